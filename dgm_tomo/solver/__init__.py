@@ -1,0 +1,1 @@
+"""The paper's method. Knows nothing of CT or files."""

@@ -1,0 +1,45 @@
+"""Array helpers that work on any array-API library, so GPU arrays stay on the GPU."""
+
+import math
+from typing import Any, Protocol, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+Array: TypeAlias = Any
+
+
+class Operator(Protocol):
+    """A linear map and its transpose. Neither call may change its argument."""
+
+    def forward(self, x: Array, /) -> Array: ...
+
+    def adjoint(self, y: Array, /) -> Array: ...
+
+
+def namespace(array: Array) -> Any:
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+def like(values: Any, model: Array) -> Array:
+    """`values` with the array type, precision and device of `model`."""
+    return namespace(model).asarray(values, dtype=model.dtype, device=array_api_compat.device(model))
+
+
+def to_host(array: Array) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array
+    return array.get() if array_api_compat.is_cupy_array(array) else np.from_dlpack(array)
+
+
+def dot(a: Array, b: Array) -> float:
+    # Not BLAS: its sums depend on its thread count, and results must not.
+    return float(namespace(a).sum(a * b))
+
+
+def norm(a: Array) -> float:
+    return math.sqrt(dot(a, a))
+
+
+def noise_like(model: Array, seed: int = 0) -> Array:
+    return like(np.random.default_rng(seed).standard_normal(model.shape, dtype=np.float32), model)

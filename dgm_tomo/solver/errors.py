@@ -1,0 +1,36 @@
+"""The package's one error and one warning."""
+
+import math
+import numbers
+import warnings
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+class DgmWarning(UserWarning):
+    """The result may be wrong. The message names the likely cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DgmWarning, stacklevel=3)
+
+
+def require_number(
+    name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf
+) -> None:
+    """Refuse anything but a finite number within the limit."""
+    if isinstance(value, numbers.Real) and math.isfinite(value) and above < float(value) >= at_least:
+        return
+    limit = f" above {above:g}" if above > -math.inf else ""
+    limit += f" of at least {at_least:g}" if at_least > -math.inf else ""
+    raise InputError(f"{name} must be a finite number{limit}; got {value!r}")
+
+
+def require_count(name: str, value: object, at_least: int = 1, at_most: float = math.inf) -> None:
+    """Refuse anything but a whole number within the limits."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and at_least <= int(value) <= at_most):  # type: ignore[call-overload]
+        limits = f"of at least {at_least}" if at_most == math.inf else f"from {at_least} to {at_most}"
+        raise InputError(f"{name} must be a whole number {limits}; got {value!r}")

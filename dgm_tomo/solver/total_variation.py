@@ -1,0 +1,115 @@
+"""The total variation penalty, whose primal map is TV denoising."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, like, namespace
+from .errors import InputError, require_count, require_number
+from .penalties import Box, Nonnegative, Penalty, Unconstrained
+
+_COLD_STEPS = 300
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    """R(x) = ½‖x‖² + β Σ|∇x| on `constraint`, with β = `weight` and forward differences.
+
+    primal(ξ) is found by fast gradient projection on the dual field p, |p| ≤ β, with
+    x = project(ξ + div p). Within a run each call takes `inner_steps` steps from the last call's p.
+    `shape` is the image's (2D or 3D) when the operator works on flat vectors.
+    """
+
+    weight: float
+    constraint: Penalty | None = None
+    shape: tuple[int, ...] | None = None
+    inner_steps: int = 10
+
+    def __post_init__(self) -> None:
+        require_number("the TV weight", self.weight, at_least=0)
+        require_count("inner_steps", self.inner_steps)
+
+    def primal(self, xi: Array) -> Array:
+        return self._warm_started(max(self.inner_steps, _COLD_STEPS))(xi)
+
+    def _warm_started(self, steps: int | None = None) -> Callable[[Array], Array]:
+        constraint = self.constraint or Unconstrained()
+        field = None
+
+        def primal(xi: Array) -> Array:
+            nonlocal field
+            xp = namespace(xi)
+            image = xp.reshape(xi, self._image_shape(tuple(xi.shape)))
+            if self.weight == 0:
+                return xp.reshape(constraint.primal(image), xi.shape)
+            if field is None:
+                field = xp.stack([xp.zeros_like(image)] * image.ndim)
+            momenta = list(_momenta(steps or self.inner_steps))
+            box = _as_box(constraint)
+            if box and isinstance(image, np.ndarray) and image.ndim > 1:
+                from .total_variation_kernel import denoise
+
+                x = denoise(image, field, self.weight, momenta, *box._limits(image))
+            else:
+                x, field = _denoise(image, field, float(self.weight), momenta, constraint.primal)
+            return xp.reshape(x, xi.shape)
+
+        return primal
+
+    def _image_shape(self, received: tuple[int, ...]) -> tuple[int, ...]:
+        shape = tuple(self.shape or received)
+        if math.prod(shape) != math.prod(received) or len(shape) > 3:
+            raise InputError(f"TV needs a 1D, 2D or 3D shape of {math.prod(received)} values; got {shape}")
+        if self.shape is None and len(shape) == 1:
+            raise InputError("the operator works on flat vectors: give TotalVariation the image's shape=")
+        return shape
+
+
+def _as_box(constraint: Penalty) -> Box | None:
+    if isinstance(constraint, Box):
+        return constraint
+    return {Nonnegative: Box(), Unconstrained: Box(None)}.get(type(constraint))
+
+
+def _momenta(steps: int) -> Iterator[float]:
+    t = 1.0
+    for _ in range(steps):
+        t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+        yield (before - 1) / t
+
+
+def _denoise(
+    xi: Array, field: Array, weight: float, momenta: list[float], project: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The compiled kernel's steps in array operations, for GPU arrays and any constraint."""
+    xp = namespace(xi)
+    ahead = field
+    for momentum in momenta:
+        moved = ahead + _gradient(project(xi + _divergence(ahead))) / (4 * xi.ndim)
+        moved *= weight / xp.maximum(xp.sqrt(xp.sum(moved * moved, axis=0)), like(weight, xi))
+        ahead, field = moved + momentum * (moved - field), moved
+    return project(xi + _divergence(field)), field
+
+
+def _ends(axis: int) -> tuple[tuple, tuple]:
+    before = (slice(None),) * axis
+    return (*before, slice(None, -1), ...), (*before, slice(1, None), ...)
+
+
+def _gradient(x: Array) -> Array:
+    xp = namespace(x)
+    gradient = xp.stack([xp.zeros_like(x)] * x.ndim)
+    for axis in range(x.ndim):
+        head, tail = _ends(axis)
+        gradient[(axis, *head)] = x[tail] - x[head]
+    return gradient
+
+
+def _divergence(field: Array) -> Array:
+    divergence = namespace(field).sum(field, axis=0)
+    for axis in range(divergence.ndim):
+        head, tail = _ends(axis)
+        divergence[tail] -= field[(axis, *head)]
+    return divergence
