@@ -1,0 +1,21 @@
+"""Analytic objects, their exact line integrals, and noise. Shares no code with the projectors."""
+
+from .ellipsoids import Ellipsoids, cone_rays, fan_rays, parallel_rays
+from .noise import photon_noise, psnr
+from .objects import asymmetric, asymmetric_3d, foam, grains, shepp_logan
+from .textures import textured
+
+__all__ = [
+    "Ellipsoids",
+    "asymmetric",
+    "asymmetric_3d",
+    "cone_rays",
+    "fan_rays",
+    "foam",
+    "grains",
+    "parallel_rays",
+    "photon_noise",
+    "psnr",
+    "shepp_logan",
+    "textured",
+]

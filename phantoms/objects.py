@@ -1,0 +1,86 @@
+"""Test objects that fit a field of view `size` voxels wide."""
+
+import numpy as np
+
+from .ellipsoids import Ellipsoid, Ellipsoids
+
+
+def _scaled(size: float, table: list[tuple[float, ...]]) -> Ellipsoids:
+    """Rows are value, middle, radii and degrees, with the field of view as the unit ball."""
+    parts = []
+    for value, *lengths, degrees in table:
+        middle, radii = np.reshape(lengths, (2, -1)) * size / 2
+        parts.append(Ellipsoid(value, middle, radii, np.radians(degrees)))
+    return Ellipsoids(parts)
+
+
+def asymmetric(size: float) -> Ellipsoids:
+    """Changed by every flip and turn."""
+    return _scaled(
+        size,
+        [
+            (1.0, 0.05, -0.03, 0.72, 0.55, 25),
+            (0.8, 0.35, 0.2, 0.16, 0.09, -40),
+            (-0.7, -0.3, -0.1, 0.12, 0.22, 10),
+            (0.5, 0.1, -0.35, 0.07, 0.07, 0),
+            (1.2, -0.45, 0.6, 0.08, 0.06, 0),
+        ],
+    )
+
+
+def asymmetric_3d(size: float, height: float) -> Ellipsoids:
+    """Balls and ellipsoids within `height` voxels along the axis."""
+    h = height / size
+    return _scaled(
+        size,
+        [
+            (1.0, 0.05, -0.03, 0, 0.7, 0.55, 0.75 * h, 25),
+            (0.8, 0.3, 0.2, 0.3 * h, 0.2, 0.12, 0.25 * h, -40),
+            (-0.7, -0.3, -0.1, -0.2 * h, 0.15, 0.15, 0.15, 0),
+            (1.2, -0.45, 0.55, 0.4 * h, 0.12, 0.12, 0.12, 0),
+        ],
+    )
+
+
+def shepp_logan(size: float) -> Ellipsoids:
+    """Shepp and Logan's head, with the usual raised contrast."""
+    return _scaled(
+        size,
+        [
+            (1.0, 0, 0, 0.69, 0.92, 0),
+            (-0.8, 0, -0.0184, 0.6624, 0.874, 0),
+            (-0.2, 0.22, 0, 0.11, 0.31, -18),
+            (-0.2, -0.22, 0, 0.16, 0.41, 18),
+            (0.1, 0, 0.35, 0.21, 0.25, 0),
+            (0.1, 0, 0.1, 0.046, 0.046, 0),
+            (0.1, 0, -0.1, 0.046, 0.046, 0),
+            (0.1, -0.08, -0.605, 0.046, 0.023, 0),
+            (0.1, 0, -0.605, 0.023, 0.023, 0),
+            (0.1, 0.06, -0.605, 0.023, 0.046, 0),
+        ],
+    )
+
+
+def _packed_discs(count: int, largest: float, seed: int) -> list[tuple[float, float, float]]:
+    random = np.random.default_rng(seed)
+    discs: list[tuple[float, float, float]] = []
+    while len(discs) < count:
+        x, y, r = *random.uniform(-0.8, 0.8, 2), random.uniform(0.015, largest)
+        if np.hypot(x, y) + r < 0.82 and all(np.hypot(x - a, y - b) > r + c + 0.01 for a, b, c in discs):
+            discs.append((x, y, r))
+    return discs
+
+
+def foam(size: float, seed: int = 0) -> Ellipsoids:
+    """A disc full of round holes."""
+    holes = [(-1.0, x, y, r, r, 0) for x, y, r in _packed_discs(60, 0.12, seed)]
+    return _scaled(size, [(1.0, 0, 0, 0.85, 0.85, 0), *holes])
+
+
+def grains(size: float, seed: int = 0) -> Ellipsoids:
+    """Loose grains of different density, in air."""
+    random = np.random.default_rng(seed)
+    discs = _packed_discs(25, 0.16, seed)
+    return _scaled(
+        size, [(random.uniform(0.3, 1.5), x, y, r, 0.7 * r, random.uniform(0, 180)) for x, y, r in discs]
+    )
