@@ -1,0 +1,1 @@
+"""Scan geometries, and the back ends that turn one into an operator."""

@@ -1,0 +1,70 @@
+"""Our geometries as ASTRA's dictionaries, and back. Needs no ASTRA."""
+
+import numpy as np
+
+from ..solver.errors import InputError
+from .geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Setup, VectorBeam
+
+
+def to_astra(setup: Setup, stacked: int | None = None) -> dict:
+    """A `_vec` projection geometry in voxels; `stacked` lays that many parallel slices in one 3D problem."""
+    geometry, rows = setup.geometry, stacked or setup.rows
+    if isinstance(geometry, VectorBeam):
+        kind, vectors = geometry.kind, geometry.vectors.copy()
+    else:
+        cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros(len(geometry.angles))
+        first, detector = np.array([sin, -cos, zero]), np.zeros((3, len(zero)))
+        along, up = np.array([cos, sin, zero]), np.array([zero, zero, zero + 1])
+        kind = "parallel3d_vec" if rows else "parallel_vec"
+        if isinstance(geometry, DivergentBeam):
+            kind = "cone_vec" if rows else "fanflat_vec"
+            pitch = geometry.pixel_size / geometry.voxel_size
+            first, detector = first * setup.source, -first * geometry.detector_distance / geometry.voxel_size
+            # The grid's middle is the origin, so the source moves rather than the grid.
+            off_middle = setup.middle_row - ((rows or 1) - 1) / 2
+            level = off_middle + (setup.extra_slices[0] - setup.extra_slices[1]) / 2
+            first, detector = first + level * up, detector + (level - off_middle * pitch) * up
+            along, up = along * pitch, up * pitch
+        vectors = np.vstack([first, detector, along, up] if rows else [first[:2], detector[:2], along[:2]]).T
+    n = 3 if rows else 2
+    vectors[:, n : 2 * n] += ((setup.columns - 1) / 2 - setup.center) * vectors[:, 2 * n : 3 * n]
+    counts = {"DetectorRowCount": rows, "DetectorColCount": setup.columns}
+    counts = counts if rows else {"DetectorCount": setup.columns}
+    return {"type": kind, "Vectors": np.ascontiguousarray(vectors), **counts}
+
+
+def from_astra(geometry: dict) -> tuple[Geometry, int | None, int]:
+    """The geometry, detector rows (None in 2D) and columns of an ASTRA projection geometry."""
+    try:
+        rows = geometry.get("DetectorRowCount")
+        return _geometry(geometry), rows, geometry["DetectorColCount" if rows else "DetectorCount"]
+    except KeyError as missing:
+        raise InputError(f"the geometry lacks {missing}: make it with astra.create_proj_geom") from None
+
+
+def _geometry(g: dict) -> Geometry:
+    kind = g["type"]
+    if kind == "parallel":
+        return ParallelBeam(g["ProjectionAngles"], g["DetectorWidth"])
+    if kind == "fanflat" or (kind == "cone" and g["DetectorSpacingX"] == g["DetectorSpacingY"]):
+        beam, pitch = (FanBeam, "DetectorWidth") if kind == "fanflat" else (ConeBeam, "DetectorSpacingX")
+        return beam(g["ProjectionAngles"], g["DistanceOriginSource"], g["DistanceOriginDetector"], g[pitch])
+    if kind in ("cone", "parallel3d"):
+        from .astra_bridge import load_astra
+
+        return _geometry(load_astra().geom_2vec(g))
+    if kind not in ("parallel_vec", "fanflat_vec", "parallel3d_vec", "cone_vec"):
+        raise InputError(f"ASTRA geometry type {kind!r} is not parallel, fanflat, parallel3d, cone or _vec")
+    vectors = np.array(g["Vectors"], dtype=float)
+    n, width = (2, 6) if kind in ("parallel_vec", "fanflat_vec") else (3, 12)
+    if vectors.ndim != 2 or vectors.shape[1] != width or not np.isfinite(vectors).all():
+        raise InputError(f"{kind} needs {width} finite numbers for each view; got shape {vectors.shape}")
+    first, detector, along = vectors[:, :n], vectors[:, n : 2 * n], vectors[:, 2 * n : 3 * n]
+    pitch = np.linalg.norm(along, axis=1)
+    if not kind.startswith("parallel"):
+        normal = np.cross(along, vectors[:, 9:]) if n == 3 else along[:, ::-1] * [1, -1]
+        pitch *= np.abs(np.sum(first * normal, axis=1) / np.sum((first - detector) * normal, axis=1))
+    voxel_size = float(np.median(pitch))
+    angles = np.unwrap(np.arctan2(first[:, 0], -first[:, 1]))
+    vectors[:, n if kind.startswith("parallel") else 0 :] /= voxel_size  # a direction has no unit
+    return VectorBeam(kind, vectors, angles, voxel_size)

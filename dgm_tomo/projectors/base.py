@@ -1,0 +1,73 @@
+"""What every back end shares: shapes, precision, units and array types."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..solver.arrays import Array, like, namespace, to_host
+from ..solver.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+
+class Projector(ABC):
+    """Line integrals of an image, and their transpose. Safe to share between threads.
+
+    Arithmetic is in single precision; results have the array type of the argument, and its
+    precision if that is double.
+    """
+
+    def __init__(
+        self, backend: str, image_shape: tuple[int, ...], data_shape: tuple[int, ...], voxel_size: float
+    ) -> None:
+        self.backend, self.image_shape, self.data_shape = backend, image_shape, data_shape
+        self._voxel_size = voxel_size
+
+    def forward(self, image: Array) -> Array:
+        """An image of `image_shape` to a sinogram of `data_shape`."""
+        return self._finish(self._forward(self._accept(image, self.image_shape, "image")), image)
+
+    def adjoint(self, sinogram: Array) -> Array:
+        """A sinogram of `data_shape` to an image of `image_shape`."""
+        return self._finish(self._adjoint(self._accept(sinogram, self.data_shape, "sinogram")), sinogram)
+
+    def as_linear_operator(self) -> "LinearOperator":
+        """This projector as a SciPy operator on flattened arrays."""
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(
+            (math.prod(self.data_shape), math.prod(self.image_shape)),
+            matvec=lambda x: self.forward(np.asarray(x).reshape(self.image_shape)).ravel(),
+            rmatvec=lambda y: self.adjoint(np.asarray(y).reshape(self.data_shape)).ravel(),
+            dtype=np.float32,
+        )
+
+    @abstractmethod
+    def _forward(self, image: Array) -> Array:
+        """In voxel units and float32; the result is a new array."""
+
+    @abstractmethod
+    def _adjoint(self, sinogram: Array) -> Array: ...
+
+    def _stays_on_device(self, array: Array) -> bool:
+        return False
+
+    def _accept(self, array: Array, shape: tuple[int, ...], name: str) -> Array:
+        if not self._stays_on_device(array):
+            array = to_host(array) if hasattr(array, "__dlpack__") else np.asarray(array)
+        if tuple(array.shape) != shape:
+            raise InputError(f"expected the {name} to have shape {shape}; got {tuple(array.shape)}")
+        xp = namespace(array)
+        if xp.isdtype(array.dtype, "complex floating"):
+            raise InputError(f"the {name} must be real; project its real and imaginary parts separately")
+        return xp.astype(array, xp.float32, copy=False)
+
+    def _finish(self, result: Array, argument: Array) -> Array:
+        if self._voxel_size != 1:
+            result *= self._voxel_size
+        if isinstance(argument, np.ndarray) or not hasattr(argument, "__dlpack__"):
+            return result.astype(np.float64) if getattr(argument, "dtype", None) == np.float64 else result
+        return like(result, argument)

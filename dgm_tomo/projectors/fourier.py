@@ -1,0 +1,122 @@
+"""Parallel and fan beam by the Fourier slice theorem, with an exact transpose."""
+
+import math
+import queue
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from .base import Projector
+from .geometry import Setup
+
+_TOLERANCE = 1e-2  # ducc0's worst case: on a sinogram the error is under 1e-3, and the transpose stays exact
+
+
+class _RadialLines:
+    """Parallel projections with `oversampling` detector columns to a voxel.
+
+    The pixel's own sinc response is left out on purpose: the detector's width already matches it.
+    """
+
+    def __init__(self, angles: np.ndarray, columns: int, center: float, size: int, oversampling: int = 1):
+        reach = max(center, columns - 1 - center) / oversampling
+        # The period is long enough that the image's corners never wrap onto the detector.
+        period = ducc0.fft.good_size(math.ceil(max(reach + size / math.sqrt(2), 2 * reach)) + 2, True)
+        self._length, self._columns, self._size = period * oversampling, columns, size
+        frequencies = 2 * np.pi * np.arange((period + 1) // 2) / period  # half lines, as the image is real
+        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+        self._points = np.stack([-sin * frequencies, cos * frequencies], -1).reshape(-1, 2).astype(np.float32)
+        grid_origin = size // 2 - (size - 1) / 2
+        shift = grid_origin * (cos - sin) + center / oversampling
+        self._phase = (np.exp(-1j * shift * frequencies) / period).astype(np.complex64)
+        self._phase_back = self._phase.conj()
+        self._phase_back[:, 1:] *= 2  # each stands for its mirror frequency too
+        self._idle: queue.SimpleQueue = queue.SimpleQueue()
+
+    @contextmanager
+    def _workspace(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """A plan and its buffers for one thread at a time."""
+        try:
+            workspace = self._idle.get_nowait()
+        except queue.Empty:
+            shape = (self._size, self._size)
+            plan = ducc0.nufft.plan(
+                nu2u=False, coord=self._points, grid_shape=shape, epsilon=_TOLERANCE, nthreads=1
+            )
+            workspace = plan, np.empty(shape, np.complex64), np.empty_like(self._phase)
+        yield workspace
+        self._idle.put(workspace)
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        with self._workspace() as (plan, grid, lines):
+            grid[...] = image
+            plan.u2nu(grid=grid, forward=True, out=lines.reshape(-1))
+            spectra = np.zeros((len(lines), self._length // 2 + 1), np.complex64)
+            np.multiply(lines, self._phase, out=spectra[:, : lines.shape[1]])
+        views = ducc0.fft.c2r(spectra, axes=(1,), lastsize=self._length, forward=False)
+        return np.ascontiguousarray(views[:, : self._columns])
+
+    def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(sinogram), self._length), np.float32)
+        padded[:, : self._columns] = sinogram
+        spectra = ducc0.fft.r2c(padded, axes=(1,))
+        with self._workspace() as (plan, grid, lines):
+            np.multiply(spectra[:, : lines.shape[1]], self._phase_back, out=lines)
+            plan.nu2u(points=lines.reshape(-1), forward=False, out=grid)
+            return grid.real.copy()
+
+
+class FourierParallel(Projector):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
+        self._lines = _RadialLines(setup.geometry.angles, setup.columns, setup.center, setup.size)
+
+    def _forward(self, image: np.ndarray) -> np.ndarray:
+        return self._lines.forward(image)
+
+    def _adjoint(self, sinogram: np.ndarray) -> np.ndarray:
+        return self._lines.adjoint(sinogram)
+
+
+class FourierFan(Projector):
+    """Each fan ray is a parallel ray: interpolate it from a dense parallel sinogram."""
+
+    def __init__(self, setup: Setup) -> None:
+        from scipy.sparse import csr_array
+
+        super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
+        fan_angles = np.arctan(setup.places / setup.source)
+        half_turns, angles = np.divmod(setup.geometry.angles[:, None] - fan_angles, np.pi)
+        offsets = setup.source * np.sin(fan_angles) * (1 - 2 * (half_turns % 2))
+
+        angle_step, oversampling = np.pi / (2 * setup.size), 2
+        center = math.ceil(np.abs(offsets).max() * oversampling) + 1
+        row, row_share = np.divmod(angles.ravel() / angle_step, 1)
+        column, column_share = np.divmod(offsets.ravel() * oversampling + center, 1)
+        used = np.union1d(row, row + 1)  # a limited arc needs only some of the angles
+        width = 2 * center + 1
+        self._dense_shape = (len(used), width)
+        self._lines = _RadialLines(used * angle_step, width, center, setup.size, oversampling)
+
+        corners = (np.searchsorted(used, row) * width + column.astype(int))[:, None] + [
+            0,
+            1,
+            width,
+            width + 1,
+        ]
+        shares = np.stack(
+            [a * b for a in (1 - row_share, row_share) for b in (1 - column_share, column_share)]
+        )
+        self._rebin = csr_array(
+            (shares.T.ravel().astype(np.float32), corners.ravel(), np.arange(0, corners.size + 1, 4)),
+            shape=(len(corners), math.prod(self._dense_shape)),
+        )
+
+    def _forward(self, image: np.ndarray) -> np.ndarray:
+        return (self._rebin @ self._lines.forward(image).ravel()).reshape(self.data_shape)
+
+    def _adjoint(self, sinogram: np.ndarray) -> np.ndarray:
+        return self._lines.adjoint((self._rebin.T @ sinogram.ravel()).reshape(self._dense_shape))
