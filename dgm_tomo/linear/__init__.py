@@ -1,0 +1,1 @@
+"""Any linear problem: foreign operators in, a solution out."""
