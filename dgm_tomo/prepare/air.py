@@ -1,0 +1,105 @@
+"""What the detector's edges show: air at some level, or an object that is cut off."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .gaps import filled
+from .stacks import for_each_slice
+
+_BANDS = 64  # the detector is judged in this many bands; air must fill the outer two on one side
+_LEAST_EFFECT = 0.01  # of the contrast: a smaller offset or flicker is left alone
+
+
+@dataclass(frozen=True)
+class Air:
+    """The level of the air in each view, that level's own noise, and the object's contrast above it."""
+
+    levels: np.ndarray
+    noise: float
+    contrast: float
+
+    @property
+    def offset(self) -> float:
+        """The mean level, or 0 if it does not matter."""
+        mean = float(self.levels.mean())
+        doubt = 4 * self.noise / np.sqrt(len(self.levels))
+        return mean if abs(mean) > _LEAST_EFFECT * self.contrast + doubt else 0.0
+
+    @property
+    def flickers(self) -> bool:
+        return bool(self.levels.std() > max(2 * self.noise, _LEAST_EFFECT * self.contrast / 2))
+
+    @property
+    def correction(self) -> np.ndarray:
+        return (self.levels[:, None] if self.flickers else np.array([[self.offset]])).astype(np.float32)
+
+
+def subtract_air(sinograms: Any) -> np.ndarray:
+    """Remove an offset, and flicker from view to view, measured in the air beside the object.
+
+    A slice that shows no air is returned as it is.
+    """
+
+    def corrected(sinogram: np.ndarray) -> np.ndarray:
+        air = find_air(filled(sinogram))
+        return sinogram - air.correction if air else sinogram
+
+    return for_each_slice(corrected, sinograms)
+
+
+def pixel_noise(sinogram: np.ndarray) -> float:
+    """The typical standard deviation of one value, from second differences along the detector."""
+    views = sinogram[:: max(1, sinogram.size // 50_000)]
+    return float(1.4826 * np.median(np.abs(np.diff(views, 2, axis=1))) / np.sqrt(6))
+
+
+def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
+    """Means over bands of columns."""
+    edges = np.linspace(0, sinogram.shape[1], min(bands, sinogram.shape[1]) + 1).round().astype(int)
+    return np.add.reduceat(sinogram, edges[:-1], axis=1, dtype=float) / np.diff(edges)
+
+
+def contrast_of(sinogram: np.ndarray) -> float:
+    """How far the views rise above their own lowest part, or 0 if that is no more than noise."""
+    bands = in_bands(sinogram, _BANDS // 2)
+    contrast = float(np.median(np.ptp(bands, axis=1)))
+    noise = pixel_noise(sinogram) * np.sqrt(bands.shape[1] / sinogram.shape[1])
+    return contrast if contrast > 5.5 * noise + 1e-5 * np.abs(bands).max() else 0.0
+
+
+def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
+    """Air is flat and is the lowest part of its view. None if too many views show none.
+
+    `least_contrast` is that of the stack, by which an empty slice is judged flat.
+    """
+    bands = in_bands(sinogram)
+    width = sinogram.shape[1] / bands.shape[1]
+    floor = bands.min(axis=1)
+    contrast = max(float(np.percentile(bands.max(axis=1) - floor, 90)), least_contrast)
+    total, count, noise = np.zeros(len(bands)), np.zeros(len(bands)), 0.0
+    for side in 1, -1:
+        band_noise = pixel_noise(sinogram[:, ::side][:, : max(3, int(2 * width))]) / np.sqrt(width)
+        outer, inner = bands[:, ::side][:, :2].T
+        low = np.maximum(outer, inner) - floor <= 0.04 * contrast + 5 * band_noise
+        # A cut-off object is lowest at the edge too, but slopes there.
+        if (
+            low.any()
+            and np.mean((inner - outer)[low]) <= 0.015 * contrast + 4 * band_noise / low.sum() ** 0.5
+        ):
+            total, count = total + low * (outer + inner), count + 2 * low
+            noise = max(noise, band_noise / np.sqrt(2))
+    seen = count > 0
+    if seen.mean() < 0.9:
+        return None
+    levels = total / np.maximum(count, 1)
+    return Air(np.where(seen, levels, np.median(levels[seen])), noise, contrast)
+
+
+def shadow(sinogram: np.ndarray) -> tuple[int, int] | None:
+    """The first and last column that the object reaches, in line integrals whose air is at 0."""
+    peak = np.median(in_bands(sinogram).max(axis=1))
+    hits = np.count_nonzero(sinogram > max(0.04 * peak, 0) + 3.5 * pixel_noise(sinogram), axis=0)
+    reached = np.flatnonzero(hits > 0.02 * len(sinogram) + 1)
+    return (int(reached[0]), int(reached[-1])) if len(reached) else None

@@ -1,0 +1,70 @@
+"""How a list of angles covers the circle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solver.errors import InputError
+
+
+@dataclass(frozen=True)
+class Arc:
+    """Angles folded into one period, counted from the end of their widest gap."""
+
+    period: float
+    places: np.ndarray  # of each view
+    ranks: np.ndarray  # of each view's direction; repeats share one
+    directions: int
+    step: float  # between directions, on average
+    closed: bool
+
+    @property
+    def length(self) -> float:
+        return self.step * self.directions
+
+    def shares(self) -> np.ndarray:
+        """The angle that each view stands for: the inverse of the views' smoothed density."""
+        from scipy.ndimage import gaussian_filter1d
+
+        bins = 32 * self.directions
+        cells = np.minimum(((self.places + self.step / 2) / self.length * bins).astype(int), bins - 1)
+        counts = np.bincount(cells, minlength=bins).astype(float)
+        density = gaussian_filter1d(counts, 32.0, mode="wrap" if self.closed else "reflect")
+        return self.length / bins / density[cells]
+
+
+def arc_of(angles: np.ndarray, period: float) -> Arc:
+    folded = np.mod(angles, period)
+    order = np.argsort(folded, kind="stable")
+    gaps = np.diff(folded[order], append=folded[order[0]] + period)
+    widest = int(np.argmax(gaps > gaps.max() - 1e-9))
+    order, gaps = np.roll(order, -widest - 1), np.roll(gaps, -widest - 1)
+    span, inner = period - gaps[-1], gaps[:-1]
+    is_new = inner > 0.3 * span / len(angles) + 1e-6
+    places, ranks = np.empty(len(angles)), np.empty(len(angles), int)
+    places[order], ranks[order] = np.cumsum([0, *inner]), np.cumsum([0, *is_new])
+    directions = int(is_new.sum()) + 1
+    closed = directions == 1 or gaps[-1] < max(2.2 * inner.max(), period / 100)
+    return Arc(
+        period, places, ranks, directions, period / directions if closed else span / (directions - 1), closed
+    )
+
+
+def require_radians(angles: np.ndarray) -> list[str]:
+    """Refuse angles that must be degrees, and return warnings about those that may be."""
+    span, distinct = float(np.ptp(angles)), np.unique(angles)
+    step = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
+    if span > 4.2 * np.pi:
+        turns = f"the angles span {span:.4g} radians, or {span / 2 / np.pi:.1f} turns"
+        # Round steps, or an end on 180 or 360, do not come about in radians.
+        ends = np.array([span, span + step]) / 180
+        if abs(step * 1e3 - round(step * 1e3)) < 1e-4 or np.any(np.abs(ends - np.round(ends)) < 1e-5):
+            raise InputError(f"{turns}, and look like degrees: convert them to radians with numpy.radians")
+        golden = np.pi * np.array([3 - 5**0.5, (5**0.5 - 1) / 2, (3 - 5**0.5) / 2, 5**0.5 - 1])
+        return [] if np.abs(step - golden).min() < 1e-3 else [f"{turns}: if they are degrees, give radians"]
+    if len(angles) > 1 and span < np.radians(8):
+        return [
+            f"the angles span only {np.degrees(span):.3g} degrees: were they converted to radians twice? "
+            "Check their unit (--angle-unit)"
+        ]
+    return []

@@ -1,0 +1,180 @@
+"""The rotation centre, from the symmetry p(θ + π, c + s) = p(θ, c − s)."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..projectors.backends import as_geometry
+from ..projectors.geometry import ConeBeam, Geometry, source_in_voxels
+from ..solver.errors import warn
+from .air import contrast_of, shadow
+from .arcs import arc_of, require_radians
+from .gaps import filled
+from .stacks import checked_stack, read_slice, sample_indices, slice_count
+
+NO_CENTER = (
+    "the rotation axis cannot be found from an arc under 170 degrees or from empty slices, so the middle "
+    "column is used: give the axis with --center (center= in Python)"
+)
+_LEAST_ARC = np.radians(170)
+_MOST_HARMONICS = 320
+_MOST_PAIRS = 360
+
+
+def find_center(sinograms: Any, angles: Any) -> float:
+    """The rotation axis as a column index, from line integrals and their angles (radians) or geometry.
+
+    Where the data cannot show it, warns and returns the middle column.
+    """
+    geometry = as_geometry(angles)
+    sinograms = checked_stack(sinograms, len(geometry.angles))
+    for message in require_radians(geometry.angles):
+        warn(message)
+    samples = [filled(read_slice(sinograms, k)) for k in telling_slices(slice_count(sinograms), geometry)]
+    center = center_of(samples, geometry)
+    if center is None:
+        warn(NO_CENTER)
+    return (sinograms.shape[-1] - 1) / 2 if center is None else center
+
+
+def telling_slices(count: int, geometry: Geometry) -> list[int]:
+    """Slices spread over the stack; in a cone, only rows level with the source are fan-beam scans."""
+    if not isinstance(geometry, ConeBeam):
+        return sample_indices(count)
+    level = (count - 1) / 2 if geometry.middle_row is None else geometry.middle_row
+    near = np.flatnonzero(np.abs(np.arange(count) - np.clip(level, 0, count - 1)) <= max(2, count / 20))
+    return [int(near[k]) for k in sample_indices(len(near))]
+
+
+def center_of(
+    samples: list[np.ndarray], geometry: Geometry, map_: Callable[..., Iterable[Any]] = map
+) -> float | None:
+    """The median over the samples that show an object."""
+    locate = functools.partial(_locate, angles=geometry.angles, source=source_in_voxels(geometry))
+    found = [center for center in map_(locate, samples) if center is not None]
+    if not found:
+        return None
+    center, middle = round(float(np.median(found)), 2), (samples[0].shape[1] - 1) / 2
+    return middle if abs(center - middle) < 0.1 else center
+
+
+def _locate(sinogram: np.ndarray, angles: np.ndarray, source: float) -> float | None:
+    arc, contrast = arc_of(angles, 2 * np.pi), contrast_of(sinogram)
+    if not contrast or arc.directions < 6:
+        return None
+    order = np.argsort(arc.places, kind="stable")
+    views, places = sinogram[order] / np.float32(contrast), arc.places[order]
+    if source == math.inf:
+        return _parallel_center(views, places, arc.step)
+    center: float | None = (sinogram.shape[1] - 1) / 2
+    for _ in range(3):  # the rebinning depends on the centre, but weakly
+        if center is None:
+            break
+        fan_angles = np.arctan((np.arange(sinogram.shape[1]) - center) / source)
+        inside = np.full(len(places), True)
+        if not arc.closed:
+            inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
+        rebinned = _at_angles(views, places, places[inside, None] + fan_angles, arc.closed)
+        center = _parallel_center(rebinned, places[inside], arc.step) if inside.any() else None
+    return center
+
+
+def _at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
+    """Interpolate between views; `wanted` has a row for each new view and broadcasts over columns."""
+    if closed:
+        places, wanted = (
+            np.append(places, places[0] + 2 * np.pi),
+            places[0] + (wanted - places[0]) % (2 * np.pi),
+        )
+    before, share = np.divmod(np.interp(wanted, places, np.arange(len(places))), 1)
+    rows, columns = before.astype(int), np.arange(views.shape[1])
+    return views[rows % len(views), columns] * (1 - share) + views[(rows + 1) % len(views), columns] * share
+
+
+def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> float | None:
+    span = places[-1] - places[0]
+    if span + step < _LEAST_ARC:
+        return None
+    paired = np.flatnonzero(places + np.pi <= places[-1] + 1e-6)
+    if span > 1.4 * np.pi and len(paired) > 1:
+        paired = paired[:: len(paired) // _MOST_PAIRS + 1]
+        return _by_mirroring(views[paired], _at_angles(views, places, places[paired, None] + np.pi, False))
+    return _by_harmonics(views, places - places[0])
+
+
+def _by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
+    """The axis about which opposite views correlate best where they overlap."""
+    from scipy.ndimage import gaussian_filter1d
+
+    n = views.shape[1]
+    a, b = (gaussian_filter1d(v - views.mean(dtype=float), 1.0, axis=1) for v in (views, opposite))
+
+    def overlap_mean(values: np.ndarray) -> np.ndarray:
+        return np.convolve(values.mean(axis=0), np.ones(n)) / width
+
+    width = np.convolve(np.ones(n), np.ones(n))  # entry k is for an axis at column k/2
+    spectrum = np.mean(np.fft.rfft(a, 2 * n) * np.fft.rfft(b, 2 * n), axis=0)
+    power = overlap_mean(a * a + b * b)
+    variance = power - overlap_mean(a + b) ** 2 / 2
+    # The floor keeps featureless overlaps, which match anything, from winning.
+    floor = 1e-3 * variance.max()
+    misfit = (power - 2 * np.fft.irfft(spectrum, 2 * n)[:-1] / width + floor) / (variance + floor)
+    margin = max(6, n // 25)
+    best = margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
+    return vertex(misfit, best) / 2 if misfit[best] < 0.7 else None
+
+
+def _by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
+    """The axis for which half a turn and its mirror image join into one band-limited full turn.
+
+    Transformed along the detector and referred to the axis, a sinogram's real part holds only even
+    harmonics of θ and its imaginary part only odd ones, up to order ωR for an object of radius R.
+    """
+    n = views.shape[1]
+    extent = shadow(views)
+    cut = extent is not None and (extent[0] == 0 or extent[1] == n - 1)
+    bases = _harmonic_bases(places.tobytes())
+    omega = np.pi * np.arange(1, n) / n
+    needed = omega * n * (0.65 if cut else 0.5)
+    needed = (needed + 2 * np.cbrt(needed) + 2).astype(int)
+    omega = omega[needed < bases[0].shape[1]]
+    if not len(omega):
+        return None
+    kept = np.arange(bases[0].shape[1])[:, None] <= needed[: len(omega)]
+    slopes, center = np.diff(views, axis=1), (n - 1) / 2  # slopes do not see an offset or flicker
+    window = np.ones(n - 1)
+    for _ in range(4 if cut else 1):
+        spectra = np.fft.rfft(slopes * window, 2 * n)[:, 1 : len(omega) + 1] / (np.exp(1j * omega) - 1)
+        even, odd = (kept * (basis.T @ spectra) for basis in bases)
+        swing = np.sum(odd**2 - even**2, axis=0)  # the part of the misfit that depends on the axis
+        power = np.sum(np.abs(spectra) ** 2, axis=0)
+        least = power - (np.sum(np.abs(even) ** 2 + np.abs(odd) ** 2, axis=0) + np.abs(swing)) / 2
+        # What no axis can explain is noise: trust each frequency by its inverse.
+        noise = np.maximum(least, 1e-9 * power.max()) / (len(views) - kept.sum(axis=0))
+        taper = np.cos(np.pi / 2 * np.arange(len(omega)) / len(omega)) ** 2
+        misfit = np.fft.irfft(np.append(0, taper * swing / noise), 16 * n)  # on a grid of 1/16 column
+        center = vertex(misfit, 16 + int(np.argmin(misfit[16:-32]))) / 16
+        # Cut-off views are symmetric only as far as the nearer edge.
+        distance = np.abs(np.arange(n - 1) + 0.5 - center) / min(center, n - 1 - center)
+        window = np.sin(np.pi / 2 * np.clip(4 * (1 - distance), 0, 1)) ** 2
+    return center
+
+
+@functools.lru_cache(maxsize=2)
+def _harmonic_bases(packed_places: bytes) -> list[np.ndarray]:
+    """Orthonormal bases of the even and the odd harmonics, in rising order."""
+    places = np.frombuffer(packed_places)
+    directions = arc_of(places, np.pi).directions
+    index = np.arange(min(int(0.8 * directions), _MOST_HARMONICS))
+    orders = index + index % 2, index + 1 - index % 2
+    return [np.linalg.qr(np.cos(np.outer(places, m) - np.pi / 2 * (index % 2) * (m > 0)))[0] for m in orders]
+
+
+def vertex(values: np.ndarray, k: int) -> float:
+    """Where the parabola through a minimum and its neighbours is lowest."""
+    before, at, after = values[k - 1 : k + 2]
+    curvature = before - 2 * at + after
+    return k + float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature > 0 else k

@@ -1,0 +1,90 @@
+"""Counts to line integrals, and telling the two apart."""
+
+from typing import Any
+
+import numpy as np
+
+from ..solver.errors import InputError, warn
+from .air import contrast_of, find_air, in_bands, subtract_air
+from .gaps import filled
+from .stacks import as_float32, checked_stack, for_each_slice
+
+LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
+_MOST_ATTENUATION = 20  # no detector measures a larger line integral
+
+
+def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndarray:
+    """−log((counts − dark) / (flat − dark)), with NaN where either difference is not positive.
+
+    `reconstruct` repairs or leaves out the NaNs.
+
+    Parameters
+    ----------
+    counts
+        (slices, angles, columns) or (angles, columns).
+    flats, darks
+        Like `counts` with frames in place of angles, or without that axis, or one number. Frames are
+        averaged. Without flats, the air beside the object stands for the open beam.
+    """
+    counts = as_float32(checked_stack(counts, name="counts")[...])
+    dark = _field("darks", 0 if darks is None else darks, counts.shape)
+    if flats is not None:
+        return minus_log(counts, _field("flats", flats, counts.shape), dark)
+
+    def against_air(sinogram: np.ndarray) -> np.ndarray:
+        integrals = minus_log(sinogram, brightest(sinogram), 0)
+        if not find_air(filled(integrals)):
+            warn("no air shows beside the object, so its brightest part stands for the open beam: give flats")
+        return subtract_air(integrals)
+
+    return for_each_slice(against_air, counts - dark)
+
+
+def _field(name: str, frames: Any, shape: tuple[int, ...]) -> np.ndarray:
+    field = as_float32(np.atleast_1d(frames))
+    if field.ndim == len(shape):
+        field = field.mean(axis=-2)
+    if field.shape not in ((1,), shape[-1:], (*shape[:-2], shape[-1])):
+        expected = ", ".join(map(str, (*shape[:-2], "frames", shape[-1])))
+        raise InputError(f"expected {name} of shape ({expected}); got {np.shape(frames)}")
+    return field[..., None, :]
+
+
+def minus_log(counts: np.ndarray, flat: Any, dark: Any) -> np.ndarray:
+    signal, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
+    with np.errstate(all="ignore"):
+        return np.where((signal > 0) & (open_beam > 0), -np.log(signal / open_beam), np.float32(np.nan))
+
+
+def brightest(counts: np.ndarray) -> float:
+    """The open beam, as far as a sinogram without flats shows it."""
+    return float(np.percentile(in_bands(filled(counts)), 99.5))
+
+
+def kind_of_values(sinogram: np.ndarray) -> str | None:
+    """An object raises line integrals and lowers intensities. None if this sinogram does not decide."""
+    if not contrast_of(sinogram):
+        return None
+    bands = in_bands(sinogram, 48)
+    low, high = np.median(bands.min(axis=1)), np.median(bands.max(axis=1))
+    heights = (bands - bands.min(axis=1, keepdims=True)) / (high - low)
+    tops = (bands.max(axis=1, keepdims=True) - bands) / (high - low)
+    air_is_low, air_is_high = _flat_edge(heights), _flat_edge(tops) and low > -0.1 * high
+    if air_is_low and (not air_is_high or abs(low) < 0.01 * high):
+        return LINE_INTEGRALS
+    if air_is_high and (not air_is_low or abs(high - 1) < 0.05):
+        return INTENSITIES
+    # No air shows. A dome is a cut-off object or the beam's profile; a bowl, a shadow or a tube.
+    dome = np.mean(heights[:, len(bands.T) // 4 : -len(bands.T) // 4]) - np.mean(heights[:, [0, -1]])
+    if high > _MOST_ATTENUATION:
+        are_counts = np.array_equal(sinogram, np.round(sinogram))
+        return INTENSITIES if dome < -0.15 and are_counts else None
+    return LINE_INTEGRALS if dome > 0.15 else None
+
+
+def _flat_edge(distances: np.ndarray) -> bool:
+    """Whether, on either side, most views lie level and close to the extreme they are measured from."""
+    return any(
+        np.mean(side[:, 0] < 0.2) > 0.8 and abs(np.median(side[:, 1] - side[:, 0])) < 0.02
+        for side in (distances, distances[:, ::-1])
+    )
