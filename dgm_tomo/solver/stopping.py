@@ -84,12 +84,12 @@ class Stall:
 
 
 class Run:
-    """An iteration that can be continued, with its momentum, until its rule stops it."""
+    """An iteration that can be continued, with its momentum, until its rule or the cap stops it."""
 
     def __init__(
         self,
         problem: Problem,
-        stop: Stop,
+        stop: Stop | None,
         cap: float,
         stall: Stall | None = None,
         callback: Callable[[Iterate], object] | None = None,

@@ -1,0 +1,91 @@
+"""What is wrong with one slice, as far as its data and its residual tell."""
+
+import numpy as np
+
+from ..prepare.air import find_air, pixel_noise
+from ..prepare.counts import INTENSITIES, kind_of_values
+from ..solver.stopping import StopReason
+from .problems import SliceData
+from .results import SliceResult
+
+_FAR_ABOVE = 1.5  # the residual over the pixel noise
+_NEGLIGIBLE = 0.004  # of the data's RMS
+_GROSS = 0.12  # of the data's RMS
+
+_INTENSITIES = (
+    "the values look like intensities, not line integrals: convert them with "
+    "dgm_tomo.prepare.line_integrals (--values intensities)"
+)
+_OFFSET = "the air beside the object is not at zero: remove the offset with dgm_tomo.prepare.subtract_air"
+_FLICKER = (
+    "the brightness flickers from view to view: normalise each view, for example with "
+    "dgm_tomo.prepare.subtract_air"
+)
+_STRIPES = (
+    "the residual has stripes, which make rings: use --remove-stripes (dgm_tomo.prepare.remove_stripes)"
+)
+_TRUNCATION = (
+    "the views are truncated, but the grid may not grow, so the image may have a bright rim: "
+    "allow truncation (--truncated), or give a larger size and mask"
+)
+_MISFIT = (
+    "the image explains the data poorly: check the centre (--center), the angles and their unit, "
+    "the geometry, the bounds, and that the values are line integrals (--values)"
+)
+_STALLED = (
+    "stalled: the residual cannot reach the noise level, so the image is the one that the data support. "
+    "Likely causes: too low a noise level (leave it out to have it measured), a wrong centre, stripes, "
+    "truncation or flicker"
+)
+_LOW_LEVEL = (
+    "the given noise level is under half the noise between neighbouring pixels, so the image may be "
+    "noisy: leave it out to have it measured"
+)
+_UNFINISHED = "the iteration reached max_iterations before its stop, so the image is unfinished: raise it"
+
+
+def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list[str]:
+    # A cone's middle row stands for the rest.
+    sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
+    noise, settings = pixel_noise(sinogram), data.scan.settings
+    found = _of_values(sinogram)
+    if data.extent.cramped:
+        found.append(_TRUNCATION)
+    if result.stop_reason == StopReason.MAX_ITERATIONS:
+        return [*found, _UNFINISHED]
+    if result.stop_reason == StopReason.STALLED:
+        found.append(_STALLED)
+    elif settings.noise_level and settings.noise_level < noise / 2:
+        found.append(_LOW_LEVEL)
+    # The residual of a run that was told to stop early is unfinished work, not a fault.
+    if result.stop_reason == StopReason.STALLED or settings.stops_itself:
+        found += _of_residual(residual, noise, _rms(sinogram), explained=bool(found))
+    return list(dict.fromkeys(found))
+
+
+def _of_values(sinogram: np.ndarray) -> list[str]:
+    if kind_of_values(sinogram) == INTENSITIES:
+        return [_INTENSITIES]
+    air = find_air(sinogram)
+    if not air:
+        return []
+    return [_FLICKER] * air.flickers + [_OFFSET] * bool(air.offset)
+
+
+def _of_residual(residual: np.ndarray, noise: float, signal: float, explained: bool) -> list[str]:
+    from scipy.ndimage import median_filter
+
+    found = []
+    if _rms(residual) > max(_FAR_ABOVE * noise, _NEGLIGIBLE * signal):
+        columns, views = residual.mean(axis=0), residual.mean(axis=1)
+        if _rms(columns - median_filter(columns, 9, mode="nearest")) > 0.3 * _rms(residual):
+            found.append(_STRIPES)
+        if _rms(np.diff(views)) > 0.5 * _rms(residual):
+            found.append(_FLICKER)
+    if not (found or explained) and _rms(residual) > max(2 * noise, _GROSS * signal):
+        found.append(_MISFIT)
+    return found
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0

@@ -1,0 +1,91 @@
+"""How far the data support iterating: fit most views, and watch how well the rest are predicted."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..prepare.center import vertex
+from ..solver.arrays import Array, like, namespace
+from ..solver.iteration import Problem
+from ..solver.stopping import Run
+from . import spectrum
+from .coverage import Coverage
+
+LEAST_DIRECTIONS = 10
+_EVERY = 12
+_BANDS = 32
+_LONGEST_WAIT = 100
+_END_SHARE = 0.04
+_STEP_COST = 3e-4  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
+
+
+class Holdout:
+    """Every twelfth direction, and both ends of a limited arc, from the views that are `usable`."""
+
+    def __init__(self, coverage: Coverage, usable: np.ndarray) -> None:
+        directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
+        count, views = len(directions), np.flatnonzero(usable)
+        self.possible = count >= LEAST_DIRECTIONS
+        missing = coverage.missing
+        # Views between fitted ones say nothing about the missing wedge; views beyond them do.
+        self._wedge = min(missing / (1 - missing), 1) if missing > 0.05 else 0.0
+        end = math.ceil(_END_SHARE * count) if self._wedge else 0
+        held = max(2, round((count - 2 * end) / _EVERY))
+        between = end + ((np.arange(held) + 0.5) * (count - 2 * end) / held).astype(int)
+        from_end = np.minimum(ranks, count - 1 - ranks)
+
+        self._between = views[np.isin(ranks, between)]
+        self._outermost = views[from_end < max(1, end // 3)]
+        self._fitted = views[
+            np.isin(ranks, (between + max(1, min(_EVERY, count // held) // 2)) % (count - end))
+        ]
+        self._kept = np.ones((len(usable), 1))
+        self._kept[self._between] = self._kept[views[from_end < end]] = 0
+        self._sampled = coverage.sampled
+
+    def best_count(
+        self, problem: Problem, roughness: float, quick: bool, cap: int, watch: Callable[[], None]
+    ) -> float:
+        """The step, with its fraction, at which the image error is estimated to be lowest.
+
+        `roughness` is the data's power at high frequencies. `quick` says that each step goes far.
+        """
+        kept = like(self._kept, problem.data)
+        blind = dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
+        step_cost = quick * _STEP_COST * min(1, 4 * self._sampled) * roughness * problem.data.shape[-1] / 2
+        run = Run(blind, None, cap, callback=lambda _: watch())
+        scores = [self._error(run.current.residual, roughness, 0)]
+        started = 0
+        # Momentum makes the scores ripple, so a minimum must stand for a while.
+        while run.reason is None and run.current.n < 1.25 * max(int(np.argmin(scores)), started) + 2:
+            run.advance(1)
+            if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
+                started = run.current.n  # a threshold holds the image still at first
+            scores.append(self._error(run.current.residual, roughness, step_cost * (run.current.n - started)))
+        best = int(np.argmin(scores))
+        return vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
+
+    def _error(self, residual: Array, roughness: float, cost: float) -> float:
+        """An estimate of the squared image error, up to a constant."""
+        xp = namespace(residual)
+
+        def power(views: np.ndarray) -> np.ndarray:
+            return spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+
+        held, fitted = power(self._between), power(self._fitted)
+        f = spectrum.frequencies(len(held))
+        # The ramp turns a misfit in the data into an error in the image.
+        error = float(np.sum(f * held))
+        if self._wedge:
+            error += 2 * self._wedge * float(np.sum(f * power(self._outermost)))
+        # Where views are sparse, noise fitted in one never reaches its neighbours. The share that was
+        # fitted shows in how much smaller the fitted residual is.
+        bands = np.arange(len(f)) * _BANDS // len(f)
+        left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
+        fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
+        noise = min(roughness, spectrum.noise_variance(held))
+        unseen = cost + noise * float(np.sum(np.minimum(f, 2.5 * self._sampled) * fitted_share**2))
+        # Beside a wide wedge, neither counts for much.
+        return error + max(0.0, 1 - 2 * self._wedge) * unseen

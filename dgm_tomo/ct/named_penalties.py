@@ -1,0 +1,43 @@
+"""Penalties by name, with weights that follow from the data."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..solver.arrays import Array
+from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty
+from ..solver.total_variation import TotalVariation
+from .settings import Settings
+
+_WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
+
+
+def constraint_of(settings: Settings, upload: Callable[[np.ndarray], Array]) -> Box | Nonnegative:
+    if not settings.bounded and settings.support is None:
+        return Nonnegative()
+    limits = settings.lower, settings.upper, settings.support
+    return Box(*(upload(limit) if np.ndim(limit) else limit for limit in limits))
+
+
+def named_penalty(
+    settings: Settings, constraint: Box | Nonnegative, pilot: Callable[[], np.ndarray]
+) -> Penalty:
+    """`pilot` gives a rough image whose projections sum to the data's sum."""
+    if not isinstance(settings.penalty, str):
+        return settings.penalty
+    if settings.penalty == "nonneg":
+        return constraint
+    if settings.penalty == "entropy":
+        mass = float(pilot().sum(dtype=float))
+        return Entropy(mass, getattr(constraint, "support", None)) if mass > 0 else constraint
+    weight = settings.penalty_weight
+    if weight is None:
+        weight = _WEIGHTS[settings.penalty] * _typical_value(pilot())
+    return TotalVariation(weight, constraint) if settings.penalty == "tv" else L1(weight, constraint)
+
+
+def _typical_value(image: np.ndarray) -> float:
+    """Nine tenths of the object's mass lie at lower values, however little of the grid it fills."""
+    values = np.sort(np.abs(image).ravel()[:: 1 + 2 * (image.size // 2**19)])
+    mass = np.cumsum(values, dtype=float)
+    return float(values[np.searchsorted(mass, 0.9 * mass[-1])])

@@ -1,0 +1,64 @@
+"""What a reconstruction returns."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solver.arrays import Array
+from ..solver.stopping import StopReason
+
+
+@dataclass(frozen=True, eq=False)
+class SliceResult:
+    """How one slice ended; in cone beam, how the whole volume did.
+
+    `noise_level` is the standard deviation of one line integral, given or measured (None for a fixed
+    count). `residuals[n]` is ‖Ax − y‖ after n steps, and `target` is τδ. `truncated` says that the object
+    was taken to be wider than the detector. `proved` says whether the paper's theorems cover the
+    settings, and `why_unproved` names the condition they break.
+    """
+
+    iterations: int
+    stop_reason: StopReason
+    noise_level: float | None
+    residuals: np.ndarray
+    target: float | None
+    truncated: bool
+    why_unproved: str | None
+
+    @property
+    def proved(self) -> bool:
+        return self.why_unproved is None
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """`volume` is float32, in attenuation per unit length; `center` is the axis that was used."""
+
+    volume: Array
+    center: float
+    slices: Sequence[SliceResult]
+    warnings: Sequence[str]
+
+
+def merged_warnings(by_slice: Iterable[tuple[int, Iterable[str]]], count: int) -> list[str]:
+    """Each warning once, with the slices it concerns."""
+    slices = defaultdict(list)
+    for index, messages in by_slice:
+        for message in messages:
+            slices[message].append(index)
+
+    def where(indices: list[int]) -> str:
+        if len(indices) == count:
+            return ""
+        more = f" and {len(indices) - 4} more" if len(indices) > 4 else ""
+        return f"slice{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:4]))}{more}: "
+
+    return [where(indices) + message for message, indices in slices.items()]
+
+
+def gap_warnings(count: int) -> list[str]:
+    message = f"{count} values were not finite, or not above the dark: they were repaired or left out"
+    return [message] if count else []

@@ -1,0 +1,124 @@
+"""A scan with its settings resolved: what all its slices share."""
+
+import math
+from collections.abc import Hashable
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..prepare.air import shadow
+from ..projectors import backends, devices
+from ..projectors.astra_batches import BATCH, BatchedParallel
+from ..projectors.base import Projector
+from ..projectors.geometry import ConeBeam, Geometry, ParallelBeam, Setup, is_3d
+from ..solver.errors import InputError
+from .coverage import Coverage
+from .grid import Grid, once
+from .settings import Settings
+
+_TRUNCATED_WIDTH = 1.5  # of the field of view
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The side of a grid that holds all that a slice's views see, and why it is so wide."""
+
+    size: int
+    half_acquisition: bool
+    truncated: bool
+    cramped: bool  # the views are cut off, yet the grid may not grow
+
+
+class Scan:
+    """`settings` must have `center` and `size`. With `projector`, every slice is solved on that one's grid."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        shape: tuple[int, ...],
+        settings: Settings,
+        projector: Projector | None = None,
+    ) -> None:
+        assert settings.center is not None and settings.size is not None
+        self.geometry, self.settings, self._borrowed = geometry, settings, projector
+        self.setup = Setup(
+            geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
+        )
+        self.image_shape = projector.image_shape if projector else self.setup.image_shape
+        self.coverage = Coverage(geometry, shape[-1], settings.center)
+        self.backend = projector.backend if projector else backends.choose_backend(geometry, settings.backend)
+        self.cores = settings.cores
+        self.fixed_grid = bool(projector) or settings.fixes_grid
+        self._grids: dict[Hashable, Future] = {}
+        if settings.half_acquisition and not self.coverage.turn.closed:
+            raise InputError("half acquisition needs a full turn of views: check the angles, or leave it off")
+        for name, image in settings.images.items():
+            if np.shape(image) not in (self.image_shape, self.image_shape[-2:]):
+                raise InputError(
+                    f"{name} must have the image's shape {self.image_shape}; got {np.shape(image)}"
+                )
+
+    def gpu_for(self, index: int) -> int | None:
+        """Slices take turns on the GPUs."""
+        if self.backend != "astra-cuda":
+            return None
+        return 0 if self._borrowed else index % devices.gpu_count()
+
+    @property
+    def slices_at_once(self) -> int:
+        if self.backend != "astra-cuda":
+            return self.cores
+        return devices.gpu_count() * BATCH if devices.cupy() else max(self.cores, devices.gpu_count())
+
+    def extent_of(self, sinogram: np.ndarray) -> Extent:
+        """Each slice decides for itself, so the result does not depend on how a stack is divided."""
+        setup, settings, coverage = self.setup, self.settings, self.coverage
+        first, last = shadow(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
+        left_cut, right_cut = first == 0, last == setup.columns - 1
+        near_cut, far_cut = (
+            (left_cut, right_cut) if 2 * setup.center < setup.columns else (right_cut, left_cut)
+        )
+        half, truncated = settings.half_acquisition, settings.truncated
+        half = bool(coverage.allows_half_acquisition and near_cut if half is None else half)
+        is_cut = far_cut or (near_cut and not half)
+        truncated = bool(is_cut if truncated is None else truncated)
+        width = float(setup.columns)
+        if truncated:
+            width = _TRUNCATED_WIDTH * 2 * coverage.reach
+        elif half or 2 * max(setup.center - first, last - setup.center) > width:
+            width = 2 * coverage.reach
+        # The source must stay outside the grid, and the crop must fall on whole pixels.
+        margin = math.ceil((min(width, 1.3 * setup.source - 2) - setup.size) / 2)
+        size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
+        return Extent(size, half, truncated, cramped=is_cut and size < 1.1 * 2 * coverage.reach)
+
+    def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
+        return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
+
+    def setup_for(self, size: int) -> Setup:
+        """A cone's outer rays pass through slices above and below those that are returned."""
+        setup, extra = self.setup, (0, 0)
+        if isinstance(self.geometry, ConeBeam) and not self.fixed_grid:
+            assert setup.rows is not None
+            rise = size / 2 / setup.source
+            beyond = setup.middle_row + 0.5, setup.rows - 0.5 - setup.middle_row
+            extra = math.ceil(abs(beyond[0]) * rise), math.ceil(abs(beyond[1]) * rise)
+        return Setup(self.geometry, setup.columns, setup.center, size, setup.rows, extra)
+
+    def _build(self, key: tuple[int, bool, int | None]) -> Grid:
+        size, half, gpu = key
+        setup, projector = self.setup_for(size), self._borrowed
+        if not projector and gpu is not None and devices.cupy() and isinstance(self.geometry, ParallelBeam):
+            projector = BatchedParallel(setup, gpu)
+        projector = projector or backends.build(setup, self.backend, self.cores, gpu or 0)
+        return Grid(projector, self.coverage.ray_weights(half), gpu)
+
+    def cropped(self, image: np.ndarray) -> np.ndarray:
+        if image.shape == self.image_shape:
+            return image
+        margin = (image.shape[-1] - self.setup.size) // 2
+        starts = (self.setup_for(image.shape[-1]).extra_slices[0], margin, margin)[-image.ndim :]
+        return image[
+            tuple(slice(start, start + n) for start, n in zip(starts, self.image_shape, strict=True))
+        ]

@@ -1,0 +1,137 @@
+"""The options of a reconstruction, checked once."""
+
+import dataclasses
+import difflib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..limits import MAX_SIDE
+from ..machine import usable_cores
+from ..solver.errors import InputError, require_count, require_number
+from ..solver.penalties import Box, Penalty
+from ..solver.stopping import DEFAULT_TAU
+from ..solver.total_variation import TotalVariation
+
+PENALTIES = ("nonneg", "tv", "l1", "entropy")
+_DEFAULT_CAP = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`reconstruct` documents each field."""
+
+    penalty: str | Penalty = "nonneg"
+    penalty_weight: float | None = None
+    lower: Any = 0.0
+    upper: Any = None
+    support: Any = None
+    accelerate: bool = True
+    precondition: bool = True
+    noise_weights: bool | None = None
+    noise_level: float | None = None
+    tau: float = DEFAULT_TAU
+    iterations: int | None = None
+    max_iterations: int | None = None
+    proved: bool = False
+    center: float | None = None
+    size: int | None = None
+    truncated: bool | None = None
+    half_acquisition: bool | None = None
+    backend: str = "auto"
+    workers: int | None = None
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> "Settings":
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in options.keys() - names:
+            close = difflib.get_close_matches(str(name), names, 1)
+            hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
+            raise InputError(f"unknown option {name!r}: {hint}")
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        require_number("tau", self.tau, above=1)
+        if self.noise_level is not None:
+            require_number("noise_level", self.noise_level, above=0)
+        for name in "iterations", "max_iterations", "workers", "size":
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), at_most=MAX_SIDE if name == "size" else np.inf)
+        for name in "accelerate", "precondition", "proved", "noise_weights", "truncated", "half_acquisition":
+            if getattr(self, name) not in (True, False, getattr(Settings, name)):
+                raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}")
+        if self.iterations and self.noise_level:
+            raise InputError("iterations and noise_level are two ways to stop: give only one")
+        if self.proved and self.stops_itself:
+            raise InputError("no theorem covers a measured noise level: give noise_level or iterations")
+        self._check_penalty()
+
+    def _check_penalty(self) -> None:
+        named = isinstance(self.penalty, str)
+        if self.penalty not in PENALTIES if named else not hasattr(self.penalty, "primal"):
+            raise InputError(
+                f"penalty must be {', '.join(PENALTIES)} or a penalty object; got {self.penalty!r}"
+            )
+        if isinstance(self.penalty, type):
+            raise InputError(f"penalty must be an object, not a class: write {self.penalty.__name__}()")
+        if self.penalty_weight is not None:
+            require_number("penalty_weight", self.penalty_weight, at_least=0)
+            if self.penalty not in ("tv", "l1"):
+                raise InputError("penalty_weight applies only to the penalties tv and l1: choose one")
+        if not named and (self.bounded or self.support is not None):
+            raise InputError(
+                "a penalty object carries its own constraint: leave out lower, upper and support"
+            )
+        if self.penalty == "entropy" and self.bounded:
+            raise InputError("the entropy penalty takes a support mask but no bounds: leave them out")
+        Box(self.lower, self.upper, self.support)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the bounds are other than plain nonnegativity."""
+        return self.upper is not None or bool(np.ndim(self.lower)) or self.lower != 0
+
+    @property
+    def images(self) -> dict[str, Any]:
+        """The options that are given per pixel."""
+        return {
+            name: value for name in ("lower", "upper", "support") if np.ndim(value := getattr(self, name))
+        }
+
+    @property
+    def fixes_grid(self) -> bool:
+        """Whether an option may be tied to the image's pixels, so that no larger grid can be used."""
+        return self.support is not None or bool(self.images) or _has_pixels(self.penalty)
+
+    @property
+    def is_tv(self) -> bool:
+        return self.penalty == "tv" or isinstance(self.penalty, TotalVariation)
+
+    @property
+    def stops_itself(self) -> bool:
+        return not (self.iterations or self.noise_level)
+
+    @property
+    def cores(self) -> int:
+        return self.workers or usable_cores()
+
+    @property
+    def cap(self) -> int:
+        return self.max_iterations or self.iterations or _DEFAULT_CAP
+
+    @property
+    def is_plain(self) -> bool:
+        """The discrepancy principle is proved only for the plain, unweighted iteration."""
+        return self.proved and self.noise_level is not None
+
+
+def _has_pixels(penalty: Any) -> bool:
+    if penalty is None or isinstance(penalty, str):
+        return False
+    if not type(penalty).__module__.startswith("dgm_tomo."):
+        return True
+    return any(
+        _has_pixels(value) if name == "constraint" else callable(value) or np.ndim(value) > 0
+        for name, value in vars(penalty).items()
+    )

@@ -1,0 +1,62 @@
+"""Views as spectra along the detector. Cosines, not waves, so that a cut-off view has no jump at its ends."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from ..solver.arrays import Array, like, namespace, to_host
+
+
+def frequencies(columns: int) -> np.ndarray:
+    """1 at Nyquist. The constant term stands for a band just above zero."""
+    return np.maximum(np.arange(columns), 0.4) / columns
+
+
+def filtered(views: Array, response: np.ndarray) -> Array:
+    """`views` may be overwritten."""
+    if isinstance(views, np.ndarray):
+        spectra = scipy.fft.dct(views, overwrite_x=True)
+        spectra *= response
+        return scipy.fft.idct(spectra, overwrite_x=True)
+    gain = like(np.append(response, 0), views)
+    return namespace(views).fft.irfft(_mirrored_spectra(views) * gain)[..., : len(response)]
+
+
+def power(views: Array) -> np.ndarray:
+    """The mean square at each frequency: σ² for white noise."""
+    xp, columns = namespace(views), views.shape[-1]
+    if isinstance(views, np.ndarray):
+        squares = scipy.fft.dct(views) ** 2
+    else:
+        squares = xp.abs(_mirrored_spectra(views)[..., :columns]) ** 2
+    mean = to_host(xp.mean(xp.reshape(squares, (-1, columns)), axis=0)).astype(float) / (2 * columns)
+    mean[0] /= 2
+    return mean
+
+
+def _mirrored_spectra(views: Array) -> Array:
+    xp = namespace(views)
+    return xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))
+
+
+def noise_variance(spectrum: np.ndarray) -> float:
+    """From the upper frequencies, where little of the object is left."""
+    f = frequencies(len(spectrum))
+    return float(spectrum[(f > 0.45) & (f < 0.9)].mean())
+
+
+def useful_band(spectrum: np.ndarray, sampled: float) -> float:
+    """The frequency at which the object sinks into the noise in a reconstruction.
+
+    A view of an object with edges has power a/f³. The views overlap below the frequency `sampled`,
+    which averages the noise there by f/sampled.
+    """
+    f, noise = frequencies(len(spectrum)), noise_variance(spectrum)
+    band = 0.1
+    for _ in range(3):
+        window = np.exp(-0.5 * (np.log(f / np.clip(0.6 * band, f[1], 0.2)) / 0.4) ** 2) / f
+        signal = max(float(np.average((spectrum - noise) * f**3, weights=window)), 0.0)
+        a = signal / noise if noise > 0 else math.inf
+        band = max(a ** (1 / 3), (a * sampled) ** (1 / 4))
+    return band

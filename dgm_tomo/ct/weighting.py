@@ -1,0 +1,71 @@
+"""The inner product of the data space: a damped ramp filter between two layers of ray weights."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..prepare.air import in_bands
+from ..solver.arrays import Array
+from . import spectrum
+
+# Logarithms of the largest variance over the smallest. Ray weights slow the iteration, so they fade in
+# between the first two, where they begin to pay, and their range ends at the third.
+_FADE_IN, _FULL, _WIDEST = math.log(10), math.log(40), math.log(150)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """P = S F S, with S the square roots of the ray weights and F the filter's response."""
+
+    amplitudes: Array
+    response: np.ndarray | None
+
+    def __call__(self, residual: Array) -> Array:
+        weighted = residual * self.amplitudes
+        if self.response is not None:
+            weighted = spectrum.filtered(weighted, self.response)
+        return weighted * self.amplitudes
+
+
+def damped_ramp(columns: int, knee: float) -> np.ndarray:
+    """Rises like the ramp up to `knee` and falls beyond, so that the noisiest frequencies are fitted last.
+
+    It sinks towards zero at Nyquist, where a view holds as much aliasing as signal.
+    """
+    f = spectrum.frequencies(columns)
+    return (f * (1 - f**2) / (1 + (f / knee) ** 2)).astype(np.float32)
+
+
+def knee_for(data_power: np.ndarray, sampled: float, share: float) -> float:
+    """A `share` of the useful band. A lower knee gives a slightly better image in more iterations."""
+    knee = min(share * spectrum.useful_band(data_power, sampled), math.hypot(0.25, 0.7 * sampled), 0.5)
+    return max(knee, 2 / len(data_power))
+
+
+def noise_weights(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
+    """Inverse variances with a largest value of 1, or None if the noise is too even for them to help.
+
+    Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    views = sinogram.reshape(-1, sinogram.shape[-1])
+    sample = views[:: max(1, views.size // 100_000)]
+    levels = (sample[:, :-2] + sample[:, 1:-1] + sample[:, 2:]).ravel() / 3
+    ripples = np.abs(np.diff(sample, 2, axis=1)).ravel()
+    low, high = np.percentile(in_bands(sample), [1, 99])
+    if not high > low:
+        return None
+    classes = np.floor((levels - low) / (high - low) * 8).clip(0, 7)
+    members = [member for k in range(8) if np.count_nonzero(member := classes == k) >= 50]
+    spreads = np.array([np.median(ripples[member]) for member in members])
+    if len(members) < 3 or not spreads.all():
+        return None
+    slope = np.polyfit([np.median(levels[member]) for member in members], 2 * np.log(spreads), 1)[0]
+    spread = slope * (high - low)
+    spread = min(spread, _WIDEST) * (1 if forced else np.clip((spread - _FADE_IN) / (_FULL - _FADE_IN), 0, 1))
+    if spread <= 0:
+        return None
+    smooth = gaussian_filter1d(sinogram, max(1.5, sinogram.shape[-1] / 128), axis=-1, mode="nearest")
+    return np.exp(-spread * np.clip((smooth - low) / (high - low), 0, 1)).astype(np.float32)

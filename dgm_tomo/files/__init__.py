@@ -1,0 +1,1 @@
+"""Reading scans and angle lists; writing volumes and reports."""
