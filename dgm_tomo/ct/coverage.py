@@ -48,12 +48,12 @@ class Coverage:
             return np.ones_like(places)
         margin = self.turn.step / 2
         inside = np.minimum(places + margin, self.turn.length - margin - places)
-        return _rise(inside / min(math.radians(20), self.turn.length / 2))
+        return smooth_rise(inside / min(math.radians(20), self.turn.length / 2))
 
     def _across(self, places: np.ndarray) -> np.ndarray:
         inside = np.minimum(places - self._places[0], self._places[-1] - places) + 0.5
-        return _rise(inside / max(2 * self.near, 1))
+        return smooth_rise(inside / max(2 * self.near, 1))
 
 
-def _rise(x: np.ndarray) -> np.ndarray:
+def smooth_rise(x: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2

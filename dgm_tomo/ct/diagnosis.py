@@ -8,9 +8,9 @@ from ..solver.stopping import StopReason
 from .problems import SliceData
 from .results import SliceResult
 
-_FAR_ABOVE = 1.5  # the residual over the pixel noise
+_FAR_ABOVE = 2.0  # the residual over the pixel noise
 _NEGLIGIBLE = 0.004  # of the data's RMS
-_GROSS = 0.12  # of the data's RMS
+_GROSS = 0.15  # of the data's RMS
 
 _INTENSITIES = (
     "the values look like intensities, not line integrals: convert them with "
@@ -59,7 +59,7 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found.append(_LOW_LEVEL)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if result.stop_reason == StopReason.STALLED or settings.stops_itself:
-        found += _of_residual(residual, noise, _rms(sinogram), explained=bool(found))
+        found += _of_residual(residual, data.scan.setup.center, noise, _rms(sinogram), explained=bool(found))
     return list(dict.fromkeys(found))
 
 
@@ -72,19 +72,31 @@ def _of_values(sinogram: np.ndarray) -> list[str]:
     return [_FLICKER] * air.flickers + [_OFFSET] * bool(air.offset)
 
 
-def _of_residual(residual: np.ndarray, noise: float, signal: float, explained: bool) -> list[str]:
-    from scipy.ndimage import median_filter
-
-    found = []
-    if _rms(residual) > max(_FAR_ABOVE * noise, _NEGLIGIBLE * signal):
-        columns, views = residual.mean(axis=0), residual.mean(axis=1)
-        if _rms(columns - median_filter(columns, 9, mode="nearest")) > 0.3 * _rms(residual):
-            found.append(_STRIPES)
-        if _rms(np.diff(views)) > 0.5 * _rms(residual):
-            found.append(_FLICKER)
-    if not (found or explained) and _rms(residual) > max(2 * noise, _GROSS * signal):
+def _of_residual(
+    residual: np.ndarray, center: float, noise: float, signal: float, explained: bool
+) -> list[str]:
+    size = _rms(residual)
+    if size <= _NEGLIGIBLE * signal:
+        return []
+    found, far_above = [], size > _FAR_ABOVE * noise
+    stripes, chance = _stripes(residual, center), size / np.sqrt(len(residual))
+    many = _rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
+    if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
+        found.append(_STRIPES)
+    if _rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
+        found.append(_FLICKER)
+    if far_above and size > _GROSS * signal and not (found or explained):
         found.append(_MISFIT)
     return found
+
+
+def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
+    """Narrow misfits that stay in one column. A round object's come in mirrored pairs, and cancel."""
+    from scipy.ndimage import median_filter
+
+    profile, columns = residual.mean(axis=0), np.arange(residual.shape[1])
+    narrow = profile - median_filter(profile, 15, mode="nearest")
+    return (narrow - np.interp(2 * center - columns, columns, narrow, 0, 0)) / np.sqrt(2)
 
 
 def _rms(values: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """An image grid with its projector, and the operator norms measured on it."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -44,6 +45,11 @@ class Grid:
 
     def zeros(self) -> Array:
         return self.upload(np.zeros(self.projector.image_shape, np.float32))
+
+    @functools.cached_property
+    def lengths(self) -> Array:
+        """A*1: the total length of the rays through each pixel."""
+        return self.projector.adjoint(self.upload(np.ones(self.projector.data_shape, np.float32)))
 
     def weighted(self, knee: float | None, own_weights: np.ndarray | None) -> tuple[AnyWeighting, float]:
         """The weighting P and ‖A*PA‖. Without a knee there is no filter, and no weights but `own_weights`."""

@@ -7,21 +7,24 @@ import numpy as np
 
 from ..prepare.gaps import filled, wide_gaps
 from ..solver import steps, theory
-from ..solver.arrays import namespace, to_host
+from ..solver.arrays import Array, namespace, to_host
 from ..solver.errors import InputError
 from ..solver.iteration import Problem
-from ..solver.penalties import Entropy
+from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import spectrum
+from .mass_limit import MassLimit
 from .named_penalties import constraint_of, named_penalty
 from .scan import Scan
+from .truncation import continued, outside
 from .weighting import knee_for, noise_weights
 
 _ALPHA = 3.0
-_PILOT_STEPS = 5
+_PILOT_STEPS, _OUTLINE_STEPS = 5, 3
+_OUTLINE_KNEE = 16  # half waves across the grid
 _KNEE_SHARE, _TV_KNEE_SHARE = 0.4, 0.55
 # The rule looks at the unweighted residual, which a high knee leaves above the noise until the image is spoilt.
-_GIVEN_LEVEL_SLOWDOWN = 4.0
+_GIVEN_LEVEL_SLOWDOWN = 3.0
 
 
 class SliceData:
@@ -43,19 +46,19 @@ class SliceData:
         self.grid = scan.grid_for(self.extent, gpu)
         self.power = spectrum.power(sinogram)
 
-        settings = scan.settings
-        wanted = settings.noise_weights
+        self._measured = self.grid.upload(~left_out) if 0 < self.count < sinogram.size else None
+        self._trust = weights if self.count else None  # the user's weights, and 0 where a value is left out
+        if self._measured is not None:
+            self._trust = ~left_out * (np.float32(1) if weights is None else weights)
+        self._weights = self._trust
+        settings, wanted = scan.settings, scan.settings.noise_weights
         if (
             weights is None
             and not settings.is_plain
             and (settings.precondition if wanted is None else wanted)
         ):
-            weights = noise_weights(sinogram, forced=bool(wanted))
-        self._measured = None
-        if 0 < self.count < sinogram.size:
-            self._measured = self.grid.upload(~left_out)
-            weights = ~left_out * (np.float32(1) if weights is None else weights)
-        self._weights = weights if self.count else None
+            by_noise = noise_weights(sinogram, forced=bool(wanted))
+            self._weights = self._trust if by_noise is None else by_noise * ~left_out
 
     def problem(self, stop: Stop | None) -> tuple[Problem, str | None]:
         """The problem for a stop (None for a measured one), and why no theorem covers it."""
@@ -68,11 +71,14 @@ class SliceData:
             knee /= _GIVEN_LEVEL_SLOWDOWN if isinstance(stop, Discrepancy) else 1
         weighting, squared_norm = grid.weighted(knee, self._weights)
         constraint = constraint_of(settings, grid.upload)
-        data, start = grid.upload(self.sinogram), grid.zeros()
+        data = grid.upload(self.sinogram)
+        start = self._outline() if self._needs_outline else grid.zeros()
         step = steps.constant_step(1 / squared_norm)
         pilot = Problem(grid.projector, data, constraint, step, start, _ALPHA, weighting, self._measured)
 
         penalty = named_penalty(settings, constraint, lambda: _rough_image(pilot))
+        if knee and isinstance(penalty, Box | Nonnegative) and not settings.proved:
+            penalty = self._mass_limited(penalty)
         alpha = _ALPHA if settings.accelerate and not settings.is_plain else None
         problem = dataclasses.replace(
             pilot, penalty=penalty, step=steps.longest_step(penalty, squared_norm), alpha=alpha
@@ -83,7 +89,41 @@ class SliceData:
             return self._proved(problem, stop, squared_norm), None
         if isinstance(penalty, Entropy):
             return problem, "the theorems take a constant step"
+        if isinstance(penalty, MassLimit) or self._needs_outline:
+            return problem, "the limit on the image's mass, or its start, comes from noisy data"
         return problem, self._why_unproved(problem, stop, 1.0)
+
+    @property
+    def _needs_outline(self) -> bool:
+        settings = self.scan.settings
+        is_entropy = settings.penalty == "entropy" or isinstance(settings.penalty, Entropy)
+        has_room = self.extent.truncated and not self.scan.fixed_grid
+        return has_room and settings.precondition and not (settings.proved or is_entropy)
+
+    def _outline(self) -> Array:
+        """A blurred image of the object beyond the field of view, as ξ₀."""
+        wide, left, right = self.scan.widened(self.extent)
+        grid = wide.grid_for(self.extent, self.grid.gpu)
+        weighting, squared_norm = grid.weighted(_OUTLINE_KNEE / wide.setup.columns, None)
+        data, step = grid.upload(continued(self.sinogram, left, right)), steps.constant_step(1 / squared_norm)
+        run = Run(
+            Problem(grid.projector, data, Nonnegative(), step, grid.zeros(), _ALPHA, weighting),
+            None,
+            _OUTLINE_STEPS,
+        )
+        run.advance()
+        coverage = self.scan.coverage
+        radius = coverage.reach if self.extent.half_acquisition else coverage.near
+        return run.current.x * grid.upload(outside(radius, self.extent.size))
+
+    def _mass_limited(self, bounds: Box | Nonnegative) -> Penalty:
+        trust, grid = self._trust, self.grid
+        total = float(np.sum(self.sinogram if trust is None else self.sinogram * trust, dtype=float))
+        if total <= 0:
+            return bounds
+        return MassLimit(
+            bounds, grid.lengths if trust is None else grid.projector.adjoint(grid.upload(trust)), total
+        )
 
     def _proved(self, problem: Problem, stop: Stop, squared_norm: float) -> Problem:
         if isinstance(problem.penalty, Entropy):

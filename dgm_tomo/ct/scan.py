@@ -17,7 +17,7 @@ from .coverage import Coverage
 from .grid import Grid, once
 from .settings import Settings
 
-_TRUNCATED_WIDTH = 1.5  # of the field of view
+_TRUNCATED_WIDTH = 1.7  # of the field of view
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Scan:
         self.cores = settings.cores
         self.fixed_grid = bool(projector) or settings.fixes_grid
         self._grids: dict[Hashable, Future] = {}
+        self._widened: dict[Hashable, Future] = {}
         if settings.half_acquisition and not self.coverage.turn.closed:
             raise InputError("half acquisition needs a full turn of views: check the angles, or leave it off")
         for name, image in settings.images.items():
@@ -95,6 +96,27 @@ class Scan:
 
     def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
         return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
+
+    def widened(self, extent: Extent) -> tuple["Scan", int, int]:
+        """This scan with a detector as wide as the grid, and the columns added on the left and the right."""
+        return once(self._widened, self._widen, extent)[0]
+
+    def _widen(self, extent: Extent) -> tuple["Scan", int, int]:
+        setup = self.setup
+        reaches = setup.center + 0.5, setup.columns - 0.5 - setup.center
+        # In half acquisition, opposite views already continue the near side.
+        left, right = (
+            0 if extent.half_acquisition and reach == min(reaches) else max(int(extent.size / 2 - reach), 0)
+            for reach in reaches
+        )
+        settings = Settings(
+            center=setup.center + left, size=extent.size, backend=self.backend, workers=self.cores
+        )
+        return (
+            Scan(self.geometry, (*setup.data_shape[:-1], left + setup.columns + right), settings),
+            left,
+            right,
+        )
 
     def setup_for(self, size: int) -> Setup:
         """A cone's outer rays pass through slices above and below those that are returned."""

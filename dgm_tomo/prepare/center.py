@@ -16,7 +16,7 @@ from .gaps import filled
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 
 NO_CENTER = (
-    "the rotation axis cannot be found from an arc under 170 degrees or from empty slices, so the middle "
+    "the rotation axis cannot be found from an arc under 170 degrees, very few views or empty slices, so the middle "
     "column is used: give the axis with --center (center= in Python)"
 )
 _LEAST_ARC = np.radians(170)
