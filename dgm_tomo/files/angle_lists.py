@@ -1,0 +1,138 @@
+"""Lists of angles as people save them."""
+
+import codecs
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from ..limits import MAX_ANGLE_FILE_BYTES, MAX_VIEWS
+from ..solver.errors import InputError
+from .frames import reading
+
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_COMMENT = re.compile(
+    r"#(?!n/a|num|value|div|ref)|//|%|!", re.IGNORECASE
+)  # a spreadsheet's error is no comment
+_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|[°º]", re.IGNORECASE)
+_UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE)
+_ANGLE_TITLE = re.compile(r"ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " "} | dict.fromkeys("\"'[]\ufeff\u200b\x1a")
+)
+
+Row = tuple[int, list[str]]  # line number and fields
+
+
+def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
+    """The values, and their unit ("deg" or "rad") if the file names it."""
+    with reading(path), path.open("rb") as file:
+        content = file.read(MAX_ANGLE_FILE_BYTES + 1)
+    if len(content) > MAX_ANGLE_FILE_BYTES:
+        raise InputError(f"{path} is over {MAX_ANGLE_FILE_BYTES >> 20} MiB: give a text file of angles")
+    text = _decoded(content).translate(_TIDY)
+    lines = [_UNIT_AFTER_NUMBER.sub("", _COMMENT.split(line, 1)[0]).strip() for line in text.splitlines()]
+    if sum(map(bool, lines)) > MAX_VIEWS + 100:
+        raise InputError(f"{path} has more than {MAX_VIEWS} angles, which is the limit: check the file")
+    decimal_commas = _has_decimal_commas(path, lines)
+    rows = [
+        (number, fields) for number, line in enumerate(lines, 1) if (fields := _fields(line, decimal_commas))
+    ]
+    header, columns = _table(path, rows)
+    column = _angle_column(path, header, columns)
+    return columns[column], _named_unit(header[column] if header else "") or _named_unit(text)
+
+
+def _decoded(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if content.count(0) > len(content) / 4:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def _has_decimal_commas(path: Path, lines: list[str]) -> bool:
+    data = [line.strip(",") for line in lines if re.fullmatch(r"[-+\d\s.,;|eE]*\d[\s,;|]*", line)]
+    text = "\n".join(data)
+    if "." in text or re.search(r",[-+\s]|,\d+,", text):
+        return False
+    pairs = [line.split(",") for line in data]
+    if not all(
+        len(pair) == 2 and re.fullmatch(r"\d+,\d+", line) for pair, line in zip(pairs, data, strict=True)
+    ):
+        return bool(text) or any(";" in line or "\t" in line for line in lines)
+    # "3,5" could also be row 3 with the angle 5.
+    if len(pairs) < 2 or not _counts_rows(np.array([float(whole) for whole, _ in pairs])):
+        return bool(text) or any(";" in line or "\t" in line for line in lines)
+    tails = [tail for _, tail in pairs]
+    if len(set(tails)) == 1 or any(len(tail) > 1 and tail[0] == "0" for tail in tails):
+        return True
+    steps = np.diff([float(tail) for tail in tails])
+    if (
+        np.all(steps > 0)
+        or np.all(steps < 0)
+        or any(re.fullmatch(r"[^\d,]*,[^\d,]+", line) for line in lines)
+    ):
+        return False
+    raise InputError(
+        f"{path} could hold decimal commas or an index column: write the angles with decimal points"
+    )
+
+
+def _fields(line: str, decimal_commas: bool) -> list[str]:
+    line = line.replace(",", "." if decimal_commas else ";")
+    separator = r"\s*[;|]\s*|\s*\t\s*" if re.search(r"[;|\t]", line) else r"\s+"
+    return [field for field in re.split(separator, line) if field]
+
+
+def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray]]:
+    """The column titles, if any, and the columns that hold numbers."""
+    patterns = [tuple(bool(_NUMBER.fullmatch(field)) for field in fields) for _, fields in rows]
+    votes = Counter(pattern for pattern in patterns if any(pattern))
+    if not votes:
+        raise InputError(f"{path} holds no angles: give a text file with one number on each line")
+    usual = max(votes, key=lambda pattern: votes[pattern] * sum(pattern))
+    start = next(k for k, pattern in enumerate(patterns) if pattern == usual or all(pattern))
+    for (number, fields), pattern in zip(rows[start:], patterns[start:], strict=True):
+        values = [float(field) for field, is_number in zip(fields, pattern, strict=True) if is_number]
+        if pattern != usual or not np.isfinite(values).all():
+            raise InputError(
+                f"line {number} of {path} is not an angle like the rest: {' '.join(fields)[:40]!a}"
+            )
+    places = np.flatnonzero(usual)
+    table = np.array([[float(fields[k]) for k in places] for _, fields in rows[start:]])
+    if len(table) == 1:
+        return [], {0: table[0]}
+    header = rows[start - 1][1] if start and len(rows[start - 1][1]) == len(usual) else []
+    return header, dict(zip(map(int, places), table.T, strict=True))
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
+
+
+def _angle_column(path: Path, header: list[str], columns: dict[int, np.ndarray]) -> int:
+    titled = [
+        k for k in columns if header and _ANGLE_TITLE.search(header[k]) and "index" not in header[k].lower()
+    ]
+    candidates = titled or list(columns)
+    candidates = [k for k in candidates if np.ptp(columns[k])] or candidates[:1]
+    candidates = [k for k in candidates if not _counts_rows(columns[k])] or [
+        min(candidates[::-1], key=lambda k: columns[k][0])
+    ]
+    if len(candidates) > 1:
+        raise InputError(
+            f"{path} has {len(candidates)} columns that could be the angles: title one 'angle', or keep only that"
+        )
+    return candidates[0]
+
+
+def _named_unit(text: str) -> str | None:
+    units = {"rad" if match.group().lower().startswith("rad") else "deg" for match in _UNIT.finditer(text)}
+    return units.pop() if len(units) == 1 else None

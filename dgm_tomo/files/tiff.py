@@ -1,0 +1,131 @@
+"""TIFF files as frames."""
+
+import itertools
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+
+from ..solver.errors import InputError
+from .frames import Frames, Indices, reading, require_within_limits, runs
+
+# tifffile logs damage that is reported here as errors; without a handler Python would print both.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+class _Frame(NamedTuple):
+    path: Path
+    dtype: np.dtype
+    offset: int  # of its pixels if they are stored as they are, else of its page's directory
+    plane: int | None  # within a page that must be decoded
+
+
+class TiffFrames(Frames):
+    """The pages of one or more files, in order."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self.paths, self._frames = paths, list[_Frame]()
+        shapes: dict[tuple[int, int], Path] = {}
+        for path in paths:
+            with _opened(path) as tiff:
+                for shape, frames in _pages(tiff, path):
+                    shapes.setdefault(shape, path)
+                    self._frames += frames
+            if len(shapes) > 1:
+                first, other = list(shapes)[:2]
+                raise InputError(
+                    f"{path} has a page of shape {other}, but the first has {first}: all must be the same size"
+                )
+        self.shape = (len(self._frames), *next(iter(shapes)))
+        self.dtype = np.result_type(*{frame.dtype.newbyteorder("=") for frame in self._frames})
+        self.reads_rows = all(frame.plane is None for frame in self._frames)
+        require_within_limits(paths[0], self.shape, self.dtype)
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        out, row_runs = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), runs(rows)
+        wanted = zip((self._frames[k] for k in frames), out, strict=True)
+        for path, group in itertools.groupby(wanted, lambda pair: pair[0].path):
+            with reading(path), path.open("rb") as file:
+                for frame, target in group:
+                    if frame.plane is None:
+                        target[...] = np.concatenate([self._stored(file, frame, run) for run in row_runs])
+                    else:
+                        target[...] = self._decoded(file, frame)[np.asarray(rows)]
+        return out
+
+    def _stored(self, file: Any, frame: _Frame, rows: range) -> np.ndarray:
+        row_bytes = self.shape[2] * frame.dtype.itemsize
+        file.seek(frame.offset + rows.start * row_bytes)
+        return np.frombuffer(file.read(len(rows) * row_bytes), frame.dtype).reshape(len(rows), self.shape[2])
+
+    def _decoded(self, file: Any, frame: _Frame) -> np.ndarray:
+        with tifffile.TiffFile(file, offset=0) as tiff:
+            # Straight to the page: walking there from the first would take quadratic time over a stack.
+            tiff.filehandle.seek(frame.offset)
+            return tifffile.TiffPage(tiff, index=0).asarray().reshape(-1, *self.shape[1:])[frame.plane]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
+    with reading(path), tifffile.TiffFile(path) as tiff:
+        yield tiff
+
+
+def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame]]]:
+    cut_off = InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
+    pages = [page.aspage() for page in tiff.pages]
+    if not pages or _has_broken_link(tiff):
+        raise cut_off
+    claimed, count = _claimed_frames(tiff, path), 0
+    for page in [page for page in pages if not page.is_reduced] or pages:  # thumbnails are marked reduced
+        shape, planes = (page.imagelength, page.imagewidth), page.samplesperpixel * page.imagedepth
+        require_within_limits(path, (planes, *shape), page.dtype)
+        # Writers store 3 or 4 slices as colour planes by default, but never interleave them.
+        is_colour = page.planarconfig == 1 or (page.bitspersample == 8 and not tiff.is_shaped)
+        if page.samplesperpixel > 1 and is_colour:
+            raise InputError(f"{path} is a colour image: save it as one grey page for each slice or view")
+        ends = [start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True)]
+        dtype = page.dtype.newbyteorder(tiff.byteorder)
+        if page.is_final and dtype.kind != "b":
+            # ImageJ writes a large stack behind a single directory.
+            planes = max(planes, claimed) if len(pages) == 1 else planes
+            step = math.prod(shape) * dtype.itemsize
+            starts = range(page.dataoffsets[0], page.dataoffsets[0] + planes * step, step)
+            ends, frames = [starts.stop], (_Frame(path, dtype, start, None) for start in starts)
+        else:
+            frames = (_Frame(path, dtype, page.offset, plane) for plane in range(planes))
+        too_few = len(ends) < math.prod(page.chunked) and not page.is_final
+        if too_few or max(ends) > tiff.filehandle.size:
+            raise cut_off
+        count += planes
+        yield shape, list(frames)
+    if count < claimed:
+        raise cut_off
+
+
+def _has_broken_link(tiff: Any) -> bool:
+    """tifffile ends the list of pages in silence where a link points beyond the file."""
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    link = tiff.filehandle.read(tiff.tiff.offsetsize)
+    return len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0] != 0
+
+
+def _claimed_frames(tiff: Any, path: Path) -> int:
+    page, axes = tiff.pages.first, []
+    if tiff.is_imagej:
+        axes = [tiff.imagej_metadata.get(name, 1) for name in ("frames", "slices", "channels")]
+        axes = axes if math.prod(axes) > 1 else [tiff.imagej_metadata.get("images", 1)]
+    elif page.shaped_description and page.samplesperpixel == 1:
+        shape = list(tifffile.tifffile.shaped_description_metadata(page.shaped_description)["shape"])
+        axes = shape[:-3] if shape[-1] == 1 and page.imagewidth > 1 else shape[:-2]
+    elif tiff.is_ome and page.samplesperpixel == 1:
+        axes = list(tiff.series[0].shape[:-2]) if not tiff.series[0].is_multifile else []
+    if sum(length > 1 for length in axes) > 1:
+        raise InputError(f"{path} has more than three axes: save each time point or channel as its own stack")
+    return math.prod(axes)
