@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..prepare.air import find_air, pixel_noise
+from ..prepare.air import contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..solver.stopping import StopReason
 from .problems import SliceData
@@ -67,7 +67,7 @@ def _of_values(sinogram: np.ndarray) -> list[str]:
     if kind_of_values(sinogram) == INTENSITIES:
         return [_INTENSITIES]
     air = find_air(sinogram)
-    if not air:
+    if not (air and contrast_of(sinogram)):
         return []
     return [_FLICKER] * air.flickers + [_OFFSET] * bool(air.offset)
 

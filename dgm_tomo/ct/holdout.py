@@ -39,11 +39,18 @@ class Holdout:
         self._between = views[np.isin(ranks, between)]
         self._outermost = views[from_end < max(1, end // 3)]
         self._fitted = views[
-            np.isin(ranks, (between + max(1, min(_EVERY, count // held) // 2)) % (count - end))
+            np.isin(ranks, (between + max(1, min(_EVERY, count // held) // 2)) % max(count - end, 1))
         ]
         self._kept = np.ones((len(usable), 1))
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
         self._sampled = coverage.sampled
+
+    def blinded(self, problem: Problem) -> Problem:
+        """The held-out views still get a residual, but no say."""
+        if not self.possible:
+            return problem
+        kept = like(self._kept, problem.data)
+        return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
 
     def best_count(
         self, problem: Problem, roughness: float, quick: bool, cap: int, watch: Callable[[], None]
@@ -52,10 +59,8 @@ class Holdout:
 
         `roughness` is the data's power at high frequencies. `quick` says that each step goes far.
         """
-        kept = like(self._kept, problem.data)
-        blind = dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
         step_cost = quick * _STEP_COST * min(1, 4 * self._sampled) * roughness * problem.data.shape[-1] / 2
-        run = Run(blind, None, cap, callback=lambda _: watch())
+        run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         scores = [self._error(run.current.residual, roughness, 0)]
         started = 0
         # Momentum makes the scores ripple, so a minimum must stand for a while.

@@ -19,9 +19,9 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
     return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
 
 
-def slices_that_fit(scan: Scan, size: int, available: float) -> int:
-    """How many to solve at once; an error if not even one fits."""
-    needed = bytes_per_solve(scan, size)
+def slices_that_fit(scan: Scan, size: int, available: float, extra: int = 0) -> int:
+    """How many to solve at once if each takes `extra` bytes more; an error if not even one fits."""
+    needed = bytes_per_solve(scan, size) + extra
     if is_3d(scan.geometry):
         remedy = "bin the projections, or take fewer rows (--slices) or a machine with more memory"
         require_memory(needed, available, "this cone-beam problem", remedy)

@@ -13,10 +13,11 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import spectrum
+from .holdout import Holdout
 from .mass_limit import MassLimit
 from .named_penalties import constraint_of, named_penalty
 from .scan import Scan
-from .truncation import continued, outside
+from .truncation import continued, hollow
 from .weighting import knee_for, noise_weights
 
 _ALPHA = 3.0
@@ -41,7 +42,8 @@ class SliceData:
         if self.gaps or weights is not None:
             sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
         self.sinogram, self.count = sinogram, int(sinogram.size - np.count_nonzero(left_out))
-        self.usable_views = ~left_out.all(axis=-1).reshape(-1, sinogram.shape[-2]).all(axis=0)
+        usable_views = ~left_out.all(axis=-1).reshape(-1, sinogram.shape[-2]).all(axis=0)
+        self.holdout = Holdout(scan.coverage, usable_views)
         self.extent = scan.extent_of(sinogram)
         self.grid = scan.grid_for(self.extent, gpu)
         self.power = spectrum.power(sinogram)
@@ -101,20 +103,17 @@ class SliceData:
         return has_room and settings.precondition and not (settings.proved or is_entropy)
 
     def _outline(self) -> Array:
-        """A blurred image of the object beyond the field of view, as ξ₀."""
+        """A blurred image of a truncated object, as ξ₀. It must not give away the held-out views."""
         wide, left, right = self.scan.widened(self.extent)
         grid = wide.grid_for(self.extent, self.grid.gpu)
         weighting, squared_norm = grid.weighted(_OUTLINE_KNEE / wide.setup.columns, None)
-        data, step = grid.upload(continued(self.sinogram, left, right)), steps.constant_step(1 / squared_norm)
-        run = Run(
-            Problem(grid.projector, data, Nonnegative(), step, grid.zeros(), _ALPHA, weighting),
-            None,
-            _OUTLINE_STEPS,
+        data, step = grid.upload(continued(self.sinogram, left, right)), 1 / squared_norm
+        problem = Problem(
+            grid.projector, data, Nonnegative(), steps.constant_step(step), grid.zeros(), _ALPHA, weighting
         )
+        run = Run(self.holdout.blinded(problem), None, _OUTLINE_STEPS)
         run.advance()
-        coverage = self.scan.coverage
-        radius = coverage.reach if self.extent.half_acquisition else coverage.near
-        return run.current.x * grid.upload(outside(radius, self.extent.size))
+        return run.current.x * grid.upload(hollow(self.scan.setup.columns / 2, self.extent.size))
 
     def _mass_limited(self, bounds: Box | Nonnegative) -> Penalty:
         trust, grid = self._trust, self.grid

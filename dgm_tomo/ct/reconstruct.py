@@ -81,7 +81,7 @@ def quietly(sinograms: Any, angles: Any, settings: Settings, weights: Any = None
     if detector and shape[::2][-len(detector) :] != detector and shape[-1:] != detector:
         raise InputError(f"the ASTRA geometry's detector is {detector}, but the data have shape {shape}")
     choose_backend(geometry, settings.backend)
-    weights = None if weights is None else _checked_weights(weights, shape)
+    weights = None if weights is None else checked_weights(weights, shape)
 
     samples = [read_slice(sinograms, k) for k in telling_slices(slice_count(sinograms), geometry)]
     found = survey(samples, geometry, shape, settings)
@@ -128,7 +128,7 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
     return geometry, (rows, columns) if rows else (columns,)
 
 
-def _checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
     weights = as_float32(np.atleast_1d(weights))
     if not (np.all(weights >= 0) and weights.any()):
         raise InputError("weights must be finite, not negative, and not all zero")

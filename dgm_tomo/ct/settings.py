@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,10 +44,11 @@ class Settings:
     workers: int | None = None
 
     @classmethod
-    def from_options(cls, options: dict[str, Any]) -> "Settings":
+    def from_options(cls, options: dict[str, Any], others: Sequence[str] = ()) -> "Settings":
+        """`others` are the caller's own options, for the hint."""
         names = [field.name for field in dataclasses.fields(cls)]
         for name in options.keys() - names:
-            close = difflib.get_close_matches(str(name), names, 1)
+            close = difflib.get_close_matches(str(name), [*names, *others], 1)
             hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
             raise InputError(f"unknown option {name!r}: {hint}")
         return cls(**options)

@@ -11,7 +11,6 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Entropy
 from ..solver.stopping import DEFAULT_TAU, Discrepancy, Iterations, Run, Stall, Stop, StopReason
 from . import diagnosis, spectrum
-from .holdout import Holdout
 from .problems import SliceData
 from .results import SliceResult
 
@@ -45,8 +44,7 @@ class SliceRun:
 
     def _start_measured(self) -> None:
         data, settings = self._data, self._settings
-        holdout = Holdout(data.scan.coverage, data.usable_views)
-        if not (holdout.possible and data.sinogram.any()):
+        if not (data.holdout.possible and data.sinogram.any()):
             if self._level is None:
                 views = data.sinogram.reshape(-1, data.sinogram.shape[-1])
                 self._level = max(pixel_noise(views), _LEAST_LEVEL * math.sqrt(data.power.mean()))
@@ -55,7 +53,7 @@ class SliceRun:
         problem, self._unproved = data.problem(None)
         quick = settings.accelerate and settings.precondition and not isinstance(problem.penalty, Entropy)
         roughness = spectrum.noise_variance(data.power)
-        self._count = holdout.best_count(problem, roughness, quick, settings.cap, self._watch)
+        self._count = data.holdout.best_count(problem, roughness, quick, settings.cap, self._watch)
         self._run = self._new_run(problem, None, math.ceil(self._count))
         if self._level is None and settings.tau > DEFAULT_TAU:
             self._run.advance()

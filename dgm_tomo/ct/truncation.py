@@ -29,7 +29,7 @@ def _beyond(views: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt(outer * np.maximum(1 - fall * (radii**2 - edge**2), 0).astype(np.float32))
 
 
-def outside(radius: float, size: int) -> np.ndarray:
-    """Rises smoothly to 1 at `radius`. Within it the guess must be empty, or it would give away held-out views."""
+def hollow(radius: float, size: int) -> np.ndarray:
+    """Empties the middle of the field of view, so that the run builds it up from zero like any other."""
     axis = np.arange(size, dtype=np.float32) - (size - 1) / 2
-    return smooth_rise((np.hypot(axis[:, None], axis) / radius - 0.7) / 0.3)
+    return smooth_rise((np.hypot(axis[:, None], axis) / radius - 0.25) / 0.5)

@@ -11,6 +11,8 @@ import numpy as np
 from ..solver.arrays import Array, Operator, dot, like, namespace, noise_like, norm
 from ..solver.errors import InputError
 
+# Levels of `adjoint_mismatch`. Pairs like ASTRA's on the GPU lie between the first two.
+ROUNDING_MISMATCH, SUSPECT_MISMATCH, GROSS_MISMATCH = 1e-3, 0.25, 0.7
 _PROBES = 3
 
 

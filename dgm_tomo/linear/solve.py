@@ -14,11 +14,10 @@ from ..solver.iteration import Iterate, Problem
 from ..solver.penalties import L1, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stall, Stop, StopReason
 from ..solver.total_variation import TotalVariation
-from .operators import adjoint_mismatch, as_operator
+from .operators import GROSS_MISMATCH, ROUNDING_MISMATCH, SUSPECT_MISMATCH, adjoint_mismatch, as_operator
 
 _DEFAULT_CAP = 10_000
 _NORM_MARGIN = 1.02  # Lanczos approaches the norm from below
-_MATCHED, _SUSPECT, _UNMATCHED = 1e-3, 0.25, 0.7  # adjoint mismatch; ASTRA's GPU pairs lie below the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ def solve(
             warn(f"the step {step:g} is so long that it may diverge: 1/L is {1 / lipschitz:g}; use step=None")
         rule = steps.constant_step(step)
         unproved = theory.why_unproved(penalty, stop, accelerate, step * lipschitz)
-    if mismatch > _MATCHED:
+    if mismatch > ROUNDING_MISMATCH:
         unproved = "the back projection is not the exact adjoint"
     if proved:
         theory.require_proved(unproved)
@@ -155,9 +154,9 @@ def _checked_mismatch(operator: Operator, y: Array) -> float:
         f"the back projection is {mismatch:.0%} away from the adjoint of the forward one: "
         "check its scale, orientation and filtering"
     )
-    if mismatch > _UNMATCHED:
+    if mismatch > GROSS_MISMATCH:
         raise InputError(message)
-    if mismatch > _SUSPECT:
+    if mismatch > SUSPECT_MISMATCH:
         warn(message)
     return mismatch
 

@@ -18,22 +18,23 @@ class Air:
 
     levels: np.ndarray
     noise: float
+    stripes: float  # the part of the noise that is the same in every view
     contrast: float
 
     @property
     def offset(self) -> float:
         """The mean level, or 0 if it does not matter."""
         mean = float(self.levels.mean())
-        doubt = 4 * self.noise / np.sqrt(len(self.levels))
+        doubt = 4 * self.noise / np.sqrt(len(self.levels)) + 3 * self.stripes
         return mean if abs(mean) > _LEAST_EFFECT * self.contrast + doubt else 0.0
 
     @property
     def flickers(self) -> bool:
         return bool(self.levels.std() > max(2 * self.noise, _LEAST_EFFECT * self.contrast / 2))
 
-    @property
-    def correction(self) -> np.ndarray:
-        return (self.levels[:, None] if self.flickers else np.array([[self.offset]])).astype(np.float32)
+    def correction(self, however_small: bool = False) -> np.ndarray:
+        offset = self.levels.mean() if however_small else self.offset
+        return (self.levels[:, None] if self.flickers else np.array([[offset]])).astype(np.float32)
 
 
 def subtract_air(sinograms: Any) -> np.ndarray:
@@ -44,7 +45,7 @@ def subtract_air(sinograms: Any) -> np.ndarray:
 
     def corrected(sinogram: np.ndarray) -> np.ndarray:
         air = find_air(filled(sinogram))
-        return sinogram - air.correction if air else sinogram
+        return sinogram - air.correction() if air else sinogram
 
     return for_each_slice(corrected, sinograms)
 
@@ -94,7 +95,8 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     if seen.mean() < 0.9:
         return None
     levels = total / np.maximum(count, 1)
-    return Air(np.where(seen, levels, np.median(levels[seen])), noise, contrast)
+    stripes = pixel_noise(sinogram.mean(axis=0, keepdims=True)) / np.sqrt(2 * width)
+    return Air(np.where(seen, levels, np.median(levels[seen])), noise, stripes, contrast)
 
 
 def shadow(sinogram: np.ndarray) -> tuple[int, int] | None:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..solver.errors import InputError, warn
-from .air import contrast_of, find_air, in_bands, subtract_air
+from .air import contrast_of, find_air, in_bands
 from .gaps import filled
 from .stacks import as_float32, checked_stack, for_each_slice
 
 LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
+NO_AIR = "no air shows beside the object, so its brightest part stands for the open beam: give flats"
 _MOST_ATTENUATION = 20  # no detector measures a larger line integral
 
 
@@ -33,9 +34,10 @@ def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndar
 
     def against_air(sinogram: np.ndarray) -> np.ndarray:
         integrals = minus_log(sinogram, brightest(sinogram), 0)
-        if not find_air(filled(integrals)):
-            warn("no air shows beside the object, so its brightest part stands for the open beam: give flats")
-        return subtract_air(integrals)
+        if air := find_air(filled(integrals)):
+            return integrals - air.correction(however_small=True)
+        warn(NO_AIR)
+        return integrals
 
     return for_each_slice(against_air, counts - dark)
 

@@ -10,6 +10,7 @@ from ..solver.arrays import to_host
 from ..solver.errors import InputError
 
 _SAMPLES = 5
+_FEWEST_COLUMNS = 8
 _LARGEST = 1e15  # beyond this a value is a fill value, and its square would overflow
 
 
@@ -20,24 +21,29 @@ def checked_stack(sinograms: Any, views: int | None = None, name: str = "sinogra
             sinograms = np.asarray(sinograms)
         except ValueError:
             raise InputError(f"the {name} must all have one shape") from None
-    shape = tuple(sinograms.shape)
-    if len(shape) not in (2, 3) or 0 in shape or shape[-1] < 4:
-        raise InputError(
-            f"expected {name} of shape (slices, angles, columns) or (angles, columns), "
-            f"with at least 4 columns; got {shape}"
-        )
+    require_stack_shape(tuple(sinograms.shape), views, f"the {name}")
     if getattr(sinograms.dtype, "kind", "f") not in "fiub":
         raise InputError(f"the {name} must hold real numbers; got {sinograms.dtype}")
+    return sinograms
+
+
+def require_stack_shape(shape: tuple[int, ...], views: int | None, name: str) -> None:
+    if len(shape) not in (2, 3) or 0 in shape or shape[-1] < _FEWEST_COLUMNS:
+        raise InputError(
+            f"expected {name} to be (slices, angles, columns) or (angles, columns), "
+            f"with at least {_FEWEST_COLUMNS} columns; got {shape}"
+        )
     if shape[-1] > MAX_SIDE or shape[-2] > MAX_VIEWS:
         raise InputError(
             f"the limits are {MAX_VIEWS} views and {MAX_SIDE} columns; got {shape}: bin the data"
         )
     if views is not None and shape[-2] != views:
-        swapped = ". These look like projections: swap the first two axes" if shape[0] == views else ""
+        remedy = "give one angle for each view"
+        if views in shape:
+            remedy = "the axes must be (slices, angles, columns): swap them, or check --layout"
         raise InputError(
-            f"there are {views} angles but {shape[-2]} views in {name} of shape {shape}{swapped}"
+            f"there are {views} angles, but {shape[-2]} views in {name} of shape {shape}: {remedy}"
         )
-    return sinograms
 
 
 def as_float32(values: Any) -> np.ndarray:

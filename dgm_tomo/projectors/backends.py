@@ -57,13 +57,21 @@ def as_geometry(geometry: Any) -> Geometry:
     return geometry if isinstance(geometry, Geometry) else ParallelBeam(geometry)
 
 
+def backends_for(geometry: Geometry) -> list[str]:
+    """Those that can run it, in order of preference."""
+    if isinstance(geometry, VectorBeam):
+        return ["astra-cuda"] if is_3d(geometry) else ["astra-cuda", "astra-cpu"]
+    return (
+        ["astra-cuda", "cone-cpu"]
+        if isinstance(geometry, ConeBeam)
+        else ["astra-cuda", "fourier", "astra-cpu"]
+    )
+
+
 def choose_backend(geometry: Geometry, backend: str) -> str:
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
-    if isinstance(geometry, VectorBeam):
-        on_cpu = [] if is_3d(geometry) else ["astra-cpu"]
-    else:
-        on_cpu = ["cone-cpu"] if isinstance(geometry, ConeBeam) else ["fourier", "astra-cpu"]
+    on_cpu = backends_for(geometry)[1:]
     if backend == "auto":
         backend = "astra-cuda" if astra_bridge.has_gpu() or not on_cpu else on_cpu[0]
     if backend == "astra-cuda":

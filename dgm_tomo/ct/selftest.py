@@ -1,0 +1,86 @@
+"""A back end against an object whose line integrals are known exactly."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
+from ..projectors.backends import projector
+from ..projectors.geometry import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
+from ..solver.arrays import norm
+from .reconstruct import quietly
+from .settings import Settings
+
+_SIZE, _ROWS, _CENTER = 128, 32, 65.3
+_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+GEOMETRIES = {
+    "parallel": ParallelBeam(_ANGLES + np.tile([0, 0.02], 60)),
+    "fan": FanBeam(_ANGLES, 400, 400, 2),
+    "cone": ConeBeam(_ANGLES, 400, 400, 2),
+}
+_BLOBS = [
+    (1.0, (20, 8, 3), 4.0),
+    (0.6, (-25, 15, -4), 3.0),
+    (0.8, (4, -30, 0), 4.5),
+]  # value, (x, y, z), width
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Relative errors, and the time of one forward and one back projection."""
+
+    projection_error: float
+    adjoint_mismatch: float
+    image_error: float
+    seconds: float
+
+    @property
+    def passed(self) -> bool:
+        return (
+            self.projection_error < 0.03
+            and self.adjoint_mismatch < SUSPECT_MISMATCH
+            and self.image_error < 0.1
+        )
+
+
+def examine(geometry: ParallelBeam | FanBeam | ConeBeam, backend: str) -> Verdict:
+    image, exact = _object(isinstance(geometry, ConeBeam)), _integrals(geometry)
+    A = projector(geometry, _SIZE, backend, center=_CENTER, rows=_ROWS if image.ndim == 3 else None)
+    error, mismatch = norm(A.forward(image) - exact) / norm(exact), adjoint_mismatch(A, exact)
+    start = time.perf_counter()
+    A.adjoint(A.forward(image))
+    seconds = time.perf_counter() - start
+    # Several slices, so that on a GPU the batches and the device arrays are tried too.
+    stack = exact if image.ndim == 3 else np.stack([exact] * 3)
+    volume = quietly(stack, geometry, Settings(center=_CENTER, backend=backend, max_iterations=25)).volume
+    return Verdict(
+        error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
+    )
+
+
+def _object(three_d: bool) -> np.ndarray:
+    axis = np.arange(_SIZE) - (_SIZE - 1) / 2
+    x, y, z = axis, -axis[:, None], (np.arange(_ROWS) - (_ROWS - 1) / 2)[:, None, None] if three_d else 0
+    parts = (
+        v * np.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / (2 * w**2)) for v, (a, b, c), w in _BLOBS
+    )
+    return np.asarray(sum(parts), np.float32)
+
+
+def _integrals(geometry: ParallelBeam | FanBeam | ConeBeam) -> np.ndarray:
+    """A Gaussian's line integral depends only on the line's distance from its middle."""
+    cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
+    u, source = np.arange(_SIZE) - _CENTER, source_in_voxels(geometry)
+    v = (np.arange(_ROWS) - (_ROWS - 1) / 2)[:, None, None] if isinstance(geometry, ConeBeam) else 0
+    total = 0
+    for value, (x, y, z), width in _BLOBS:
+        along, depth, up = x * cos + y * sin - u, y * cos - x * sin, z - v
+        on_ray = (along * u / source + depth + up * v / source) ** 2 / (1 + (u**2 + v**2) / source**2)
+        total += (
+            value
+            * width
+            * np.sqrt(2 * np.pi)
+            * np.exp((on_ray - along**2 - depth**2 - up**2) / (2 * width**2))
+        )
+    return np.asarray(total, np.float32)

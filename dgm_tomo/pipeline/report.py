@@ -1,0 +1,105 @@
+"""The JSON report, and the description of a run by which resuming tells that it is the same one."""
+
+import dataclasses
+import hashlib
+import os
+from typing import Any
+
+import numpy as np
+
+from ..ct.results import gap_warnings, merged_warnings
+from ..ct.settings import Settings
+from ..solver.errors import InputError
+from ..version import __version__
+from .options import Reading
+from .plan import Plan
+
+FORMAT_VERSION = 1
+
+
+def described(value: Any) -> Any:
+    """`value` in JSON's terms; arrays stand as their checksums."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, slice | range):
+        return f"{value.start}:{value.stop}"
+    if isinstance(value, list | tuple) or hasattr(value, "shape"):
+        array = np.ascontiguousarray(value, float)
+        return f"array {array.shape}, sha256 {hashlib.sha256(array.data).hexdigest()[:16]}"
+    fields = {name: described(field) for name, field in getattr(value, "__dict__", {}).items()}
+    return {"type": getattr(value, "__qualname__", type(value).__name__), **fields}
+
+
+def _options(options: Reading | Settings) -> dict[str, Any]:
+    return {field.name: described(getattr(options, field.name)) for field in dataclasses.fields(options)}
+
+
+def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, Any]:
+    """All that shapes the volume, by the name that the user knows it by."""
+    stamps = [
+        (path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in plan.sinograms.frames.paths
+    ]
+    preparation = plan.preparation
+    # Files count by what they hold, so another spelling of a path changes nothing.
+    return {
+        "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
+        **_options(reading),
+        **_options(settings),
+        "angles": described(plan.geometry.angles),
+        "geometry": {
+            name: described(value) for name, value in vars(plan.geometry).items() if name != "angles"
+        },
+        "slices": described(plan.slices),
+        "flats": None if preparation.flats_are_guessed else described(preparation.flats),
+        "darks": described(preparation.darks),
+        "weights": described(plan.weights),
+        "support": described(plan.survey.settings.support),
+        "backend": plan.backend,
+        "workers": None,
+    }
+
+
+def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
+    # An option that a later release added is absent from `before`, and is no change.
+    changed = [name for name in before if before[name] != now.get(name)]
+    if changed:
+        names = ", ".join(
+            "the input" if name == "input" else f"--{name.replace('_', '-')}" for name in changed
+        )
+        raise InputError(
+            f"cannot resume, as {names} changed since the run began: restore that, or start again with "
+            "--overwrite and without --resume"
+        )
+
+
+def slice_warnings(records: list[dict[str, Any]]) -> list[str]:
+    by_slice = [(record["slice"], record["warnings"]) for record in records]
+    return gap_warnings(sum(record["missing_values"] for record in records)) + merged_warnings(
+        by_slice, len(records)
+    )
+
+
+def report_of(
+    source: os.PathLike, plan: Plan, reading: Reading, settings: Settings, records: list[dict[str, Any]]
+) -> dict[str, Any]:
+    size = plan.survey.settings.size
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "input": os.fspath(source),
+        "shape": [len(plan.slices), size, size],
+        "voxel_size": plan.geometry.voxel_size,
+        "length_unit": plan.unit,
+        "center": plan.survey.settings.center,
+        "backend": plan.backend,
+        "settings": _options(reading) | _options(settings),
+        "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
+        "warnings": plan.warnings + slice_warnings(records),
+        "slices": [{key: value for key, value in record.items() if key != "warnings"} for record in records],
+    }
