@@ -1,0 +1,98 @@
+"""The flags. Each has the name of its Python keyword, and the library holds the defaults and the checks."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from click import Choice, option
+
+
+def _switch(name: str, text: str) -> Callable:
+    return option(name, is_flag=True, default=None, help=text)
+
+
+OUTPUT = [
+    option(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="PATH",
+        help="NAME.tif, NAME.zarr, or a folder for slices.",
+    ),
+]
+SCAN = [
+    option(
+        "--angles", metavar="START:STOP|FILE", help="A range in degrees that leaves STOP out, or a text file."
+    ),
+    _switch("--include-end", "The last view is at STOP."),
+    option("--angle-unit", type=Choice(["deg", "rad"]), help="Recognised from a file's span by default."),
+    _switch("--reverse-angles", "The scan turns the other way."),
+    option("--flats", metavar="PATH", help="Open-beam frames: a file, folder or glob."),
+    option("--darks", metavar="PATH", help="Frames without beam."),
+    option("--values", type=Choice(["line-integrals", "intensities"]), help="Recognised by default."),
+    option(
+        "--layout", type=Choice(["sinograms", "projections"]), help="What a page is. Recognised by default."
+    ),
+    option("--slices", metavar="A:B", help="Read only slices A to B - 1."),
+    option("--center", type=float, help="The rotation axis as a column index. Found by default."),
+    option("--size", type=int, help="The side of the image. By default the number of columns."),
+    _switch("--remove-stripes", "Filter the stripes that cause rings."),
+    _switch("--subtract-air/--no-subtract-air", "Remove offset and flicker seen in the air. On by default."),
+    _switch("--truncated/--no-truncated", "The object is wider than the detector. Recognised by default."),
+    _switch(
+        "--half-acquisition/--no-half-acquisition",
+        "A full turn with the axis near one edge. Recognised by default.",
+    ),
+    option("--geometry", type=Choice(["parallel", "fan", "cone"]), help="Parallel by default."),
+    option("--source-distance", type=float, help="Source to axis."),
+    option("--detector-distance", type=float, help="Axis to detector."),
+    option("--pixel-size", type=float, help="The detector pitch, in the unit of the distances."),
+    option("--length-unit", metavar="m|cm|mm|um|nm", help="That unit, for the volume's metadata."),
+    option("--middle-row", type=float, help="Cone beam: the row level with the source."),
+    option("--frames-dataset", metavar="NAME", help="HDF5: the stack of frames."),
+    option("--keys-dataset", metavar="NAME", help="HDF5: 0 for a projection, 1 for a flat, 2 for a dark."),
+    option("--angles-dataset", metavar="NAME", help="HDF5: the angles."),
+]
+METHOD = [
+    option("--penalty", type=Choice(["nonneg", "tv", "l1", "entropy"]), help="nonneg by default."),
+    option(
+        "--penalty-weight", type=float, help="For tv and l1, in the image's unit. From the data by default."
+    ),
+    option("--lower", type=float, help="The least value in the image: 0 by default, -inf for none."),
+    option("--upper", type=float, help="The greatest value in the image."),
+    option("--support", metavar="PATH", help="A TIFF image that is nonzero where the object may be."),
+    option("--weights", metavar="PATH", help="A TIFF image (angles x columns) of the trust in each ray."),
+    _switch("--noise-weights/--no-noise-weights", "Weight rays by their noise. By default where it helps."),
+    option(
+        "--noise-level", type=float, help="The standard deviation of a line integral. Measured by default."
+    ),
+    option("--tau", type=float, help="Stop at tau times the noise. 1.01 by default."),
+    option("--iterations", type=int, help="A fixed count instead."),
+    option("--max-iterations", type=int, help="The cap. 2000 by default."),
+    _switch("--accelerate/--no-accelerate", "Nesterov's momentum. On by default."),
+    _switch("--precondition/--no-precondition", "The weighted data space. On by default."),
+    _switch("--proved", "Use settings that the paper's theorems cover."),
+]
+RUN = [
+    option("--backend", metavar="auto|astra-cuda|astra-cpu|fourier|cone-cpu", help="See dgm-tomo check."),
+    option("--workers", type=int, help="Cores to use. All by default."),
+    option("--max-memory", metavar="SIZE", help="A cap such as 4G. By default what is free."),
+    option("--slab-size", type=int, help="Slices read at once."),
+    option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    _switch("--overwrite", "Replace an existing output."),
+    _switch("--resume", "Continue an interrupted run."),
+]
+
+
+def add(*groups: list[Callable]) -> Callable:
+    def decorate(function: Callable) -> Callable:
+        for flag in reversed([flag for group in groups for flag in group]):
+            function = flag(function)
+        return function
+
+    return decorate
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

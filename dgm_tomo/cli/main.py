@@ -1,0 +1,85 @@
+"""The `dgm-tomo` command. Heavy imports wait inside the commands, so that help is instant."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..solver.errors import InputError
+from ..version import __version__
+from . import flags, printing
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__)
+def command() -> None:
+    """Iterative CT reconstruction that stops itself."""
+
+
+@command.command()
+@click.argument("input", type=click.Path(path_type=Path, readable=False))
+@flags.add(flags.OUTPUT, flags.SCAN, flags.METHOD, flags.RUN)
+def reconstruct(input: Path, output: Path, **options: Any) -> None:
+    """Reconstruct INPUT: a TIFF stack, a folder or quoted glob of TIFF files, or an HDF5 file."""
+    from ..pipeline.reconstruct_file import reconstruct_file
+
+    start = time.monotonic()
+    with printing.progress_bar() as progress:
+        report = reconstruct_file(input, output, progress=progress, **flags.given(options))
+    printing.summary(report, output, time.monotonic() - start)
+
+
+@command.command()
+@click.argument("input", type=click.Path(path_type=Path, readable=False))
+@flags.add(flags.SCAN)
+def inspect(input: Path, **options: Any) -> None:
+    """Show how INPUT would be read, and every guess, without reconstructing."""
+    from ..pipeline.options import split_options
+    from ..pipeline.plan import make_plan
+
+    plan = make_plan(input, *split_options(flags.given(options)))
+    click.echo("\n".join(plan.in_words()))
+    for message in plan.warnings:
+        printing.warning(message)
+
+
+@command.command()
+@click.argument("folder", default="dgm-tomo-demo", type=click.Path(path_type=Path, file_okay=False))
+def demo(folder: Path) -> None:
+    """Simulate a noisy scan in FOLDER, reconstruct it, and show it beside filtered backprojection."""
+    from .demo import run_demo
+
+    run_demo(folder)
+
+
+@command.command()
+def check() -> None:
+    """List this machine's back ends, and test the accuracy, adjoint and speed of each."""
+    from .check import run_checks
+
+    if not run_checks():
+        raise click.ClickException("a back end failed its checks: choose another with --backend")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    try:
+        with printing.library_messages():
+            command.main(arguments, "dgm-tomo", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return 2
+    except click.ClickException as error:
+        return printing.error(error.format_message(), error.exit_code)
+    except InputError as error:
+        return printing.error(str(error), 2)
+    except click.Abort:
+        return printing.error("interrupted. Any finished slabs are kept: continue with --resume", 1)
+    except (OSError, MemoryError) as error:
+        cause = str(error) or "out of memory (see --max-memory)"
+        return printing.error(
+            f"{cause}. Any finished slabs are kept: mend that, and continue with --resume", 1
+        )
+    return 0
