@@ -46,7 +46,7 @@ class Ellipsoids:
         """Exact line integrals, averaged over each detector pixel."""
         rows = _within_pixel(samples) if len(self.parts[0].middle) == 3 else [0.0]
         offsets = list(itertools.product(_within_pixel(samples), rows))
-        return (sum(self._along(*rays(u, v)) for u, v in offsets) / len(offsets)).astype(np.float32)
+        return np.asarray(sum(self._along(*rays(u, v)) for u, v in offsets) / len(offsets), np.float32)
 
     def _along(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
         directions = directions / np.linalg.norm(directions, axis=0)

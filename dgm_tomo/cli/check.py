@@ -13,7 +13,8 @@ def run_checks() -> bool:
     """Whether every back end that is present passed."""
     gpus = "no CUDA GPU"
     if astra_bridge.has_gpu():
-        gpus = f"{devices.gpu_count()} GPU(s), arrays in {'GPU memory' if devices.cupy() else 'host memory (no CuPy)'}"
+        place = "GPU memory" if devices.cupy() else "host memory (no CuPy)"
+        gpus = f"{devices.gpu_count()} GPU(s), arrays in {place}"
     click.echo(f"{usable_cores()} cores, {usable_memory() / 1e9:.1f} GB of memory, {gpus}\n")
     click.echo(f"{'back end':<12}{'geometry':<10}{'projection':>11}{'adjoint':>9}{'image':>8}{'pair':>10}")
     passed = True

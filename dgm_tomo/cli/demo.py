@@ -40,7 +40,8 @@ def run_demo(folder: Path) -> None:
     figure = Figure(figsize=(13, 4.8), layout="constrained")
     for axes, (name, image) in zip(figure.subplots(1, 3), {"object": truth, **images}.items(), strict=True):
         if image is not truth:
-            name += f": {metrics.peak_signal_noise_ratio(truth, image.astype(float), data_range=truth.max()):.1f} dB"
+            psnr = metrics.peak_signal_noise_ratio(truth, image.astype(float), data_range=truth.max())
+            name += f": {psnr:.1f} dB"
             click.echo(name)
         axes.imshow(image, cmap="gray", vmin=0, vmax=0.6 * truth.max())
         axes.set(title=name, xticks=[], yticks=[])

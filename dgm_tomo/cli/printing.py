@@ -75,6 +75,6 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
         "stopped by": ", ".join(f"{reason} ({count})" for reason, count in reasons.items()),
         "iterations": span("iterations", "d"),
         "noise level": span("noise_level", ".3g"),
-        "wrote": f"{output}, {output.with_suffix('.json')} and {output.with_suffix('.png')} in {seconds:.1f} s",
+        "wrote": f"{output}, with {output.stem}.json and {output.stem}.png, in {seconds:.1f} s",
     }
     click.echo("\n".join(f"{name:<17}{text}" for name, text in lines.items()))

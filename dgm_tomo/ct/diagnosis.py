@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..prepare.air import contrast_of, find_air, pixel_noise
+from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..solver.stopping import StopReason
 from .problems import SliceData
@@ -48,9 +48,8 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, settings = pixel_noise(sinogram), data.scan.settings
-    found = _of_values(sinogram)
-    if data.extent.cramped:
-        found.append(_TRUNCATION)
+    matters = contrast_of(sinogram) > FAINT * data.scan.contrast
+    found = _of_values(sinogram, data.scan.contrast) + [_TRUNCATION] * data.extent.cramped if matters else []
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
     if result.stop_reason == StopReason.STALLED:
@@ -58,16 +57,16 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     elif settings.noise_level and settings.noise_level < noise / 2:
         found.append(_LOW_LEVEL)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
-    if result.stop_reason == StopReason.STALLED or settings.stops_itself:
+    if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
         found += _of_residual(residual, data.scan.setup.center, noise, _rms(sinogram), explained=bool(found))
     return list(dict.fromkeys(found))
 
 
-def _of_values(sinogram: np.ndarray) -> list[str]:
+def _of_values(sinogram: np.ndarray, contrast: float) -> list[str]:
     if kind_of_values(sinogram) == INTENSITIES:
         return [_INTENSITIES]
-    air = find_air(sinogram)
-    if not (air and contrast_of(sinogram)):
+    air = find_air(sinogram, contrast)
+    if not air:
         return []
     return [_FLICKER] * air.flickers + [_OFFSET] * bool(air.offset)
 

@@ -64,7 +64,7 @@ class Holdout:
         scores = [self._error(run.current.residual, roughness, 0)]
         started = 0
         # Momentum makes the scores ripple, so a minimum must stand for a while.
-        while run.reason is None and run.current.n < 1.25 * max(int(np.argmin(scores)), started) + 2:
+        while run.reason is None and run.current.n <= 1.25 * max(int(np.argmin(scores)), started, 1):
             run.advance(1)
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first

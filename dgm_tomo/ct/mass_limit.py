@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..prepare.air import in_bands, pixel_noise
 from ..solver.arrays import Array, dot, namespace
 from ..solver.penalties import Box, Nonnegative
 
@@ -11,9 +14,18 @@ _TOLERANCE = 1e-4
 _MOST_STEPS = 30
 
 
+def mass_of(sinogram: np.ndarray) -> float:
+    """Σy, without air that lies clearly below zero, which would eat into faint parts of the object."""
+    views = sinogram.reshape(-1, sinogram.shape[-1])
+    bands = in_bands(views, 32)
+    width = views.shape[1] / bands.shape[1]
+    sunken = bands[bands < -3 * pixel_noise(views) / math.sqrt(width)]
+    return float(views.sum(dtype=float) - width * sunken.sum())
+
+
 @dataclass(frozen=True, eq=False)
 class MassLimit:
-    """R(x) = ½‖x‖² on `bounds` with ⟨A*1, x⟩ ≤ Σy, so primal(ξ) clips ξ − μ A*1 with the least μ ≥ 0 that fits.
+    """R(x) = ½‖x‖² on `bounds` with ⟨A*1, x⟩ ≤ Σy; primal(ξ) clips ξ − μ A*1, with the least μ ≥ 0 that fits.
 
     Clipping noise at zero adds mass to the air. The ramp hardly weighs the mean of a view, so without
     this limit the surplus, several per cent, would stay.

@@ -14,7 +14,7 @@ from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import spectrum
 from .holdout import Holdout
-from .mass_limit import MassLimit
+from .mass_limit import MassLimit, mass_of
 from .named_penalties import constraint_of, named_penalty
 from .scan import Scan
 from .truncation import continued, hollow
@@ -24,7 +24,7 @@ _ALPHA = 3.0
 _PILOT_STEPS, _OUTLINE_STEPS = 5, 3
 _OUTLINE_KNEE = 16  # half waves across the grid
 _KNEE_SHARE, _TV_KNEE_SHARE = 0.4, 0.55
-# The rule looks at the unweighted residual, which a high knee leaves above the noise until the image is spoilt.
+# A given level is compared with the unweighted residual, which a high knee keeps above the noise.
 _GIVEN_LEVEL_SLOWDOWN = 3.0
 
 
@@ -42,7 +42,7 @@ class SliceData:
         if self.gaps or weights is not None:
             sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
         self.sinogram, self.count = sinogram, int(sinogram.size - np.count_nonzero(left_out))
-        usable_views = ~left_out.all(axis=-1).reshape(-1, sinogram.shape[-2]).all(axis=0)
+        usable_views = np.any(~left_out.reshape(-1, *sinogram.shape[-2:]), axis=(0, 2))
         self.holdout = Holdout(scan.coverage, usable_views)
         self.extent = scan.extent_of(sinogram)
         self.grid = scan.grid_for(self.extent, gpu)
@@ -117,7 +117,7 @@ class SliceData:
 
     def _mass_limited(self, bounds: Box | Nonnegative) -> Penalty:
         trust, grid = self._trust, self.grid
-        total = float(np.sum(self.sinogram if trust is None else self.sinogram * trust, dtype=float))
+        total = mass_of(self.sinogram if trust is None else self.sinogram * trust)
         if total <= 0:
             return bounds
         return MassLimit(

@@ -85,7 +85,7 @@ def quietly(sinograms: Any, angles: Any, settings: Settings, weights: Any = None
 
     samples = [read_slice(sinograms, k) for k in telling_slices(slice_count(sinograms), geometry)]
     found = survey(samples, geometry, shape, settings)
-    scan = Scan(geometry, shape, found.settings)
+    scan = Scan(geometry, shape, found.settings, contrast=found.contrast)
     if array_api_compat.is_dask_array(sinograms):
         from .lazy import lazy_volume
 

@@ -31,7 +31,11 @@ class Extent:
 
 
 class Scan:
-    """`settings` must have `center` and `size`. With `projector`, every slice is solved on that one's grid."""
+    """`settings` must have `center` and `size`.
+
+    With `projector`, every slice is solved on that one's grid. `contrast` is the stack's, and decides
+    only which faults are worth a warning.
+    """
 
     def __init__(
         self,
@@ -39,9 +43,10 @@ class Scan:
         shape: tuple[int, ...],
         settings: Settings,
         projector: Projector | None = None,
+        contrast: float = 0.0,
     ) -> None:
         assert settings.center is not None and settings.size is not None
-        self.geometry, self.settings, self._borrowed = geometry, settings, projector
+        self.geometry, self.settings, self._borrowed, self.contrast = geometry, settings, projector, contrast
         self.setup = Setup(
             geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
         )
@@ -62,9 +67,7 @@ class Scan:
 
     def gpu_for(self, index: int) -> int | None:
         """Slices take turns on the GPUs."""
-        if self.backend != "astra-cuda":
-            return None
-        return 0 if self._borrowed else index % devices.gpu_count()
+        return index % devices.gpu_count() if self.backend == "astra-cuda" else None
 
     @property
     def slices_at_once(self) -> int:

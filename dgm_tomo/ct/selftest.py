@@ -14,7 +14,7 @@ from .settings import Settings
 
 _SIZE, _ROWS, _CENTER = 128, 32, 65.3
 _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
-GEOMETRIES = {
+GEOMETRIES: dict[str, ParallelBeam | FanBeam | ConeBeam] = {
     "parallel": ParallelBeam(_ANGLES + np.tile([0, 0.02], 60)),
     "fan": FanBeam(_ANGLES, 400, 400, 2),
     "cone": ConeBeam(_ANGLES, 400, 400, 2),

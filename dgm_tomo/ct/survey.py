@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..prepare.air import contrast_of
+from ..prepare.air import FAINT, contrast_of
 from ..prepare.arcs import require_radians
 from ..prepare.center import NO_CENTER, center_of
 from ..prepare.gaps import filled
+from ..projectors.base import Projector
 from ..projectors.geometry import DivergentBeam, Geometry, VectorBeam, require_center
 from . import direction
 from .scan import Scan
@@ -24,11 +25,16 @@ class Survey:
     half_acquisition: bool
     truncated: bool
     grid_size: int  # the widest that a sample needs
+    contrast: float
     warnings: list[str]
 
 
 def survey(
-    samples: list[np.ndarray], geometry: Geometry, shape: tuple[int, ...], settings: Settings
+    samples: list[np.ndarray],
+    geometry: Geometry,
+    shape: tuple[int, ...],
+    settings: Settings,
+    projector: Projector | None = None,
 ) -> Survey:
     """`samples` are the sinograms that `telling_slices` names, and `shape` is the stack's."""
     columns, given = shape[-1], settings.center
@@ -48,17 +54,23 @@ def survey(
             )
     center = next(float(value) for value in (given, found, middle) if value is not None)
 
-    scan = Scan(geometry, shape, dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES))
-    extents = [scan.extent_of(sample) for sample in samples]
+    scan = Scan(
+        geometry, shape, dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES), projector
+    )
+    contrasts = [contrast_of(sample) for sample in samples]
+    telling = [
+        s for s, contrast in zip(samples, contrasts, strict=True) if contrast >= FAINT * max(contrasts)
+    ]
+    extents = [scan.extent_of(sample) for sample in telling]
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
     size = settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns)
-    if isinstance(geometry, DivergentBeam) and direction.is_reversed(
-        max(samples, key=contrast_of), geometry, center
-    ):
+    if isinstance(geometry, DivergentBeam) and direction.is_reversed(telling[0], geometry, center):
         warnings.append(direction.REVERSED)
     settings = dataclasses.replace(settings, center=center, size=size)
     grid_size = max(size, *(extent.size for extent in extents))
-    return Survey(settings, given is None and found is not None, half, truncated, grid_size, warnings)
+    return Survey(
+        settings, given is None and found is not None, half, truncated, grid_size, max(contrasts), warnings
+    )
 
 
 _NO_IMAGES: dict = {"lower": 0.0, "upper": None, "support": None}  # they fit only the final size

@@ -52,16 +52,17 @@ def noise_weights(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
 
     views = sinogram.reshape(-1, sinogram.shape[-1])
     sample = views[:: max(1, views.size // 100_000)]
-    levels = (sample[:, :-2] + sample[:, 1:-1] + sample[:, 2:]).ravel() / 3
-    ripples = np.abs(np.diff(sample, 2, axis=1)).ravel()
+    levels = (sample[:, 1:-3] + sample[:, 2:-2] + sample[:, 3:-1]).ravel() / 3
+    ripples = np.abs(np.diff(sample, 4, axis=1)).ravel() * (1.4826 / math.sqrt(70))  # their median is σ
     low, high = np.percentile(in_bands(sample), [1, 99])
     if not high > low:
         return None
     classes = np.floor((levels - low) / (high - low) * 8).clip(0, 7)
     members = [member for k in range(8) if np.count_nonzero(member := classes == k) >= 50]
-    spreads = np.array([np.median(ripples[member]) for member in members])
-    if len(members) < 3 or not spreads.all():
+    if len(members) < 3:
         return None
+    # Ripples finer than this are the object's own, or too small to matter.
+    spreads = np.hypot([np.median(ripples[member]) for member in members], 0.002 * (high - low))
     slope = np.polyfit([np.median(levels[member]) for member in members], 2 * np.log(spreads), 1)[0]
     spread = slope * (high - low)
     spread = min(spread, _WIDEST) * (1 if forced else np.clip((spread - _FADE_IN) / (_FULL - _FADE_IN), 0, 1))

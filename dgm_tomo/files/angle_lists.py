@@ -127,9 +127,7 @@ def _angle_column(path: Path, header: list[str], columns: dict[int, np.ndarray])
         min(candidates[::-1], key=lambda k: columns[k][0])
     ]
     if len(candidates) > 1:
-        raise InputError(
-            f"{path} has {len(candidates)} columns that could be the angles: title one 'angle', or keep only that"
-        )
+        raise InputError(f"{path} has {len(candidates)} columns that could be the angles: title one 'angle'")
     return candidates[0]
 
 

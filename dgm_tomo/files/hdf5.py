@@ -39,7 +39,10 @@ class Hdf5Frames(Frames):
                 raise InputError(f"{path} takes its frames from {source}, which is missing: copy it too")
         self._name, self.paths = name, [path, *sorted(sources - {path})]
         self._chosen = np.arange(len(dataset) if dataset.ndim == 3 else 1) if chosen is None else chosen
-        self.shape, self.dtype = (len(self._chosen), *dataset.shape[-2:]), dataset.dtype.newbyteorder("=")
+        self.shape, self.dtype = (
+            (len(self._chosen), dataset.shape[-2], dataset.shape[-1]),
+            dataset.dtype.newbyteorder("="),
+        )
         is_coded = dataset.is_virtual or dataset.id.get_create_plist().get_nfilters() > 0
         self.reads_rows = not is_coded or (dataset.chunks is not None and dataset.chunks[-2] == 1)
 

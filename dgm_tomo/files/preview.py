@@ -29,11 +29,11 @@ def draw_preview(
     if target > 0:
         axes["b"].axhline(target, color="black", linestyle="--", label="τδ")
     axes["b"].set(title="Residual", xlabel="iteration", yscale="log" if residuals.min() > 0 else "linear")
-    axes["b"].xaxis.get_major_locator().set_params(integer=True)
+    axes["b"].locator_params(axis="x", integer=True)
     axes["b"].legend()
 
     limit = float(np.percentile(np.abs(residual), 99.5)) or 1.0
     axes["c"].imshow(residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-    axes["c"].set(title=f"Residual sinogram (±{limit:.2g}): should be featureless", xticks=[], yticks=[])
+    axes["c"].set(title=f"Residual sinogram (±{limit:.2g})", xticks=[], yticks=[])
     axes["c"].set(xlabel="column", ylabel="view, by angle")
     figure.savefig(path, format="png", dpi=100)

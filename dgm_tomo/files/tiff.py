@@ -40,7 +40,7 @@ class TiffFrames(Frames):
             if len(shapes) > 1:
                 first, other = list(shapes)[:2]
                 raise InputError(
-                    f"{path} has a page of shape {other}, but the first has {first}: all must be the same size"
+                    f"{path} has a page of shape {other}, but the first has {first}: give pages of one size"
                 )
         self.shape = (len(self._frames), *next(iter(shapes)))
         self.dtype = np.result_type(*{frame.dtype.newbyteorder("=") for frame in self._frames})

@@ -44,7 +44,7 @@ class Destination:
             )
 
     def publish(self, folder: Path) -> None:
-        """Move the finished files out of `folder`. The volume goes last, so its presence means all are whole."""
+        """Move the finished files out of `folder`. The volume goes last, and vouches for the rest."""
         if self.volume.is_dir():  # a rename cannot replace a folder
             self.volume.replace(folder / "replaced")
         for path in (self.preview, self.report, self.volume):

@@ -91,7 +91,7 @@ class Job:
         settings, whole = plan.survey.settings, is_3d(plan.geometry)
         if client is not None and not whole:  # Dask's own threads fill a worker's cores
             settings = dataclasses.replace(settings, workers=settings.workers or 1)
-        scan = Scan(plan.geometry, plan.shape, settings)
+        scan = Scan(plan.geometry, plan.shape, settings, contrast=plan.survey.contrast)
         done = self._workspace.finished()[0]
         threads, fitting = (0, len(plan.slices) if whole else sizing.LEAST_SLAB)
         if client is None:
@@ -108,7 +108,7 @@ class Job:
             log.info("Unpacking the compressed projections, once")
             sinograms = sinograms.unpacked(plan.slices, copy)
 
-        shared = plan.geometry, settings, plan.weights, volume, plan.shown, folder
+        shared = plan.geometry, settings, scan.contrast, plan.weights, volume, plan.shown, folder
         slabs = [Slab(part, sinograms, plan.preparation.of_slab(part), *shared) for part in parts]
         advance = _counter(len(done), len(plan.slices), progress)
         if client is None:

@@ -64,7 +64,7 @@ class Plan:
         slices, views, columns = self.shape
         degrees, size = np.degrees(self.geometry.angles), self.survey.settings.size
         lines = {
-            "input": f"{slices} x {views} x {columns} (slices x views x columns), {self.sinograms.frames.dtype}",
+            "input": f"{slices} x {views} x {columns} (slices x views x columns)",
             "angles": f"{degrees.min():.6g} to {degrees.max():.6g} degrees",
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.unit or ''}",

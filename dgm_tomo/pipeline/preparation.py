@@ -15,7 +15,7 @@ from ..solver.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """`flats` and `darks` have a row for each of `slices`; without flats, values are line integrals already."""
+    """`flats` and `darks` have a row for each of `slices`, and are None for line integrals."""
 
     slices: range
     flats: np.ndarray | None = None

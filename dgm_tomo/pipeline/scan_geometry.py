@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def angles_of(reading: Reading, contents: Contents) -> Angles:
     if isinstance(given, str | os.PathLike):
         if not Path(given).exists():
             raise InputError(f"--angles takes START:STOP or a file, and there is no file {given}")
-        return _in_radians(*read_angles(Path(given)), reading.angle_unit, str(given))
+        return _in_radians(*read_angles(Path(given)), reading.angle_unit, Path(given).name)
     if given is not None:
         values = given.angles if isinstance(given, Beam) else ParallelBeam(given).angles
         return _in_radians(values, None, reading.angle_unit or "rad", "the list")
@@ -75,7 +76,7 @@ def _in_radians(values: np.ndarray, named: str | None, given: str | None, source
 
 def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, slices: range, rows: int) -> Beam:
     """A cone's middle row is counted from the first of `slices`."""
-    flags = (
+    flags: tuple[Any, ...] = (
         reading.geometry,
         reading.source_distance,
         reading.detector_distance,

@@ -76,7 +76,7 @@ def beam_field(name: str, given: Any, data: Sinograms, slices: range) -> np.ndar
     by_frame = rows == count and (pages != count or data.layout == PROJECTIONS)
     if frames.shape[2:] != (columns,) or not (by_frame or pages == count):
         raise InputError(
-            f"the {name} have shape {frames.shape}: give frames of {count} rows and {columns} columns, as the detector has"
+            f"the {name} have shape {frames.shape}: give frames of {count} rows and {columns} columns"
         )
     if by_frame:
         total = sum(frames.read([k], slices)[0].astype(float) for k in range(pages))

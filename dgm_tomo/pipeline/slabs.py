@@ -27,13 +27,19 @@ class Slab:
     preparation: Preparation
     geometry: Geometry
     settings: Settings
+    contrast: float
     weights: np.ndarray | None
     volume: Volume
     shown: int
     folder: Path  # of this run's unfinished work
 
     def new_scan(self) -> Scan:
-        return Scan(self.geometry, (len(self.slices), *self.sinograms.shape[1:]), self.settings)
+        return Scan(
+            self.geometry,
+            (len(self.slices), *self.sinograms.shape[1:]),
+            self.settings,
+            contrast=self.contrast,
+        )
 
 
 def run_slab(slab: Slab, scan: Scan, workers: Workers, advance: Callable[[int], object]) -> None:

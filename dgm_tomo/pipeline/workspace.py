@@ -86,14 +86,14 @@ class Workspace:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Keep other runs out. On leaving, the folder is removed unless it holds slabs of an unfinished run."""
+        """Keep other runs out. The folder is removed afterwards, unless an unfinished run has slabs there."""
         lock = filelock.FileLock(self._root / _LOCK)
         try:
             self._root.mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise InputError(
-                f"another run is writing {self._root.with_suffix('')}: wait, or choose another name"
+                f"another run is writing {self._root.with_suffix('')}: wait for it to end"
             ) from None
         except OSError as error:
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from .gaps import filled
 from .stacks import for_each_slice
 
+FAINT = 0.25  # of the stack's contrast: a slice with less shows mostly the beam's own flaws
 _BANDS = 64  # the detector is judged in this many bands; air must fill the outer two on one side
 _LEAST_EFFECT = 0.01  # of the contrast: a smaller offset or flicker is left alone
 
@@ -96,12 +97,16 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
         return None
     levels = total / np.maximum(count, 1)
     stripes = pixel_noise(sinogram.mean(axis=0, keepdims=True)) / np.sqrt(2 * width)
-    return Air(np.where(seen, levels, np.median(levels[seen])), noise, stripes, contrast)
+    levels = np.where(seen, levels, np.median(levels[seen]))
+    # Uneven air is taken at its lowest: too little removed is a haze, too much eats into the object.
+    lowest = np.convolve(bands.mean(axis=0), np.ones(3) / 3, "valid").min()
+    levels += min(0.0, lowest - levels.mean() + 4 * stripes)
+    return Air(levels, noise, stripes, contrast)
 
 
 def shadow(sinogram: np.ndarray) -> tuple[int, int] | None:
     """The first and last column that the object reaches, in line integrals whose air is at 0."""
     peak = np.median(in_bands(sinogram).max(axis=1))
-    hits = np.count_nonzero(sinogram > max(0.04 * peak, 0) + 3.5 * pixel_noise(sinogram), axis=0)
+    hits = np.count_nonzero(sinogram > max(0.05 * peak, 0) + 3.5 * pixel_noise(sinogram), axis=0)
     reached = np.flatnonzero(hits > 0.02 * len(sinogram) + 1)
     return (int(reached[0]), int(reached[-1])) if len(reached) else None

@@ -48,7 +48,7 @@ def require_gpu() -> None:
 
 
 class AstraProjector(Projector):
-    """`gpu` is the device's index, or None on the CPU. A `mirrored` volume has ASTRA's 3D row order reversed."""
+    """`gpu` is the device's index, or None on the CPU. `mirrored` undoes ASTRA's 3D row order."""
 
     def __init__(
         self, identity: int, three_d: bool, gpu: int | None, voxel_size: float, mirrored: bool
@@ -79,7 +79,7 @@ class AstraProjector(Projector):
         xp = namespace(source)
         # ASTRA needs contiguous, writeable input, and does not always check the first.
         if isinstance(source, np.ndarray):
-            source = np.require(source, requirements="CW")
+            source = np.require(source, requirements=["C", "W"])
         else:
             source = devices.contiguous(source)
         out = xp.full(shape, xp.nan, dtype=xp.float32)  # a failed call leaves it untouched, and says nothing
@@ -97,6 +97,7 @@ def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -
     astra = load_astra()
     geometry = to_astra(setup, stacked)
     slices = (stacked,) if stacked else setup.image_shape[:-2]
+    options: dict[str, Any] | None
     if gpu is None:
         kind, options = "linear" if geometry["type"] == "parallel_vec" else "line_fanflat", None
     else:

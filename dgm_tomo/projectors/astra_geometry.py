@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..solver.errors import InputError
-from .geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Setup, VectorBeam
+from .geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
 
 
 def to_astra(setup: Setup, stacked: int | None = None) -> dict:
@@ -68,3 +68,13 @@ def _geometry(g: dict) -> Geometry:
     angles = np.unwrap(np.arctan2(first[:, 0], -first[:, 1]))
     vectors[:, n if kind.startswith("parallel") else 0 :] /= voxel_size  # a direction has no unit
     return VectorBeam(kind, vectors, angles, voxel_size)
+
+
+def axis_column(geometry: Geometry, columns: int) -> float:
+    """Where the origin of an ASTRA geometry falls on its detector."""
+    if not isinstance(geometry, VectorBeam):
+        return (columns - 1) / 2
+    n = 3 if is_3d(geometry) else 2
+    (ray_x, ray_y), middle, along = (geometry.vectors[:, k * n : k * n + 2].T for k in range(3))
+    shifts = (ray_y * middle[0] - ray_x * middle[1]) / (ray_x * along[1] - ray_y * along[0] + 1e-300)
+    return float(np.clip((columns - 1) / 2 + np.median(shifts), 0, columns - 1))
