@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 
 from ..prepare.air import in_bands, pixel_noise
@@ -45,15 +46,11 @@ class MassLimit:
             nonlocal mu
             low, high = -math.inf, math.inf
             for _ in range(_MOST_STEPS):  # Newton's method, kept within a bracket
-                shifted = self.lengths * -mu
-                shifted += xi
-                x = self.bounds.primal(shifted)
-                surplus = dot(x, self.lengths) - self.total
+                x, mass, slope = self._clipped(xi, mu)
+                surplus = mass - self.total
                 if abs(surplus) <= _TOLERANCE * self.total or (surplus < 0 and mu == 0):
                     break
                 low, high = (mu, high) if surplus > 0 else (low, mu)
-                free = namespace(x).astype(x == shifted, x.dtype) * self.lengths
-                slope = dot(free, free)
                 if not slope and high == math.inf:
                     break  # the bounds allow no less
                 mu = max(mu + surplus / slope, 0.0) if slope else high
@@ -61,3 +58,31 @@ class MassLimit:
             return x
 
         return primal
+
+    def _clipped(self, xi: Array, mu: float) -> tuple[Array, float, float]:
+        """x, its mass ⟨A*1, x⟩, and how fast that falls with μ."""
+        if isinstance(xi, np.ndarray) and isinstance(self.bounds, Nonnegative):
+            x = np.empty(xi.shape, np.float32)
+            rows = (np.reshape(array, (-1, xi.shape[-1])) for array in (xi, self.lengths, x))
+            return x, *_clip_at_zero(*rows, np.float32(mu))
+        shifted = xi - mu * self.lengths
+        x = self.bounds.primal(shifted)
+        free = namespace(x).astype(x == shifted, x.dtype) * self.lengths
+        return x, dot(x, self.lengths), dot(free, free)
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract", "nsz"})
+def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float) -> tuple[float, float]:
+    """The default penalty's case in one pass."""
+    mass = slope = 0.0
+    zero = np.float32(0)
+    for i in range(len(xi)):
+        row_mass = row_slope = zero
+        for j in range(xi.shape[1]):
+            length = lengths[i, j]
+            shifted = xi[i, j] - mu * length
+            x[i, j] = value = zero if shifted < 0 else shifted
+            row_mass += value * length
+            row_slope += zero if shifted < 0 else length * length
+        mass, slope = mass + row_mass, slope + row_slope
+    return mass, slope

@@ -1,18 +1,13 @@
 """Parallel and fan beam by the Fourier slice theorem, with an exact transpose."""
 
 import math
-import queue
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import ducc0
 import numpy as np
 
 from .base import Projector
 from .geometry import Setup
-
-_TOLERANCE = 1e-2  # ducc0's worst case: on a sinogram the error is under 1e-3, and the transpose stays exact
+from .gridding import RadialSpectra
 
 
 class _RadialLines:
@@ -25,48 +20,25 @@ class _RadialLines:
         reach = max(center, columns - 1 - center) / oversampling
         # The period is long enough that the image's corners never wrap onto the detector.
         period = ducc0.fft.good_size(math.ceil(max(reach + size / math.sqrt(2), 2 * reach)) + 2, True)
-        self._length, self._columns, self._size = period * oversampling, columns, size
+        self._length, self._columns, self._views = period * oversampling, columns, len(angles)
         frequencies = 2 * np.pi * np.arange((period + 1) // 2) / period  # half lines, as the image is real
-        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
-        self._points = np.stack([-sin * frequencies, cos * frequencies], -1).reshape(-1, 2).astype(np.float32)
         grid_origin = size // 2 - (size - 1) / 2
-        shift = grid_origin * (cos - sin) + center / oversampling
-        self._phase = (np.exp(-1j * shift * frequencies) / period).astype(np.complex64)
-        self._phase_back = self._phase.conj()
-        self._phase_back[:, 1:] *= 2  # each stands for its mirror frequency too
-        self._idle: queue.SimpleQueue = queue.SimpleQueue()
-
-    @contextmanager
-    def _workspace(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-        """A plan and its buffers for one thread at a time."""
-        try:
-            workspace = self._idle.get_nowait()
-        except queue.Empty:
-            shape = (self._size, self._size)
-            plan = ducc0.nufft.plan(
-                nu2u=False, coord=self._points, grid_shape=shape, epsilon=_TOLERANCE, nthreads=1
-            )
-            workspace = plan, np.empty(shape, np.complex64), np.empty_like(self._phase)
-        yield workspace
-        self._idle.put(workspace)
+        shifts = grid_origin * (np.cos(angles) - np.sin(angles)) + center / oversampling
+        phases = np.exp(-1j * shifts[:, None] * frequencies) / period
+        self._spectra = RadialSpectra(angles, 2 * np.pi / period, size, phases)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        with self._workspace() as (plan, grid, lines):
-            grid[...] = image
-            plan.u2nu(grid=grid, forward=True, out=lines.reshape(-1))
-            spectra = np.zeros((len(lines), self._length // 2 + 1), np.complex64)
-            np.multiply(lines, self._phase, out=spectra[:, : lines.shape[1]])
+        spectra = np.zeros((self._views, self._length // 2 + 1), np.complex64)
+        self._spectra.forward(image, spectra)
         views = ducc0.fft.c2r(spectra, axes=(1,), lastsize=self._length, forward=False)
         return np.ascontiguousarray(views[:, : self._columns])
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        padded = np.zeros((len(sinogram), self._length), np.float32)
-        padded[:, : self._columns] = sinogram
+        padded = np.zeros((self._views, self._length), np.float32)
+        np.multiply(sinogram, 2, out=padded[:, : self._columns])  # each frequency stands for its mirror too
         spectra = ducc0.fft.r2c(padded, axes=(1,))
-        with self._workspace() as (plan, grid, lines):
-            np.multiply(spectra[:, : lines.shape[1]], self._phase_back, out=lines)
-            plan.nu2u(points=lines.reshape(-1), forward=False, out=grid)
-            return grid.real.copy()
+        spectra[:, 0] /= 2
+        return self._spectra.adjoint(spectra)
 
 
 class FourierParallel(Projector):

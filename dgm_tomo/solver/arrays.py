@@ -34,6 +34,8 @@ def to_host(array: Array) -> np.ndarray:
 
 def dot(a: Array, b: Array) -> float:
     # Not BLAS: its sums depend on its thread count, and results must not.
+    if isinstance(a, np.ndarray) and a.ndim > 1:
+        return float(np.einsum("...i,...i", a, b).sum(dtype=float))  # in one pass, with no copy
     return float(namespace(a).sum(a * b))
 
 

@@ -1,0 +1,186 @@
+"""A real image's Fourier transform on radial lines, and the exact transpose.
+
+General non-uniform FFTs take complex grids and scattered points. Half a spectrum, and points that
+follow from their line's direction, take about two thirds of the time.
+"""
+
+import math
+import queue
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import ducc0
+import numba
+import numpy as np
+from scipy.special import i0
+
+_TAPS = 4
+_OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
+_MARGIN = 2  # columns mirrored beyond each end of the half spectrum
+_FRACTION_BITS, _TABLE_BITS = 32, 10
+_compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+
+
+class RadialSpectra:
+    """Line v, point k is Σ image · exp(−i k `step` (x cos θᵥ + y sin θᵥ)) · factors[v, k].
+
+    x and y count from the pixel (size // 2, size // 2), y towards row 0, and k · step ≤ π.
+    """
+
+    def __init__(self, angles: np.ndarray, step: float, size: int, factors: np.ndarray) -> None:
+        self._size, self._side = (
+            size,
+            2 * ducc0.fft.good_size(max(math.ceil(_OVERSAMPLING * size / 2), 8), True),
+        )
+        # A line that points into the missing half is the conjugate of its opposite.
+        signs = np.where(np.cos(angles) < 0, -1.0, 1.0)
+        strides = np.stack([-np.sin(angles), np.cos(angles)], axis=1) * signs[:, None]
+        strides = np.round(strides * step * self._side / (2 * np.pi) * 2**_FRACTION_BITS).astype(np.int64)
+        order = np.argsort(strides[:, 0], kind="stable")  # neighbouring lines share cached cells
+        table, correction = _kaiser_bessel(size, self._side)
+        self._lines = (order, strides, signs.astype(np.float32), factors.astype(np.complex64), table)
+        self._correction = np.outer(correction, correction).astype(np.float32)
+        # Where the image's first and second half lie once its middle is moved to index 0.
+        half = size // 2
+        self._empty = slice(size - half, self._side - half)
+        halves = (
+            (slice(half, size), slice(0, size - half)),
+            (slice(0, half), slice(self._side - half, self._side)),
+        )
+        self._halves = halves[: 1 + bool(half)]
+        self._idle: queue.SimpleQueue = queue.SimpleQueue()
+
+    @contextmanager
+    def _buffers(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For one thread at a time; reused, because fresh pages cost as much as the FFT."""
+        try:
+            buffers = self._idle.get_nowait()
+        except queue.Empty:
+            grid_shape = (self._side + _TAPS, self._side // 2 + 1 + 2 * _MARGIN)
+            buffers = np.empty((self._size, self._side), np.float32), np.empty(grid_shape, np.complex64)
+        yield buffers
+        self._idle.put(buffers)
+
+    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
+        """Fills the first columns of `out`."""
+        side = self._side
+        with self._buffers() as (rows, grid):
+            rows[:, self._empty] = grid[self._empty] = 0
+            for part, place in self._halves:
+                np.multiply(image[:, part], self._correction[:, part], out=rows[:, place])
+            for part, place in self._halves:
+                ducc0.fft.r2c(rows[part], axes=(1,), out=grid[place, _MARGIN:-_MARGIN])
+            for outer, inner in _mirrored_columns():
+                grid[:side, outer] = grid[:side, inner].conj()
+            ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
+            grid[side:] = grid[:_TAPS]
+            _gather(grid.view(np.float32), *self._lines, out)
+
+    def adjoint(self, spectra: np.ndarray) -> np.ndarray:
+        side, image = self._side, np.empty((self._size, self._size), np.float32)
+        with self._buffers() as (rows, grid):
+            grid[...] = 0
+            _scatter(grid.view(np.float32), *self._lines, spectra)
+            grid[:_TAPS] += grid[side:]
+            ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
+            for outer, inner in _mirrored_columns():
+                grid[:side, inner] += grid[:side, outer].conj()
+            # The inverse real FFT counts every column twice but these, and `_scatter` has halved them all.
+            grid[:side, [_MARGIN, -_MARGIN - 1]] *= 2
+            for part, place in self._halves:
+                half_spectra = grid[place, _MARGIN:-_MARGIN]
+                ducc0.fft.c2r(half_spectra, axes=(1,), lastsize=side, forward=False, out=rows[part])
+            for part, place in self._halves:
+                np.multiply(rows[:, place], self._correction[:, part], out=image[:, part])
+        return image
+
+
+def _mirrored_columns() -> Iterator[tuple[int, int]]:
+    for k in range(1, _MARGIN + 1):
+        yield _MARGIN - k, _MARGIN + k
+        yield -_MARGIN - 1 + k, -_MARGIN - 1 - k
+
+
+def _kaiser_bessel(size: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The taps for each fraction of a cell, and the inverse of the shading that they give the image."""
+    ratio = min(side / size, 2)
+    beta = np.pi * np.sqrt((_TAPS / ratio * (ratio - 0.5)) ** 2 - 0.8)  # Beatty, Nishimura and Pauly's choice
+    distances = np.arange(_TAPS) - 1 - (np.arange(2**_TABLE_BITS)[:, None] + 0.5) / 2**_TABLE_BITS
+    table = i0(beta * np.sqrt(1 - (2 * distances / _TAPS) ** 2)) / i0(beta)
+    root = np.sqrt(beta**2 - (np.pi * _TAPS * (np.arange(size) - size // 2) / side) ** 2)
+    return table.astype(np.float32), i0(beta) * root / (_TAPS * np.sinh(root))
+
+
+@numba.njit(inline="always")
+def _cell(position: int) -> tuple:
+    """The whole part of a fixed-point position, and the table's row for its fraction."""
+    return position >> _FRACTION_BITS, np.uint64(
+        (position >> (_FRACTION_BITS - _TABLE_BITS)) & (2**_TABLE_BITS - 1)
+    )
+
+
+@numba.njit(inline="always")
+def _corner(grid: np.ndarray, strides: np.ndarray, line: int, k: int) -> tuple:
+    """The first tap's index in the flattened grid, and the table's rows. Unsigned, which spares sign checks."""
+    (row, down), (column, along) = _cell(k * strides[line, 0]), _cell(k * strides[line, 1])
+    row = row - 1 + (len(grid) - _TAPS) * (row < 1)
+    return np.uint64(row * grid.shape[1] + 2 * (column - 1 + _MARGIN)), down, along
+
+
+@_compiled
+def _gather(
+    grid: np.ndarray,
+    order: np.ndarray,
+    strides: np.ndarray,
+    signs: np.ndarray,
+    factors: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    cells, width = grid.reshape(-1), grid.shape[1]
+    for line in order:
+        for k in range(factors.shape[1]):
+            corner, down, along = _corner(grid, strides, line, k)
+            real = imaginary = np.float32(0)
+            for i in range(_TAPS):
+                row_real = row_imaginary = np.float32(0)
+                for j in range(_TAPS):
+                    at = corner + np.uint64(i * width + 2 * j)
+                    row_real += table[along, j] * cells[at]
+                    row_imaginary += table[along, j] * cells[at + np.uint64(1)]
+                real += table[down, i] * row_real
+                imaginary += table[down, i] * row_imaginary
+            out[line, k] = complex(real, imaginary * signs[line]) * factors[line, k]
+
+
+@_compiled
+def _scatter(
+    grid: np.ndarray,
+    order: np.ndarray,
+    strides: np.ndarray,
+    signs: np.ndarray,
+    factors: np.ndarray,
+    table: np.ndarray,
+    spectra: np.ndarray,
+) -> None:
+    cells, width = grid.reshape(-1), grid.shape[1]
+    for line in order:
+        for k in range(factors.shape[1]):
+            corner, down, along = _corner(grid, strides, line, k)
+            value = spectra[line, k] * np.conj(factors[line, k])
+            real, imaginary = value.real * np.float32(0.5), value.imag * np.float32(0.5) * signs[line]
+            w0, w1, w2, w3 = table[along, 0], table[along, 1], table[along, 2], table[along, 3]
+            terms = (
+                w0 * real,
+                w0 * imaginary,
+                w1 * real,
+                w1 * imaginary,
+                w2 * real,
+                w2 * imaginary,
+                w3 * real,
+                w3 * imaginary,
+            )
+            for i in range(_TAPS):
+                weight = table[down, i]
+                for j in range(2 * _TAPS):
+                    cells[corner + np.uint64(i * width + j)] += weight * terms[j]
