@@ -5,6 +5,7 @@ import numpy as np
 from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..solver.stopping import StopReason
+from .holdout import LEAST_DIRECTIONS
 from .problems import SliceData
 from .results import SliceResult
 
@@ -75,7 +76,7 @@ def _of_residual(
     residual: np.ndarray, center: float, noise: float, signal: float, explained: bool
 ) -> list[str]:
     size = _rms(residual)
-    if size <= _NEGLIGIBLE * signal:
+    if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
     found, far_above = [], size > _FAR_ABOVE * noise
     stripes, chance = _stripes(residual, center), size / np.sqrt(len(residual))

@@ -13,6 +13,7 @@ from ..prepare.center import NO_CENTER, center_of
 from ..prepare.gaps import filled
 from ..projectors.base import Projector
 from ..projectors.geometry import DivergentBeam, Geometry, VectorBeam, require_center
+from ..solver.errors import InputError
 from . import direction
 from .scan import Scan
 from .settings import Settings
@@ -38,6 +39,8 @@ def survey(
 ) -> Survey:
     """`samples` are the sinograms that `telling_slices` names, and `shape` is the stack's."""
     columns, given = shape[-1], settings.center
+    if all(np.isnan(sample).all() for sample in samples):
+        raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
     samples, middle = [filled(sample) for sample in samples], (columns - 1) / 2
     if given is not None:
         require_center(given, columns)

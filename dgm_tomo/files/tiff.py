@@ -79,11 +79,13 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame]]]:
     cut_off = InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
-    pages = [page.aspage() for page in tiff.pages]
-    if not pages or _has_broken_link(tiff):
+    listed = len(tiff.pages)
+    if not listed or _has_broken_link(tiff):
         raise cut_off
     claimed, count = _claimed_frames(tiff, path), 0
-    for page in [page for page in pages if not page.is_reduced] or pages:  # thumbnails are marked reduced
+    for page in (tiff.pages.get(index, cache=False) for index in range(listed)):
+        if page.is_reduced and listed > 1:  # a thumbnail
+            continue
         shape, planes = (page.imagelength, page.imagewidth), page.samplesperpixel * page.imagedepth
         require_within_limits(path, (planes, *shape), page.dtype)
         # Writers store 3 or 4 slices as colour planes by default, but never interleave them.
@@ -94,7 +96,7 @@ def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame
         dtype = page.dtype.newbyteorder(tiff.byteorder)
         if page.is_final and dtype.kind != "b":
             # ImageJ writes a large stack behind a single directory.
-            planes = max(planes, claimed) if len(pages) == 1 else planes
+            planes = max(planes, claimed) if listed == 1 else planes
             step = math.prod(shape) * dtype.itemsize
             starts = range(page.dataoffsets[0], page.dataoffsets[0] + planes * step, step)
             ends, frames = [starts.stop], (_Frame(path, dtype, start, None) for start in starts)
@@ -105,7 +107,7 @@ def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame
             raise cut_off
         count += planes
         yield shape, list(frames)
-    if count < claimed:
+    if count < max(claimed, 1):
         raise cut_off
 
 

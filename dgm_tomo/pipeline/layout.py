@@ -1,5 +1,7 @@
 """Whether a stack's pages are sinograms or projections."""
 
+from typing import Any
+
 import numpy as np
 
 from ..files.frames import Frames
@@ -14,7 +16,7 @@ _FEWEST_VIEWS = 5
 _SAMPLED = 48
 
 
-def guess_layout(frames: Frames, angle_count: int | None, flats: Frames | None) -> tuple[str, str]:
+def guess_layout(frames: Frames, angle_count: int | None, flats: Any) -> tuple[str, str]:
     """The layout and the reason for it."""
     pages, rows, _ = frames.shape
     if angle_count is not None and angle_count not in (pages, rows):
@@ -24,8 +26,8 @@ def guess_layout(frames: Frames, angle_count: int | None, flats: Frames | None) 
         )
     if angle_count is not None and pages != rows:
         return PROJECTIONS if angle_count == pages else SINOGRAMS, f"there are {angle_count} angles"
-    if flats is not None and pages != rows:
-        flat_pages, flat_rows, _ = flats.shape
+    if len(flat_shape := getattr(flats, "shape", ())) > 1 and pages != rows:
+        flat_pages, flat_rows, _ = (1, *flat_shape)[-3:]
         as_sinograms = flat_pages == pages or (flat_pages == 1 and flat_rows == pages)
         if as_sinograms != (flat_rows == rows):
             return SINOGRAMS if as_sinograms else PROJECTIONS, "the flats' shape"

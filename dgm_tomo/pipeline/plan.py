@@ -84,7 +84,7 @@ def make_plan(source: Path, reading: Reading, settings: Settings) -> Plan:
     layout, basis = reading.layout or contents.layout, "given" if reading.layout else "the file's format"
     if layout is None:
         count = None if angles.listed is None else len(angles.listed)
-        layout, basis = guess_layout(contents.frames, count, flats if isinstance(flats, Frames) else None)
+        layout, basis = guess_layout(contents.frames, count, flats)
     guesses = {
         "layout": Guess(layout, basis, "--layout"),
         "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit"),
@@ -109,7 +109,7 @@ def make_plan(source: Path, reading: Reading, settings: Settings) -> Plan:
         )
     if reading.remove_stripes:
         preparation = dataclasses.replace(preparation, stripe_angles=geometry.angles)
-    prepared = {k: filled(preparation(k, sample)) for k, sample in samples.items()}
+    prepared = {k: preparation(k, sample) for k, sample in samples.items()}
 
     settings, files = _with_images(settings)
     found = survey(list(prepared.values()), geometry, (len(slices), views, columns), settings)
@@ -128,7 +128,7 @@ def make_plan(source: Path, reading: Reading, settings: Settings) -> Plan:
     )
     shown = max(
         sorted(prepared, key=lambda k: abs(k - slices[len(slices) // 2])),
-        key=lambda k: contrast_of(prepared[k]),
+        key=lambda k: contrast_of(filled(prepared[k])),
     )
     return Plan(
         sinograms,

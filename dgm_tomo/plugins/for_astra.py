@@ -82,7 +82,7 @@ class _Algorithm:
         weights = options.pop("weights", None)
         self._weights = None if weights is None else checked_weights(weights, projector.data_shape)
         self._geometry, _, columns = from_astra(projectors.projection_geometry(cfg["ProjectorId"]))
-        window = projectors.volume_geometry(cfg["ProjectorId"])["option"]
+        window = projectors.volume_geometry(cfg["ProjectorId"])["options"]
         width = min(window[f"WindowMax{axis}"] - window[f"WindowMin{axis}"] for axis in "XY")
         size = int(np.clip(width / self._geometry.voxel_size, 1, 2 * columns))
         settings = Settings.from_options(options)

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..solver.errors import InputError
 
+_ROUNDING = 1e-4  # radians; angles in files are rarely more exact
+
 
 @dataclass(frozen=True)
 class Arc:
@@ -26,18 +28,20 @@ class Arc:
         """The angle that each view stands for: the inverse of the views' smoothed density."""
         from scipy.ndimage import gaussian_filter1d
 
-        bins = 32 * self.directions
-        cells = np.minimum(((self.places + self.step / 2) / self.length * bins).astype(int), bins - 1)
-        counts = np.bincount(cells, minlength=bins).astype(float)
-        density = gaussian_filter1d(counts, 32.0, mode="wrap" if self.closed else "reflect")
-        return self.length / bins / density[cells]
+        bins = 16 * self.directions
+        spots = np.clip((self.places + self.step / 2) / self.length * bins - 0.5, 0, bins - 1)
+        cells = spots.astype(int)
+        # Shared between two bins, so that a rounding error in an angle changes next to nothing.
+        counts = np.bincount(cells, 1 - spots % 1, bins + 1) + np.bincount(cells + 1, spots % 1, bins + 1)
+        density = gaussian_filter1d(counts[:bins], 16.0, mode="wrap" if self.closed else "reflect")
+        return self.length / bins / np.interp(spots, np.arange(bins), density)
 
 
 def arc_of(angles: np.ndarray, period: float) -> Arc:
-    folded = np.mod(angles, period)
+    folded = np.mod(angles + _ROUNDING, period)
     order = np.argsort(folded, kind="stable")
     gaps = np.diff(folded[order], append=folded[order[0]] + period)
-    widest = int(np.argmax(gaps > gaps.max() - 1e-9))
+    widest = int(np.flatnonzero(gaps > gaps.max() - _ROUNDING)[-1])
     order, gaps = np.roll(order, -widest - 1), np.roll(gaps, -widest - 1)
     span, inner = period - gaps[-1], gaps[:-1]
     is_new = inner > 0.3 * span / len(angles) + 1e-6

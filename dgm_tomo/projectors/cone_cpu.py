@@ -79,20 +79,32 @@ def _shadow(x: float, y: float, cos: float, sin: float, source: float, center: f
 
 
 @_inlined
-def _sample(sums: np.ndarray, start: float, step: float, out: np.ndarray) -> None:
+def _scratch(count: int) -> tuple:
+    return np.empty(count, np.float32), np.empty(count, np.uint32), np.empty(2 * count, np.float32)
+
+
+@_inlined
+def _sample(sums: np.ndarray, start: float, step: float, scratch: tuple) -> np.ndarray:
+    """Interpolate at evenly spaced places. In three loops, so that only the look-up stays scalar."""
+    out, cells, pairs = scratch
     first, stride, end = np.float32(start), np.float32(step), np.float32(len(sums) - 2)
     for k in range(len(out)):
         place = min(max(first + stride * np.float32(np.int32(k)), np.float32(0)), end)
-        cell = np.uint32(np.int32(place))
-        low = sums[cell]
-        out[k] = low + (place - np.float32(np.int32(cell))) * (sums[cell + np.uint32(1)] - low)
+        cells[k] = np.int32(place)
+        out[k] = place - np.float32(np.int32(place))
+    for k in range(len(out)):
+        cell = np.uint64(cells[k])
+        pairs[2 * k], pairs[2 * k + 1] = sums[cell], sums[cell + np.uint64(1)]
+    for k in range(len(out)):
+        out[k] = pairs[2 * k] + out[k] * (pairs[2 * k + 1] - pairs[2 * k])
+    return out
 
 
 @_compiled
 def _project(sums: np.ndarray, directions: np.ndarray, beam: tuple, panels: np.ndarray) -> None:
     source, center, source_row, source_slice = beam
     size, (views, columns, rows) = len(sums), panels.shape
-    edges, middle = np.empty(rows + 1, np.float32), (size - 1) / 2
+    scratch, middle = _scratch(rows + 1), (size - 1) / 2
     for i in range(size):
         for view in range(views):
             cos, sin = directions[view, 0], directions[view, 1]
@@ -100,7 +112,7 @@ def _project(sums: np.ndarray, directions: np.ndarray, beam: tuple, panels: np.n
                 scale, left, right, path = _shadow(j - middle, middle - i, cos, sin, source, center)
                 if right <= 0 or left >= columns:
                     continue
-                _sample(sums[i, j], source_slice - source_row / scale, 1 / scale, edges)
+                edges = _sample(sums[i, j], source_slice - source_row / scale, 1 / scale, scratch)
                 for c in range(max(int(left), 0), min(int(right) + 1, columns)):
                     weight = np.float32((min(right, c + 1) - max(left, c)) * path * scale)
                     for v in range(rows):
@@ -111,7 +123,7 @@ def _project(sums: np.ndarray, directions: np.ndarray, beam: tuple, panels: np.n
 def _back_project(sums: np.ndarray, directions: np.ndarray, beam: tuple, top: int, block: np.ndarray) -> None:
     source, center, source_row, source_slice = beam
     (views, columns, length), (count, size, slices) = sums.shape, block.shape
-    edges, mixed, middle = np.empty(slices + 1, np.float32), np.empty(length, np.float32), (size - 1) / 2
+    scratch, mixed, middle = _scratch(slices + 1), np.empty(length, np.float32), (size - 1) / 2
     for view in range(views):
         cos, sin = directions[view, 0], directions[view, 1]
         for i in range(count):
@@ -124,6 +136,6 @@ def _back_project(sums: np.ndarray, directions: np.ndarray, beam: tuple, top: in
                     weight = np.float32((min(right, c + 1) - max(left, c)) * path)
                     for v in range(length):
                         mixed[v] += weight * sums[view, c, v]
-                _sample(mixed, source_row - source_slice * scale, scale, edges)
+                edges = _sample(mixed, source_row - source_slice * scale, scale, scratch)
                 for k in range(slices):
                     block[i, j, k] += edges[k + 1] - edges[k]

@@ -1,0 +1,107 @@
+"""Measured scans, from their files and angles alone."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from scipy.ndimage import gaussian_filter
+
+import dgm_tomo as dt
+from tests.cases import error
+
+FAN = "--geometry fan --source-distance 100 --detector-distance 200 --pixel-size 0.4"
+
+
+@pytest.fixture
+def run(command, scans):
+    def run(line):
+        status, _, err = command(
+            f"reconstruct {line.replace('@', f'{scans.as_posix()}/')} -o v.tif --overwrite"
+        )
+        assert status == 0, err
+        report, volume = json.loads(Path("v.json").read_text()), tifffile.imread("v.tif")
+        assert {record["stop_reason"] for record in report["slices"]} == {"discrepancy"}
+        assert volume.min() >= 0
+        return volume, report
+
+    return run
+
+
+def backprojected(sinogram, angles, center):
+    columns = sinogram.shape[1]
+    padded = np.pad(sinogram, ((0, 0), (columns, columns)), "edge")
+    filtered = np.fft.irfft(np.fft.rfft(padded) * np.fft.rfftfreq(3 * columns), 3 * columns)[
+        :, columns:-columns
+    ]
+    return dt.projector(angles, columns, center=center).adjoint(filtered) * np.pi / len(angles)
+
+
+def test_tooth_looks_like_a_backprojection_with_less_noise(run, scans):
+    volume, report = run("@tooth/sinograms.tif --angles 0:180 --center 295")
+    assert report["warnings"] == []
+    for image, sinogram in zip(volume, tifffile.imread(scans / "tooth/sinograms.tif"), strict=True):
+        reference = backprojected(sinogram, np.arange(181) * np.pi / 181, 295)
+        assert image.sum() == pytest.approx(sinogram.sum(axis=1).mean(), rel=0.05)
+        middle, enamel = np.s_[150:490, 150:490], gaussian_filter(reference, 6) > 0.007
+        assert error(gaussian_filter(image, 2)[middle], gaussian_filter(reference, 2)[middle]) < 0.06
+        assert image[enamel].std() < 0.8 * reference[enamel].std()
+
+
+@pytest.mark.parametrize(
+    "raw",
+    ["@tooth/tooth.h5", "@tooth/counts.tif --angles 0:180 --flats @tooth/flats.tif --darks @tooth/darks.tif"],
+)
+def test_raw_tooth_gives_the_same(run, raw):
+    assert error(run(raw)[0], run("@tooth/sinograms.tif --angles @tooth/angles.txt")[0]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("line", "center", "within", "values"),
+    [
+        ("@tooth/sinograms.tif --angles 0:180", 295, 1, "line-integrals"),
+        (
+            "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff --slices 85:100",
+            85.5,
+            1,
+            "intensities",
+        ),
+        ("@neutron-360/sinogram.tif --angles 0:360 --include-end --remove-stripes", 245.5, 1, "intensities"),
+        ("@dendrite/sinogram.tif --angles @dendrite/angles.txt", 627.75, 1.5, "line-integrals"),
+        ("@catalyst/sinograms.tif --angles @catalyst/angles.txt", 44.7, 1, "intensities"),
+    ],
+    ids=["tooth", "pin", "neutron", "dendrite", "catalyst"],
+)
+def test_parallel_scans(run, line, center, within, values):
+    _, report = run(line)
+    assert report["center"] == pytest.approx(center, abs=within)
+    assert report["guesses"]["values"]["value"] == values
+    assert all("values were not finite" in warning for warning in report["warnings"])
+
+
+def test_stripes_are_diagnosed(run):
+    assert (
+        "--remove-stripes" in run("@neutron-360/sinogram.tif --angles 0:360 --include-end")[1]["warnings"][-1]
+    )
+
+
+def test_a_beamlines_nexus_file_is_read(command, scans):
+    status, out, _ = command(f"inspect {(scans / 'diad-nexus/k11-18014.nxs').as_posix()}")
+    assert (status, "22 x 3001 x 26" in out, "89.9951 to 269.995" in out) == (0, True, True)
+
+
+def test_gel_fan_fits_and_its_reverse_is_noticed(run):
+    line = f"@gel-fan/sinograms.tif --angles @gel-fan/angles.txt {FAN} --slices 8:10"
+    (_, right), (_, wrong) = run(line), run(f"{line} --reverse-angles")
+    assert right["warnings"] == []
+    assert "opposite direction" in wrong["warnings"][0]
+
+
+def test_rock_cone_stops(run):
+    distances = "--source-distance 4307.69 --detector-distance 12260.36 --pixel-size 0.25"
+    volume, report = run(
+        f"@rock-cone/sinograms.tif --angles @rock-cone/angles.txt --geometry cone {distances}"
+    )
+    assert volume.shape == (5, 400, 400)
+    assert 2 < report["slices"][0]["iterations"] < 30

@@ -1,0 +1,29 @@
+import os
+import shlex
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def scans():
+    if not os.environ.get("DGM_TOMO_SCANS"):
+        pytest.skip("DGM_TOMO_SCANS is not set")
+    return Path(os.environ["DGM_TOMO_SCANS"])
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs `dgm-tomo` in an empty folder; gives its status, output and error output."""
+    from dgm_tomo.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        return (main(shlex.split(line)), *capsys.readouterr())
+
+    return run

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+import tifffile
+import zarr
+
+from dgm_tomo.files.volumes import volume_kind
+
+IMAGES = np.random.default_rng(0).random((3, 16, 16), np.float32)
+
+
+def filled(path):
+    volume = volume_kind(path)(path, range(5, 8), 16, 0.25, "um")
+    volume.create()
+    for k in 2, 0, 1:
+        volume.write(5 + k, IMAGES[k])
+    assert volume.is_one(path)
+    return path
+
+
+def test_a_tiff_has_grey_slices_and_imagejs_voxel_size(tmp_path):
+    with tifffile.TiffFile(filled(tmp_path / "v.tif")) as tiff:
+        np.testing.assert_array_equal(tiff.asarray(), IMAGES)
+        assert [tiff.imagej_metadata[key] for key in ("slices", "spacing", "unit")] == [3, 0.25, "micron"]
+        assert (tiff.pages.first.resolution, tiff.pages.first.samplesperpixel) == ((4, 4), 1)
+
+
+def test_past_4_gb_it_is_a_bigtiff_with_ome_metadata(tmp_path):
+    volume = volume_kind(tmp_path / "v.tif")(tmp_path / "v.tif", range(1100), 1024, 0.25, "mm")
+    volume.create()  # sparse, so it takes no room
+    volume.write(1099, np.full((1024, 1024), 7, np.float32))
+    with tifffile.TiffFile(volume.path) as tiff:
+        assert (tiff.is_bigtiff, tiff.series[0].shape, tiff.series[0].axes) == (
+            True,
+            (1100, 1024, 1024),
+            "ZYX",
+        )
+        assert 'PhysicalSizeZ="0.25" PhysicalSizeZUnit="mm"' in tiff.ome_metadata
+        assert (tiff.pages[1099].asarray().min(), tiff.pages[1098].asarray().max()) == (7, 0)
+    volume.path.unlink()
+
+
+def test_a_folder_numbers_its_slices_as_the_input_does(tmp_path):
+    paths = sorted(filled(tmp_path / "v").iterdir())
+    assert paths[0].name == "slice_00005.tif"
+    np.testing.assert_array_equal([tifffile.imread(path) for path in paths], IMAGES)
+
+
+def test_ome_zarr(tmp_path):
+    group = zarr.open_group(filled(tmp_path / "v.zarr"))
+    (multiscale,) = group.attrs["multiscales"]
+    (level,) = multiscale["datasets"]
+    np.testing.assert_array_equal(group[level["path"]], IMAGES)
+    assert level["coordinateTransformations"] == [{"type": "scale", "scale": [0.25] * 3}]
+    assert multiscale["axes"][0] == {"name": "z", "type": "space", "unit": "micrometer"}
+
+
+def test_another_suffix_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="must end in"):
+        volume_kind(tmp_path / "v.png")
