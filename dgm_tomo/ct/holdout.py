@@ -10,6 +10,7 @@ from ..prepare.center import vertex
 from ..solver.arrays import Array, like, namespace
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
+from ..solver.total_variation import TotalVariation
 from . import spectrum
 from .coverage import Coverage
 
@@ -18,7 +19,17 @@ _EVERY = 12
 _BANDS = 32
 _LONGEST_WAIT = 100
 _END_SHARE = 0.04
-_STEP_COST = 3e-4  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rule:
+    step_cost: float  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
+    noise_share: float  # of the noise fitted between sparse views, that counts against the image
+    patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
+
+
+_USUAL = _Rule(step_cost=3e-4, noise_share=0.5, patience=1.25)
+_FOR_TV = _Rule(step_cost=2e-4, noise_share=0.3, patience=1.5)  # it takes up detail later, and noise less
 
 
 class Holdout:
@@ -59,20 +70,22 @@ class Holdout:
 
         `roughness` is the data's power at high frequencies. `quick` says that each step goes far.
         """
-        step_cost = quick * _STEP_COST * min(1, 4 * self._sampled) * roughness * problem.data.shape[-1] / 2
+        rule = _FOR_TV if isinstance(problem.penalty, TotalVariation) else _USUAL
+        cost = quick * rule.step_cost * min(1, 4 * self._sampled) * roughness * problem.data.shape[-1] / 2
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
-        scores = [self._error(run.current.residual, roughness, 0)]
+        scores = [self._error(run.current.residual, roughness, rule, 0)]
         started = 0
-        # Momentum makes the scores ripple, so a minimum must stand for a while.
-        while run.reason is None and run.current.n <= 1.25 * max(int(np.argmin(scores)), started, 1):
+        while run.reason is None and run.current.n <= rule.patience * max(int(np.argmin(scores)), started, 1):
             run.advance(1)
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
-            scores.append(self._error(run.current.residual, roughness, step_cost * (run.current.n - started)))
+            scores.append(
+                self._error(run.current.residual, roughness, rule, cost * (run.current.n - started))
+            )
         best = int(np.argmin(scores))
         return vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
 
-    def _error(self, residual: Array, roughness: float, cost: float) -> float:
+    def _error(self, residual: Array, roughness: float, rule: _Rule, cost: float) -> float:
         """An estimate of the squared image error, up to a constant."""
         xp = namespace(residual)
 
@@ -90,7 +103,7 @@ class Holdout:
         bands = np.arange(len(f)) * _BANDS // len(f)
         left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
         fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
-        noise = min(roughness, spectrum.noise_variance(held))
-        unseen = cost + noise * float(np.sum(np.minimum(f, 2.5 * self._sampled) * fitted_share**2))
+        noise = rule.noise_share * min(roughness, spectrum.noise_variance(held))
+        unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen

@@ -63,8 +63,8 @@ class MassLimit:
         """x, its mass ⟨A*1, x⟩, and how fast that falls with μ."""
         if isinstance(xi, np.ndarray) and isinstance(self.bounds, Nonnegative):
             x = np.empty(xi.shape, np.float32)
-            rows = (np.reshape(array, (-1, xi.shape[-1])) for array in (xi, self.lengths, x))
-            return x, *_clip_at_zero(*rows, np.float32(mu))
+            rows = -1, xi.shape[-1]
+            return x, *_clip_at_zero(xi.reshape(rows), self.lengths.reshape(rows), x.reshape(rows), mu)
         shifted = xi - mu * self.lengths
         x = self.bounds.primal(shifted)
         free = namespace(x).astype(x == shifted, x.dtype) * self.lengths
@@ -75,14 +75,14 @@ class MassLimit:
 def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float) -> tuple[float, float]:
     """The default penalty's case in one pass."""
     mass = slope = 0.0
-    zero = np.float32(0)
+    zero, shift = np.float32(0), np.float32(mu)
     for i in range(len(xi)):
         row_mass = row_slope = zero
         for j in range(xi.shape[1]):
             length = lengths[i, j]
-            shifted = xi[i, j] - mu * length
+            shifted = xi[i, j] - shift * length
             x[i, j] = value = zero if shifted < 0 else shifted
             row_mass += value * length
             row_slope += zero if shifted < 0 else length * length
-        mass, slope = mass + row_mass, slope + row_slope
+        mass, slope = mass + np.float64(row_mass), slope + np.float64(row_slope)
     return mass, slope

@@ -41,8 +41,8 @@ def tomopy_algorithm(
         tomo, recon = tomo[None], recon[None]
     if tomo.ndim != 3 or tomo.shape[1] != len(theta) or recon.shape[:-2] != tomo.shape[:1]:
         raise InputError(
-            f"theta has {len(theta)} angles, but the data arrive as (slices, angles, columns) = {tomo.shape}, "
-            f"for an output of {recon.shape}: check theta and sinogram_order"
+            f"theta has {len(theta)} angles, but the data arrive as (slices, angles, columns) = "
+            f"{tomo.shape}, for an output of {recon.shape}: check theta and sinogram_order"
         )
     size = max(recon.shape[1:])
     if (recon.shape[1] - recon.shape[2]) % 2:

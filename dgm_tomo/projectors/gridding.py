@@ -121,7 +121,7 @@ def _cell(position: int) -> tuple:
 
 @numba.njit(inline="always")
 def _corner(grid: np.ndarray, strides: np.ndarray, line: int, k: int) -> tuple:
-    """The first tap's index in the flattened grid, and the table's rows. Unsigned, which spares sign checks."""
+    """The first tap's index in the flattened grid, and the table's rows; unsigned, to spare sign checks."""
     (row, down), (column, along) = _cell(k * strides[line, 0]), _cell(k * strides[line, 1])
     row = row - 1 + (len(grid) - _TAPS) * (row < 1)
     return np.uint64(row * grid.shape[1] + 2 * (column - 1 + _MARGIN)), down, along

@@ -62,7 +62,8 @@ def test_raw_tooth_gives_the_same(run, raw):
     [
         ("@tooth/sinograms.tif --angles 0:180", 295, 1, "line-integrals"),
         (
-            "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff --slices 85:100",
+            "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff "
+            "--darks @pin/dark_00001.tiff --slices 85:100",
             85.5,
             1,
             "intensities",
