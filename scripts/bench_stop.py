@@ -1,0 +1,85 @@
+"""The automatic stop against the best iteration in hindsight, and the iterations that each variant needs."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import peers
+from common import Case, table, timed
+
+import dgm_tomo as dt
+from dgm_tomo.ct.problems import SliceData
+from dgm_tomo.ct.scan import Scan
+from dgm_tomo.ct.settings import Settings
+from dgm_tomo.solver.iteration import iterate
+from phantoms import psnr
+
+# None of these sizes, seeds, pictures or view counts was used to choose the method's constants.
+OBJECTS = [
+    ("shepp_logan", 320),
+    ("asymmetric", 200),
+    ("foam", 300),
+    ("grains", 224),
+    ("gravel", 200),
+    ("coins", 240),
+]
+SCANS = [
+    (30, 1e3),
+    (30, 1e5),
+    (60, 500),
+    (75, 1e6),
+    (120, 1e4),
+    (200, 3e3),
+    (300, 1e5),
+    (600, 500),
+    (600, 1e6),
+]
+FULL = [Case(name, size, views, photons) for name, size in OBJECTS for views, photons in SCANS]
+LIMITED = [Case(name, size, *scan) for name, size in OBJECTS for scan in [(140, 1e3, 140), (100, 1e5, 120)]]
+
+
+def loss(case: Case, penalty: str) -> float:
+    sinogram, center = case.sinogram(), (case.size - 1) / 2
+    result = dt.reconstruct(sinogram, case.angles, penalty=penalty, center=center)
+    scan = Scan(
+        dt.ParallelBeam(case.angles), sinogram.shape, Settings(penalty, center=center, size=case.size)
+    )
+    scores = []
+    for step in iterate(SliceData(scan, sinogram, None, None).problem(None)[0]):
+        scores.append(psnr(scan.cropped(step.x), case.truth))
+        if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
+            break
+    return max(scores) - psnr(result.volume, case.truth)
+
+
+def losses(label: str, cases: list[Case], penalty: str) -> list[object]:
+    with ThreadPoolExecutor(2) as pool:
+        lost = list(pool.map(lambda case: loss(case, penalty), cases))
+    return [penalty, label, len(cases), float(np.mean(lost)), max(lost), cases[int(np.argmax(lost))]]
+
+
+def variants(case: Case) -> list[list[object]]:
+    sinogram, rows = case.sinogram(), list[list[Any]]()
+    options: dict[str, dict[str, Any]] = {
+        "plain": {"accelerate": False, "precondition": False},
+        "accelerated": {"precondition": False},
+        "accelerated and weighted": {},
+    }
+    dt.reconstruct(sinogram, case.angles)  # loads the compiled code
+    for name, switches in options.items():
+        seconds, result = timed(dt.reconstruct, sinogram, case.angles, workers=1, **switches)
+        rows.append([name, result.slices[0].iterations, seconds, psnr(result.volume, case.truth)])
+    with peers.astra_algorithm("SIRT", sinogram, case.angles) as advance:
+        steps, seconds, score, before = 0, 0.0, 0.0, -1.0
+        while before < score < min(row[3] for row in rows):
+            spent, image = timed(advance, 10)
+            steps, seconds, before, score = steps + 10, seconds + spent, score, psnr(image, case.truth)
+    return [*rows, ["ASTRA SIRT, nonnegative", steps, seconds, score]]
+
+
+if __name__ == "__main__":
+    groups = [("180°", FULL), ("120° and 140°", LIMITED)]
+    header = "penalty | arc | cases | mean loss, dB | worst loss, dB | worst case"
+    table(header, (losses(label, cases, penalty) for penalty in ("nonneg", "tv") for label, cases in groups))
+    example = Case("shepp_logan", 256, 180, 1e4)
+    table(f"{example} | iterations | seconds | PSNR, dB", variants(example))

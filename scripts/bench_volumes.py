@@ -1,0 +1,76 @@
+"""The command's time and peak memory as stacks grow. Linux only."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from common import Case, half_turn, in_turns, table, timed
+
+import phantoms
+
+# The kernel's own high-water mark, which unlike getrusage does not count the parent's.
+_MEASURED = (
+    "import sys; from dgm_tomo.cli.main import main; status = main(); "
+    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(status)"
+)
+
+
+def run(folder: Path, flags: str = "--angles 0:180 --layout sinograms") -> tuple[float, float]:
+    """Seconds and GB."""
+    line = [
+        sys.executable,
+        "-c",
+        _MEASURED,
+        "reconstruct",
+        "in.tif",
+        "-o",
+        "out.tif",
+        "--overwrite",
+        *flags.split(),
+    ]
+    seconds, output = timed(subprocess.check_output, line, cwd=folder, stderr=subprocess.DEVNULL)
+    return seconds, int(output.split()[-1]) * 1024 / 1e9
+
+
+def stacks(folder: Path) -> Iterator[list[object]]:
+    def write(size: int, views: int, slices: int, compressed: bool = False) -> str:
+        stack = np.broadcast_to(Case("shepp_logan", size, views, 1e4).sinogram(), (slices, views, size))
+        stack, compression = (stack.swapaxes(0, 1), "zlib") if compressed else (stack, None)
+        tifffile.imwrite(folder / "in.tif", stack, photometric="minisblack", compression=compression)
+        return f"{slices} × {views} × {size}" + ", compressed projections" * compressed
+
+    write(64, 60, 1)
+    run(folder)  # compiles
+    for slices in 8, 80:
+        yield [write(1024, 720, slices), *run(folder)]
+    yield ["the same on one core", *run(folder, "--angles 0:180 --layout sinograms --workers 1")]
+    for slices in 8, 80:
+        yield [write(1024, 720, slices, compressed=True), *run(folder, "--angles 0:180 --layout projections")]
+    yield [write(2048, 1500, 16), *run(folder)]
+
+
+def cone(folder: Path, size: int = 256, views: int = 360) -> Iterator[list[object]]:
+    rays = phantoms.cone_rays(half_turn(views, 360), size, size, 750)
+    data = phantoms.photon_noise(phantoms.asymmetric_3d(size, size).integrals(rays, 1) / size, 1e4)
+    tifffile.imwrite(folder / "in.tif", data)
+    flags = "--angles 0:360 --layout sinograms --geometry cone --source-distance 750 --detector-distance 0"
+    for penalty in "nonneg", "tv":
+        seconds, peak = run(folder, f"{flags} --penalty {penalty}" + " --iterations 4" * (penalty == "tv"))
+        yield [
+            penalty + ", 4 iterations" * (penalty == "tv"),
+            seconds,
+            peak,
+            peak * 1e9 / (4 * size**3 + data.nbytes),
+        ]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        table("stack | seconds | peak memory, GB", stacks(Path(name)))
+        table("cone, 256³, 360 views | seconds | peak memory, GB | over volume plus data", cone(Path(name)))
+    (seconds,) = in_turns(lambda: subprocess.check_output([sys.executable, "-m", "dgm_tomo", "--help"]))
+    print(f"\n--help: {seconds:.2f} s")

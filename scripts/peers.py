@@ -1,0 +1,69 @@
+"""Other reconstructors, on a centred parallel-beam sinogram and in our orientation."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import astra
+import numpy as np
+
+_SVMBIR_CACHE = tempfile.TemporaryDirectory()
+
+
+@contextlib.contextmanager
+def astra_algorithm(
+    name: str, sinogram: np.ndarray, angles: np.ndarray
+) -> Iterator[Callable[[int], np.ndarray]]:
+    """A function that takes so many more iterations and gives the image."""
+    detector = astra.create_proj_geom("parallel", 1, sinogram.shape[1], angles)
+    grid = astra.create_vol_geom(sinogram.shape[1])
+    cfg: dict[str, Any] = {
+        "type": name,
+        "ProjectorId": astra.create_projector("linear", detector, grid),
+        "ProjectionDataId": astra.data2d.create("-sino", detector, sinogram),
+        "ReconstructionDataId": astra.data2d.create("-vol", grid),
+        "option": {"MinConstraint": 0} if name == "SIRT" else {},
+    }
+    algorithm = astra.algorithm.create(cfg)
+
+    def advance(steps: int) -> np.ndarray:
+        astra.algorithm.run(algorithm, steps)
+        return astra.data2d.get(cfg["ReconstructionDataId"])
+
+    yield advance
+    astra.algorithm.delete(algorithm)
+    astra.data2d.delete([cfg["ProjectionDataId"], cfg["ReconstructionDataId"]])
+    astra.projector.delete(cfg["ProjectorId"])
+
+
+def fbp(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """ASTRA's, with the ramp filter, and zero outside the field of view."""
+    with astra_algorithm("FBP", sinogram, angles) as advance:
+        image = advance(1) * min(1.0, float(np.ptp(angles) + angles[1] - angles[0]) / np.pi)
+    return image * (np.hypot(*(np.indices(image.shape) - (len(image) - 1) / 2)) < len(image) / 2)
+
+
+def at_its_best(
+    name: str, sinogram: np.ndarray, angles: np.ndarray, score: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """ASTRA's nonnegative SIRT (up to 500 iterations) or CGLS (up to 100), stopped in hindsight."""
+    stride = 5 if name == "SIRT" else 1
+    best, since = None, 0
+    with astra_algorithm(name, sinogram, angles) as advance:
+        for _ in range(100):
+            image = advance(stride)
+            best, since = (image, 0) if best is None or score(image) > score(best) else (best, since + 1)
+            if since == 3:
+                break
+    assert best is not None
+    return best
+
+
+def svmbir(sinogram: np.ndarray, angles: np.ndarray, threads: int = 1) -> np.ndarray:
+    """Its defaults. The first call for a geometry also computes the system matrix."""
+    from svmbir import recon
+
+    return recon(
+        sinogram[:, None], angles, verbose=0, num_threads=threads, svmbir_lib_path=_SVMBIR_CACHE.name
+    )[0].T
