@@ -40,7 +40,8 @@ class SliceRun:
 
     def _new_run(self, problem: Problem, stop: Stop | None, cap: float) -> Run:
         stall = _PROVED_STALL if self._settings.proved else _STALL if self._count is None else None
-        return Run(problem, stop, cap, stall, lambda _: self._watch())
+        watch = self._watch  # a callback that held `self` would keep the iterates alive in a cycle
+        return Run(problem, stop, cap, stall, lambda _: watch())
 
     def _start_measured(self) -> None:
         data, settings = self._data, self._settings

@@ -1,5 +1,8 @@
 """Inputs that end in a wrong image elsewhere. Any warning that a test does not expect fails it."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -128,3 +131,19 @@ def test_the_order_of_the_views_changes_nothing(order):
 )
 def test_any_spread_of_angles_gives_the_object(angles):
     assert error(dt.reconstruct(scan_of(phantoms.asymmetric(N), angles), angles).volume, truth()) < 0.08
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": "tv"}, {"truncated": True}, {"iterations": 2}])
+def test_a_slices_arrays_do_not_wait_for_the_garbage_collector(options):
+    def leftover():
+        dt.reconstruct(stack(), ANGLES, workers=1, **options)
+        return tracemalloc.get_traced_memory()[0]
+
+    leftover()  # imports and caches
+    gc.disable()
+    tracemalloc.start()
+    try:
+        assert leftover() < stack()[0].nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()
