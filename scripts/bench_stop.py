@@ -14,7 +14,7 @@ from dgm_tomo.ct.settings import Settings
 from dgm_tomo.solver.iteration import iterate
 from phantoms import psnr
 
-# None of these sizes, seeds, pictures or view counts was used to choose the method's constants.
+# The stop's constants were fitted on other cases, and these settled the choice among the best fits.
 OBJECTS = [
     ("shepp_logan", 320),
     ("asymmetric", 200),
@@ -36,6 +36,18 @@ SCANS = [
 ]
 FULL = [Case(name, size, views, photons) for name, size in OBJECTS for views, photons in SCANS]
 LIMITED = [Case(name, size, *scan) for name, size in OBJECTS for scan in [(140, 1e3, 140), (100, 1e5, 120)]]
+# These played no part.
+UNSEEN = [
+    Case(name, size, *scan)
+    for name, size in [
+        ("shepp_logan", 400),
+        ("asymmetric", 280),
+        ("foam", 208),
+        ("grains", 176),
+        ("moon", 216),
+    ]
+    for scan in [(30, 3e4), (45, 500), (64, 1e6), (100, 2e3), (150, 1e5), (360, 1e4), (450, 1e6), (600, 1e3)]
+]
 
 
 def loss(case: Case, penalty: str) -> float:
@@ -78,7 +90,7 @@ def variants(case: Case) -> list[list[object]]:
 
 
 if __name__ == "__main__":
-    groups = [("180°", FULL), ("120° and 140°", LIMITED)]
+    groups = [("180°", FULL), ("180°, unseen", UNSEEN), ("120° and 140°", LIMITED)]
     header = "penalty | arc | cases | mean loss, dB | worst loss, dB | worst case"
     table(header, (losses(label, cases, penalty) for penalty in ("nonneg", "tv") for label, cases in groups))
     example = Case("shepp_logan", 256, 180, 1e4)

@@ -56,7 +56,9 @@ def test_dask():
 
 def test_preparation():
     fields = {"flats": np.full((3, 2, N), 1100), "darks": np.full((3, 2, N), 100)}
-    names = run("docs/files.md", "## The same steps on arrays", counts=100 + 1000 * np.exp(-stack()), **fields)
+    names = run(
+        "docs/files.md", "## The same steps on arrays", counts=100 + 1000 * np.exp(-stack()), **fields
+    )
     assert error(names["volume"][0], truth()) < 0.15
 
 

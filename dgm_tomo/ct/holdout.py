@@ -25,11 +25,18 @@ _END_SHARE = 0.04
 class _Rule:
     step_cost: float  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
     noise_share: float  # of the noise fitted between sparse views, that counts against the image
+    sparse: float  # below this overlap of the views, that share grows
+    band: float  # misfits above this frequency fade out
     patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
+    extra_steps: int
+
+    def last_step(self, best: int) -> float:
+        return self.patience * best + self.extra_steps
 
 
-_USUAL = _Rule(step_cost=3e-4, noise_share=0.5, patience=1.25)
-_FOR_TV = _Rule(step_cost=2e-4, noise_share=0.3, patience=1.5)  # it takes up detail later, and noise less
+_USUAL = _Rule(step_cost=3e-4, noise_share=0.5, sparse=0, band=math.inf, patience=1.25, extra_steps=0)
+# TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
+_FOR_TV = _Rule(step_cost=1e-4, noise_share=0.1, sparse=0.4, band=0.7, patience=1.5, extra_steps=4)
 
 
 class Holdout:
@@ -75,7 +82,7 @@ class Holdout:
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         scores = [self._error(run.current.residual, roughness, rule, 0)]
         started = 0
-        while run.reason is None and run.current.n <= rule.patience * max(int(np.argmin(scores)), started, 1):
+        while run.reason is None and run.current.n <= rule.last_step(max(int(np.argmin(scores)), started, 1)):
             run.advance(1)
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
@@ -95,15 +102,17 @@ class Holdout:
         held, fitted = power(self._between), power(self._fitted)
         f = spectrum.frequencies(len(held))
         # The ramp turns a misfit in the data into an error in the image.
-        error = float(np.sum(f * held))
+        ramp = f / (1 + (f / rule.band) ** 6)
+        error = float(np.sum(ramp * held))
         if self._wedge:
-            error += 2 * self._wedge * float(np.sum(f * power(self._outermost)))
+            error += 2 * self._wedge * float(np.sum(ramp * power(self._outermost)))
         # Where views are sparse, noise fitted in one never reaches its neighbours. The share that was
         # fitted shows in how much smaller the fitted residual is.
         bands = np.arange(len(f)) * _BANDS // len(f)
         left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
         fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
-        noise = rule.noise_share * min(roughness, spectrum.noise_variance(held))
+        share = rule.noise_share * max(1, rule.sparse / self._sampled)
+        noise = share * min(roughness, spectrum.noise_variance(held))
         unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen

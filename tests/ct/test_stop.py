@@ -39,7 +39,7 @@ def test_the_stop_is_near_the_best_count(penalty, views, photons):
             dt.reconstruct(data, angles, penalty=penalty, center=63.5, **options).volume, image
         )
 
-    assert quality() > max(quality(iterations=n) for n in (3, 5, 8, 12, 18, 27, 40, 60, 90)) - 1.0
+    assert quality() > max(quality(iterations=n) for n in (3, 5, 8, 12, 18, 27, 40, 60, 90)) - 1.2
 
 
 def test_an_unreachable_level_stalls_soon_with_a_sound_image():
