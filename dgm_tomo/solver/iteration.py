@@ -46,18 +46,31 @@ def iterate(problem: Problem, last: int | None = None) -> Iterator[Iterate]:
     """
     A, y, P, alpha = problem.operator, problem.data, problem.weighting, problem.alpha
     primal = fresh_primal(problem.penalty)
-    xi = xi_before = problem.start
+    xi = xi_hat = problem.start
     for n in itertools.count():
-        xi_hat = xi
-        if alpha is not None and n > 1 and n != last:
-            xi_hat = xi - xi_before
-            xi_hat *= (n - 1) / (n + alpha)
-            xi_hat += xi
         x = primal(xi_hat)
         residual = A.forward(x) - y if n or namespace(x).any(x != 0) else -y
         if problem.measured is not None:
             residual *= problem.measured
         yield Iterate(n, x, residual, norm(residual))
-        gradient = A.adjoint(P(residual))
-        xi_before, xi = xi, gradient * -problem.step(x, gradient)
-        xi += xi_hat
+        xi_next = _gradient_step(xi_hat, A.adjoint(P(residual)), x, problem.step)
+        xi_hat = xi_next
+        if alpha is not None and n > 0 and n + 1 != last:
+            xi_hat = _extrapolated(xi, xi_next, n / (n + 1 + alpha))
+        xi = xi_next
+
+
+# In place where possible: a cone-beam volume has room for few temporaries.
+def _gradient_step(xi: Array, gradient: Array, x: Array, step: StepRule) -> Array:
+    """ξ − γ A*P(Ax − y)."""
+    moved = gradient * -step(x, gradient)
+    moved += xi
+    return moved
+
+
+def _extrapolated(before: Array, xi: Array, momentum: float) -> Array:
+    """ξ + momentum (ξ − before)."""
+    ahead = xi - before
+    ahead *= momentum
+    ahead += xi
+    return ahead

@@ -109,7 +109,8 @@ class Run:
         """Take at most `steps` more steps, and none once stopped."""
         until = self.current.n + steps
         while self.reason is None and self.current.n < until:
-            self.previous, self.current = self.current, next(self._iterates)
+            self.previous = self.current  # first, to free the one before it
+            self.current = next(self._iterates)
             self._judge()
 
     def _judge(self) -> None:
