@@ -44,10 +44,11 @@ class Slab:
 
 def run_slab(slab: Slab, scan: Scan, workers: Workers, advance: Callable[[int], object]) -> None:
     """`advance` hears of each finished slice. The slab counts as done only once all are on disk."""
-    stored = slab.sinograms.read(slab.slices)
+    # Popped as they are prepared, so that a cone's raw data are freed before its solve.
+    stored = dict(zip(slab.slices, slab.sinograms.read(slab.slices), strict=True))
 
     def solve(indices: range) -> dict[str, Any]:
-        prepared = np.stack([slab.preparation(k, stored[k - slab.slices.start]) for k in indices])
+        prepared = np.stack([slab.preparation(k, stored.pop(k)) for k in indices])
         prepared = prepared if is_3d(scan.geometry) else prepared[0]
         weights = None if slab.weights is None else np.broadcast_to(slab.weights, prepared.shape)
         outcome = solve_slice(scan, indices.start, prepared, weights, workers.watch)

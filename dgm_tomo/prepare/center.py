@@ -124,7 +124,27 @@ def _by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
     misfit = (power - 2 * np.fft.irfft(spectrum, 2 * n)[:-1] / width + floor) / (variance + floor)
     margin = max(6, n // 25)
     best = margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
-    return vertex(misfit, best) / 2 if misfit[best] < 0.7 else None
+    return _without_drift(a, b, best, vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
+
+
+def _without_drift(views: np.ndarray, opposite: np.ndarray, best: int, otherwise: float) -> float:
+    """Twice the axis near `best`: where the difference of mirrored views is unrelated to their slope.
+
+    Noise pulls the least misfit towards a wider overlap, but does not move this point.
+    """
+    n = views.shape[1]
+    candidates = np.arange(max(best - 4, 2), min(best + 5, 2 * n - 3))
+
+    def drift(k: int) -> float:
+        overlap = slice(max(0, k - n + 1), min(k + 1, n))
+        a, b = views[:, overlap], opposite[:, overlap][:, ::-1]
+        products = np.sum((a - b) * np.gradient(a + b, axis=1), axis=0)
+        return float(products @ np.minimum(4 * np.hanning(len(products)), 1))
+
+    drifts = np.array([drift(k) for k in candidates])
+    crossings = np.flatnonzero(drifts[:-1] * drifts[1:] < 0)
+    roots = candidates[crossings] - drifts[crossings] / np.diff(drifts)[crossings]
+    return float(min(roots, key=lambda root: abs(root - best), default=otherwise))
 
 
 def _by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:

@@ -66,3 +66,11 @@ def test_stripes_are_removed_in_any_order_of_views():
     stripes, order = 0.3 * np.isin(np.arange(N), [30, 55, 81]), random.permutation(180)
     cleaned = prepare.remove_stripes((sinogram() + stripes)[order], ANGLES[order])
     assert error(cleaned, sinogram()[order]) < error(sinogram() + stripes, sinogram()) / 3
+
+
+@pytest.mark.parametrize("center", [25.7, 212.4])
+def test_noise_does_not_pull_a_half_acquisitions_axis_inwards(center):
+    angles = np.linspace(0, 2 * np.pi, 721)
+    exact = phantoms.asymmetric(410).integrals(phantoms.parallel_rays(angles, 256, center), 2)
+    found = [dt.prepare.find_center(phantoms.photon_noise(exact, 1e3, seed=k), angles) for k in range(24)]
+    assert np.mean(found) == pytest.approx(center, abs=0.05)
