@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -12,15 +13,12 @@ from ..solver.errors import InputError
 from .frames import reading
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_COMMENT = re.compile(
-    r"#(?!n/a|num|value|div|ref)|//|%|!", re.IGNORECASE
-)  # a spreadsheet's error is no comment
-_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|[°º]", re.IGNORECASE)
+_NO_VALUE = re.compile(r"#(n/a|num|value|div|ref)\S*|n/?a|null|none", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!n/a|num|value|div|ref)|//|%|!", re.IGNORECASE)  # not a spreadsheet's error
+_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", re.IGNORECASE)
 _UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE)
 _ANGLE_TITLE = re.compile(r"ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
-_TIDY = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " "} | dict.fromkeys("\"'[]\ufeff\u200b\x1a")
-)
+_TIDY = str.maketrans({"−": "-", "–": "-", "º": "°"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a"))
 
 Row = tuple[int, list[str]]  # line number and fields
 
@@ -31,7 +29,7 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
         content = file.read(MAX_ANGLE_FILE_BYTES + 1)
     if len(content) > MAX_ANGLE_FILE_BYTES:
         raise InputError(f"{path} is over {MAX_ANGLE_FILE_BYTES >> 20} MiB: give a text file of angles")
-    text = _decoded(content).translate(_TIDY)
+    text = unicodedata.normalize("NFKC", _decoded(content).translate(_TIDY))
     lines = [_UNIT_AFTER_NUMBER.sub("", _COMMENT.split(line, 1)[0]).strip() for line in text.splitlines()]
     if sum(map(bool, lines)) > MAX_VIEWS + 100:
         raise InputError(f"{path} has more than {MAX_VIEWS} angles, which is the limit: check the file")
@@ -99,6 +97,8 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray
         raise InputError(f"{path} holds no angles: give a text file with one number on each line")
     usual = max(votes, key=lambda pattern: votes[pattern] * sum(pattern))
     start = next(k for k, pattern in enumerate(patterns) if pattern == usual or all(pattern))
+    while start and _is_damaged(rows[start - 1][1], usual):
+        start -= 1
     for (number, fields), pattern in zip(rows[start:], patterns[start:], strict=True):
         values = [float(field) for field, is_number in zip(fields, pattern, strict=True) if is_number]
         if pattern != usual or not np.isfinite(values).all():
@@ -109,8 +109,15 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray
     table = np.array([[float(fields[k]) for k in places] for _, fields in rows[start:]])
     if len(table) == 1:
         return [], {0: table[0]}
-    header = rows[start - 1][1] if start and len(rows[start - 1][1]) == len(usual) else []
-    return header, dict(zip(map(int, places), table.T, strict=True))
+    above = rows[start - 1][1] if start else []
+    if len(usual) == 1 and above and above[0].lower().startswith("index") and _counts_rows(table[:, 0]):
+        raise InputError(f"{path} has an index column but no angles: add them as a second column")
+    return above if len(above) == len(usual) else [], dict(zip(map(int, places), table.T, strict=True))
+
+
+def _is_damaged(fields: list[str], usual: tuple[bool, ...]) -> bool:
+    """Whether a line above the data is a row that has lost its value, and not a title."""
+    return len(fields) == len(usual) and bool(_NUMBER.fullmatch(fields[0]) or _NO_VALUE.fullmatch(fields[0]))
 
 
 def _counts_rows(column: np.ndarray) -> bool:
