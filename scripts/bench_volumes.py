@@ -47,7 +47,9 @@ def stacks(folder: Path) -> Iterator[list[object]]:
     run(folder)  # compiles
     for slices in 8, 80:
         yield [write(1024, 720, slices), *run(folder)]
-    yield ["the same on one core", *run(folder, "--angles 0:180 --layout sinograms --workers 1")]
+    flags = "--angles 0:180 --layout sinograms --workers"
+    one, two = in_turns(lambda: run(folder, f"{flags} 1"), lambda: run(folder, f"{flags} 2"), rounds=2)
+    yield ["the same, one core over two", f"ratio {one / two:.2f}", ""]
     for slices in 8, 80:
         yield [write(1024, 720, slices, compressed=True), *run(folder, "--angles 0:180 --layout projections")]
     yield [write(2048, 1500, 16), *run(folder)]

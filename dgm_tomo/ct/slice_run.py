@@ -92,7 +92,10 @@ class SliceRun:
         last = getattr(run.current, field)
         if self._count is None or run.reason != StopReason.MAX_ITERATIONS or self._count == run.current.n:
             return last
-        return last + (run.current.n - self._count) * (getattr(run.previous, field) - last)
+        between = getattr(run.previous, field) - last
+        between *= run.current.n - self._count
+        between += last
+        return between
 
     @property
     def image(self) -> np.ndarray:

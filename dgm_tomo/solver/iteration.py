@@ -1,7 +1,7 @@
 """The dual gradient method: the package's one iteration loop."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 from .arrays import Array, Operator, namespace, norm
@@ -39,7 +39,7 @@ class Iterate:
     residual_norm: float
 
 
-def iterate(problem: Problem, last: int | None = None) -> Iterator[Iterate]:
+def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, None, None]:
     """Yield x̂₀, x̂₁, … at one forward and one back projection each, carrying ξ = A*λ in place of λ.
 
     Step `last` takes no momentum, so it yields the paper's xₙ rather than x̂ₙ.

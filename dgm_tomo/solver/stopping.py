@@ -112,6 +112,8 @@ class Run:
             self.previous = self.current  # first, to free the one before it
             self.current = next(self._iterates)
             self._judge()
+        if self.reason:
+            self._iterates.close()  # frees the loop's arrays
 
     def _judge(self) -> None:
         n, residual, stop = self.current.n, self.current.residual_norm, self._stop
