@@ -42,6 +42,6 @@ def _cgroup_limit() -> float:
 def require_memory(needed: float, available: float, what: str, remedy: str) -> None:
     if needed > available:
         raise InputError(
-            f"{what} needs about {needed / 1e9:.3g} GB of memory and {available / 1e9:.3g} GB may be used: "
-            + remedy
+            f"{what} needs about {needed / 1e9:.3g} GB of memory and {max(available, 0) / 1e9:.3g} GB may be "
+            f"used: {remedy}"
         )

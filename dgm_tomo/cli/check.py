@@ -40,4 +40,8 @@ def run_checks() -> bool:
                 f"{verdict.projection_error:>11.2%}{verdict.adjoint_mismatch:>9.0e}{verdict.image_error:>8.1%}"
                 f"{1e3 * verdict.seconds:>7.1f} ms  {'ok' if verdict.passed else 'FAILED'}{chosen}"
             )
+    click.echo(
+        "\nprojection: error against exact line integrals. adjoint: distance from the exact transpose.\n"
+        "image: error of a reconstruction. pair: time of one forward and one back projection."
+    )
     return passed

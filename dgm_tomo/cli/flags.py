@@ -36,7 +36,7 @@ SCAN = [
     ),
     option("--slices", metavar="A:B", help="Read only slices A to B - 1."),
     option("--center", type=float, help="The rotation axis as a column index. Found by default."),
-    option("--size", type=int, help="The side of the image. By default the number of columns."),
+    option("--size", type=int, help="The side of the image, which crops or pads. The columns by default."),
     _switch("--remove-stripes", "Filter the stripes that cause rings."),
     _switch("--subtract-air/--no-subtract-air", "Remove offset and flicker seen in the air. On by default."),
     _switch("--truncated/--no-truncated", "The object is wider than the detector. Recognised by default."),

@@ -1,5 +1,6 @@
 """The `dgm-tomo` command. Heavy imports wait inside the commands, so that help is instant."""
 
+import textwrap
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -72,7 +73,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         click.echo(error.format_message(), err=True)
         return 2
     except click.ClickException as error:
-        return printing.error(error.format_message(), error.exit_code)
+        message = error.format_message()
+        if message.startswith("Got unexpected extra arguments"):
+            message = f"give one INPUT, and put a glob in quotes. {textwrap.shorten(message, 120)}"
+        return printing.error(message, error.exit_code)
     except InputError as error:
         return printing.error(str(error), 2)
     except click.Abort:

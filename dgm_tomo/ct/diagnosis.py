@@ -10,17 +10,17 @@ from .problems import SliceData
 from .results import SliceResult
 
 _FAR_ABOVE = 2.0  # the residual over the pixel noise
-_NEGLIGIBLE = 0.004  # of the data's RMS
-_GROSS = 0.15  # of the data's RMS
+# Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.
+_NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
 
 _INTENSITIES = (
     "the values look like intensities, not line integrals: convert them with "
-    "dgm_tomo.prepare.line_integrals (--values intensities)"
+    "dgm_tomo.prepare.line_integrals, or check --values and --flats"
 )
 _OFFSET = "the air beside the object is not at zero: remove the offset with dgm_tomo.prepare.subtract_air"
 _FLICKER = (
-    "the brightness flickers from view to view: normalise each view, for example with "
-    "dgm_tomo.prepare.subtract_air"
+    "the brightness flickers from view to view: normalise each view, by a beam monitor or, if air shows "
+    "beside the object and the command has not done so, with dgm_tomo.prepare.subtract_air"
 )
 _STRIPES = (
     "the residual has stripes, which make rings: use --remove-stripes (dgm_tomo.prepare.remove_stripes)"
@@ -30,8 +30,8 @@ _TRUNCATION = (
     "allow truncation (--truncated), or give a larger size and mask"
 )
 _MISFIT = (
-    "the image explains the data poorly: check the centre (--center), the angles and their unit, "
-    "the geometry, the bounds, and that the values are line integrals (--values)"
+    "the image explains the data poorly: check the centre (--center), the angles' range and unit, the "
+    "geometry, the bounds, the values (--values, --flats), and whether the sample moved"
 )
 _STALLED = (
     "stalled: the residual cannot reach the noise level, so the image is the one that the data support. "
@@ -41,6 +41,10 @@ _STALLED = (
 _LOW_LEVEL = (
     "the given noise level is under half the noise between neighbouring pixels, so the image may be "
     "noisy: leave it out to have it measured"
+)
+_HIGH_LEVEL = (
+    "the given noise level is far above the noise between neighbouring pixels, so the image is blurred or "
+    "empty: leave it out to have it measured. It is that of a line integral, not of the counts"
 )
 _UNFINISHED = "the iteration reached max_iterations before its stop, so the image is unfinished: raise it"
 
@@ -57,6 +61,8 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found.append(_STALLED)
     elif settings.noise_level and settings.noise_level < noise / 2:
         found.append(_LOW_LEVEL)
+    elif settings.noise_level and settings.noise_level > max(_FAR_ABOVE * noise, _POOR * _rms(sinogram)):
+        found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
         found += _of_residual(residual, data.scan.setup.center, noise, _rms(sinogram), explained=bool(found))
@@ -85,7 +91,8 @@ def _of_residual(
         found.append(_STRIPES)
     if _rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
         found.append(_FLICKER)
-    if far_above and size > _GROSS * signal and not (found or explained):
+    # Stripes and flicker can account for a poor fit, but not for a gross one.
+    if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
         found.append(_MISFIT)
     return found
 

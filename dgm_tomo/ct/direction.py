@@ -9,7 +9,10 @@ from .problems import SliceData
 from .scan import Scan
 from .settings import Settings
 
-REVERSED = "the opposite direction of rotation fits the data better: negate the angles (--reverse-angles)"
+REVERSED = (
+    "the opposite direction of rotation fits the data better: negate the angles "
+    "(add or drop --reverse-angles)"
+)
 _COLUMNS, _VIEWS, _STEPS = 64, 180, 40
 
 

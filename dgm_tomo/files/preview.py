@@ -19,7 +19,7 @@ def draw_preview(
 
     figure = Figure(figsize=(12, 7))
     axes = figure.subplot_mosaic("ab\nac", width_ratios=(3, 2))
-    figure.subplots_adjust(0.02, 0.08, 0.98, 0.94, hspace=0.35)
+    figure.subplots_adjust(0.02, 0.08, 0.98, 0.94, wspace=0.36, hspace=0.35)
     low, high = np.percentile(image, [0.1, 99.9])
     shown = axes["a"].imshow(image, cmap="gray", vmin=low, vmax=high if high > low else low + 1)
     figure.colorbar(shown, ax=axes["a"], fraction=0.045, pad=0.02)

@@ -19,9 +19,10 @@ _SAMPLED = 48
 def guess_layout(frames: Frames, angle_count: int | None, flats: Any) -> tuple[str, str]:
     """The layout and the reason for it."""
     pages, rows, _ = frames.shape
+    name = f"the series that starts with {frames.paths[0]}" if len(frames.paths) > 1 else frames.paths[0]
     if angle_count is not None and angle_count not in (pages, rows):
         raise InputError(
-            f"there are {angle_count} angles, but {frames.paths[0]} has {pages} pages of {rows} rows: "
+            f"there are {angle_count} angles, but {name} has {pages} pages of {rows} rows: "
             "give one angle for each view"
         )
     if angle_count is not None and pages != rows:
@@ -40,7 +41,7 @@ def guess_layout(frames: Frames, angle_count: int | None, flats: Any) -> tuple[s
     )
     if min(down, across) < min(0.35, max(down, across) / 2.5):
         return SINOGRAMS if down < across else PROJECTIONS, "the views' sums are constant along that axis"
-    raise InputError(f"the pages of {frames.paths[0]} could be sinograms or projections: give --layout")
+    raise InputError(f"the pages of {name} could be sinograms or projections: give --layout")
 
 
 def _drift(planes: list[np.ndarray]) -> float:

@@ -84,4 +84,7 @@ def bytes_from(size: str | float) -> float:
     if not match:
         raise InputError(f"--max-memory takes a size such as 4G or 500M; got {size!r}")
     number, prefix, binary = match.groups()
-    return float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+    count = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+    if count < 1e5:
+        raise InputError(f"--max-memory {size} means {count:g} bytes: add a unit, as in 4G or 500M")
+    return count

@@ -23,12 +23,19 @@ from ..prepare.counts import INTENSITIES, LINE_INTEGRALS
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
+from ..projectors.geometry import DivergentBeam, is_3d
 from ..solver.errors import InputError
 from .layout import guess_layout
 from .options import Reading
 from .preparation import Preparation, guess_values, with_air, with_open_beam
 from .scan_geometry import Beam, angles_of, beam_of
 from .sinograms import Sinograms, beam_field
+
+_NO_AIR_IN_PART = (
+    "the chosen slices show no air, so no offset was removed: if other slices do, a run on the whole "
+    "stack can give other values. Widen --slices to see, or give --truncated if the object is wider than "
+    "the detector"
+)
 
 
 @dataclass(frozen=True)
@@ -62,10 +69,11 @@ class Plan:
 
     def in_words(self) -> list[str]:
         slices, views, columns = self.shape
-        degrees, size = np.degrees(self.geometry.angles), self.survey.settings.size
+        degrees, size = np.degrees(self.geometry.angles) + 0.0, self.survey.settings.size
         lines = {
             "input": f"{slices} x {views} x {columns} (slices x views x columns)",
             "angles": f"{degrees.min():.6g} to {degrees.max():.6g} degrees",
+            "geometry": _beam_in_words(self.geometry),
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.unit or ''}",
         }
@@ -74,6 +82,17 @@ class Plan:
             why = "given" if guess.basis == "given" else f"{guess.basis}; override: {guess.override}"
             lines[name.replace("_", " ")] = f"{value} ({why})"
         return [f"{name:<17}{text}".rstrip() for name, text in lines.items()]
+
+
+def _beam_in_words(beam: Beam) -> str:
+    if not isinstance(beam, DivergentBeam):
+        return "parallel (override: --geometry)"
+    return (
+        f"{'cone' if is_3d(beam) else 'fan'}, source {beam.source_distance:g}, detector "
+        f"{beam.detector_distance:g}, pixel size {beam.pixel_size:g}"
+        + " (so the distances count pixels; override: --pixel-size)"
+        * (beam.pixel_size == 1)
+    )
 
 
 def make_plan(source: Path, reading: Reading, settings: Settings) -> Plan:
@@ -107,6 +126,8 @@ def make_plan(source: Path, reading: Reading, settings: Settings) -> Plan:
             Guess(words, "the detector's edges", "--no-subtract-air"),
             warnings + doubts,
         )
+        if len(slices) < count and preparation.usual_air is None and not doubts:
+            warnings.append(_NO_AIR_IN_PART)
     if reading.remove_stripes:
         preparation = dataclasses.replace(preparation, stripe_angles=geometry.angles)
     prepared = {k: preparation(k, sample) for k, sample in samples.items()}

@@ -44,6 +44,10 @@ def angles_of(reading: Reading, contents: Contents) -> Angles:
         if start == stop:
             raise InputError(f"--angles {given} is an empty range: give START:STOP, such as 0:180")
         return Angles(None, (start, stop, reading.include_end), unit, "given")
+    if isinstance(given, tuple) and len(given) == 2:
+        raise InputError(
+            f'for a range in degrees, give angles="{given[0]}:{given[1]}"; for two views, a list'
+        )
     if reading.include_end:
         raise InputError("--include-end applies only to --angles START:STOP: leave it out")
     if isinstance(given, str | os.PathLike):

@@ -69,6 +69,6 @@ def require_radians(angles: np.ndarray) -> list[str]:
     if len(angles) > 1 and span < np.radians(8):
         return [
             f"the angles span only {np.degrees(span):.3g} degrees: were they converted to radians twice? "
-            "Check their unit (--angle-unit)"
+            "If the command was given radians, add --angle-unit rad"
         ]
     return []

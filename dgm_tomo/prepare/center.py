@@ -16,8 +16,8 @@ from .gaps import filled
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 
 NO_CENTER = (
-    "the rotation axis cannot be found from an arc under 170 degrees, very few views or empty slices, "
-    "so the middle column is used: give the axis with --center (center=)"
+    "the rotation axis cannot be found, which takes 170 degrees of views of an object that stands out from "
+    "the noise, so the middle column is used: give the axis with --center (center=)"
 )
 _LEAST_ARC = np.radians(170)
 _MOST_HARMONICS = 320

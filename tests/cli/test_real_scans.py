@@ -78,7 +78,9 @@ def test_parallel_scans(run, line, center, within, values):
     _, report = run(line)
     assert report["center"] == pytest.approx(center, abs=within)
     assert report["guesses"]["values"]["value"] == values
-    assert all("values were not finite" in warning for warning in report["warnings"])
+    # The catalyst's views disagree with each other by a tenth, which no image can explain.
+    expected = "explains the data poorly" if "catalyst" in line else "values were not finite"
+    assert all(expected in warning for warning in report["warnings"])
 
 
 def test_stripes_are_diagnosed(run):
@@ -106,3 +108,9 @@ def test_rock_cone_stops(run):
     )
     assert volume.shape == (5, 400, 400)
     assert 2 < report["slices"][0]["iterations"] < 30
+
+
+def test_a_quick_look_that_misses_the_air_says_so(run):
+    fields = "--flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff"
+    _, report = run(f"@pin/projections --angles @pin/angles.txt {fields} --slices 60:62")
+    assert "chosen slices show no air" in report["warnings"][0]

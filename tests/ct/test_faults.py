@@ -147,3 +147,15 @@ def test_a_slices_arrays_do_not_wait_for_the_garbage_collector(options):
     finally:
         tracemalloc.stop()
         gc.enable()
+
+
+@pytest.mark.parametrize(("scanned", "given"), [(ANGLES, FULL_TURN), (FULL_TURN, ANGLES)])
+def test_half_a_turn_mistaken_for_a_full_one_or_the_reverse(scanned, given):
+    with pytest.warns(dt.DgmWarning, match="explains the data poorly"):
+        dt.reconstruct(scan_of(phantoms.asymmetric(N), scanned), given)
+
+
+@pytest.mark.parametrize("level", [0.3, 100])
+def test_a_noise_level_that_leaves_the_image_blurred_or_empty(level):
+    with pytest.warns(dt.DgmWarning, match="noise level is far above"):
+        dt.reconstruct(sinogram(), ANGLES, noise_level=level)
