@@ -60,10 +60,8 @@ def at_its_best(
     return best
 
 
-def svmbir(sinogram: np.ndarray, angles: np.ndarray, threads: int = 1) -> np.ndarray:
-    """Its defaults. The first call for a geometry also computes the system matrix."""
+def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Its defaults, on one core. The first call for a geometry also computes the system matrix."""
     from svmbir import recon
 
-    return recon(
-        sinogram[:, None], angles, verbose=0, num_threads=threads, svmbir_lib_path=_SVMBIR_CACHE.name
-    )[0].T
+    return recon(sinogram[:, None], angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name)[0].T

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import dgm_tomo as dt
+import phantoms
 from tests.cases import ANGLES, FULL_TURN, N, error, needs_astra, scan_of, sinogram, stack, truth
 
 ROOT = Path(__file__).parents[1]
@@ -69,8 +70,6 @@ def test_penalties():
 
 
 def test_fan_beam():
-    import phantoms
-
     voxel = 0.2 * 410 / (410 + 143)
     data = scan_of(phantoms.asymmetric(N), FULL_TURN, source=410 / voxel)
     names = run("docs/geometries.md", "# Fan beam, cone beam and GPUs", sinograms=data, angles=FULL_TURN)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..prepare.air import pixel_noise
-from ..solver.arrays import Array, norm, to_host
+from ..solver.arrays import Array, extrapolated, norm, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Entropy
 from ..solver.stopping import DEFAULT_TAU, Discrepancy, Iterations, Run, Stall, Stop, StopReason
@@ -92,10 +92,7 @@ class SliceRun:
         last = getattr(run.current, field)
         if self._count is None or run.reason != StopReason.MAX_ITERATIONS or self._count == run.current.n:
             return last
-        between = getattr(run.previous, field) - last
-        between *= run.current.n - self._count
-        between += last
-        return between
+        return extrapolated(getattr(run.previous, field), last, self._count - run.current.n)
 
     @property
     def image(self) -> np.ndarray:

@@ -13,8 +13,9 @@ from ..solver.errors import InputError
 from .frames import reading
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_NO_VALUE = re.compile(r"#(n/a|num|value|div|ref)\S*|n/?a|null|none", re.IGNORECASE)
-_COMMENT = re.compile(r"#(?!n/a|num|value|div|ref)|//|%|!", re.IGNORECASE)  # not a spreadsheet's error
+_CELL_ERRORS = "n/a|num|value|div|ref"  # what a spreadsheet writes after a #
+_NO_VALUE = re.compile(rf"#({_CELL_ERRORS})\S*|n/?a|null|none", re.IGNORECASE)
+_COMMENT = re.compile(rf"#(?!{_CELL_ERRORS})|//|%|!", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", re.IGNORECASE)
 _UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE)
 _ANGLE_TITLE = re.compile(r"ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)

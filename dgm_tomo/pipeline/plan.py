@@ -69,10 +69,10 @@ class Plan:
 
     def in_words(self) -> list[str]:
         slices, views, columns = self.shape
-        degrees, size = np.degrees(self.geometry.angles) + 0.0, self.survey.settings.size
+        degrees, size = np.degrees(self.geometry.angles), self.survey.settings.size
         lines = {
             "input": f"{slices} x {views} x {columns} (slices x views x columns)",
-            "angles": f"{degrees.min():.6g} to {degrees.max():.6g} degrees",
+            "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
             "geometry": _beam_in_words(self.geometry),
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.unit or ''}",
@@ -87,11 +87,10 @@ class Plan:
 def _beam_in_words(beam: Beam) -> str:
     if not isinstance(beam, DivergentBeam):
         return "parallel (override: --geometry)"
+    hint = " (so the distances count pixels; override: --pixel-size)" if beam.pixel_size == 1 else ""
     return (
         f"{'cone' if is_3d(beam) else 'fan'}, source {beam.source_distance:g}, detector "
-        f"{beam.detector_distance:g}, pixel size {beam.pixel_size:g}"
-        + " (so the distances count pixels; override: --pixel-size)"
-        * (beam.pixel_size == 1)
+        f"{beam.detector_distance:g}, pixel size {beam.pixel_size:g}{hint}"
     )
 
 

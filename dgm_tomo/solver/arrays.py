@@ -43,5 +43,13 @@ def norm(a: Array) -> float:
     return math.sqrt(dot(a, a))
 
 
+def extrapolated(before: Array, now: Array, factor: float) -> Array:
+    """now + factor (now − before), with no temporary: a cone-beam volume has room for few."""
+    ahead = now - before
+    ahead *= factor
+    ahead += now
+    return ahead
+
+
 def noise_like(model: Array, seed: int = 0) -> Array:
     return like(np.random.default_rng(seed).standard_normal(model.shape, dtype=np.float32), model)

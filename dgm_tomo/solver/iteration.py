@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
-from .arrays import Array, Operator, namespace, norm
+from .arrays import Array, Operator, extrapolated, namespace, norm
 from .penalties import Penalty, fresh_primal
 
 StepRule = Callable[[Array, Array], float]
@@ -56,21 +56,12 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
         xi_next = _gradient_step(xi_hat, A.adjoint(P(residual)), x, problem.step)
         xi_hat = xi_next
         if alpha is not None and n > 0 and n + 1 != last:
-            xi_hat = _extrapolated(xi, xi_next, n / (n + 1 + alpha))
+            xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha))
         xi = xi_next
 
 
-# In place where possible: a cone-beam volume has room for few temporaries.
 def _gradient_step(xi: Array, gradient: Array, x: Array, step: StepRule) -> Array:
-    """ξ − γ A*P(Ax − y)."""
+    """ξ − γ A*P(Ax − y). A function of its own, so that the gradient is freed at once."""
     moved = gradient * -step(x, gradient)
     moved += xi
     return moved
-
-
-def _extrapolated(before: Array, xi: Array, momentum: float) -> Array:
-    """ξ + momentum (ξ − before)."""
-    ahead = xi - before
-    ahead *= momentum
-    ahead += xi
-    return ahead

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, like, namespace
+from .arrays import Array, extrapolated, like, namespace
 from .errors import InputError, require_count, require_number
 from .penalties import Box, Nonnegative, Penalty, Unconstrained
 
@@ -89,7 +89,7 @@ def _denoise(
     for momentum in momenta:
         moved = ahead + _gradient(project(xi + _divergence(ahead))) / (4 * xi.ndim)
         moved *= weight / xp.maximum(xp.sqrt(xp.sum(moved * moved, axis=0)), like(weight, xi))
-        ahead, field = moved + momentum * (moved - field), moved
+        ahead, field = extrapolated(field, moved, momentum), moved
     return project(xi + _divergence(field)), field
 
 

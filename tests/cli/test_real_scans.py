@@ -81,6 +81,7 @@ def test_parallel_scans(run, line, center, within, values):
     # The catalyst's views disagree with each other by a tenth, which no image can explain.
     expected = "explains the data poorly" if "catalyst" in line else "values were not finite"
     assert all(expected in warning for warning in report["warnings"])
+    assert report["warnings"] or "catalyst" not in line
 
 
 def test_stripes_are_diagnosed(run):
