@@ -14,7 +14,8 @@ import numba
 import numpy as np
 from scipy.special import i0
 
-_TAPS = 4
+from .taps import TAPS, add_weighted, weighted_sum
+
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
 _MARGIN = 2  # columns mirrored beyond each end of the half spectrum
 _FRACTION_BITS, _TABLE_BITS = 32, 10
@@ -38,7 +39,8 @@ class RadialSpectra:
         strides = np.round(strides * step * self._side / (2 * np.pi) * 2**_FRACTION_BITS).astype(np.int64)
         order = np.argsort(strides[:, 0], kind="stable")  # neighbouring lines share cached cells
         table, correction = _kaiser_bessel(size, self._side)
-        self._lines = (order, strides, signs.astype(np.float32), factors.astype(np.complex64), table)
+        taps = np.repeat(table.ravel(), 2)  # for the real and the imaginary part
+        self._lines = (order, strides, signs.astype(np.float32), factors.astype(np.complex64), taps)
         self._correction = np.outer(correction, correction).astype(np.float32)
         # Where the image's first and second half lie once its middle is moved to index 0.
         half = size // 2
@@ -56,7 +58,7 @@ class RadialSpectra:
         try:
             buffers = self._idle.get_nowait()
         except queue.Empty:
-            grid_shape = (self._side + _TAPS, self._side // 2 + 1 + 2 * _MARGIN)
+            grid_shape = (self._side + TAPS, self._side // 2 + 1 + 2 * _MARGIN)
             buffers = np.empty((self._size, self._side), np.float32), np.empty(grid_shape, np.complex64)
         yield buffers
         self._idle.put(buffers)
@@ -73,7 +75,7 @@ class RadialSpectra:
             for outer, inner in _mirrored_columns():
                 grid[:side, outer] = grid[:side, inner].conj()
             ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
-            grid[side:] = grid[:_TAPS]
+            grid[side:] = grid[:TAPS]
             _gather(grid.view(np.float32), *self._lines, out)
 
     def adjoint(self, spectra: np.ndarray) -> np.ndarray:
@@ -81,7 +83,7 @@ class RadialSpectra:
         with self._buffers() as (rows, grid):
             grid[...] = 0
             _scatter(grid.view(np.float32), *self._lines, spectra)
-            grid[:_TAPS] += grid[side:]
+            grid[:TAPS] += grid[side:]
             ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
             for outer, inner in _mirrored_columns():
                 grid[:side, inner] += grid[:side, outer].conj()
@@ -104,27 +106,26 @@ def _mirrored_columns() -> Iterator[tuple[int, int]]:
 def _kaiser_bessel(size: int, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The taps for each fraction of a cell, and the inverse of the shading that they give the image."""
     ratio = min(side / size, 2)
-    beta = np.pi * np.sqrt((_TAPS / ratio * (ratio - 0.5)) ** 2 - 0.8)  # Beatty, Nishimura and Pauly's choice
-    distances = np.arange(_TAPS) - 1 - (np.arange(2**_TABLE_BITS)[:, None] + 0.5) / 2**_TABLE_BITS
-    table = i0(beta * np.sqrt(1 - (2 * distances / _TAPS) ** 2)) / i0(beta)
-    root = np.sqrt(beta**2 - (np.pi * _TAPS * (np.arange(size) - size // 2) / side) ** 2)
-    return table.astype(np.float32), i0(beta) * root / (_TAPS * np.sinh(root))
+    beta = np.pi * np.sqrt((TAPS / ratio * (ratio - 0.5)) ** 2 - 0.8)  # Beatty, Nishimura and Pauly's choice
+    distances = np.arange(TAPS) - 1 - (np.arange(2**_TABLE_BITS)[:, None] + 0.5) / 2**_TABLE_BITS
+    table = i0(beta * np.sqrt(1 - (2 * distances / TAPS) ** 2)) / i0(beta)
+    root = np.sqrt(beta**2 - (np.pi * TAPS * (np.arange(size) - size // 2) / side) ** 2)
+    return table.astype(np.float32), i0(beta) * root / (TAPS * np.sinh(root))
 
 
 @numba.njit(inline="always")
 def _cell(position: int) -> tuple:
-    """The whole part of a fixed-point position, and the table's row for its fraction."""
-    return position >> _FRACTION_BITS, np.uint64(
-        (position >> (_FRACTION_BITS - _TABLE_BITS)) & (2**_TABLE_BITS - 1)
-    )
+    """The whole part of a fixed-point position, and where the taps for its fraction begin."""
+    fraction = (position >> (_FRACTION_BITS - _TABLE_BITS)) & (2**_TABLE_BITS - 1)
+    return position >> _FRACTION_BITS, 2 * TAPS * fraction
 
 
 @numba.njit(inline="always")
-def _corner(grid: np.ndarray, strides: np.ndarray, line: int, k: int) -> tuple:
-    """The first tap's index in the flattened grid, and the table's rows; unsigned, to spare sign checks."""
-    (row, down), (column, along) = _cell(k * strides[line, 0]), _cell(k * strides[line, 1])
-    row = row - 1 + (len(grid) - _TAPS) * (row < 1)
-    return np.uint64(row * grid.shape[1] + 2 * (column - 1 + _MARGIN)), down, along
+def _corner(height: int, width: int, row_position: int, column_position: int) -> tuple:
+    """The first tap's index in the flattened grid, and its taps down and along."""
+    (row, down), (column, along) = _cell(row_position), _cell(column_position)
+    row = row - 1 + (height - TAPS) * (row < 1)
+    return row * width + 2 * (column - 1 + _MARGIN), down, along
 
 
 @_compiled
@@ -134,23 +135,19 @@ def _gather(
     strides: np.ndarray,
     signs: np.ndarray,
     factors: np.ndarray,
-    table: np.ndarray,
+    taps: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    cells, width = grid.reshape(-1), grid.shape[1]
+    (height, width), count = grid.shape, factors.shape[1]
+    real, imaginary = np.empty(count, np.float32), np.empty(count, np.float32)
     for line in order:
-        for k in range(factors.shape[1]):
-            corner, down, along = _corner(grid, strides, line, k)
-            real = imaginary = np.float32(0)
-            for i in range(_TAPS):
-                row_real = row_imaginary = np.float32(0)
-                for j in range(_TAPS):
-                    at = corner + np.uint64(i * width + 2 * j)
-                    row_real += table[along, j] * cells[at]
-                    row_imaginary += table[along, j] * cells[at + np.uint64(1)]
-                real += table[down, i] * row_real
-                imaginary += table[down, i] * row_imaginary
-            out[line, k] = complex(real, imaginary * signs[line]) * factors[line, k]
+        rise, run = strides[line]
+        for k in range(count):
+            corner, down, along = _corner(height, width, k * rise, k * run)
+            real[k], imaginary[k] = weighted_sum(grid, corner, width, taps, down, along)
+        spectrum, phases, sign = out[line], factors[line], signs[line]
+        for k in range(count):
+            spectrum[k] = complex(real[k], imaginary[k] * sign) * phases[k]
 
 
 @_compiled
@@ -160,27 +157,17 @@ def _scatter(
     strides: np.ndarray,
     signs: np.ndarray,
     factors: np.ndarray,
-    table: np.ndarray,
+    taps: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
-    cells, width = grid.reshape(-1), grid.shape[1]
+    (height, width), count = grid.shape, factors.shape[1]
+    real, imaginary, half = np.empty(count, np.float32), np.empty(count, np.float32), np.float32(0.5)
     for line in order:
-        for k in range(factors.shape[1]):
-            corner, down, along = _corner(grid, strides, line, k)
-            value = spectra[line, k] * np.conj(factors[line, k])
-            real, imaginary = value.real * np.float32(0.5), value.imag * np.float32(0.5) * signs[line]
-            w0, w1, w2, w3 = table[along, 0], table[along, 1], table[along, 2], table[along, 3]
-            terms = (
-                w0 * real,
-                w0 * imaginary,
-                w1 * real,
-                w1 * imaginary,
-                w2 * real,
-                w2 * imaginary,
-                w3 * real,
-                w3 * imaginary,
-            )
-            for i in range(_TAPS):
-                weight = table[down, i]
-                for j in range(2 * _TAPS):
-                    cells[corner + np.uint64(i * width + j)] += weight * terms[j]
+        spectrum, phases, sign = spectra[line], factors[line], signs[line]
+        for k in range(count):
+            value = spectrum[k] * np.conj(phases[k])
+            real[k], imaginary[k] = value.real * half, value.imag * half * sign
+        rise, run = strides[line]
+        for k in range(count):
+            corner, down, along = _corner(height, width, k * rise, k * run)
+            add_weighted(grid, corner, width, taps, down, along, real[k], imaginary[k])
