@@ -3,6 +3,7 @@
 from .ellipsoids import Ellipsoids, cone_rays, fan_rays, parallel_rays
 from .noise import photon_noise, psnr
 from .objects import asymmetric, asymmetric_3d, foam, grains, shepp_logan
+from .pores import porous
 from .textures import textured
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "grains",
     "parallel_rays",
     "photon_noise",
+    "porous",
     "psnr",
     "shepp_logan",
     "textured",
