@@ -3,6 +3,8 @@ from . import prepare as prepare
 from .ct.reconstruct import reconstruct as reconstruct
 from .ct.results import Reconstruction as Reconstruction
 from .ct.results import SliceResult as SliceResult
+from .errors import DgmWarning as DgmWarning
+from .errors import InputError as InputError
 from .linear.solve import Solution as Solution
 from .linear.solve import solve as solve
 from .pipeline.reconstruct_file import reconstruct_file as reconstruct_file
@@ -10,8 +12,6 @@ from .projectors.backends import projector as projector
 from .projectors.geometry import ConeBeam as ConeBeam
 from .projectors.geometry import FanBeam as FanBeam
 from .projectors.geometry import ParallelBeam as ParallelBeam
-from .solver.errors import DgmWarning as DgmWarning
-from .solver.errors import InputError as InputError
 from .solver.penalties import L1 as L1
 from .solver.penalties import Box as Box
 from .solver.penalties import ConvexSet as ConvexSet

@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from .solver.errors import InputError
+from .errors import InputError
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 

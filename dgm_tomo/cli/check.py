@@ -3,10 +3,10 @@
 import click
 
 from ..ct.selftest import GEOMETRIES, examine
+from ..errors import InputError
 from ..machine import usable_cores, usable_memory
 from ..projectors import astra_bridge, devices
 from ..projectors.backends import BACKENDS, backends_for, choose_backend
-from ..solver.errors import InputError
 
 
 def run_checks() -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..solver.errors import InputError
+from ..errors import InputError
 from ..version import __version__
 from . import flags, printing
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from ..solver.errors import DgmWarning
+from ..errors import DgmWarning
 
 
 def error(message: str, status: int) -> int:

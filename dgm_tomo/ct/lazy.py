@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import warn
 from ..projectors.geometry import Geometry, is_3d
-from ..solver.errors import warn
 from .reconstruct import solve_stack
 from .scan import Scan
 from .settings import Settings

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from ..errors import InputError
 from ..prepare.gaps import filled, wide_gaps
 from ..solver import steps, theory
 from ..solver.arrays import Array, namespace, to_host
-from ..solver.errors import InputError
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop

@@ -7,13 +7,13 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from ..errors import InputError, warn
 from ..machine import require_memory, usable_memory
 from ..prepare.center import telling_slices
 from ..prepare.stacks import as_float32, checked_stack, read_slice, slice_count
 from ..projectors.astra_geometry import from_astra
 from ..projectors.backends import as_geometry, choose_backend
 from ..projectors.geometry import Geometry, ParallelBeam, is_3d
-from ..solver.errors import InputError, warn
 from .memory import slices_that_fit
 from .results import Reconstruction, gap_warnings, merged_warnings
 from .scan import Scan

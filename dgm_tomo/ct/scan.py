@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ..prepare.air import shadow
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
 from ..projectors.base import Projector
 from ..projectors.geometry import ConeBeam, Geometry, ParallelBeam, Setup, is_3d
-from ..solver.errors import InputError
 from .coverage import Coverage
 from .grid import Grid, once
 from .settings import Settings

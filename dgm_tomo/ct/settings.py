@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError, require_count, require_number
 from ..limits import MAX_SIDE
 from ..machine import usable_cores
-from ..solver.errors import InputError, require_count, require_number
 from ..solver.penalties import Box, Penalty
 from ..solver.stopping import DEFAULT_TAU
 from ..solver.total_variation import TotalVariation

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ..prepare.air import FAINT, contrast_of
 from ..prepare.arcs import require_radians
 from ..prepare.center import NO_CENTER, center_of
 from ..prepare.gaps import filled
 from ..projectors.base import Projector
 from ..projectors.geometry import DivergentBeam, Geometry, VectorBeam, require_center
-from ..solver.errors import InputError
 from . import direction
 from .scan import Scan
 from .settings import Settings

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import InputError
 from ..limits import MAX_ANGLE_FILE_BYTES, MAX_VIEWS
-from ..solver.errors import InputError
 from .frames import reading
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from natsort import natsorted
 
-from ..solver.errors import InputError
+from ..errors import InputError
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _NOT_DATA = re.compile(r"flat|dark|white|thumb|preview", re.IGNORECASE)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import InputError
 from ..limits import MAX_SIDE, MAX_VIEWS
 from ..machine import require_memory, usable_memory
-from ..solver.errors import InputError
 
 Indices = Sequence[int]
 

@@ -10,7 +10,7 @@ import h5py
 import hdf5plugin  # noqa: F401  registers the detectors' compression filters
 import numpy as np
 
-from ..solver.errors import InputError
+from ..errors import InputError
 from .frames import Frames, Indices, reading, require_within_limits, runs
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from ..solver.errors import InputError
+from ..errors import InputError
 from .frames import Frames, Indices, reading, require_within_limits, runs
 
 # tifffile logs damage that is reported here as errors; without a handler Python would print both.

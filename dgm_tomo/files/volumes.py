@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..solver.errors import InputError
+from ..errors import InputError
 from .folders import TIFF_SUFFIXES
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25  # leaves room for the directories

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..solver.arrays import Array, Operator, dot, like, namespace, noise_like, norm
-from ..solver.errors import InputError
 
 # Levels of `adjoint_mismatch`. Pairs like ASTRA's on the GPU lie between the first two.
 ROUNDING_MISMATCH, SUSPECT_MISMATCH, GROSS_MISMATCH = 1e-3, 0.25, 0.7

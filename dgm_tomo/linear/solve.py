@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..errors import InputError, require_count, require_number, warn
 from ..solver import steps, theory
 from ..solver.arrays import Array, Operator, like, namespace, noise_like
-from ..solver.errors import InputError, require_count, require_number, warn
 from ..solver.iteration import Iterate, Problem
 from ..solver.penalties import L1, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stall, Stop, StopReason

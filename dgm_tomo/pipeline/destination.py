@@ -3,8 +3,8 @@
 import shutil
 from pathlib import Path
 
+from ..errors import InputError
 from ..files.volumes import volume_kind
-from ..solver.errors import InputError
 
 
 class Destination:

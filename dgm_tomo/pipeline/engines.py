@@ -8,7 +8,7 @@ from typing import Any
 
 from ..ct.scan import Scan
 from ..ct.workers import Workers
-from ..solver.errors import InputError
+from ..errors import InputError
 from .slabs import Slab, run_slab
 
 SLABS_IN_FLIGHT = 2  # one is read while the other is solved

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..ct.scan import Scan
+from ..errors import InputError, warn
 from ..files.preview import draw_preview
 from ..projectors.geometry import is_3d
-from ..solver.errors import InputError, warn
 from . import engines, sizing
 from .destination import Destination
 from .plan import Plan

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..files.frames import Frames
 from ..prepare.air import in_bands, pixel_noise
 from ..prepare.counts import INTENSITIES, brightest, kind_of_values, minus_log
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
-from ..solver.errors import InputError
 from .options import PROJECTIONS, SINOGRAMS
 
 _FEWEST_VIEWS = 5

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..ct.settings import Settings
+from ..errors import InputError
 from ..files.volumes import UNITS, unit_named
 from ..prepare.counts import INTENSITIES, LINE_INTEGRALS
-from ..solver.errors import InputError
 
 SINOGRAMS, PROJECTIONS = "sinograms", "projections"
 _CHOICES = {

@@ -11,6 +11,7 @@ import numpy as np
 from ..ct.reconstruct import checked_weights
 from ..ct.settings import Settings
 from ..ct.survey import Survey, survey
+from ..errors import InputError
 from ..files.folders import tiff_series
 from ..files.frames import Frames
 from ..files.hdf5 import Contents, is_hdf5, read_hdf5
@@ -24,7 +25,6 @@ from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
 from ..projectors.geometry import DivergentBeam, is_3d
-from ..solver.errors import InputError
 from .layout import guess_layout
 from .options import Reading
 from .preparation import Preparation, guess_values, with_air, with_open_beam

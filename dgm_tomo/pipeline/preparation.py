@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ..prepare.air import contrast_of, find_air
 from ..prepare.counts import NO_AIR, brightest, kind_of_values, minus_log
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
-from ..solver.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..solver.errors import require_count, warn
+from ..errors import require_count, warn
 from . import engines, report
 from .destination import Destination
 from .job import Job

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..ct.results import gap_warnings, merged_warnings
 from ..ct.settings import Settings
-from ..solver.errors import InputError
+from ..errors import InputError
 from ..version import __version__
 from .options import Reading
 from .plan import Plan

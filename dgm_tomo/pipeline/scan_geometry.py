@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..files.angle_lists import read_angles
 from ..files.hdf5 import Contents
 from ..projectors.geometry import ConeBeam, DivergentBeam, FanBeam, ParallelBeam
-from ..solver.errors import InputError
 from .options import Reading
 
 Beam = ParallelBeam | FanBeam | ConeBeam

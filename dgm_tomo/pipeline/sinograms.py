@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..errors import InputError
 from ..files.frames import Frames, Indices
 from ..files.tiff import TiffFrames
 from ..files.volumes import flush_to_disk
 from ..prepare.stacks import as_float32
-from ..solver.errors import InputError
 from .options import PROJECTIONS
 
 _BLOCK_BYTES = 2**26

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import filelock
 
+from ..errors import InputError
 from ..files.volumes import flush_to_disk
-from ..solver.errors import InputError
 
 FORMAT_VERSION = 1
 PREVIEW = "preview.npz"

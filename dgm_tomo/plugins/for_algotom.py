@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..ct.reconstruct import reconstruct
+from ..errors import InputError, require_number
 from ..prepare.counts import minus_log
 from ..prepare.stacks import as_float32
-from ..solver.errors import InputError, require_number
 
 _FILTER_OPTIONS = {"filter_name", "filter_par", "ramp_win", "pad", "pad_rate", "pad_mode", "block"}
 

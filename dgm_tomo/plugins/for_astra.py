@@ -13,11 +13,12 @@ from ..ct.scan import Scan
 from ..ct.settings import Settings
 from ..ct.slice_run import SliceRun
 from ..ct.survey import survey
+from ..errors import InputError, warn
 from ..prepare.center import telling_slices
 from ..prepare.stacks import as_float32, require_stack_shape
-from ..projectors.astra_bridge import borrowed_projector, load_astra
+from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
-from ..solver.errors import InputError, warn
+from ..projectors.astra_library import load_astra
 
 _WORDS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _ASTRA_NAMES = {

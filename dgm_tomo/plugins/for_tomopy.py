@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..ct.reconstruct import reconstruct
+from ..errors import InputError
 from ..machine import usable_cores
-from ..solver.errors import InputError
 
 _TOMOPYS_OWN = {
     "center": "give it as tomopy.recon(center=...)",

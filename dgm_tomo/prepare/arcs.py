@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.errors import InputError
+from ..errors import InputError
 
 _ROUNDING = 1e-4  # radians; angles in files are rarely more exact
 

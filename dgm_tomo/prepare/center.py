@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import warn
 from ..projectors.backends import as_geometry
 from ..projectors.geometry import ConeBeam, Geometry, source_in_voxels
-from ..solver.errors import warn
 from .air import contrast_of, shadow
 from .arcs import arc_of, require_radians
 from .gaps import filled

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.errors import InputError, warn
+from ..errors import InputError, warn
 from .air import contrast_of, find_air, in_bands
 from .gaps import filled
 from .stacks import as_float32, checked_stack, for_each_slice

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..limits import MAX_SIDE, MAX_VIEWS
 from ..solver.arrays import to_host
-from ..solver.errors import InputError
 
 _SAMPLES = 5
 _FEWEST_COLUMNS = 8

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..solver.arrays import Array, namespace
-from ..solver.errors import InputError
 from . import devices
 from .astra_geometry import to_astra
+from .astra_library import load_astra
 from .base import Projector
 from .geometry import Setup
 
@@ -22,16 +23,6 @@ _turns: dict[int, threading.Lock] = defaultdict(threading.Lock)
 
 def astra_installed() -> bool:
     return importlib.util.find_spec("astra") is not None
-
-
-def load_astra() -> Any:
-    try:
-        import astra
-    except ImportError as error:
-        raise InputError(
-            f"ASTRA cannot be imported ({error}): install astra-toolbox 2.5 or later, or use backend auto"
-        ) from None
-    return astra
 
 
 def has_gpu() -> bool:

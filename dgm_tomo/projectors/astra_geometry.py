@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..solver.errors import InputError
+from ..errors import InputError
+from .astra_library import load_astra
 from .geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
 
 
@@ -50,8 +51,6 @@ def _geometry(g: dict) -> Geometry:
         beam, pitch = (FanBeam, "DetectorWidth") if kind == "fanflat" else (ConeBeam, "DetectorSpacingX")
         return beam(g["ProjectionAngles"], g["DistanceOriginSource"], g["DistanceOriginDetector"], g[pitch])
     if kind in ("cone", "parallel3d"):
-        from .astra_bridge import load_astra
-
         return _geometry(load_astra().geom_2vec(g))
     if kind not in ("parallel_vec", "fanflat_vec", "parallel3d_vec", "cone_vec"):
         raise InputError(f"ASTRA geometry type {kind!r} is not parallel, fanflat, parallel3d, cone or _vec")

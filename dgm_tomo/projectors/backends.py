@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from ..errors import InputError, require_count
 from ..machine import usable_cores
-from ..solver.errors import InputError, require_count
 from . import astra_bridge
 from .astra_geometry import from_astra
+from .astra_library import load_astra
 from .base import Projector
 from .geometry import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
 
@@ -83,7 +84,7 @@ def choose_backend(geometry: Geometry, backend: str) -> str:
     elif backend not in on_cpu:
         raise InputError(f"backend {backend} cannot run this geometry: use {' or '.join(['auto', *on_cpu])}")
     elif backend == "astra-cpu":
-        astra_bridge.load_astra()
+        load_astra()
     return backend
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import InputError
 from ..solver.arrays import Array, like, namespace, to_host
-from ..solver.errors import InputError
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -9,6 +9,7 @@ import array_api_compat
 import numpy as np
 
 from ..solver.arrays import Array
+from .astra_library import load_astra
 
 
 @functools.cache
@@ -24,8 +25,6 @@ def cupy() -> Any:
 
 
 def gpu_count() -> int:
-    from .astra_bridge import load_astra
-
     info = load_astra().get_gpu_info
     # For an index past the last, ASTRA returns an error text rather than raising.
     return max(1, next(i for i in itertools.count() if "compute capability" not in info(i)))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError, require_count, require_number
 from ..limits import MAX_SIDE, MAX_VIEWS
-from ..solver.errors import InputError, require_count, require_number
 
 
 def _checked_angles(angles: ArrayLike) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from ..errors import InputError, require_number
 from .arrays import Array, like, namespace, to_host
-from .errors import InputError, require_number
 
 
 @runtime_checkable

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import Array, Operator, dot, like, namespace, noise_like, norm, to_host
-from .errors import InputError
 from .iteration import StepRule, Weighting, unweighted
 from .penalties import Entropy, Penalty
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
+from ..errors import InputError, require_count, require_number
 from .arrays import norm
-from .errors import InputError, require_count, require_number
 from .iteration import Iterate, Problem, iterate
 
 DEFAULT_TAU = 1.01

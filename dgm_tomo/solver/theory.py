@@ -1,6 +1,6 @@
 """Which settings the paper's theorems cover."""
 
-from .errors import InputError
+from ..errors import InputError
 from .penalties import Entropy, Penalty
 from .stopping import APriori, Discrepancy, Stop
 from .total_variation import TotalVariation

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError, require_count, require_number
 from .arrays import Array, extrapolated, like, namespace
-from .errors import InputError, require_count, require_number
 from .penalties import Box, Nonnegative, Penalty, Unconstrained
 
 _COLD_STEPS = 300
