@@ -1,12 +1,12 @@
 from . import plugins as plugins
 from . import prepare as prepare
-from .ct.reconstruct import reconstruct as reconstruct
 from .ct.results import Reconstruction as Reconstruction
 from .ct.results import SliceResult as SliceResult
 from .errors import DgmWarning as DgmWarning
 from .errors import InputError as InputError
 from .linear.solve import Solution as Solution
 from .linear.solve import solve as solve
+from .pipeline.reconstruct import reconstruct as reconstruct
 from .pipeline.reconstruct_file import reconstruct_file as reconstruct_file
 from .projectors.backends import projector as projector
 from .projectors.geometry import ConeBeam as ConeBeam

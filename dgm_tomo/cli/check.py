@@ -2,11 +2,11 @@
 
 import click
 
-from ..ct.selftest import GEOMETRIES, examine
 from ..errors import InputError
 from ..machine import usable_cores, usable_memory
 from ..projectors import astra_bridge, devices
 from ..projectors.backends import BACKENDS, backends_for, choose_backend
+from .selftest import GEOMETRIES, examine
 
 
 def run_checks() -> bool:

@@ -1,1 +1,1 @@
-"""Arrays in, volume out."""
+"""One block of rows: its problem, its calibration and its solution."""

@@ -6,8 +6,8 @@ from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..solver.stopping import StopReason
 from .holdout import LEAST_DIRECTIONS
-from .problems import SliceData
 from .results import SliceResult
+from .slice_data import SliceData
 
 _FAR_ABOVE = 2.0  # the residual over the pixel noise
 # Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.

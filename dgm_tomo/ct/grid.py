@@ -1,5 +1,6 @@
 """An image grid with its projector, and the operator norms measured on it."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -14,7 +15,7 @@ from ..solver.arrays import Array, noise_like
 from ..solver.iteration import Weighting as AnyWeighting
 from ..solver.iteration import unweighted
 from ..solver.steps import squared_norm
-from .weighting import Weighting, damped_ramp
+from .weighting import Ramp, Weighting
 
 _LANCZOS_STEPS = 6
 _NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
@@ -51,27 +52,28 @@ class Grid:
         """A*1: the total length of the rays through each pixel."""
         return self.projector.adjoint(self.upload(np.ones(self.projector.data_shape, np.float32)))
 
-    def weighted(self, knee: float | None, own_weights: np.ndarray | None) -> tuple[AnyWeighting, float]:
-        """The weighting P and ‖A*PA‖. Without a knee there is no filter, and no weights but `own_weights`."""
-        weighting = self._weighting(knee, own_weights)
-        if own_weights is not None or (knee is not None and len(self.projector.image_shape) == 3):
-            return weighting, self._measure(weighting)
-        if knee is None:
-            return weighting, once(self._norms, self._measure_at, None)[0]
-        # Each slice has its own knee. The norm varies smoothly with it, so a few anchors serve the stack.
-        octave, share = divmod(math.log2(knee), 1)
-        below, above = once(self._norms, self._measure_at, 2**octave, 2 ** (octave + 1))
-        return weighting, below ** (1 - share) * above**share
-
-    def _weighting(self, knee: float | None, own_weights: np.ndarray | None) -> AnyWeighting:
-        own = None if own_weights is None else self.upload(np.sqrt(own_weights / own_weights.max()))
-        if knee is None:
+    def weighting(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> AnyWeighting:
+        """P. Without a ramp there are no weights but the slice's own, whose roots are `amplitudes`."""
+        own = None if amplitudes is None else self.upload(amplitudes)
+        if ramp is None:
             return unweighted if own is None else Weighting(own, None)
-        amplitudes = self._amplitudes if own is None else own * self._amplitudes
-        return Weighting(amplitudes, damped_ramp(self.projector.data_shape[-1], knee))
+        response = ramp.response(self.projector.data_shape[-1])
+        return Weighting(self._amplitudes if own is None else own * self._amplitudes, response)
 
-    def _measure_at(self, knee: float | None) -> float:
-        return self._measure(self._weighting(knee, None))
+    def squared_norm(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> float:
+        """‖A*PA‖."""
+        if amplitudes is not None:
+            return self._measure(self.weighting(ramp, amplitudes))
+        if ramp is None or len(self.projector.image_shape) == 3:
+            return once(self._norms, self._measure_with, ramp)[0]
+        # Each slice has its own knee. The norm varies smoothly with it, so a few anchors serve the stack.
+        octave, share = divmod(math.log2(ramp.knee), 1)
+        anchors = (dataclasses.replace(ramp, knee=2**k) for k in (octave, octave + 1))
+        below, above = once(self._norms, self._measure_with, *anchors)
+        return below ** (1 - share) * above**share
+
+    def _measure_with(self, ramp: Ramp | None) -> float:
+        return self._measure(self.weighting(ramp))
 
     def _measure(self, weighting: AnyWeighting) -> float:
         # The top eigenvector is smooth or is noise-like, depending on the filter: start from both.

@@ -61,6 +61,7 @@ class Holdout:
         ]
         self._kept = np.ones((len(usable), 1))
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
+        self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
         self._sampled = coverage.sampled
 
     def blinded(self, problem: Problem) -> Problem:
@@ -70,34 +71,39 @@ class Holdout:
         kept = like(self._kept, problem.data)
         return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
 
-    def best_count(
-        self, problem: Problem, roughness: float, quick: bool, cap: int, watch: Callable[[], None]
-    ) -> float:
-        """The step, with its fraction, at which the image error is estimated to be lowest.
+    def best_step(
+        self, problem: Problem, data_power: np.ndarray, quick: bool, cap: int, watch: Callable[[], None]
+    ) -> tuple[float, float]:
+        """The step, with its fraction, at which the image error is estimated to be lowest, and the misfit
+        that all views would have there.
 
-        `roughness` is the data's power at high frequencies. `quick` says that each step goes far.
+        `data_power` is for the real detector, also on a coarse grid. `quick` says that each step goes far.
         """
         rule = _FOR_TV if isinstance(problem.penalty, TotalVariation) else _USUAL
-        cost = quick * rule.step_cost * min(1, 4 * self._sampled) * roughness * problem.data.shape[-1] / 2
+        roughness = spectrum.noise_variance(data_power)
+        cost = quick * rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
-        scores = [self._error(run.current.residual, roughness, rule, 0)]
+        scores = [self._error(run.current.residual, data_power, rule, 0)]
         started = 0
         while run.reason is None and run.current.n <= rule.last_step(max(int(np.argmin(scores)), started, 1)):
             run.advance(1)
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
-            scores.append(
-                self._error(run.current.residual, roughness, rule, cost * (run.current.n - started))
-            )
+            spent = cost * (run.current.n - started)
+            scores.append(self._error(run.current.residual, data_power, rule, spent))
         best = int(np.argmin(scores))
-        return vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
+        count = vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
+        misfit = float(np.interp(count, np.arange(len(scores)), run.misfits))
+        return count, misfit / math.sqrt(self._kept_share)
 
-    def _error(self, residual: Array, roughness: float, rule: _Rule, cost: float) -> float:
+    def _error(self, residual: Array, data_power: np.ndarray, rule: _Rule, cost: float) -> float:
         """An estimate of the squared image error, up to a constant."""
-        xp = namespace(residual)
+        xp, columns, roughness = namespace(residual), residual.shape[-1], spectrum.noise_variance(data_power)
 
         def power(views: np.ndarray) -> np.ndarray:
-            return spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+            in_band = spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+            # A coarse grid fits nothing beyond its band.
+            return np.concatenate([in_band * len(data_power) / columns, data_power[columns:]])
 
         held, fitted = power(self._between), power(self._fitted)
         f = spectrum.frequencies(len(held))

@@ -20,20 +20,19 @@ def constraint_of(settings: Settings, upload: Callable[[np.ndarray], Array]) -> 
 
 
 def named_penalty(
-    settings: Settings, constraint: Box | Nonnegative, pilot: Callable[[], np.ndarray]
+    name: str | Penalty, weight: float | None, constraint: Box | Nonnegative, pilot: Callable[[], np.ndarray]
 ) -> Penalty:
     """`pilot` gives a rough image whose projections sum to the data's sum."""
-    if not isinstance(settings.penalty, str):
-        return settings.penalty
-    if settings.penalty == "nonneg":
+    if not isinstance(name, str):
+        return name
+    if name == "nonneg":
         return constraint
-    if settings.penalty == "entropy":
+    if name == "entropy":
         mass = float(pilot().sum(dtype=float))
         return Entropy(mass, getattr(constraint, "support", None)) if mass > 0 else constraint
-    weight = settings.penalty_weight
     if weight is None:
-        weight = _WEIGHTS[settings.penalty] * _typical_value(pilot())
-    return TotalVariation(weight, constraint) if settings.penalty == "tv" else L1(weight, constraint)
+        weight = _WEIGHTS[name] * _typical_value(pilot())
+    return TotalVariation(weight, constraint) if name == "tv" else L1(weight, constraint)
 
 
 def _typical_value(image: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,10 @@ class SliceResult:
     count). `residuals[n]` is ‖Ax − y‖ after n steps, and `target` is τδ. `truncated` says that the object
     was taken to be wider than the detector. `proved` says whether the paper's theorems cover the
     settings, and `why_unproved` names the condition they break.
+
+    `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
+    that it was tested against (None if there was none). With a measured noise level they are in the
+    weighted norm of the data space; with a given one they equal `residuals` and `target`.
     """
 
     iterations: int
@@ -27,6 +31,8 @@ class SliceResult:
     target: float | None
     truncated: bool
     why_unproved: str | None
+    misfits: np.ndarray = field(default_factory=lambda: np.empty(0))
+    threshold: float | None = None
 
     @property
     def proved(self) -> bool:

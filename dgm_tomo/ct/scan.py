@@ -1,5 +1,6 @@
 """A scan with its settings resolved: what all its slices share."""
 
+import dataclasses
 import math
 from collections.abc import Hashable
 from concurrent.futures import Future
@@ -12,7 +13,7 @@ from ..prepare.air import shadow
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
 from ..projectors.base import Projector
-from ..projectors.geometry import ConeBeam, Geometry, ParallelBeam, Setup, is_3d
+from ..projectors.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, Setup, is_3d
 from .coverage import Coverage
 from .grid import Grid, once
 from .settings import Settings
@@ -57,6 +58,7 @@ class Scan:
         self.fixed_grid = bool(projector) or settings.fixes_grid
         self._grids: dict[Hashable, Future] = {}
         self._widened: dict[Hashable, Future] = {}
+        self._coarsened: dict[Hashable, Future] = {}
         if settings.half_acquisition and not self.coverage.turn.closed:
             raise InputError("half acquisition needs a full turn of views: check the angles, or leave it off")
         for name, image in settings.images.items():
@@ -99,6 +101,18 @@ class Scan:
 
     def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
         return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
+
+    def coarsened(self, columns: int) -> "Scan":
+        """This scan with fewer, wider columns."""
+        return self if columns == self.setup.columns else once(self._coarsened, self._coarsen, columns)[0]
+
+    def _coarsen(self, columns: int) -> "Scan":
+        beam, share = self.geometry, columns / self.setup.columns
+        assert isinstance(beam, ParallelBeam | FanBeam)
+        center, size = (self.setup.center + 0.5) * share - 0.5, max(1, int(self.setup.size * share))
+        settings = dataclasses.replace(self.settings, center=center, size=size)
+        wider = dataclasses.replace(beam, pixel_size=beam.pixel_size / share)
+        return Scan(wider, (len(beam.angles), columns), settings)
 
     def widened(self, extent: Extent) -> tuple["Scan", int, int]:
         """This scan with a detector as wide as the grid, and the columns added on the left and the right."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, require_count, require_number
 from ..limits import MAX_SIDE
 from ..machine import usable_cores
-from ..solver.penalties import Box, Penalty
+from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.stopping import DEFAULT_TAU
 from ..solver.total_variation import TotalVariation
 
@@ -105,6 +105,10 @@ class Settings:
     def fixes_grid(self) -> bool:
         """Whether an option may be tied to the image's pixels, so that no larger grid can be used."""
         return self.support is not None or bool(self.images) or _has_pixels(self.penalty)
+
+    @property
+    def only_clips(self) -> bool:
+        return self.penalty == "nonneg" or isinstance(self.penalty, Box | Nonnegative)
 
     @property
     def is_tv(self) -> bool:

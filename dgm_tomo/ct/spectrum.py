@@ -23,6 +23,11 @@ def filtered(views: Array, response: np.ndarray) -> Array:
     return namespace(views).fft.irfft(_mirrored_spectra(views) * gain)[..., : len(response)]
 
 
+def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
+    """The same views on fewer columns, without the frequencies that those cannot hold."""
+    return scipy.fft.idct(scipy.fft.dct(views, norm="forward")[..., :columns], norm="forward")
+
+
 def power(views: Array) -> np.ndarray:
     """The mean square at each frequency: σ² for white noise."""
     xp, columns = namespace(views), views.shape[-1]

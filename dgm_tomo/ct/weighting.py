@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,13 +29,24 @@ class Weighting:
         return weighted * self.amplitudes
 
 
-def damped_ramp(columns: int, knee: float) -> np.ndarray:
+@dataclass(frozen=True)
+class Ramp:
     """Rises like the ramp up to `knee` and falls beyond, so that the noisiest frequencies are fitted last.
 
-    It sinks towards zero at Nyquist, where a view holds as much aliasing as signal.
+    It sinks towards zero at the Nyquist of `columns`, where a view holds as much aliasing as signal.
     """
-    f = spectrum.frequencies(columns)
-    return (f * (1 - f**2) / (1 + (f / knee) ** 2)).astype(np.float32)
+
+    columns: int
+    knee: float
+    falloff: float = 2.0
+
+    def damping(self, f: Any) -> Any:
+        return (1 - f**2) / (1 + (f / self.knee) ** self.falloff)
+
+    def response(self, columns: int) -> np.ndarray:
+        """For a detector of the same width, scaled so that a misfit does not depend on its `columns`."""
+        f = spectrum.frequencies(self.columns)[:columns]
+        return (f * self.damping(f) * self.columns / columns).astype(np.float32)
 
 
 def knee_for(data_power: np.ndarray, sampled: float, share: float) -> float:

@@ -1,4 +1,4 @@
-"""The picture beside a volume: a slice, its residual curve and its residual sinogram."""
+"""The picture beside a volume: a slice, the curve of its stop and its residual sinogram."""
 
 import math
 from pathlib import Path
@@ -12,9 +12,9 @@ def thinned(image: np.ndarray, longest: int = 1024) -> np.ndarray:
 
 
 def draw_preview(
-    path: Path, title: str, image: np.ndarray, residual: np.ndarray, residuals: np.ndarray, target: float
+    path: Path, title: str, image: np.ndarray, residual: np.ndarray, misfits: np.ndarray, threshold: float
 ) -> None:
-    """`target` is τδ, or NaN if there is none."""
+    """`misfits` is the curve that the stop tested, and `threshold` is τδ, or NaN if there is none."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 7))
@@ -25,10 +25,10 @@ def draw_preview(
     figure.colorbar(shown, ax=axes["a"], fraction=0.045, pad=0.02)
     axes["a"].set(title=title, xticks=[], yticks=[])
 
-    axes["b"].plot(residuals, marker="." if len(residuals) < 60 else "", label="‖Ax − y‖")
-    if target > 0:
-        axes["b"].axhline(target, color="black", linestyle="--", label="τδ")
-    axes["b"].set(title="Residual", xlabel="iteration", yscale="log" if residuals.min() > 0 else "linear")
+    axes["b"].plot(misfits, marker="." if len(misfits) < 60 else "", label="‖Ax − y‖")
+    if threshold > 0:
+        axes["b"].axhline(threshold, color="black", linestyle="--", label="τδ")
+    axes["b"].set(title="The stop", xlabel="iteration", yscale="log" if misfits.min() > 0 else "linear")
     axes["b"].locator_params(axis="x", integer=True)
     axes["b"].legend()
 

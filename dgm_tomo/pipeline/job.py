@@ -1,4 +1,4 @@
-"""A plan carried out: begin or resume, solve what is left, publish."""
+"""A plan carried out: solve what is left, and publish."""
 
 import dataclasses
 import json
@@ -8,138 +8,127 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import psutil
 
-from ..ct.scan import Scan
-from ..errors import InputError, warn
+from ..errors import warn
 from ..files.preview import draw_preview
+from ..files.volumes import Volume
+from ..machine import usable_memory
 from ..projectors.geometry import is_3d
-from . import engines, sizing
+from ..survey.source import Source
+from . import cluster
+from .capacity import bytes_per_solve, capacity_for
 from .destination import Destination
+from .flow import Block, blocks_for, run_blocks, slabs_of
+from .on_disk import OnDisk
 from .plan import Plan
-from .report import require_same_run
-from .slabs import Slab
+from .resuming import require_free, volume_in
 from .workspace import PREVIEW, Workspace
 
 log = logging.getLogger("dgm_tomo")
 
+_PART_OF_A_CONE = (
+    "only the chosen rows of the cone were used, as the whole does not fit the memory or the mask: slices "
+    "whose rays leave those rows are wrong. Widen --slices, or allow more memory"
+)
 
-class Job:
-    """`workspace` must be held."""
 
-    def __init__(self, plan: Plan, destination: Destination, workspace: Workspace) -> None:
-        self.plan, self._destination, self._workspace = plan, destination, workspace
+def solve_what_is_left(
+    plan: Plan,
+    destination: Destination,
+    workspace: Workspace,
+    client: Any,
+    max_memory: float | None,
+    slab_size: int | None,
+    progress: Callable[[int, int], object],
+) -> list[str]:
+    """Returns warnings of its own. `max_memory` counts the whole process."""
+    source, settings, found = plan.input.source, plan.settings, plan.survey
+    volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
+    free, row_bytes = 0.8 * usable_memory(), plan.input.sinograms.slice_bytes
+    if max_memory is not None:
+        free = min(free, max_memory - psutil.Process().memory_info().rss)
+    blocks, warnings = blocks_for(source, set(plan.slices) - done), []
+    if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
+        blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
+    if client is not None and not is_3d(source.geometry):  # Dask's own threads fill a worker's cores
+        settings = dataclasses.replace(settings, workers=settings.workers or 1)
+    scan = found.scan(source, settings, blocks[0].rows if blocks else plan.slices)
+    capacity = capacity_for(scan, found.grid_size, free, row_bytes) if client is None else None
+    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1)
+    slabs = slabs_of(blocks, rows_per_read)
 
-    def start(self, identity: dict[str, Any], overwrite: bool, resume: bool) -> None:
-        workspace, survey = self._workspace, self.plan.survey
-        if resume or not overwrite:
-            workspace.load()
-        if workspace.state and workspace.finished()[0]:
-            if not resume:
-                raise InputError(
-                    f"{self._destination.workspace} holds an unfinished run: give --resume to continue it, "
-                    "or --overwrite to start again"
-                )
-            require_same_run(workspace.state["identity"], identity)
-            # Another machine's rounding must not move the centre between two slabs.
-            settings = dataclasses.replace(survey.settings, **workspace.state["found"])
-            self.plan = dataclasses.replace(self.plan, survey=dataclasses.replace(survey, settings=settings))
-            workspace.state["overwrite"] |= overwrite
-            if not self.is_published:
-                self._require_free()
-            return
-        self._destination.require_free(overwrite)
-        found = {"center": survey.settings.center, "size": survey.settings.size}
-        workspace.begin(identity=identity, found=found, overwrite=bool(overwrite))
-        self._volume().create()
-        workspace.commit()
+    unpack = plan.input.sinograms.needs_unpacking and len(slabs) > 1
+    source = _ready_to_write(plan, destination, workspace, volume, unpack, warnings)
+    sink = OnDisk(volume, workspace.folder, _shown(plan, workspace, blocks), source.geometry.angles)
+    advance = _counter(len(done), len(plan.slices), progress)
+    if capacity:
+        capacity = dataclasses.replace(capacity, rows_per_read=rows_per_read)
+        run_blocks(source, found.conversion, scan, blocks, lambda *end: advance(sink.keep(*end)), capacity)
+    else:
+        tasks = [cluster.Slab(slab, source.trimmed_to(_span(slab)), settings, found, sink) for slab in slabs]
+        cluster.run_on_cluster(tasks, client, advance)
+    return warnings
 
-    @property
-    def is_published(self) -> bool:
-        """Whether a run was killed between publishing and tidying up."""
-        if self._volume().path.exists():
-            return False
-        if not (
-            self._destination.report.exists()
-            and self._workspace.state
-            and self._workspace.state.get("publishing")
-        ):
-            raise InputError(
-                f"{self._volume().path} is gone: start again with --overwrite and without --resume"
-            )
+
+def _whole_cone_serves(plan: Plan, free: float) -> bool:
+    source, rows = plan.input.source, plan.input.source.shape[0]
+    if len(plan.slices) == rows:
         return True
+    if any(np.ndim(image) == 3 and len(image) != rows for image in plan.settings.images.values()):
+        return False
+    needed = bytes_per_solve(plan.survey.scan(source, plan.settings), plan.survey.grid_size)
+    return needed + rows * plan.input.sinograms.slice_bytes <= free
 
-    def _require_free(self) -> None:
-        state = self._workspace.state
-        assert state
-        self._destination.require_free(state["overwrite"] or state.get("publishing", False))
 
-    def _volume(self) -> Any:
-        plan, path = self.plan, self._workspace.folder / self._destination.volume.name
-        assert plan.survey.settings.size
-        return self._destination.kind(
-            path, plan.slices, plan.survey.settings.size, plan.geometry.voxel_size, plan.unit
+def _ready_to_write(
+    plan: Plan,
+    destination: Destination,
+    workspace: Workspace,
+    volume: Volume,
+    unpack: bool,
+    warnings: list[str],
+) -> Source:
+    """Checks the disk's room, says what will be done, and gives the source to read from."""
+    source, sinograms, done = plan.input.source, plan.input.sinograms, len(workspace.finished()[0])
+    rows = _span(blocks_for(source, plan.slices))
+    copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
+    copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
+    destination.require_space((len(plan.slices) - done) * 4 * volume.size**2 + copy_bytes)
+    for line in plan.in_words():
+        log.info(line)
+    for message in plan.warnings + warnings:
+        warn(message)
+    if done:
+        log.info("Resuming: %d of %d slices are done", done, len(plan.slices))
+    if not unpack:
+        return source
+    log.info("Unpacking the compressed projections, once")
+    return dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
+
+
+def _span(blocks: list[Block]) -> range:
+    return range(blocks[0].rows.start, blocks[-1].rows.stop)
+
+
+def _shown(plan: Plan, workspace: Workspace, blocks: list[Block]) -> int:
+    """A resumed run may have passed the plan's slice while it meant to show another."""
+    left = [row for block in blocks for row in block.wanted]
+    return plan.shown if plan.shown in left or not left or (workspace.folder / PREVIEW).exists() else left[0]
+
+
+def publish(report: dict[str, Any], destination: Destination, workspace: Workspace) -> None:
+    (workspace.folder / destination.report.name).write_text(json.dumps(report, indent=1) + "\n")
+    with np.load(workspace.folder / PREVIEW) as kept:
+        arrays = kept["image"], kept["residual"], kept["residuals"]
+        draw_preview(
+            workspace.folder / destination.preview.name, str(kept["title"]), *arrays, float(kept["target"])
         )
-
-    def solve(
-        self,
-        client: Any,
-        max_memory: float | None,
-        slab_size: int | None,
-        progress: Callable[[int, int], object],
-    ) -> None:
-        plan, folder, volume = self.plan, self._workspace.folder, self._volume()
-        settings, whole = plan.survey.settings, is_3d(plan.geometry)
-        if client is not None and not whole:  # Dask's own threads fill a worker's cores
-            settings = dataclasses.replace(settings, workers=settings.workers or 1)
-        scan = Scan(plan.geometry, plan.shape, settings, contrast=plan.survey.contrast)
-        done = self._workspace.finished()[0]
-        threads, fitting = (0, len(plan.slices) if whole else sizing.LEAST_SLAB)
-        if client is None:
-            threads, fitting = sizing.threads_and_slab_size(plan, scan, max_memory)
-        left = [k for k in plan.slices if k not in done]
-        parts = sizing.divided(left, fitting if whole else slab_size or fitting)
-
-        sinograms, copy = plan.sinograms, folder / "unpacked.tif"
-        unpack = sinograms.needs_unpacking and len(parts) > 1
-        copy_bytes = len(plan.slices) * sinograms.slice_bytes if unpack and not copy.exists() else 0
-        self._destination.require_space(len(left) * 4 * volume.size**2 + copy_bytes)
-        self._announce(len(done))
-        if unpack:
-            log.info("Unpacking the compressed projections, once")
-            sinograms = sinograms.unpacked(plan.slices, copy)
-
-        shared = plan.geometry, settings, scan.contrast, plan.weights, volume, plan.shown, folder
-        slabs = [Slab(part, sinograms, plan.preparation.of_slab(part), *shared) for part in parts]
-        advance = _counter(len(done), len(plan.slices), progress)
-        if client is None:
-            engines.run_here(slabs, scan, threads, advance)
-        else:
-            engines.run_on_cluster(slabs, client, advance)
-
-    def _announce(self, done: int) -> None:
-        for line in self.plan.in_words():
-            log.info(line)
-        for message in self.plan.warnings:
-            warn(message)
-        if done:
-            log.info("Resuming: %d of %d slices are done", done, len(self.plan.slices))
-
-    def publish(self, report: dict[str, Any]) -> None:
-        workspace, destination = self._workspace, self._destination
-        (workspace.folder / destination.report.name).write_text(json.dumps(report, indent=1) + "\n")
-        with np.load(workspace.folder / PREVIEW) as kept:
-            arrays = kept["image"], kept["residual"], kept["residuals"]
-            draw_preview(
-                workspace.folder / destination.preview.name,
-                str(kept["title"]),
-                *arrays,
-                float(kept["target"]),
-            )
-        self._require_free()
-        assert workspace.state
-        workspace.state["publishing"] = True
-        workspace.commit()
-        destination.publish(workspace.folder)
+    require_free(destination, workspace)
+    assert workspace.state
+    workspace.state["publishing"] = True
+    workspace.commit()
+    destination.publish(workspace.folder)
 
 
 def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> Callable[[int], None]:

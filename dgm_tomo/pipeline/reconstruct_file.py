@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import require_count, warn
-from . import engines, report
+from . import cluster, report
 from .destination import Destination
-from .job import Job
+from .job import publish, solve_what_is_left
 from .options import bytes_from, split_options
 from .plan import make_plan
+from .resuming import begin_or_resume, is_published
 from .workspace import Workspace
 
 
@@ -44,7 +45,7 @@ def reconstruct_file(
     scheduler, client
         The address of a Dask scheduler, or a `distributed.Client`.
     max_memory, slab_size
-        A cap in bytes, or a text such as "4G"; the slices read at once.
+        A cap in bytes, or a text such as "4G"; the slices read at once, rounded up to whole blocks.
     progress
         Called with the number of finished slices and their total, from any thread.
     **options
@@ -66,18 +67,19 @@ def reconstruct_file(
     if not resume:
         destination.require_free(overwrite)
     plan = make_plan(source, reading, settings)
-    destination.require_apart_from(plan.files)
+    destination.require_apart_from(plan.input.files)
 
     workspace = Workspace(destination.workspace)
-    with engines.connected(scheduler, client) as client, workspace.held():
-        job = Job(plan, destination, workspace)
-        job.start(report.identity_of(plan, reading, settings), overwrite, resume)
-        if job.is_published:
+    with cluster.connected(scheduler, client) as client, workspace.held():
+        plan = begin_or_resume(plan, (reading, settings), destination, workspace, overwrite, resume)
+        if is_published(destination, workspace):
             return json.loads(destination.report.read_text())
-        job.solve(client, memory, slab_size, progress or (lambda done, total: None))
+        progress = progress or (lambda done, total: None)
+        doubts = solve_what_is_left(plan, destination, workspace, client, memory, slab_size, progress)
         records = workspace.finished()[1]
-        result = report.report_of(source, job.plan, reading, settings, records)
-        job.publish(result)
+        result = report.report_of(source, plan, reading, settings, records)
+        result["warnings"] += doubts
+        publish(result, destination, workspace)
     for message in report.slice_warnings(records):
         warn(message)
     return result

@@ -10,6 +10,8 @@ import numpy as np
 from ..ct.results import gap_warnings, merged_warnings
 from ..ct.settings import Settings
 from ..errors import InputError
+from ..prepare.counts import INTENSITIES
+from ..projectors.geometry import ConeBeam
 from ..version import __version__
 from .options import Reading
 from .plan import Plan
@@ -42,24 +44,26 @@ def _options(options: Reading | Settings) -> dict[str, Any]:
 
 def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, Any]:
     """All that shapes the volume, by the name that the user knows it by."""
-    stamps = [
-        (path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in plan.sinograms.frames.paths
-    ]
-    preparation = plan.preparation
+    paths, source = plan.input.sinograms.frames.paths, plan.input.source
+    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    # Described for the chosen slices, which is the form that every stored state has.
+    geometry, (flats, darks) = source.geometry, source.fields(plan.slices)
+    if isinstance(geometry, ConeBeam):
+        geometry = geometry._for_rows(plan.slices, source.shape[0])
+    if darks is None and plan.survey.conversion.values == INTENSITIES:
+        darks = np.zeros((len(plan.slices), source.shape[-1]))
     # Files count by what they hold, so another spelling of a path changes nothing.
     return {
         "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
         **_options(reading),
         **_options(settings),
-        "angles": described(plan.geometry.angles),
-        "geometry": {
-            name: described(value) for name, value in vars(plan.geometry).items() if name != "angles"
-        },
+        "angles": described(geometry.angles),
+        "geometry": {name: described(value) for name, value in vars(geometry).items() if name != "angles"},
         "slices": described(plan.slices),
-        "flats": None if preparation.flats_are_guessed else described(preparation.flats),
-        "darks": described(preparation.darks),
-        "weights": described(plan.weights),
-        "support": described(plan.survey.settings.support),
+        "flats": described(flats),
+        "darks": described(darks),
+        "weights": described(source.weights),
+        "support": described(plan.settings.support),
         "backend": plan.backend,
         "workers": None,
     }
@@ -88,18 +92,24 @@ def slice_warnings(records: list[dict[str, Any]]) -> list[str]:
 def report_of(
     source: os.PathLike, plan: Plan, reading: Reading, settings: Settings, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    size = plan.survey.settings.size
+    size = plan.survey.size
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "input": os.fspath(source),
         "shape": [len(plan.slices), size, size],
         "voxel_size": plan.geometry.voxel_size,
-        "length_unit": plan.unit,
-        "center": plan.survey.settings.center,
+        "length_unit": plan.input.unit,
+        "center": plan.survey.center,
         "backend": plan.backend,
         "settings": _options(reading) | _options(settings),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
         "warnings": plan.warnings + slice_warnings(records),
-        "slices": [{key: value for key, value in record.items() if key != "warnings"} for record in records],
+        "slices": [_in_report(record) for record in records],
     }
+
+
+def _in_report(record: dict[str, Any]) -> dict[str, Any]:
+    """A resumed run may hold records that were written without a misfit."""
+    entry = {key: value for key, value in record.items() if key != "warnings"}
+    return entry | {key: record.get(key) for key in ("misfit", "threshold")}

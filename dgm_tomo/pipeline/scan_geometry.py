@@ -78,8 +78,7 @@ def _in_radians(values: np.ndarray, named: str | None, given: str | None, source
     return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
 
 
-def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, slices: range, rows: int) -> Beam:
-    """A cone's middle row is counted from the first of `slices`."""
+def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, rows: int) -> Beam:
     flags: tuple[Any, ...] = (
         reading.geometry,
         reading.source_distance,
@@ -114,4 +113,4 @@ def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, slices: ra
     if kind == "fan":
         return FanBeam(angles, source, detector, pixel_size)
     middle_row = (rows - 1) / 2 if middle_row is None else middle_row
-    return ConeBeam(angles, source, detector, pixel_size, middle_row - slices.start)
+    return ConeBeam(angles, source, detector, pixel_size, middle_row)

@@ -66,11 +66,12 @@ class Sinograms:
         unfinished.replace(path)
 
 
-def beam_field(name: str, given: Any, data: Sinograms, slices: range) -> np.ndarray:
+def beam_field(name: str, given: Any, data: Sinograms) -> np.ndarray:
     """Flats or darks as one row for each slice. They are one number, or pages that are frames or slices."""
     count, _, columns = data.shape
+    slices = range(count)
     if not isinstance(given, Frames) and np.ndim(given) == 0:
-        return np.broadcast_to(np.float32(given), (len(slices), columns))
+        return np.broadcast_to(np.float32(given), (count, columns))
     frames = given if isinstance(given, Frames) else _InMemory(np.array(given, ndmin=3))
     pages, rows = frames.shape[:2]
     by_frame = rows == count and (pages != count or data.layout == PROJECTIONS)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..ct.reconstruct import reconstruct
 from ..errors import InputError, require_number
+from ..pipeline.reconstruct import reconstruct
 from ..prepare.counts import minus_log
 from ..prepare.stacks import as_float32
 

@@ -1,24 +1,27 @@
 """An ASTRA algorithm named DGM."""
 
+import collections
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..ct.problems import SliceData
-from ..ct.reconstruct import checked_weights
+from ..ct.outcome import outcome_of
 from ..ct.results import SliceResult, gap_warnings
-from ..ct.scan import Scan
 from ..ct.settings import Settings
-from ..ct.slice_run import SliceRun
-from ..ct.survey import survey
+from ..ct.slice_data import SliceData
+from ..ct.solving import Progress, solving
 from ..errors import InputError, warn
-from ..prepare.center import telling_slices
-from ..prepare.stacks import as_float32, require_stack_shape
+from ..pipeline.flow import slice_data
+from ..prepare.stacks import require_stack_shape
 from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
 from ..projectors.astra_library import load_astra
+from ..survey.source import array_source, checked_weights
+from ..survey.survey import survey
 
 _WORDS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _ASTRA_NAMES = {
@@ -46,7 +49,9 @@ class _Algorithm:
     """
 
     astra_name = "DGM"
-    _run: SliceRun | None = None
+    finished = False
+    result: SliceResult | None = None  # None before the first run
+    _steps: Iterator[tuple[SliceData, Progress]] | None = None
 
     def astra_init(self, cfg: dict[str, Any]) -> None:
         # ASTRA's own version would drop unknown options with no more than a printed note.
@@ -92,11 +97,15 @@ class _Algorithm:
     def run(self, iterations: int) -> None:
         if iterations == 0 or self.finished:
             return
-        self._run = self._run or self._started()
-        self._run.advance(math.inf if iterations < 0 else iterations)
-        self._data.get_shared(self._cfg["ReconstructionDataId"])[...] = self._run.image
-        if self._run.finished:
-            for message in self._run.warnings():
+        self._steps = self._steps or self._solving()
+        steps = itertools.islice(self._steps, None if iterations < 0 else iterations)
+        ((data, progress),) = collections.deque(steps, maxlen=1)
+        outcome = outcome_of(data, progress)
+        self._data.get_shared(self._cfg["ReconstructionDataId"])[...] = outcome.image
+        self.result, self.finished = outcome.result, progress.reason is not None
+        if self.finished:
+            self._steps = None
+            for message in outcome.warnings:
                 warn(message)
         elif not self._told_unfinished:
             self._told_unfinished = True
@@ -105,30 +114,16 @@ class _Algorithm:
                 "allow more (iterations or num_iter = 1000); it stops by itself"
             )
 
-    def _started(self) -> SliceRun:
+    def _solving(self) -> Iterator[tuple[SliceData, Progress]]:
         """The data are read at the first run, as ASTRA's own algorithms do."""
-        sinogram = as_float32(self._data.get_shared(self._cfg["ProjectionDataId"]))
-        rows = sinogram.reshape(-1, *sinogram.shape[-2:])
-        samples = [rows[k] for k in telling_slices(len(rows), self._geometry)]
-        found = survey(samples, self._geometry, sinogram.shape, self._settings, self._projector)
-        data = SliceData(
-            Scan(self._geometry, sinogram.shape, self._settings, self._projector),
-            sinogram,
-            self._weights,
-            None,
-        )
+        sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
+        source = array_source(sinograms, self._geometry, weights=self._weights, projector=self._projector)
+        found, rows = survey(source, self._settings), range(source.shape[0])
+        scan, stored = found.scan(source, self._settings), dict(enumerate(source.read(rows)))
+        data = slice_data(source, found.conversion, scan, rows, stored)
         for message in found.warnings + gap_warnings(data.gaps):
             warn(message)
-        return SliceRun(data)
-
-    @property
-    def finished(self) -> bool:
-        return self._run is not None and self._run.finished
-
-    @property
-    def result(self) -> SliceResult | None:
-        """None before the first run."""
-        return self._run.result if self._run else None
+        return ((data, progress) for progress in solving(data))
 
 
 def _translated(given: dict[str, Any]) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..ct.reconstruct import reconstruct
-from ..errors import InputError
+from ..ct.settings import Settings
+from ..errors import InputError, warn
 from ..machine import usable_cores
+from ..pipeline.reconstruct import quietly
 
 _TOMOPYS_OWN = {
     "center": "give it as tomopy.recon(center=...)",
@@ -37,6 +38,7 @@ def tomopy_algorithm(
     options = {"workers": 1, **keywords, **(options or {})}
     for name in options.keys() & _TOMOPYS_OWN:
         raise InputError(f"{name} is not an option of tomopy_algorithm: {_TOMOPYS_OWN[name]}")
+    weights = options.pop("weights", None)
     if tomo.ndim == 2:
         tomo, recon = tomo[None], recon[None]
     if tomo.ndim != 3 or tomo.shape[1] != len(theta) or recon.shape[:-2] != tomo.shape[:1]:
@@ -56,8 +58,12 @@ def tomopy_algorithm(
         for shared, group in itertools.groupby(range(len(tomo)), key=lambda k: centers[k]):
             indices = list(group)
             part = slice(indices[0], indices[-1] + 1)
-            volume = reconstruct(tomo[part], theta, center=shared - 0.5, size=size, **options).volume
-            recon[part] = volume[:, rows, columns]
+            settings = Settings.from_options({"center": shared - 0.5, "size": size, **options})
+            # A chunk does not know its rows' numbers, and the result must not depend on `ncore`.
+            result = quietly(tomo[part], theta, settings, weights, block_rows=1)
+            recon[part] = result.volume[:, rows, columns]
+            for message in result.warnings:
+                warn(message)
 
 
 @functools.cache

@@ -94,6 +94,12 @@ class ConeBeam(DivergentBeam):
             require_number("middle_row", middle_row)
         vars(self).update(middle_row=None if middle_row is None else float(middle_row))
 
+    def _for_rows(self, rows: range, count: int) -> "ConeBeam":
+        """The same beam on some of a detector's `count` rows."""
+        level = (count - 1) / 2 if self.middle_row is None else self.middle_row
+        distances = self.source_distance, self.detector_distance
+        return ConeBeam(self.angles, *distances, self.pixel_size, level - rows.start)
+
 
 @dataclass(frozen=True, eq=False)
 class VectorBeam:

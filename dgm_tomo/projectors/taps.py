@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 
 TAPS = 4
 _LANES = 2 * TAPS
+_inlined: Any = intrinsic  # callers leave out the first argument, which a type checker cannot know
 _FAST = ("contract",)
 
 
@@ -46,7 +47,7 @@ def _packed(builder: Any, values: list) -> Any:
     return vector
 
 
-@intrinsic
+@_inlined
 def weighted_sum(_: Any, cells: Any, corner: Any, width: Any, table: Any, down: Any, along: Any) -> Any:
     """Σ table[down + 2i] · table[along + 2j] · cell(i, j), as its real and imaginary part.
 
@@ -73,7 +74,7 @@ def weighted_sum(_: Any, cells: Any, corner: Any, width: Any, table: Any, down: 
     ), generate
 
 
-@intrinsic
+@_inlined
 def add_weighted(
     _: Any, cells: Any, corner: Any, width: Any, table: Any, down: Any, along: Any, real: Any, imaginary: Any
 ) -> Any:

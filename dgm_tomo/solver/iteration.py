@@ -1,10 +1,11 @@
 """The dual gradient method: the package's one iteration loop."""
 
 import itertools
+import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
-from .arrays import Array, Operator, extrapolated, namespace, norm
+from .arrays import Array, Operator, dot, extrapolated, namespace, norm
 from .penalties import Penalty, fresh_primal
 
 StepRule = Callable[[Array, Array], float]
@@ -37,6 +38,7 @@ class Iterate:
     x: Array
     residual: Array
     residual_norm: float
+    misfit: float  # the residual's norm in the data space, √⟨r, P r⟩
 
 
 def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, None, None]:
@@ -52,12 +54,18 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
         residual = A.forward(x) - y if n or namespace(x).any(x != 0) else -y
         if problem.measured is not None:
             residual *= problem.measured
-        yield Iterate(n, x, residual, norm(residual))
-        xi_next = _gradient_step(xi_hat, A.adjoint(P(residual)), x, problem.step)
+        weighted = P(residual)
+        yield Iterate(n, x, residual, norm(residual), misfit_of(residual, weighted))
+        xi_next = _gradient_step(xi_hat, A.adjoint(weighted), x, problem.step)
+        del weighted
         xi_hat = xi_next
         if alpha is not None and n > 0 and n + 1 != last:
             xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha))
         xi = xi_next
+
+
+def misfit_of(residual: Array, weighted: Array) -> float:
+    return math.sqrt(max(dot(residual, weighted), 0.0))
 
 
 def _gradient_step(xi: Array, gradient: Array, x: Array, step: StepRule) -> Array:

@@ -17,6 +17,7 @@ class StopReason(StrEnum):
     """Why an iteration ended."""
 
     DISCREPANCY = "discrepancy"
+    HELD_OUT = "held-out"
     ITERATIONS = "iterations"
     STALLED = "stalled"
     MAX_ITERATIONS = "max-iterations"
@@ -70,6 +71,13 @@ Stop = Discrepancy | Iterations | APriori
 
 
 @dataclass(frozen=True)
+class WeightedDiscrepancy:
+    """Stop at the first n whose misfit √⟨r, P r⟩ is at most `threshold`, which is τδ in that norm."""
+
+    threshold: float
+
+
+@dataclass(frozen=True)
 class Stall:
     """Give up after `patience` steps if the latter half of the run closed under `share` of the gap to τδ."""
 
@@ -89,7 +97,7 @@ class Run:
     def __init__(
         self,
         problem: Problem,
-        stop: Stop | None,
+        stop: Stop | WeightedDiscrepancy | None,
         cap: float,
         stall: Stall | None = None,
         callback: Callable[[Iterate], object] | None = None,
@@ -101,6 +109,7 @@ class Run:
         self._data_norm = norm(problem.data)
         self._lowest: list[float] = []  # momentum makes the residual ripple
         self.residuals: list[float] = []
+        self.misfits: list[float] = []
         self.reason: StopReason | None = None
         self.current = self.previous = next(self._iterates)
         self._judge()
@@ -118,6 +127,7 @@ class Run:
     def _judge(self) -> None:
         n, residual, stop = self.current.n, self.current.residual_norm, self._stop
         self.residuals.append(residual)
+        self.misfits.append(self.current.misfit)
         self._lowest.append(min([residual, *self._lowest[-1:]]))
         if not (math.isfinite(residual) and residual <= _DIVERGED * max(self.residuals[0], self._data_norm)):
             raise InputError(
@@ -128,10 +138,16 @@ class Run:
             self._callback(self.current)
         if isinstance(stop, Iterations) and n >= stop.count:
             self.reason = StopReason.ITERATIONS
-        elif isinstance(stop, Discrepancy) and residual <= stop.tau * stop.delta:
+        elif _has_crossed(stop, self.current):
             self.reason = StopReason.DISCREPANCY
         elif n >= self._cap:
             self.reason = StopReason.MAX_ITERATIONS
         elif isinstance(stop, Discrepancy) and self._stall:
             stalled = self._stall.holds(self._lowest, stop.tau * stop.delta)
             self.reason = StopReason.STALLED if stalled else None
+
+
+def _has_crossed(stop: object, now: Iterate) -> bool:
+    if isinstance(stop, WeightedDiscrepancy):
+        return now.misfit <= stop.threshold
+    return isinstance(stop, Discrepancy) and now.residual_norm <= stop.tau * stop.delta

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..ct.settings import Settings
 from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
+from ..pipeline.reconstruct import quietly
 from ..projectors.backends import projector
 from ..projectors.geometry import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
 from ..solver.arrays import norm
-from .reconstruct import quietly
-from .settings import Settings
 
 _SIZE, _ROWS, _CENTER = 128, 32, 65.3
 _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)

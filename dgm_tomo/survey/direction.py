@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from ..ct.problems import problem_for
+from ..ct.scan import Scan
+from ..ct.settings import Settings
+from ..ct.slice_data import examined
+from ..ct.tuning import tuned
 from ..prepare.air import contrast_of
 from ..projectors.geometry import DivergentBeam, FanBeam
-from ..solver.stopping import Iterations, Run
-from .problems import SliceData
-from .scan import Scan
-from .settings import Settings
+from ..solver.stopping import Run
 
 REVERSED = (
     "the opposite direction of rotation fits the data better: negate the angles "
@@ -30,10 +32,8 @@ def is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) ->
     def misfit(sense: int) -> float:
         distances = geometry.source_distance, geometry.detector_distance
         beam = FanBeam(sense * geometry.angles[views], *distances, geometry.pixel_size * width)
-        problem, _ = SliceData(Scan(beam, small.shape, settings), small, None, None).problem(
-            Iterations(_STEPS)
-        )
-        run = Run(problem, None, _STEPS)
+        data = examined(Scan(beam, small.shape, settings), 0, small)
+        run = Run(problem_for(data, tuned(data)), None, _STEPS)
         run.advance()
         return min(run.residuals)
 

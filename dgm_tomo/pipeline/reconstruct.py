@@ -1,25 +1,20 @@
 """`reconstruct`: arrays in, volume out."""
 
-import dataclasses
-import math
 from typing import Any
 
 import array_api_compat
-import numpy as np
 
+from ..ct.results import Reconstruction
+from ..ct.settings import Settings
 from ..errors import InputError, warn
-from ..machine import require_memory, usable_memory
-from ..prepare.center import telling_slices
-from ..prepare.stacks import as_float32, checked_stack, read_slice, slice_count
+from ..prepare.stacks import checked_stack
 from ..projectors.astra_geometry import from_astra
 from ..projectors.backends import as_geometry, choose_backend
 from ..projectors.geometry import Geometry, ParallelBeam, is_3d
-from .memory import slices_that_fit
-from .results import Reconstruction, gap_warnings, merged_warnings
-from .scan import Scan
-from .settings import Settings
-from .survey import survey
-from .workers import Workers, solve_slice
+from ..survey.source import BLOCK_ROWS, array_source, checked_weights
+from ..survey.survey import survey
+from .in_memory import solved_in_memory
+from .lazy import lazy_volume
 
 
 def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: Any) -> Reconstruction:
@@ -71,7 +66,9 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
     return reconstruction
 
 
-def quietly(sinograms: Any, angles: Any, settings: Settings, weights: Any = None) -> Reconstruction:
+def quietly(
+    sinograms: Any, angles: Any, settings: Settings, weights: Any = None, block_rows: int = BLOCK_ROWS
+) -> Reconstruction:
     """`reconstruct`, leaving the warnings in the result."""
     geometry, detector = _geometry_and_detector(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
@@ -83,39 +80,15 @@ def quietly(sinograms: Any, angles: Any, settings: Settings, weights: Any = None
     choose_backend(geometry, settings.backend)
     weights = None if weights is None else checked_weights(weights, shape)
 
-    samples = [read_slice(sinograms, k) for k in telling_slices(slice_count(sinograms), geometry)]
-    found = survey(samples, geometry, shape, settings)
-    scan = Scan(geometry, shape, found.settings, contrast=found.contrast)
+    source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows)
+    found = survey(source, settings)
     if array_api_compat.is_dask_array(sinograms):
-        from .lazy import lazy_volume
-
-        return Reconstruction(lazy_volume(sinograms, scan, weights), scan.setup.center, (), found.warnings)
-    solved = solve_stack(scan, sinograms, weights, found.grid_size)
-    return dataclasses.replace(solved, warnings=[*found.warnings, *solved.warnings])
-
-
-def solve_stack(scan: Scan, sinograms: Any, weights: np.ndarray | None, grid_size: int) -> Reconstruction:
-    """`grid_size` is the widest grid expected, for the memory estimate."""
-    shape = (*sinograms.shape[:-2], *scan.image_shape[-2:])
-    by_slice = len(sinograms.shape) == 3 and not is_3d(scan.geometry)
-    indices = range(shape[0]) if by_slice else [...]
-    free, needed = usable_memory(), 4 * math.prod(shape)
-    threads = slices_that_fit(scan, grid_size, free - needed * (needed < free))
-    require_memory(needed, free, "the volume", "use reconstruct_file, which streams, or a dask array")
-    volume = np.empty(shape, np.float32)
-
-    def solve(index: Any) -> tuple:
-        sinogram = read_slice(sinograms, index) if by_slice else as_float32(sinograms[...])
-        own_weights = None if weights is None else weights[index]
-        outcome = solve_slice(scan, index if by_slice else 0, sinogram, own_weights, workers.watch)
-        volume[index] = outcome.image
-        return outcome.result, outcome.gaps, outcome.warnings
-
-    with Workers(threads) as workers:
-        tasks = [workers.submit(solve, index) for index in indices]
-        results, gaps, warnings = zip(*(task.result() for task in tasks), strict=True)
-    messages = gap_warnings(sum(gaps)) + merged_warnings(enumerate(warnings), len(results))
-    return Reconstruction(volume, scan.setup.center, list(results), messages)
+        return Reconstruction(
+            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings
+        )
+    solved = solved_in_memory(source, settings, found)
+    volume = solved.volume if len(shape) == 3 else solved.volume[0]
+    return Reconstruction(volume, found.center, solved.slices, [*found.warnings, *solved.warnings])
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
@@ -126,13 +99,3 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
         return beam, (angles["DetectorRowCount"], angles["DetectorColCount"])
     geometry, rows, columns = from_astra(angles)
     return geometry, (rows, columns) if rows else (columns,)
-
-
-def checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
-    weights = as_float32(np.atleast_1d(weights))
-    if not (np.all(weights >= 0) and weights.any()):
-        raise InputError("weights must be finite, not negative, and not all zero")
-    try:
-        return np.broadcast_to(weights, shape)
-    except ValueError:
-        raise InputError(f"weights of shape {weights.shape} do not fit sinograms of shape {shape}") from None

@@ -1,34 +1,33 @@
-"""Run slabs on this machine's threads, or on a Dask cluster."""
+"""Slabs of blocks as tasks on a Dask cluster."""
 
 import contextlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..ct.scan import Scan
-from ..ct.workers import Workers
+from ..ct.settings import Settings
 from ..errors import InputError
-from .slabs import Slab, run_slab
+from ..survey.source import Source
+from ..survey.survey import Survey
+from .capacity import Capacity
+from .flow import Block, run_blocks
+from .on_disk import OnDisk
 
-SLABS_IN_FLIGHT = 2  # one is read while the other is solved
 _CONNECT_SECONDS = 10
 _scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
 
 
-def run_here(slabs: list[Slab], scan: Scan, threads: int, advance: Callable[[int], object]) -> None:
-    readers = ThreadPoolExecutor(SLABS_IN_FLIGHT)
-    try:
-        with Workers(threads) as workers:
-            try:
-                for task in as_completed(
-                    [readers.submit(run_slab, slab, scan, workers, advance) for slab in slabs]
-                ):
-                    task.result()
-            finally:
-                readers.shutdown(wait=False, cancel_futures=True)
-    finally:
-        readers.shutdown()
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """All that a worker needs: it reads and writes the files itself."""
+
+    blocks: list[Block]
+    source: Source
+    settings: Settings
+    survey: Survey
+    sink: OnDisk
 
 
 @contextlib.contextmanager
@@ -59,17 +58,18 @@ def run_on_cluster(slabs: list[Slab], client: Any, advance: Callable[[int], obje
     try:
         for task in as_completed(tasks, loop=client.loop):
             task.result()
-            advance(len(tasks[task].slices))
+            advance(sum(len(block.wanted) for block in tasks[task].blocks))
     finally:
         client.cancel(list(tasks))
 
 
 def _run_on_worker(slab: Slab) -> None:
-    if not slab.folder.is_dir():
-        raise InputError(f"a worker cannot see {slab.folder}: put input and output on storage that all share")
-    scan = _scans.get(slab.folder)
+    folder = slab.sink.folder
+    if not folder.is_dir():
+        raise InputError(f"a worker cannot see {folder}: put input and output on storage that all share")
+    scan = _scans.get(folder)
     if scan is None:
         _scans.clear()
-        scan = _scans.setdefault(slab.folder, slab.new_scan())
-    with Workers(scan.slices_at_once) as workers:
-        run_slab(slab, scan, workers, lambda count: None)
+        scan = _scans.setdefault(folder, slab.survey.scan(slab.source, slab.settings, slab.blocks[0].rows))
+    capacity = Capacity(scan.slices_at_once, blocks=2, rows_per_read=sum(len(b.rows) for b in slab.blocks))
+    run_blocks(slab.source, slab.survey.conversion, scan, slab.blocks, slab.sink.keep, capacity)

@@ -1,0 +1,52 @@
+"""Which slices of a block may share a calibration."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..prepare.air import in_bands
+from . import spectrum
+from .slice_data import SliceData
+
+# Bands of frequency, each with the relative change of power that it may show. The upper ones hold the
+# noise, which δ follows closely; the lower ones hold the object's detail.
+_BANDS = ((0.5, 1.0, 0.03), (0.25, 0.5, 0.05), (0.125, 0.25, 0.15), (0.03, 0.125, 0.25))
+_CHANCE = 3.0  # standard deviations
+_MOST_CHANGE = 0.15  # of the blurred sinogram
+
+
+def leaders(slices: Mapping[int, SliceData]) -> dict[int, int]:
+    """For each row, the row whose calibration it takes. Those in the middle lead first."""
+    middle = (min(slices) + max(slices)) / 2
+    blurred = {row: _blurred(data) for row, data in slices.items()}
+    found: dict[int, int] = {}
+    for row in sorted(slices, key=lambda row: abs(row - middle)):
+        candidates = sorted(set(found.values()), key=lambda leader: (abs(leader - row), leader))
+        alike = (k for k in candidates if _alike(slices[k], slices[row], blurred[k], blurred[row]))
+        found[row] = next(alike, row)
+    return found
+
+
+def _blurred(data: SliceData) -> np.ndarray:
+    return in_bands(data.sinogram[:: max(1, len(data.sinogram) // 32)], 32)
+
+
+def _alike(leader: SliceData, other: SliceData, blurred: np.ndarray, other_blurred: np.ndarray) -> bool:
+    if leader.extent != other.extent or not _same(leader.trust, other.trust):
+        return False
+    views, f = len(leader.sinogram), spectrum.frequencies(len(leader.power))
+    for low, high, tolerance in _BANDS:
+        band = (low <= f) & (f < high)
+        ours, theirs = leader.power[band].sum(), other.power[band].sum()
+        if abs(ours - theirs) > ours * (tolerance + _CHANCE * np.sqrt(4 / (views * max(band.sum(), 1)))):
+            return False
+    noise = np.sqrt(2 * spectrum.noise_variance(leader.power) * blurred.shape[1] / len(f))
+    return bool(_rms(blurred - other_blurred) <= _MOST_CHANGE * _rms(blurred) + 1.5 * noise)
+
+
+def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    return a is b if a is None or b is None else np.array_equal(a, b)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,67 @@
+"""A sinogram with its gaps filled, and what can be told from it without iterating."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..prepare.gaps import filled, wide_gaps
+from . import spectrum
+from .holdout import Holdout
+from .mass_limit import mass_of
+from .scan import Extent, Scan
+
+
+@dataclass(frozen=True, eq=False)
+class SliceData:
+    """What is solved as one problem: a slice, or in cone beam all rows."""
+
+    scan: Scan
+    gpu: int | None
+    sinogram: np.ndarray
+    gaps: int  # values that were not finite
+    left_out: np.ndarray | None  # gaps too wide to fill, and rays without weight
+    weights: np.ndarray | None  # the user's
+    extent: Extent
+    power: np.ndarray  # at each frequency along the detector
+    mass: float  # Σy, by the trust in each ray
+
+    @property
+    def trust(self) -> np.ndarray | None:
+        """The user's weights, and 0 where a value is left out. None if all rays count alike."""
+        return _trust(self.left_out, self.weights)
+
+    @property
+    def holdout(self) -> Holdout:
+        views, columns = self.sinogram.shape[-2:]
+        usable = np.full(views, True)
+        if self.left_out is not None:
+            usable = ~np.all(self.left_out.reshape(-1, views, columns), axis=(0, 2))
+        return Holdout(self.scan.coverage, usable)
+
+    def delta(self, noise_level: float) -> float:
+        left_out = 0 if self.left_out is None else np.count_nonzero(self.left_out)
+        return noise_level * math.sqrt(self.sinogram.size - left_out)
+
+
+def examined(scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None) -> SliceData:
+    """`sinogram` is float32, with NaN for gaps."""
+    missing = np.isnan(sinogram)
+    gaps = int(np.count_nonzero(missing))
+    unusable = wide_gaps(missing) if gaps else missing
+    if weights is not None:
+        unusable = unusable | (weights == 0)
+        sinogram = np.where(weights == 0, np.float32(np.nan), sinogram)
+    if gaps or weights is not None:
+        sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
+    left_out = unusable if unusable.any() else None
+    if unusable.all():  # a blank slice is fitted as the zeros it was filled with
+        left_out = weights = None
+    trust = _trust(left_out, weights)
+    mass = mass_of(sinogram if trust is None else sinogram * trust)
+    extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
+    return SliceData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+
+
+def _trust(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray | None:
+    return weights if left_out is None else ~left_out * (np.float32(1) if weights is None else weights)

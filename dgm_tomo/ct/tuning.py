@@ -1,0 +1,77 @@
+"""The grid, the weighting and the step for a slice: all that a run needs but its stop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import coarse
+from .slice_data import SliceData
+from .weighting import Ramp, knee_for, noise_weights
+
+# A given level is compared with the unweighted residual, which a high knee keeps above the noise.
+_GIVEN_LEVEL_SLOWDOWN = 3.0
+
+
+@dataclass(frozen=True)
+class _Pace:
+    knee_share: float  # of the useful band
+    knee_lift: float
+    falloff: float
+    stretch: float  # of the step beyond 1/L; momentum is stable below 4/3
+
+
+_STEADY = _Pace(knee_share=0.4, knee_lift=1, falloff=2, stretch=1)
+_FOR_TV = _Pace(knee_share=0.55, knee_lift=1, falloff=2, stretch=1)
+# Without a threshold in the penalty, a higher and sharper knee gives the same image in fewer steps.
+_BRISK = _Pace(knee_share=0.4, knee_lift=1.3, falloff=2.5, stretch=1.25)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """Holds host arrays only, so that slices on other GPUs can share it."""
+
+    columns: int  # of the detector that is solved for: fewer than the real one's on a coarse grid
+    ramp: Ramp | None
+    amplitudes: np.ndarray | None  # square roots of the ray weights
+    squared_norm: float  # ‖A*PA‖
+    stretch: float
+    penalty_weight: float | None
+
+
+def tuned(data: SliceData, columns: int | None = None, given_level: bool = False) -> Tuning:
+    columns = columns or data.scan.setup.columns
+    ramp, weights = ramp_for(data, given_level), _ray_weights(data)
+    amplitudes = None if weights is None else coarse.thinned(np.sqrt(weights / weights.max()), columns)
+    grid = data.scan.coarsened(columns).grid_for(coarse.extent_on(data, columns), data.gpu)
+    stretch, weight = _pace(data, given_level).stretch, data.scan.settings.penalty_weight
+    return Tuning(columns, ramp, amplitudes, grid.squared_norm(ramp, amplitudes), stretch, weight)
+
+
+def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:
+    scan, pace = data.scan, _pace(data, given_level)
+    if scan.settings.is_plain or not scan.settings.precondition:
+        return None
+    knee = pace.knee_lift * knee_for(data.power, scan.coverage.sampled, pace.knee_share)
+    return Ramp(scan.setup.columns, knee / (_GIVEN_LEVEL_SLOWDOWN if given_level else 1), pace.falloff)
+
+
+def _pace(data: SliceData, given_level: bool) -> _Pace:
+    settings = data.scan.settings
+    if settings.is_tv:
+        return _FOR_TV
+    brisk = settings.only_clips and settings.precondition and not (settings.proved or given_level)
+    return _BRISK if brisk else _STEADY
+
+
+def _ray_weights(data: SliceData) -> np.ndarray | None:
+    settings, wanted = data.scan.settings, data.scan.settings.noise_weights
+    if (
+        data.weights is not None
+        or settings.is_plain
+        or not (settings.precondition if wanted is None else wanted)
+    ):
+        return data.trust
+    by_noise = noise_weights(data.sinogram, forced=bool(wanted))
+    if by_noise is None:
+        return data.trust
+    return by_noise if data.left_out is None else by_noise * ~data.left_out

@@ -1,0 +1,89 @@
+"""The one way through: blocks of rows from a source, solved, to a sink."""
+
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..ct.block import solve_block
+from ..ct.outcome import Outcome
+from ..ct.scan import Scan
+from ..ct.slice_data import SliceData, examined
+from ..projectors.geometry import is_3d
+from ..survey.conversion import Conversion
+from ..survey.source import Source
+from .capacity import Capacity
+from .workers import Workers
+
+Sink = Callable[[range, Outcome], object]  # takes rows that were solved together, from any thread
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows that may depend on each other and on no others, and those of them that are asked for."""
+
+    rows: range
+    wanted: Sequence[int]
+
+
+def blocks_for(source: Source, wanted: Collection[int] | None = None) -> list[Block]:
+    """Fixed by row number, so that a row's image is the same in any run that includes it."""
+    rows = range(source.shape[0])
+    length = len(rows) if is_3d(source.geometry) else source.block_rows
+    spans = (rows[start : start + length] for start in rows[::length])
+    blocks = (Block(span, [row for row in span if wanted is None or row in wanted]) for span in spans)
+    return [block for block in blocks if block.wanted]
+
+
+def slabs_of(blocks: list[Block], rows: int) -> list[list[Block]]:
+    """Blocks that are read at once: as few as hold that many rows."""
+    count = -(-rows // len(blocks[0].rows)) if blocks else 1
+    return [blocks[start : start + count] for start in range(0, len(blocks), count)]
+
+
+def run_blocks(
+    source: Source, conversion: Conversion, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
+) -> None:
+    """Reads on the caller's thread, while earlier blocks are being solved."""
+    running: set[Future] = set()
+
+    def wait_until(most_running: int) -> None:
+        while len(running) > most_running:
+            for task in wait(running, return_when=FIRST_COMPLETED).done:
+                running.remove(task)
+                task.result()
+
+    def solve(block: Block, stored: dict[int, np.ndarray]) -> None:
+        def examine(start: int) -> SliceData:
+            return slice_data(source, conversion, scan, together[start], stored)
+
+        # A cone's rows are one problem.
+        parts = [block.rows] if is_3d(scan.geometry) else [range(row, row + 1) for row in block.rows]
+        together = {part.start: part for part in parts}
+        wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
+        slices = dict(zip(together, workers.for_each(examine, together), strict=True))
+        solve_block(
+            slices, wanted, lambda k, outcome: sink(together[k], outcome), workers.for_each, workers.watch
+        )
+
+    # Each block in flight has a thread that only hands out its tasks and waits.
+    with ThreadPoolExecutor(capacity.blocks) as foremen, Workers(capacity.threads) as workers:
+        for slab in slabs_of(blocks, capacity.rows_per_read):
+            rows = [row for block in slab for row in block.rows]
+            unstarted = dict(zip(rows, source.read(rows), strict=True))
+            for block in slab:
+                wait_until(capacity.blocks - 1)
+                running.add(foremen.submit(solve, block, {row: unstarted.pop(row) for row in block.rows}))
+        wait_until(0)
+
+
+def slice_data(
+    source: Source, conversion: Conversion, scan: Scan, rows: range, stored: dict[int, np.ndarray]
+) -> SliceData:
+    """Takes the rows out of `stored`, so that raw data are freed before the solve."""
+    sinograms = [conversion.line_integrals(source, row, stored.pop(row)) for row in rows]
+    weights = source.weights_of(rows)
+    if len(scan.image_shape) == 3:
+        return examined(scan, rows.start, np.stack(sinograms), weights)
+    return examined(scan, rows.start, sinograms[0], None if weights is None else weights[0])

@@ -1,0 +1,33 @@
+"""The sink that gathers a volume in memory."""
+
+import math
+
+import numpy as np
+
+from ..ct.outcome import Outcome
+from ..ct.results import Reconstruction, gap_warnings, merged_warnings
+from ..ct.settings import Settings
+from ..machine import require_memory, usable_memory
+from ..survey.source import Source
+from ..survey.survey import Survey
+from .capacity import capacity_for
+from .flow import blocks_for, run_blocks
+
+
+def solved_in_memory(source: Source, settings: Settings, found: Survey) -> Reconstruction:
+    """The volume has three axes, and the warnings are those of its slices."""
+    scan = found.scan(source, settings)
+    shape = (source.shape[0], *scan.image_shape[-2:])
+    free, needed = usable_memory(), 4 * math.prod(shape)
+    capacity = capacity_for(scan, found.grid_size, free - needed * (needed < free))
+    require_memory(needed, free, "the volume", "use reconstruct_file, which streams, or a dask array")
+    volume, ends = np.empty(shape, np.float32), {}
+
+    def keep(rows: range, outcome: Outcome) -> None:
+        volume[rows.start : rows.stop] = outcome.image
+        ends[rows.start] = outcome.result, outcome.gaps, outcome.warnings
+
+    run_blocks(source, found.conversion, scan, blocks_for(source), keep, capacity)
+    results, gaps, warnings = zip(*(ends[row] for row in sorted(ends)), strict=True)
+    messages = gap_warnings(sum(gaps)) + merged_warnings(enumerate(warnings), len(results))
+    return Reconstruction(volume, found.center, list(results), messages)

@@ -1,0 +1,73 @@
+"""Begin a run in its workspace, or take up the one that is there."""
+
+import dataclasses
+
+from ..ct.settings import Settings
+from ..errors import InputError
+from ..files.volumes import Volume
+from ..survey.survey import Survey
+from .destination import Destination
+from .options import Reading
+from .plan import Plan, survey_of
+from .report import identity_of, require_same_run
+from .workspace import Workspace
+
+
+def begin_or_resume(
+    plan: Plan,
+    given: tuple[Reading, Settings],
+    destination: Destination,
+    workspace: Workspace,
+    overwrite: bool,
+    resume: bool,
+) -> Plan:
+    """The plan to carry out: a resumed run keeps its survey, so that all its slices agree."""
+    if resume or not overwrite:
+        workspace.load()
+    state = workspace.state
+    if not (state and workspace.finished()[0]):
+        destination.require_free(overwrite)
+        survey = dataclasses.asdict(plan.survey)
+        found = {name: survey[name] for name in ("center", "size")}
+        workspace.begin(
+            identity=identity_of(plan, *given), found=found, survey=survey, overwrite=bool(overwrite)
+        )
+        volume_in(workspace, destination, plan).create()
+        workspace.commit()
+        return plan
+    if not resume:
+        raise InputError(
+            f"{destination.workspace} holds an unfinished run: give --resume to continue it, "
+            "or --overwrite to start again"
+        )
+    if "survey" in state:
+        kept = Survey.from_json(state["survey"])
+    else:  # such a run sampled only the chosen slices, and stored only the centre and the size
+        kept = survey_of(plan.input, given[0], plan.settings, plan.slices)
+        kept = dataclasses.replace(kept, **state["found"])
+    plan = dataclasses.replace(plan, survey=kept)
+    require_same_run(state["identity"], identity_of(plan, *given))
+    state["overwrite"] |= overwrite
+    if not is_published(destination, workspace):
+        require_free(destination, workspace)
+    return plan
+
+
+def volume_in(workspace: Workspace, destination: Destination, plan: Plan) -> Volume:
+    path = workspace.folder / destination.volume.name
+    return destination.kind(path, plan.slices, plan.survey.size, plan.geometry.voxel_size, plan.input.unit)
+
+
+def is_published(destination: Destination, workspace: Workspace) -> bool:
+    """Whether a run was killed between publishing and tidying up."""
+    path = workspace.folder / destination.volume.name
+    if path.exists():
+        return False
+    if not (destination.report.exists() and workspace.state and workspace.state.get("publishing")):
+        raise InputError(f"{path} is gone: start again with --overwrite and without --resume")
+    return True
+
+
+def require_free(destination: Destination, workspace: Workspace) -> None:
+    assert workspace.state
+    destination.require_free(workspace.state["overwrite"] or workspace.state.get("publishing", False))

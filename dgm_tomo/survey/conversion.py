@@ -1,0 +1,92 @@
+"""From a row as stored to line integrals, by choices made once for the scan."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..prepare.air import contrast_of, find_air
+from ..prepare.counts import INTENSITIES, LINE_INTEGRALS, NO_AIR, brightest, kind_of_values, minus_log
+from ..prepare.gaps import filled
+from ..prepare.stacks import as_float32
+from ..prepare.stripes import remove_stripes
+from .source import Source
+
+Samples = Mapping[int, np.ndarray]  # by row
+
+
+@dataclass(frozen=True)
+class Conversion:
+    values: str = LINE_INTEGRALS
+    basis: str = "given"  # for `values`
+    open_beam: float | None = None  # above the dark, where there are no flats
+    air: str | None = None  # its correction in words; None leaves the air alone
+    contrast: float = 0.0  # the scan's, by which a row's air is judged
+    usual_air: list[float] | None = None  # for a row that shows none: one level, or one for each view
+    remove_stripes: bool = False
+
+    def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
+        sinogram = as_float32(stored)
+        if self.values == INTENSITIES:
+            flat, dark = source.fields(range(row, row + 1))
+            dark = np.zeros(1, np.float32) if dark is None else dark
+            sinogram = minus_log(
+                sinogram, dark + np.float32(self.open_beam or 0) if flat is None else flat, dark
+            )
+        if self.usual_air is not None and np.any(whole := filled(sinogram)):
+            air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
+            sinogram -= air.correction(self.open_beam is not None) if air else usual
+        return remove_stripes(sinogram, source.geometry.angles) if self.remove_stripes else sinogram
+
+
+def conversion_for(source: Source, samples: Samples, values: str | None) -> Conversion:
+    """`values` is the user's word, or None for a guess."""
+    basis = "given"
+    if values is None and not (source.flats is None and source.darks is None):
+        values, basis = INTENSITIES, "there are flats or darks"
+    elif values is None and (values := _guess_values(samples)):
+        basis = f"the object is {'darker' if values == INTENSITIES else 'brighter'} than its surroundings"
+    elif values is None:
+        values, basis = LINE_INTEGRALS, "the sampled slices are empty"
+    needs_flats = values == INTENSITIES and source.flats is None
+    return Conversion(values, basis, _open_beam(source, samples) if needs_flats else None)
+
+
+def _guess_values(samples: Samples) -> str | None:
+    """By the samples that show the object best. None if all are blank."""
+    sinograms = [filled(as_float32(sample)) for sample in samples.values()]
+    contrasts = list(map(contrast_of, sinograms))
+    if not any(contrasts):
+        return None
+    kinds = {
+        kind_of_values(s) for s, c in zip(sinograms, contrasts, strict=True) if c > max(contrasts) / 2
+    } - {None}
+    if len(kinds) != 1:
+        raise InputError("the values could be line integrals or intensities: give --values, or --flats")
+    return kinds.pop()
+
+
+def _open_beam(source: Source, samples: Samples) -> float:
+    """The brightest part of the samples stands in for flats, until the air corrects it."""
+    darks = source.darks
+    level = max(brightest(as_float32(s) - (0 if darks is None else darks[row])) for row, s in samples.items())
+    if not level > 0:
+        raise InputError("the intensities are not above the dark: check --values and --darks")
+    return level
+
+
+def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[Conversion, list[str]]:
+    """The conversion with the air's correction, and warnings."""
+    sinograms = [filled(conversion.line_integrals(source, row, sample)) for row, sample in samples.items()]
+    contrast, has_no_flats = max(map(contrast_of, sinograms)), conversion.open_beam is not None
+    airs = [air for sinogram in sinograms if sinogram.any() and (air := find_air(sinogram, contrast))]
+    if not airs:
+        return dataclasses.replace(conversion, air="none seen"), [NO_AIR] * has_no_flats
+    corrections = np.broadcast_arrays(*(air.correction(has_no_flats) for air in airs))
+    usual = np.median(corrections, axis=0).astype(np.float32).ravel().tolist()
+    offset = max((air.offset for air in airs), key=abs)
+    removed = [f"offset of {offset:.3g}"] * bool(offset) + ["flicker"] * any(air.flickers for air in airs)
+    words = f"{' and '.join(removed)} removed" if removed else "at zero"
+    return dataclasses.replace(conversion, air=words, contrast=contrast, usual_air=usual), []

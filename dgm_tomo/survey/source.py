@@ -1,0 +1,64 @@
+"""A scan whose rows can be read on request, whether from an array or from files."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..prepare.stacks import as_float32, slice_count
+from ..projectors.base import Projector
+from ..projectors.geometry import Geometry
+
+BLOCK_ROWS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    read: Callable[[Sequence[int]], Any]  # rising rows to their sinograms, as stored
+    shape: tuple[int, int, int]  # rows, views, columns
+    geometry: Geometry
+    weights: np.ndarray | None = None  # (views, columns), or of `shape`
+    flats: np.ndarray | None = None  # (rows, columns), from `first_field_row` on
+    darks: np.ndarray | None = None
+    first_field_row: int = 0
+    projector: Projector | None = None  # the user's own, whose grid is then the only one
+    block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
+
+    def fields(self, rows: range) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The flats and the darks of some rows."""
+        part = slice(rows.start - self.first_field_row, rows.stop - self.first_field_row)
+        flats, darks = (None if field is None else field[part] for field in (self.flats, self.darks))
+        return flats, darks
+
+    def weights_of(self, rows: range) -> np.ndarray | None:
+        if self.weights is None:
+            return None
+        return np.broadcast_to(self.weights, self.shape)[rows.start : rows.stop]
+
+    def trimmed_to(self, rows: range) -> "Source":
+        """Without the fields of other rows, which keeps a cluster's tasks small."""
+        flats, darks = self.fields(rows)
+        return dataclasses.replace(self, flats=flats, darks=darks, first_field_row=rows.start)
+
+
+def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:
+    """For anything with a shape and indexing. A single sinogram is a stack of one."""
+
+    def read(rows: Sequence[int]) -> list[Any]:
+        return [sinograms[row, ...] if len(sinograms.shape) == 3 else sinograms[...] for row in rows]
+
+    views, columns = sinograms.shape[-2:]
+    return Source(read, (slice_count(sinograms), views, columns), geometry, **more)
+
+
+def checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
+    weights = as_float32(np.atleast_1d(weights))
+    if not (np.all(weights >= 0) and weights.any()):
+        raise InputError("weights must be finite, not negative, and not all zero")
+    try:
+        return np.broadcast_to(weights, shape)
+    except ValueError:
+        raise InputError(f"weights of shape {weights.shape} do not fit sinograms of shape {shape}") from None
