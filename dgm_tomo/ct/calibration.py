@@ -39,7 +39,7 @@ def calibrate(data: SliceData, watch: Callable[[], None]) -> Calibration:
     columns = coarse.columns_for(data, ramp, _USUAL_COUNT)
     while True:
         found = _on_grid(data, tuned(data, columns), watch)
-        needed = coarse.columns_for(data, ramp, found.count, _gain(data, found.tuning))
+        needed = coarse.columns_for(data, ramp, found.count, found.tuning.gain)
         if needed <= columns:
             return found
         columns = needed
@@ -52,11 +52,3 @@ def _on_grid(data: SliceData, tuning: Tuning, watch: Callable[[], None]) -> Cali
     if settings.penalty in ("tv", "l1"):
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     return Calibration(tuning, misfit / DEFAULT_TAU, count)
-
-
-def _gain(data: SliceData, tuning: Tuning) -> float:
-    """The share of a low frequency that one step fits: under 1 where sparse views shorten the step."""
-    scan = data.scan.coarsened(tuning.columns)
-    views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
-    eigenvalue = 2 * views_per_radian * scan.geometry.voxel_size**2
-    return min(1.0, eigenvalue / tuning.squared_norm)

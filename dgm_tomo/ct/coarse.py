@@ -1,13 +1,11 @@
 """A grid with larger pixels, for data that support no finer detail.
 
-The filter is the full grid's, cut off where a run would hardly have begun to fit. So the coarse grid
-saves time and leaves the image nearly as it is.
+The filter is the full grid's, cut off where a run has only begun to fit; `refining` adds that rest. So
+the coarse grid saves time and leaves the image nearly as it is.
 """
 
 import dataclasses
-import functools
 import math
-from typing import Any
 
 import ducc0
 import numpy as np
@@ -19,8 +17,7 @@ from .weighting import Ramp
 
 _SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # of the columns; few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
-_MOST_FITTED = 0.33  # the steps' summed gain at the cut-off
-_LOBES = 5
+_MOST_FITTED = 0.5  # the steps' summed gain at the cut-off
 
 
 def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:
@@ -31,11 +28,19 @@ def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 
     if ramp is None or not suits or data.trust is not None:
         return columns
     summed_gain = gain * (count**2 + 7 * count) / 8.5  # with momentum
+    rates = fitting_rates(data, ramp)
     for share in _SHARES:
         fewer = ducc0.fft.good_size(math.ceil(share * columns), True)
-        if fewer >= _FEWEST_COLUMNS and summed_gain * ramp.damping(fewer / columns) <= _MOST_FITTED:
+        allowed = _MOST_FITTED * min(1, 4 * share**2)  # the wider the rest, the more its small gains add up
+        if fewer >= _FEWEST_COLUMNS and summed_gain * rates[fewer:].max(initial=0) <= allowed:
             return fewer
     return columns
+
+
+def fitting_rates(data: SliceData, ramp: Ramp) -> np.ndarray:
+    """How fast each frequency is fitted, beside the lowest. It is faster where the views do not overlap."""
+    f = spectrum.frequencies(ramp.columns)
+    return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.sampled)
 
 
 def coarsened(data: SliceData, columns: int) -> SliceData:
@@ -58,27 +63,8 @@ def extent_on(data: SliceData, columns: int) -> Extent:
     return dataclasses.replace(data.extent, size=size)
 
 
-def thinned(smooth: np.ndarray, columns: int) -> np.ndarray:
+def thinned(smooth: np.ndarray | None, columns: int) -> np.ndarray | None:
     """Values that vary slowly along the detector, at the coarse columns."""
-    if columns == smooth.shape[-1]:
+    if smooth is None or columns == smooth.shape[-1]:
         return smooth
     return smooth.take(((np.arange(columns) + 0.5) * smooth.shape[-1] / columns).astype(int), axis=-1)
-
-
-def enlarged(image: np.ndarray, size: int, share: float) -> np.ndarray:
-    """On a grid about the same middle, whose pixels are `share` as wide."""
-    taps = _lanczos(len(image), size, share)
-    return taps @ np.ascontiguousarray((taps @ np.ascontiguousarray(image.T)).T)
-
-
-@functools.lru_cache(maxsize=8)
-def _lanczos(coarse_size: int, size: int, share: float) -> Any:
-    from scipy.sparse import csr_array
-
-    places = (np.arange(size)[:, None] - (size - 1) / 2) * share + (coarse_size - 1) / 2
-    sources = np.floor(places).astype(int) + np.arange(1 - _LOBES, _LOBES + 1)
-    taps = np.sinc(sources - places) * np.sinc((sources - places) / _LOBES)
-    taps /= taps.sum(axis=1, keepdims=True)
-    starts = np.arange(0, taps.size + 1, 2 * _LOBES)
-    entries = taps.ravel().astype(np.float32), sources.clip(0, coarse_size - 1).ravel(), starts
-    return csr_array(entries, shape=(size, coarse_size))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.arrays import norm
+from ..solver.arrays import norm, to_host
 from ..solver.stopping import StopReason
 from . import diagnosis
-from .problems import on_full_grid
+from .refining import refined
 from .results import SliceResult
 from .slice_data import SliceData
 from .solving import Progress
@@ -26,12 +26,14 @@ class Outcome:
 
 def outcome_of(data: SliceData, progress: Progress) -> Outcome:
     """An unfinished solve has the reason max-iterations."""
-    image, residual = on_full_grid(data, progress.tuning, progress.x, progress.residual)
+    x, residual = progress.x, progress.residual
     residuals, tau = np.array(progress.residuals), data.scan.settings.tau
     if (columns := progress.tuning.columns) < len(data.power):
+        x, residual = refined(data, progress.tuning, progress.xi, progress.steps)
         beyond_band = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + beyond_band)
         residuals[-1] = norm(residual)
+    image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
     if level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
         level = float(_HAIR * residuals[-1] / tau / data.delta(1))

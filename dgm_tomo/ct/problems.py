@@ -18,14 +18,14 @@ from .truncation import continued, hollow
 from .tuning import Tuning
 from .weighting import Ramp
 
-_ALPHA = 3.0
+ALPHA = 3.0
 _PILOT_STEPS, _OUTLINE_STEPS = 5, 3
 _OUTLINE_KNEE = 16  # half waves across the grid
 
 
 def problem_for(data: SliceData, tuning: Tuning) -> Problem:
     """On the tuning's grid, which may be a coarse one."""
-    data = coarse.coarsened(data, tuning.columns)
+    is_coarse, data = tuning.columns < data.scan.setup.columns, coarse.coarsened(data, tuning.columns)
     settings, grid = data.scan.settings, data.scan.grid_for(data.extent, data.gpu)
     constraint = constraint_of(settings, grid.upload)
     pilot = Problem(
@@ -34,16 +34,16 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
         constraint,
         steps.constant_step(1 / tuning.squared_norm),
         _outline(data) if _needs_outline(data) else grid.zeros(),
-        _ALPHA,
-        grid.weighting(tuning.ramp, tuning.amplitudes),
+        ALPHA,
+        grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns)),
         None if data.left_out is None else grid.upload(~data.left_out),
     )
     penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, lambda: _rough_image(pilot))
     if tuning.ramp and isinstance(penalty, Box | Nonnegative) and not settings.proved:
-        penalty = _mass_limited(data, penalty)
+        penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
-    alpha = _ALPHA if settings.accelerate and not settings.is_plain else None
-    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha)
+    alpha = ALPHA if settings.accelerate and not settings.is_plain else None
+    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=is_coarse)
 
 
 def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
@@ -56,21 +56,6 @@ def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Probl
     if isinstance(problem.penalty, MassLimit) or _needs_outline(data):
         return problem, "the limit on the image's mass, or its start, comes from noisy data"
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
-
-
-def on_full_grid(data: SliceData, tuning: Tuning, x: Array, residual: Array) -> tuple[np.ndarray, np.ndarray]:
-    """An iterate's image and residual on the host, with the real detector's pixels."""
-    scan = data.scan
-    if tuning.columns < scan.setup.columns:
-        grid = scan.grid_for(data.extent, data.gpu)
-        x = coarse.enlarged(to_host(x), data.extent.size, tuning.columns / scan.setup.columns)
-        bounds = scan.settings.penalty
-        if not isinstance(bounds, Box | Nonnegative):
-            bounds = constraint_of(scan.settings, grid.upload)
-        x = _mass_limited(data, bounds).primal(grid.upload(x))
-        residual = grid.projector.forward(x)
-        residual -= grid.upload(data.sinogram)
-    return scan.cropped(to_host(x)), to_host(residual)
 
 
 def _needs_outline(data: SliceData) -> bool:
@@ -87,13 +72,13 @@ def _outline(data: SliceData) -> Array:
     ramp = Ramp(columns, _OUTLINE_KNEE / columns)
     views = grid.upload(continued(data.sinogram, left, right))
     step = steps.constant_step(1 / grid.squared_norm(ramp))
-    problem = Problem(grid.projector, views, Nonnegative(), step, grid.zeros(), _ALPHA, grid.weighting(ramp))
+    problem = Problem(grid.projector, views, Nonnegative(), step, grid.zeros(), ALPHA, grid.weighting(ramp))
     run = Run(data.holdout.blinded(problem), None, _OUTLINE_STEPS)
     run.advance()
     return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
 
 
-def _mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
+def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
     if data.mass <= 0:
         return bounds
     trust, grid = data.trust, data.scan.grid_for(data.extent, data.gpu)

@@ -39,7 +39,9 @@ class Progress:
     threshold: float | None
     noise_level: float | None  # None unless the run stops at a level of the unweighted residual
     why_unproved: str | None
+    steps: float = 0
     x: Array = None
+    xi: Array = None  # on a coarse grid only
     residual: Array = None
     residuals: tuple[float, ...] = ()
     misfits: tuple[float, ...] = ()
@@ -132,7 +134,12 @@ def _to_crossing(
 def _steps(run: Run, start: Progress, weighted: bool = True) -> Steps:
     def now() -> Progress:
         misfits = tuple(run.misfits if weighted else run.residuals)
-        arrays = {"x": run.current.x, "residual": run.current.residual}
+        arrays = {
+            "steps": run.current.n,
+            "x": run.current.x,
+            "xi": run.current.xi,
+            "residual": run.current.residual,
+        }
         return dataclasses.replace(
             start, **arrays, residuals=tuple(run.residuals), misfits=misfits, reason=run.reason
         )
@@ -148,8 +155,12 @@ def _stepped_back(end: Progress, run: Run, problem: Problem, share: float) -> Pr
     """The point `share` of a step before the last, so that similar slices get similar images."""
     if not share:
         return end
-    x = extrapolated(run.previous.x, run.current.x, -share)
-    residual = extrapolated(run.previous.residual, run.current.residual, -share)
+    before, after = run.previous, run.current
+    x = extrapolated(before.x, after.x, -share)
+    xi = None if after.xi is None else extrapolated(before.xi, after.xi, -share)
+    residual = extrapolated(before.residual, after.residual, -share)
     residuals = (*end.residuals[:-1], norm(residual))
     misfits = (*end.misfits[:-1], misfit_of(residual, problem.weighting(residual)))
-    return dataclasses.replace(end, x=x, residual=residual, residuals=residuals, misfits=misfits)
+    return dataclasses.replace(
+        end, steps=after.n - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits
+    )

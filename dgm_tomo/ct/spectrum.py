@@ -2,8 +2,8 @@
 
 import math
 
+import ducc0
 import numpy as np
-import scipy.fft
 
 from ..solver.arrays import Array, like, namespace, to_host
 
@@ -13,28 +13,37 @@ def frequencies(columns: int) -> np.ndarray:
     return np.maximum(np.arange(columns), 0.4) / columns
 
 
+def cosines(views: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """The orthonormal cosine transform of each view."""
+    return ducc0.fft.dct(views, 2, axes=(views.ndim - 1,), inorm=1, out=out)
+
+
+def _from_cosines(spectra: np.ndarray) -> np.ndarray:
+    return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
+
+
 def filtered(views: Array, response: np.ndarray) -> Array:
     """`views` may be overwritten."""
     if isinstance(views, np.ndarray):
-        spectra = scipy.fft.dct(views, overwrite_x=True)
+        spectra = cosines(views, out=views)
         spectra *= response
-        return scipy.fft.idct(spectra, overwrite_x=True)
+        return _from_cosines(spectra)
     gain = like(np.append(response, 0), views)
     return namespace(views).fft.irfft(_mirrored_spectra(views) * gain)[..., : len(response)]
 
 
 def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
     """The same views on fewer columns, without the frequencies that those cannot hold."""
-    return scipy.fft.idct(scipy.fft.dct(views, norm="forward")[..., :columns], norm="forward")
+    return _from_cosines(cosines(views)[..., :columns] * math.sqrt(columns / views.shape[-1]))
 
 
 def power(views: Array) -> np.ndarray:
     """The mean square at each frequency: σ² for white noise."""
     xp, columns = namespace(views), views.shape[-1]
     if isinstance(views, np.ndarray):
-        squares = scipy.fft.dct(views) ** 2
-    else:
-        squares = xp.abs(_mirrored_spectra(views)[..., :columns]) ** 2
+        spectra = cosines(views).reshape(-1, columns)
+        return np.square(spectra, out=spectra).mean(axis=0).astype(float)
+    squares = xp.abs(_mirrored_spectra(views)[..., :columns]) ** 2
     mean = to_host(xp.mean(xp.reshape(squares, (-1, columns)), axis=0)).astype(float) / (2 * columns)
     mean[0] /= 2
     return mean

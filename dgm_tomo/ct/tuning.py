@@ -1,5 +1,6 @@
 """The grid, the weighting and the step for a slice: all that a run needs but its stop."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,7 @@ class Tuning:
     ramp: Ramp | None
     amplitudes: np.ndarray | None  # square roots of the ray weights
     squared_norm: float  # ‖A*PA‖
+    gain: float  # the share of a low frequency that a step of 1/L fits: less where views are sparse
     stretch: float
     penalty_weight: float | None
 
@@ -41,10 +43,14 @@ class Tuning:
 def tuned(data: SliceData, columns: int | None = None, given_level: bool = False) -> Tuning:
     columns = columns or data.scan.setup.columns
     ramp, weights = ramp_for(data, given_level), _ray_weights(data)
-    amplitudes = None if weights is None else coarse.thinned(np.sqrt(weights / weights.max()), columns)
-    grid = data.scan.coarsened(columns).grid_for(coarse.extent_on(data, columns), data.gpu)
-    stretch, weight = _pace(data, given_level).stretch, data.scan.settings.penalty_weight
-    return Tuning(columns, ramp, amplitudes, grid.squared_norm(ramp, amplitudes), stretch, weight)
+    amplitudes = None if weights is None else np.sqrt(weights / weights.max())
+    scan = data.scan.coarsened(columns)
+    grid = scan.grid_for(coarse.extent_on(data, columns), data.gpu)
+    squared_norm = grid.squared_norm(ramp, coarse.thinned(amplitudes, columns))
+    views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
+    gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
+    stretch = _pace(data, given_level).stretch
+    return Tuning(columns, ramp, amplitudes, squared_norm, gain, stretch, scan.settings.penalty_weight)
 
 
 def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:

@@ -28,6 +28,7 @@ class Problem:
     alpha: float | None = None  # None for the plain method
     weighting: Weighting = unweighted  # P, the inner product of the data space
     measured: Array | None = None  # 0 where a datum is missing, 1 elsewhere
+    shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Iterate:
     residual: Array
     residual_norm: float
     misfit: float  # the residual's norm in the data space, √⟨r, P r⟩
+    xi: Array = None  # of which x is the primal
 
 
 def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, None, None]:
@@ -55,7 +57,14 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
         if problem.measured is not None:
             residual *= problem.measured
         weighted = P(residual)
-        yield Iterate(n, x, residual, norm(residual), misfit_of(residual, weighted))
+        yield Iterate(
+            n,
+            x,
+            residual,
+            norm(residual),
+            misfit_of(residual, weighted),
+            xi_hat if problem.shows_xi else None,
+        )
         xi_next = _gradient_step(xi_hat, A.adjoint(weighted), x, problem.step)
         del weighted
         xi_hat = xi_next
