@@ -2,7 +2,7 @@
 
 from .ellipsoids import Ellipsoids, cone_rays, fan_rays, parallel_rays
 from .noise import photon_noise, psnr
-from .objects import asymmetric, asymmetric_3d, foam, grains, shepp_logan
+from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, shepp_logan
 from .pores import porous
 from .textures import textured
 
@@ -13,7 +13,9 @@ __all__ = [
     "cone_rays",
     "fan_rays",
     "foam",
+    "foam_3d",
     "grains",
+    "grains_3d",
     "parallel_rays",
     "photon_noise",
     "porous",

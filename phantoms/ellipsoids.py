@@ -31,6 +31,15 @@ class Ellipsoid:
 class Ellipsoids:
     parts: Sequence[Ellipsoid]
 
+    def cut(self, z: float) -> "Ellipsoids":
+        """The ellipses in one plane."""
+        ellipses = []
+        for part in self.parts:
+            if (squared := 1 - ((z - part.middle[2]) / part.radii[2]) ** 2) > 0:
+                radii = np.sqrt(squared) * np.array(part.radii[:2])
+                ellipses.append(Ellipsoid(part.value, part.middle[:2], radii.tolist(), part.turn))
+        return Ellipsoids(ellipses or [Ellipsoid(0, (0, 0), (1, 1))])
+
     def image(self, size: int, slices: int | None = None, samples: int = 4) -> np.ndarray:
         """Voxel averages; y grows towards row 0 and z with the slice."""
         shape = (size, size) if slices is None else (slices, size, size)

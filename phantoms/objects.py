@@ -84,3 +84,32 @@ def grains(size: float, seed: int = 0) -> Ellipsoids:
     return _scaled(
         size, [(random.uniform(0.3, 1.5), x, y, r, 0.7 * r, random.uniform(0, 180)) for x, y, r in discs]
     )
+
+
+def _packed_balls(size: float, height: float, largest: float, seed: int) -> np.ndarray:
+    """x, y, z and radius of balls that do not touch, around a slab `height` voxels thick."""
+    random, reach = np.random.default_rng(seed), height / size + largest
+    balls = np.empty((0, 4))
+    for _ in range(int(6 * reach / largest**3 / 4)):
+        ball = np.array(
+            [*random.uniform(-0.8, 0.8, 2), random.uniform(-reach, reach), random.uniform(0.2, 1) * largest]
+        )
+        gaps = np.linalg.norm(balls[:, :3] - ball[:3], axis=1) - balls[:, 3] - ball[3]
+        if np.hypot(*ball[:2]) + ball[3] < 0.82 and np.all(gaps > 0.01):
+            balls = np.vstack([balls, ball])
+    return balls
+
+
+def foam_3d(size: float, height: float, seed: int = 0) -> Ellipsoids:
+    """A long rod full of round holes."""
+    holes = [(-1.0, x, y, z, r, r, r, 0) for x, y, z, r in _packed_balls(size, height, 0.12, seed)]
+    return _scaled(size, [(1.0, 0, 0, 0, 0.85, 0.85, 100, 0), *holes])
+
+
+def grains_3d(size: float, height: float, seed: int = 0) -> Ellipsoids:
+    random = np.random.default_rng(seed)
+    balls = _packed_balls(size, height, 0.16, seed)
+    return _scaled(
+        size,
+        [(random.uniform(0.3, 1.5), x, y, z, r, 0.7 * r, r, random.uniform(0, 180)) for x, y, z, r in balls],
+    )

@@ -40,6 +40,8 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
 def exact(name: str, size: int, views: int, arc: float = 180) -> tuple[np.ndarray, np.ndarray]:
     """An image and its sinogram, made by no projector under test."""
     angles = half_turn(views, arc)
+    if name.endswith("pores"):
+        return phantoms.porous(size, angles, 0.9 if name == "dense pores" else 0.1, seed=3)
     if not hasattr(phantoms, name):
         return phantoms.textured(name, size, angles)
     thing = (
@@ -49,6 +51,16 @@ def exact(name: str, size: int, views: int, arc: float = 180) -> tuple[np.ndarra
     )
     samples = 3 if size <= 512 else 2
     return thing.image(size, samples=samples), thing.integrals(phantoms.parallel_rays(angles, size), samples)
+
+
+@functools.cache
+def exact_stack(name: str, size: int, views: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring slices of a 3D object, and their sinograms. Each is the mean of two planes."""
+    thing, rays = getattr(phantoms, name)(size, 1.5 * rows), phantoms.parallel_rays(half_turn(views), size)
+    cuts = [[thing.cut(row - (rows - 1) / 2 + dz) for dz in (-0.25, 0.25)] for row in range(rows)]
+    images = [np.mean([cut.image(size, samples=3) for cut in pair], axis=0) for pair in cuts]
+    sinograms = [np.mean([cut.integrals(rays, 2) for cut in pair], axis=0) for pair in cuts]
+    return np.array(images), np.array(sinograms)
 
 
 @dataclass(frozen=True)
@@ -77,3 +89,8 @@ class Case:
         return phantoms.photon_noise(
             exact(self.name, self.size, self.views, self.arc)[1], self.photons, seed=seed
         )
+
+    def stack(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """The true volume and the noisy sinograms, for the name of a 3D object."""
+        volume, sinograms = exact_stack(self.name, self.size, self.views, rows)
+        return volume, phantoms.photon_noise(sinograms, self.photons, seed=5)

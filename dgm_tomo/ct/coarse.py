@@ -17,7 +17,7 @@ from .weighting import Ramp
 
 _SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # of the columns; few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
-_MOST_FITTED = 0.5  # the steps' summed gain at the cut-off
+_MOST_FITTED = 0.45  # the steps' summed gain at the cut-off
 
 
 def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:

@@ -25,6 +25,7 @@ _END_SHARE = 0.04
 class _Rule:
     step_cost: float  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
     noise_share: float  # of the noise fitted between sparse views, that counts against the image
+    floor_share: float  # more of the same for the sparsest views, of what is certainly noise
     sparse: float  # below this overlap of the views, that share grows
     band: float  # misfits above this frequency fade out
     patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
@@ -34,9 +35,13 @@ class _Rule:
         return self.patience * best + self.extra_steps
 
 
-_USUAL = _Rule(step_cost=3e-4, noise_share=0.5, sparse=0, band=math.inf, patience=1.25, extra_steps=0)
+_USUAL = _Rule(
+    step_cost=3e-4, noise_share=0.45, floor_share=0.65, sparse=0, band=math.inf, patience=1.25, extra_steps=0
+)
 # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
-_FOR_TV = _Rule(step_cost=1e-4, noise_share=0.1, sparse=0.4, band=0.7, patience=1.5, extra_steps=4)
+_FOR_TV = _Rule(
+    step_cost=7e-5, noise_share=0.1, floor_share=1.0, sparse=0.4, band=0.7, patience=1.5, extra_steps=4
+)
 
 
 class Holdout:
@@ -114,11 +119,14 @@ class Holdout:
             error += 2 * self._wedge * float(np.sum(ramp * power(self._outermost)))
         # Where views are sparse, noise fitted in one never reaches its neighbours. The share that was
         # fitted shows in how much smaller the fitted residual is.
-        bands = np.arange(len(f)) * _BANDS // len(f)
+        bands = np.arange(len(f)) * min(_BANDS, len(f)) // len(f)
         left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
         fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
         share = rule.noise_share * max(1, rule.sparse / self._sampled)
         noise = share * min(roughness, spectrum.noise_variance(held))
+        # Fine detail can pass for noise, but not in the band that is predicted best.
+        floor = min(roughness, float(np.min(np.bincount(bands, held) / np.bincount(bands))))
+        noise += rule.floor_share * max(0.0, 1 - 2 * self._sampled) * floor
         unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen
