@@ -26,7 +26,8 @@ class Weighting:
         weighted = residual * self.amplitudes
         if self.response is not None:
             weighted = spectrum.filtered(weighted, self.response)
-        return weighted * self.amplitudes
+        weighted *= self.amplitudes
+        return weighted
 
 
 @dataclass(frozen=True)

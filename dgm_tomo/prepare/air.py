@@ -60,6 +60,8 @@ def pixel_noise(sinogram: np.ndarray) -> float:
 def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
     """Means over bands of columns."""
     edges = np.linspace(0, sinogram.shape[1], min(bands, sinogram.shape[1]) + 1).round().astype(int)
+    if not sinogram.shape[1] % (len(edges) - 1) and sinogram.dtype == np.float32:  # several times faster
+        return np.einsum("vbc->vb", sinogram.reshape(len(sinogram), len(edges) - 1, -1)) / np.diff(edges)
     return np.add.reduceat(sinogram, edges[:-1], axis=1, dtype=float) / np.diff(edges)
 
 

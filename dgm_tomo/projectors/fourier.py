@@ -28,17 +28,22 @@ class _RadialLines:
         self._spectra = RadialSpectra(angles, 2 * np.pi / period, size, phases)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        spectra = np.zeros((self._views, self._length // 2 + 1), np.complex64)
-        self._spectra.forward(image, spectra)
-        views = ducc0.fft.c2r(spectra, axes=(1,), lastsize=self._length, forward=False)
-        return np.ascontiguousarray(views[:, : self._columns])
+        sinogram = np.empty((self._views, self._columns), np.float32)
+        for views, spectra in self._spectra.forward(image, self._length // 2 + 1):
+            padded = ducc0.fft.c2r(spectra, axes=(1,), lastsize=self._length, forward=False)
+            sinogram[views] = padded[:, : self._columns]
+        return sinogram
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        padded = np.zeros((self._views, self._length), np.float32)
-        np.multiply(sinogram, 2, out=padded[:, : self._columns])  # each frequency stands for its mirror too
-        spectra = ducc0.fft.r2c(padded, axes=(1,))
-        spectra[:, 0] /= 2
-        return self._spectra.adjoint(spectra)
+        def spectra_of(views: np.ndarray) -> np.ndarray:
+            padded = np.zeros((len(views), self._length), np.float32)
+            # Each frequency stands for its mirror too.
+            np.multiply(sinogram[views], 2, out=padded[:, : self._columns])
+            spectra = ducc0.fft.r2c(padded, axes=(1,))
+            spectra[:, 0] /= 2
+            return spectra
+
+        return self._spectra.adjoint(spectra_of)
 
 
 class FourierParallel(Projector):
@@ -82,8 +87,10 @@ class FourierFan(Projector):
         shares = np.stack(
             [a * b for a in (1 - row_share, row_share) for b in (1 - column_share, column_share)]
         )
+        starts = np.arange(0, corners.size + 1, 4)
+        index = np.int32 if max(corners.size, math.prod(self._dense_shape)) < 2**31 else np.int64
         self._rebin = csr_array(
-            (shares.T.ravel().astype(np.float32), corners.ravel(), np.arange(0, corners.size + 1, 4)),
+            (shares.T.ravel().astype(np.float32), corners.ravel().astype(index), starts.astype(index)),
             shape=(len(corners), math.prod(self._dense_shape)),
         )
 

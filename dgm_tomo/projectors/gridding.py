@@ -6,7 +6,7 @@ follow from their line's direction, take about two thirds of the time.
 
 import math
 import queue
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import ducc0
@@ -19,6 +19,7 @@ from .taps import TAPS, add_weighted, weighted_sum
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
 _MARGIN = 2  # columns mirrored beyond each end of the half spectrum
 _FRACTION_BITS, _TABLE_BITS = 32, 10
+_CACHED_CELLS = 96_000  # rows and lines go through all their steps in batches that stay in the cache
 _compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 
 
@@ -40,16 +41,19 @@ class RadialSpectra:
         order = np.argsort(strides[:, 0], kind="stable")  # neighbouring lines share cached cells
         table, correction = _kaiser_bessel(size, self._side)
         taps = np.repeat(table.ravel(), 2)  # for the real and the imaginary part
-        self._lines = (order, strides, signs.astype(np.float32), factors.astype(np.complex64), taps)
-        self._correction = np.outer(correction, correction).astype(np.float32)
-        # Where the image's first and second half lie once its middle is moved to index 0.
+        lines = strides[order], signs[order].astype(np.float32), factors[order].astype(np.complex64)
+        self._batches = [
+            (order[part], [a[part] for a in lines]) for part in _batches(0, len(order), factors.shape[1])
+        ]
+        self._taps, self._correction = taps, correction.astype(np.float32)
+        # The image's middle moves to index 0, so its first half wraps round to the grid's end.
         half = size // 2
         self._empty = slice(size - half, self._side - half)
-        halves = (
-            (slice(half, size), slice(0, size - half)),
-            (slice(0, half), slice(self._side - half, self._side)),
-        )
-        self._halves = halves[: 1 + bool(half)]
+        self._strips = [
+            (part, slice(part.start + shift, part.stop + shift))
+            for start, stop, shift in ((half, size, -half), (0, half, self._side - half))
+            for part in _batches(start, stop, self._side // 2)
+        ]
         self._idle: queue.SimpleQueue = queue.SimpleQueue()
 
     @contextmanager
@@ -58,43 +62,77 @@ class RadialSpectra:
         try:
             buffers = self._idle.get_nowait()
         except queue.Empty:
+            strip_shape = (max(part.stop - part.start for part, _ in self._strips), self._side)
             grid_shape = (self._side + TAPS, self._side // 2 + 1 + 2 * _MARGIN)
-            buffers = np.empty((self._size, self._side), np.float32), np.empty(grid_shape, np.complex64)
+            buffers = np.empty(strip_shape, np.float32), np.empty(grid_shape, np.complex64)
         yield buffers
         self._idle.put(buffers)
 
-    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        """Fills the first columns of `out`."""
-        side = self._side
-        with self._buffers() as (rows, grid):
-            rows[:, self._empty] = grid[self._empty] = 0
-            for part, place in self._halves:
-                np.multiply(image[:, part], self._correction[:, part], out=rows[:, place])
-            for part, place in self._halves:
-                ducc0.fft.r2c(rows[part], axes=(1,), out=grid[place, _MARGIN:-_MARGIN])
+    def forward(self, image: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of line numbers, with their spectra padded with zeros to `width`."""
+        side, image = self._side, np.ascontiguousarray(image)
+        with self._buffers() as (strip, grid):
+            strip[:, self._empty] = grid[self._empty] = 0
+            for part, place in self._strips:
+                rows = strip[: part.stop - part.start]
+                _wrap(image[part], self._correction[part], self._correction, rows)
+                ducc0.fft.r2c(rows, axes=(1,), out=grid[place, _MARGIN:-_MARGIN])
             for outer, inner in _mirrored_columns():
                 grid[:side, outer] = grid[:side, inner].conj()
             ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
             grid[side:] = grid[:TAPS]
-            _gather(grid.view(np.float32), *self._lines, out)
+            for numbers, lines in self._batches:
+                spectra = np.zeros((len(numbers), width), np.complex64)
+                _gather(grid.view(np.float32), *lines, self._taps, spectra)
+                yield numbers, spectra
 
-    def adjoint(self, spectra: np.ndarray) -> np.ndarray:
+    def adjoint(self, spectra_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`spectra_of` is given batches of line numbers."""
         side, image = self._side, np.empty((self._size, self._size), np.float32)
-        with self._buffers() as (rows, grid):
-            grid[...] = 0
-            _scatter(grid.view(np.float32), *self._lines, spectra)
+        with self._buffers() as (strip, grid):
+            grid.view(np.uint8).fill(0)
+            for numbers, lines in self._batches:
+                _scatter(grid.view(np.float32), *lines, self._taps, spectra_of(numbers))
             grid[:TAPS] += grid[side:]
             ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
             for outer, inner in _mirrored_columns():
                 grid[:side, inner] += grid[:side, outer].conj()
             # The inverse real FFT counts every column twice but these, and `_scatter` has halved them all.
             grid[:side, [_MARGIN, -_MARGIN - 1]] *= 2
-            for part, place in self._halves:
-                half_spectra = grid[place, _MARGIN:-_MARGIN]
-                ducc0.fft.c2r(half_spectra, axes=(1,), lastsize=side, forward=False, out=rows[part])
-            for part, place in self._halves:
-                np.multiply(rows[:, place], self._correction[:, part], out=image[:, part])
+            for part, place in self._strips:
+                rows = strip[: part.stop - part.start]
+                ducc0.fft.c2r(
+                    grid[place, _MARGIN:-_MARGIN], axes=(1,), lastsize=side, forward=False, out=rows
+                )
+                _unwrap(rows, self._correction[part], self._correction, image[part])
         return image
+
+
+def _batches(start: int, stop: int, cells_in_each: int) -> list[slice]:
+    count = 16 * max(1, _CACHED_CELLS // (16 * cells_in_each))  # whole vectors of transforms
+    return [slice(first, min(first + count, stop)) for first in range(start, stop, count)]
+
+
+@_compiled
+def _wrap(image: np.ndarray, down: np.ndarray, along: np.ndarray, rows: np.ndarray) -> None:
+    half = len(along) // 2
+    for i in range(len(image)):
+        _scale(image[i, half:], down[i], along[half:], rows[i])
+        _scale(image[i, :half], down[i], along[:half], rows[i, rows.shape[1] - half :])
+
+
+@_compiled
+def _unwrap(rows: np.ndarray, down: np.ndarray, along: np.ndarray, image: np.ndarray) -> None:
+    half = len(along) // 2
+    for i in range(len(image)):
+        _scale(rows[i], down[i], along[half:], image[i, half:])
+        _scale(rows[i, rows.shape[1] - half :], down[i], along[:half], image[i])
+
+
+@numba.njit(inline="always")
+def _scale(values: np.ndarray, factor: float, factors: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(factors)):
+        out[j] = values[j] * factor * factors[j]
 
 
 def _mirrored_columns() -> Iterator[tuple[int, int]]:
@@ -131,7 +169,6 @@ def _corner(height: int, width: int, row_position: int, column_position: int) ->
 @_compiled
 def _gather(
     grid: np.ndarray,
-    order: np.ndarray,
     strides: np.ndarray,
     signs: np.ndarray,
     factors: np.ndarray,
@@ -140,7 +177,7 @@ def _gather(
 ) -> None:
     (height, width), count = grid.shape, factors.shape[1]
     real, imaginary = np.empty(count, np.float32), np.empty(count, np.float32)
-    for line in order:
+    for line in range(len(strides)):
         rise, run = strides[line]
         for k in range(count):
             corner, down, along = _corner(height, width, k * rise, k * run)
@@ -153,7 +190,6 @@ def _gather(
 @_compiled
 def _scatter(
     grid: np.ndarray,
-    order: np.ndarray,
     strides: np.ndarray,
     signs: np.ndarray,
     factors: np.ndarray,
@@ -162,7 +198,7 @@ def _scatter(
 ) -> None:
     (height, width), count = grid.shape, factors.shape[1]
     real, imaginary, half = np.empty(count, np.float32), np.empty(count, np.float32), np.float32(0.5)
-    for line in order:
+    for line in range(len(strides)):
         spectrum, phases, sign = spectra[line], factors[line], signs[line]
         for k in range(count):
             value = spectrum[k] * np.conj(phases[k])
