@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import coarse
+from ..prepare.air import pixel_noise
+from . import coarse, spectrum
 from .slice_data import SliceData
 from .weighting import Ramp, knee_for, noise_weights
 
 # A given level is compared with the unweighted residual, which a high knee keeps above the noise.
 _GIVEN_LEVEL_SLOWDOWN = 3.0
+_EVEN_NOISE = 0.4  # the typical variance over the mean one, below which more than noise is at work
+_MOST_CLEANNESS = 1.5
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,16 @@ def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:
     scan, pace = data.scan, _pace(data, given_level)
     if scan.settings.is_plain or not scan.settings.precondition:
         return None
-    knee = pace.knee_lift * knee_for(data.power, scan.coverage.sampled, pace.knee_share)
+    share = pace.knee_share * (_cleanness(data) if pace is _BRISK else 1)
+    knee = pace.knee_lift * knee_for(data.power, scan.coverage.sampled, share)
     return Ramp(scan.setup.columns, knee / (_GIVEN_LEVEL_SLOWDOWN if given_level else 1), pace.falloff)
+
+
+def _cleanness(data: SliceData) -> float:
+    """Above 1 where the high frequencies hold mostly edges, which make the useful band seem narrow."""
+    noise = pixel_noise(data.sinogram.reshape(-1, len(data.power))) ** 2
+    excess = _EVEN_NOISE * spectrum.noise_variance(data.power) / noise if noise else math.inf
+    return min(max(excess, 1) ** (1 / 3), _MOST_CLEANNESS)
 
 
 def _pace(data: SliceData, given_level: bool) -> _Pace:
