@@ -83,7 +83,9 @@ def survey(
     extents = [scan.extent_of(sample) for sample in telling]
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
     size = int(settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
-    if isinstance(geometry, DivergentBeam) and direction.is_reversed(telling[0], geometry, center):
+    # A round object fits either way, so one sample is not enough.
+    tried = [telling[k] for k in sample_indices(len(telling), 2)]
+    if isinstance(geometry, DivergentBeam) and any(direction.is_reversed(s, geometry, center) for s in tried):
         doubts.append(direction.REVERSED)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrasts[richest], richest
