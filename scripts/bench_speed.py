@@ -1,64 +1,80 @@
-"""A whole default reconstruction of 8 slices, beside Algotom's CPU filtered backprojection, on all cores."""
+"""A whole `reconstruct` of 32 slices, for each slice, in direct passes: the floor for any method."""
 
+import sys
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
+import ducc0
 import numpy as np
-from algotom.rec.reconstruction import fbp_reconstruction
-from common import Case, in_turns, table, timed
+from common import Case, half_turn, in_turns, table
 
 import dgm_tomo as dt
-from dgm_tomo.ct.problems import SliceData
-from dgm_tomo.ct.scan import Scan
-from dgm_tomo.ct.settings import Settings
-from dgm_tomo.ct.slice_run import SliceRun
-from dgm_tomo.ct.survey import survey
-from dgm_tomo.prepare.stacks import sample_indices
+import phantoms
 
-SLICES = 8
+SLICES = 32
 
 
-def stack_of(case: Case) -> np.ndarray:
-    return np.stack([case.sinogram(seed) for seed in range(SLICES)])
+def direct_pass(sinogram: np.ndarray, angles: np.ndarray) -> Callable[[], object]:
+    """Filtering and one Fourier back projection on the full grid, with the plan made beforehand."""
+    views, size = sinogram.shape
+    length = ducc0.fft.good_size(int(1.25 * size), True)
+    f = np.fft.rfftfreq(length).astype(np.float32)
+    points = 2 * np.pi * np.stack([np.outer(-np.sin(angles), f), np.outer(np.cos(angles), f)], axis=-1)
+    coordinates = points.reshape(-1, 2).astype(np.float32)
+    plan = ducc0.nufft.plan(nu2u=True, coord=coordinates, grid_shape=(size, size), epsilon=1e-3, nthreads=1)
+    ramp = (f * np.exp(1j * np.pi * f * (size - 1))).astype(np.complex64)
+
+    def run() -> np.ndarray:
+        padded = np.zeros((views, length), np.float32)
+        padded[:, :size] = sinogram
+        return plan.nu2u(points=(ducc0.fft.r2c(padded, axes=(1,)) * ramp).ravel(), forward=False).real
+
+    return run
 
 
-def against_algotom(size: int, views: int) -> list[list[object]]:
-    cases = [Case("shepp_logan", size, views, photons) for photons in (1e3, 1e4, 1e5, 1e6)]
-    stacks, angles = [stack_of(case) for case in cases], cases[0].angles
-    by_angle = np.ascontiguousarray(stacks[0].swapaxes(0, 1))
-    theirs, *ours = in_turns(
-        lambda: fbp_reconstruction(by_angle, (size - 1) / 2, angles, apply_log=False, gpu=False),
-        *(partial(dt.reconstruct, stack, angles) for stack in stacks),
-        rounds=2,
-    )
-    return [
-        [f"{size}², {case}", seconds, theirs, seconds / theirs]
-        for case, seconds in zip(cases, ours, strict=True)
-    ]
+def stack_of(case: Case, fan: bool = False) -> tuple[np.ndarray, Any]:
+    if not fan:
+        return np.stack([case.sinogram(seed) for seed in range(SLICES)]), case.angles
+    angles, source = half_turn(case.views, 360), 3.0 * case.size
+    exact = getattr(phantoms, case.name)(case.size).integrals(phantoms.fan_rays(angles, case.size, source), 2)
+    stack = np.stack([phantoms.photon_noise(exact, case.photons, seed=seed) for seed in range(SLICES)])
+    return stack, dt.FanBeam(angles, source, 0)
 
 
-def stages(case: Case) -> list[list[object]]:
-    """On one core, for each slice, in units of one back projection."""
-    stack, geometry = stack_of(case), dt.ParallelBeam(case.angles)
-    spent, found = timed(
-        survey, list(stack[sample_indices(SLICES)]), geometry, stack.shape, Settings(workers=1)
-    )
-    totals, scan = {"centre": spent}, Scan(geometry, stack.shape, found.settings)
-    for sinogram in stack:
-        reading, data = timed(SliceData, scan, sinogram, None, None)
-        norms, _ = timed(data.problem, None)
-        holding_out, run = timed(SliceRun, data)
-        parts = {"projector and norms": reading + norms, "noise measurement": holding_out}
-        parts |= {"final run": timed(run.advance)[0], "diagnosis": timed(run.warnings)[0]}
-        totals |= {name: totals.get(name, 0) + seconds for name, seconds in parts.items()}
-    totals["all"] = sum(totals.values())
-    (unit,) = in_turns(lambda: data.grid.projector.adjoint(stack[0]), rounds=9)
-    return [
-        [name, f"{total / SLICES / unit:.1f}", f"{total / totals['all']:.0%}"]
-        for name, total in totals.items()
-    ]
+def passes(case: Case, penalty: str = "nonneg", fan: bool = False) -> list[object]:
+    stack, geometry = stack_of(case, fan)
+    floor = direct_pass(stack[0], case.angles)
+    before = in_turns(floor, rounds=9)[0]
+    (seconds,) = in_turns(partial(dt.reconstruct, stack, geometry, penalty=penalty, workers=1), rounds=1)
+    unit = min(before, in_turns(floor, rounds=9)[0])
+    name = f"{case.size}², {'fan, ' * fan}{case}"
+    return [name, penalty, seconds / SLICES, f"{seconds / SLICES / unit:.1f}"]
+
+
+def rows(size: int, views: int) -> Iterator[list[object]]:
+    for name in ("shepp_logan", "foam", "grains") if size <= 1024 else ("shepp_logan",):
+        yield from (passes(Case(name, size, views, photons)) for photons in (1e4, 1e6))
+        yield passes(Case(name, size, views, 1e4), "tv")
+    if size <= 1024:
+        yield from (
+            passes(Case("shepp_logan", size, views, 1e4), penalty, True) for penalty in ("nonneg", "tv")
+        )
+
+
+def two_cores(case: Case) -> str:
+    stack, angles = stack_of(case)
+    one, two = in_turns(*(partial(dt.reconstruct, stack, angles, workers=count) for count in (1, 2)))
+    return f"{case}: two cores are {one / two:.2f} times as fast as one"
 
 
 if __name__ == "__main__":
-    rows = (row for shape in [(1024, 720), (2048, 1500)] for row in against_algotom(*shape))
-    table("8 slices | dgm-tomo, s | Algotom, s | ratio", rows)
-    table("stage | back projections | share", stages(Case("shepp_logan", 1024, 720, 1e4)))
+    small = Case("shepp_logan", 256, 180, 1e3)
+    for warming in "nonneg", "tv":  # loads the compiled code
+        dt.reconstruct(small.sinogram(), small.angles, penalty=warming)
+    shapes = [shape for shape in [(1024, 720), (2048, 1500)] if sys.argv[1:] in ([], [str(shape[0])])]
+    table(
+        "32 slices, one core | penalty | seconds a slice | direct passes",
+        (r for s in shapes for r in rows(*s)),
+    )
+    print("\n" + two_cores(Case("shepp_logan", 1024, 720, 1e4)))

@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 import peers
-from common import Case, table, timed
+from common import Case, best_in_hindsight, table, timed
 
 import dgm_tomo as dt
-from dgm_tomo.ct.problems import SliceData
-from dgm_tomo.ct.scan import Scan
-from dgm_tomo.ct.settings import Settings
-from dgm_tomo.solver.iteration import iterate
 from phantoms import psnr
 
 # The stop's constants were fitted on other cases, and these settled the choice among the best fits.
@@ -53,15 +49,7 @@ UNSEEN = [
 def loss(case: Case, penalty: str) -> float:
     sinogram, center = case.sinogram(), (case.size - 1) / 2
     result = dt.reconstruct(sinogram, case.angles, penalty=penalty, center=center)
-    scan = Scan(
-        dt.ParallelBeam(case.angles), sinogram.shape, Settings(penalty, center=center, size=case.size)
-    )
-    scores = []
-    for step in iterate(SliceData(scan, sinogram, None, None).problem(None)[0]):
-        scores.append(psnr(scan.cropped(step.x), case.truth))
-        if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
-            break
-    return max(scores) - psnr(result.volume, case.truth)
+    return best_in_hindsight(sinogram, case.angles, case.truth, penalty) - psnr(result.volume, case.truth)
 
 
 def losses(label: str, cases: list[Case], penalty: str) -> list[object]:

@@ -10,6 +10,13 @@ from typing import Any
 import numpy as np
 
 import phantoms
+from dgm_tomo import ParallelBeam
+from dgm_tomo.ct.problems import problem_for
+from dgm_tomo.ct.scan import Scan
+from dgm_tomo.ct.settings import Settings
+from dgm_tomo.ct.slice_data import examined
+from dgm_tomo.ct.tuning import tuned
+from dgm_tomo.solver.iteration import iterate
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -34,6 +41,17 @@ def table(header: str, rows: Iterable[Iterable[object]]) -> None:
 
 def half_turn(views: int, arc: float = 180) -> np.ndarray:
     return np.radians(np.arange(views) * arc / views)
+
+
+def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
+    """The highest PSNR of any iterate of the slice alone, on the full grid."""
+    settings = Settings(penalty, center=(len(truth) - 1) / 2, size=len(truth))
+    data, scores = examined(Scan(ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
+    for step in iterate(problem_for(data, tuned(data))):
+        scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))
+        if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
+            break
+    return max(scores)
 
 
 @functools.cache

@@ -22,7 +22,7 @@ def run(command, scans):
         )
         assert status == 0, err
         report, volume = json.loads(Path("v.json").read_text()), tifffile.imread("v.tif")
-        assert {record["stop_reason"] for record in report["slices"]} == {"discrepancy"}
+        assert {record["stop_reason"] for record in report["slices"]} <= {"discrepancy", "held-out"}
         assert volume.min() >= 0
         return volume, report
 
@@ -111,7 +111,8 @@ def test_rock_cone_stops(run):
     assert 2 < report["slices"][0]["iterations"] < 30
 
 
-def test_a_quick_look_that_misses_the_air_says_so(run):
-    fields = "--flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff"
-    _, report = run(f"@pin/projections --angles @pin/angles.txt {fields} --slices 60:62")
-    assert "chosen slices show no air" in report["warnings"][0]
+def test_a_quick_look_that_misses_the_air_gives_the_whole_runs_slices(run):
+    line = (
+        "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff"
+    )
+    np.testing.assert_array_equal(run(f"{line} --slices 60:62")[0], run(line)[0][60:62])

@@ -1,0 +1,32 @@
+"""A folder imports only from those before it, and no files import each other in a circle."""
+
+import ast
+import graphlib
+import importlib.util
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = "version errors limits machine solver projectors linear prepare ct survey files pipeline plugins cli"
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.glob("dgm_tomo/**/*.py")
+    if not path.name.startswith("__")
+}
+
+
+def imports_of(module):
+    """Also those inside functions."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), module.rpartition(".")[0]
+            )
+            yield from MODULES.keys() & {base, *(f"{base}.{alias.name}" for alias in node.names)}
+
+
+def test_imports_run_one_way():
+    graph = {module: set(imports_of(module)) for module in MODULES}
+    assert "dgm_tomo.ct.block" in graph["dgm_tomo.pipeline.flow"]
+    layer = {module: LAYERS.split().index(module.split(".")[1]) for module in MODULES}
+    assert [(a, b) for a in graph for b in graph[a] if layer[b] > layer[a]] == []
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a circle, and names it
