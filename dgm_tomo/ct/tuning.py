@@ -52,7 +52,8 @@ def tuned(data: SliceData, columns: int | None = None, given_level: bool = False
     squared_norm = grid.squared_norm(ramp, coarse.thinned(amplitudes, columns))
     views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
-    stretch = _pace(data, given_level).stretch
+    # The margin beyond 1/L is too thin for a back projection that is not the exact transpose.
+    stretch = 1 if scan.backend == "astra-cuda" else _pace(data, given_level).stretch
     return Tuning(columns, ramp, amplitudes, squared_norm, gain, stretch, scan.settings.penalty_weight)
 
 

@@ -81,9 +81,9 @@ class RadialSpectra:
                 grid[:side, outer] = grid[:side, inner].conj()
             ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
             grid[side:] = grid[:TAPS]
-            for numbers, lines in self._batches:
+            for numbers, (strides, signs, factors) in self._batches:
                 spectra = np.zeros((len(numbers), width), np.complex64)
-                _gather(grid.view(np.float32), *lines, self._taps, spectra)
+                _gather(grid.view(np.float32), strides, signs, factors, self._taps, spectra)
                 yield numbers, spectra
 
     def adjoint(self, spectra_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -91,8 +91,8 @@ class RadialSpectra:
         side, image = self._side, np.empty((self._size, self._size), np.float32)
         with self._buffers() as (strip, grid):
             grid.view(np.uint8).fill(0)
-            for numbers, lines in self._batches:
-                _scatter(grid.view(np.float32), *lines, self._taps, spectra_of(numbers))
+            for numbers, (strides, signs, factors) in self._batches:
+                _scatter(grid.view(np.float32), strides, signs, factors, self._taps, spectra_of(numbers))
             grid[:TAPS] += grid[side:]
             ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
             for outer, inner in _mirrored_columns():
