@@ -74,7 +74,7 @@ def exact(name: str, size: int, views: int, arc: float = 180) -> tuple[np.ndarra
 @functools.cache
 def exact_stack(name: str, size: int, views: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Neighbouring slices of a 3D object, and their sinograms. Each is the mean of two planes."""
-    thing, rays = getattr(phantoms, name)(size, 1.5 * rows), phantoms.parallel_rays(half_turn(views), size)
+    thing, rays = getattr(phantoms, name)(size, size / 3), phantoms.parallel_rays(half_turn(views), size)
     cuts = [[thing.cut(row - (rows - 1) / 2 + dz) for dz in (-0.25, 0.25)] for row in range(rows)]
     images = [np.mean([cut.image(size, samples=3) for cut in pair], axis=0) for pair in cuts]
     sinograms = [np.mean([cut.integrals(rays, 2) for cut in pair], axis=0) for pair in cuts]
