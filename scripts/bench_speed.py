@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -45,8 +46,11 @@ def stack_of(case: Case, fan: bool = False) -> tuple[np.ndarray, Any]:
 def passes(case: Case, penalty: str = "nonneg", fan: bool = False) -> list[object]:
     stack, geometry = stack_of(case, fan)
     floor = direct_pass(stack[0], case.angles)
+    quick = case.size <= 1024 and penalty == "nonneg"
     before = in_turns(floor, rounds=9)[0]
-    (seconds,) = in_turns(partial(dt.reconstruct, stack, geometry, penalty=penalty, workers=1), rounds=1)
+    (seconds,) = in_turns(
+        partial(dt.reconstruct, stack, geometry, penalty=penalty, workers=1), rounds=1 + quick
+    )
     unit = min(before, in_turns(floor, rounds=9)[0])
     name = f"{case.size}², {'fan, ' * fan}{case}"
     return [name, penalty, seconds / SLICES, f"{seconds / SLICES / unit:.1f}"]
@@ -64,8 +68,15 @@ def rows(size: int, views: int) -> Iterator[list[object]]:
 
 def two_cores(case: Case) -> str:
     stack, angles = stack_of(case)
-    one, two = in_turns(*(partial(dt.reconstruct, stack, angles, workers=count) for count in (1, 2)))
-    return f"{case}: two cores are {one / two:.2f} times as fast as one"
+    floors = [direct_pass(stack[0], angles) for _ in range(2)]
+
+    def direct(threads: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda floor: [floor() for _ in range(40)], floors))
+
+    ours = (partial(dt.reconstruct, stack, angles, workers=count) for count in (1, 2))
+    one, two, direct_one, direct_two = in_turns(*ours, partial(direct, 1), partial(direct, 2), rounds=4)
+    return f"{case}: two cores are {one / two:.2f} times one; in direct passes {direct_one / direct_two:.2f}"
 
 
 if __name__ == "__main__":

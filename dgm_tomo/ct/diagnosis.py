@@ -70,7 +70,7 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
 
 
 def _of_values(sinogram: np.ndarray, contrast: float) -> list[str]:
-    if kind_of_values(sinogram) == INTENSITIES:
+    if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
         return [_INTENSITIES]
     air = find_air(sinogram, contrast)
     if not air:

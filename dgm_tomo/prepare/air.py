@@ -54,7 +54,9 @@ def subtract_air(sinograms: Any) -> np.ndarray:
 def pixel_noise(sinogram: np.ndarray) -> float:
     """The typical standard deviation of one value, from second differences along the detector."""
     views = sinogram[:: max(1, sinogram.size // 50_000)]
-    return float(1.4826 * np.median(np.abs(np.diff(views, 2, axis=1))) / np.sqrt(6))
+    ripples = np.abs(np.diff(views, 2, axis=1)).ravel()
+    ripples.partition(len(ripples) // 2)  # the median, in a third of its time
+    return float(1.4826 * ripples[len(ripples) // 2] / np.sqrt(6))
 
 
 def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
