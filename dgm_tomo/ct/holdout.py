@@ -36,11 +36,11 @@ class _Rule:
 
 
 _USUAL = _Rule(
-    step_cost=3e-4, noise_share=0.45, floor_share=0.65, sparse=0, band=math.inf, patience=1.25, extra_steps=0
+    step_cost=3e-4, noise_share=0.45, floor_share=1.2, sparse=0, band=math.inf, patience=1.25, extra_steps=0
 )
 # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
 _FOR_TV = _Rule(
-    step_cost=7e-5, noise_share=0.1, floor_share=1.0, sparse=0.4, band=0.7, patience=1.5, extra_steps=4
+    step_cost=7e-5, noise_share=0.1, floor_share=1.4, sparse=0.4, band=0.7, patience=1.5, extra_steps=4
 )
 
 
@@ -126,7 +126,8 @@ class Holdout:
         noise = share * min(roughness, spectrum.noise_variance(held))
         # Fine detail can pass for noise, but not in the band that is predicted best.
         floor = min(roughness, float(np.min(np.bincount(bands, held) / np.bincount(bands))))
-        noise += rule.floor_share * max(0.0, 1 - 2 * self._sampled) * floor
+        whiteness = floor / roughness if roughness else 0.0
+        noise += rule.floor_share * max(0.0, 1 - 2 * self._sampled) * floor * whiteness**2
         unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen

@@ -55,6 +55,8 @@ def pixel_noise(sinogram: np.ndarray) -> float:
     """The typical standard deviation of one value, from second differences along the detector."""
     views = sinogram[:: max(1, sinogram.size // 50_000)]
     ripples = np.abs(np.diff(views, 2, axis=1)).ravel()
+    if not len(ripples):
+        return 0.0
     ripples.partition(len(ripples) // 2)  # the median, in a third of its time
     return float(1.4826 * ripples[len(ripples) // 2] / np.sqrt(6))
 
