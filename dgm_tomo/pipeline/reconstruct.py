@@ -18,7 +18,7 @@ from .lazy import lazy_volume
 
 
 def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: Any) -> Reconstruction:
-    """Reconstruct line integrals, stopping each slice at the noise level measured from its data.
+    """Reconstruct line integrals, stopping each slice at a noise level measured from the data.
 
     Parameters
     ----------
