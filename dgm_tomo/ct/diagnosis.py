@@ -4,6 +4,7 @@ import numpy as np
 
 from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
+from ..solver.arrays import rms
 from ..solver.stopping import StopReason
 from .holdout import LEAST_DIRECTIONS
 from .results import SliceResult
@@ -61,11 +62,11 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found.append(_STALLED)
     elif settings.noise_level and settings.noise_level < noise / 2:
         found.append(_LOW_LEVEL)
-    elif settings.noise_level and settings.noise_level > max(_FAR_ABOVE * noise, _POOR * _rms(sinogram)):
+    elif settings.noise_level and settings.noise_level > max(_FAR_ABOVE * noise, _POOR * rms(sinogram)):
         found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
-        found += _of_residual(residual, data.scan.setup.center, noise, _rms(sinogram), explained=bool(found))
+        found += _of_residual(residual, data.scan.setup.center, noise, rms(sinogram), explained=bool(found))
     return list(dict.fromkeys(found))
 
 
@@ -81,15 +82,15 @@ def _of_values(sinogram: np.ndarray, contrast: float) -> list[str]:
 def _of_residual(
     residual: np.ndarray, center: float, noise: float, signal: float, explained: bool
 ) -> list[str]:
-    size = _rms(residual)
+    size = rms(residual)
     if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
     found, far_above = [], size > _FAR_ABOVE * noise
     stripes, chance = _stripes(residual, center), size / np.sqrt(len(residual))
-    many = _rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
+    many = rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
         found.append(_STRIPES)
-    if _rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
+    if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
         found.append(_FLICKER)
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
@@ -104,7 +105,3 @@ def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
     profile, columns = residual.mean(axis=0), np.arange(residual.shape[1])
     narrow = profile - median_filter(profile, 15, mode="nearest")
     return (narrow - np.interp(2 * center - columns, columns, narrow, 0, 0)) / np.sqrt(2)
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..prepare.air import in_bands
+from ..solver.arrays import rms
 from . import spectrum
 from .slice_data import SliceData
 from .tuning import ramp_for
@@ -53,12 +54,8 @@ def _alike(leader: SliceData, other: SliceData, blurred: np.ndarray, other_blurr
         if abs(ours - theirs) > ours * (tolerance + _CHANCE * np.sqrt(4 / (views * max(band.sum(), 1)))):
             return False
     noise = np.sqrt(2 * spectrum.noise_variance(leader.power) * blurred.shape[1] / len(f))
-    return bool(_rms(blurred - other_blurred) <= _MOST_CHANGE * _rms(blurred) + 1.5 * noise)
+    return bool(rms(blurred - other_blurred) <= _MOST_CHANGE * rms(blurred) + 1.5 * noise)
 
 
 def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
     return a is b if a is None or b is None else np.array_equal(a, b)
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

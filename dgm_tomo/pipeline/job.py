@@ -12,7 +12,6 @@ import psutil
 
 from ..errors import warn
 from ..files.preview import draw_preview
-from ..files.volumes import Volume
 from ..machine import usable_memory
 from ..projectors.geometry import is_3d
 from ..survey.source import Source
@@ -59,7 +58,7 @@ def solve_what_is_left(
     slabs = slabs_of(blocks, rows_per_read)
 
     unpack = plan.input.sinograms.needs_unpacking and len(slabs) > 1
-    source = _ready_to_write(plan, destination, workspace, volume, unpack, warnings)
+    source = _ready_to_write(plan, destination, workspace, len(done), unpack, warnings)
     sink = OnDisk(volume, workspace.folder, _shown(plan, workspace, blocks), source.geometry.angles)
     advance = _counter(len(done), len(plan.slices), progress)
     if capacity:
@@ -85,16 +84,16 @@ def _ready_to_write(
     plan: Plan,
     destination: Destination,
     workspace: Workspace,
-    volume: Volume,
+    done: int,
     unpack: bool,
     warnings: list[str],
 ) -> Source:
     """Checks the disk's room, says what will be done, and gives the source to read from."""
-    source, sinograms, done = plan.input.source, plan.input.sinograms, len(workspace.finished()[0])
+    source, sinograms = plan.input.source, plan.input.sinograms
     rows = _span(blocks_for(source, plan.slices))
     copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
-    destination.require_space((len(plan.slices) - done) * 4 * volume.size**2 + copy_bytes)
+    destination.require_space((len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes)
     for line in plan.in_words():
         log.info(line)
     for message in plan.warnings + warnings:

@@ -53,3 +53,7 @@ def extrapolated(before: Array, now: Array, factor: float) -> Array:
 
 def noise_like(model: Array, seed: int = 0) -> Array:
     return like(np.random.default_rng(seed).standard_normal(model.shape, dtype=np.float32), model)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0
