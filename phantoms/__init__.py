@@ -5,6 +5,7 @@ from .noise import photon_noise, psnr
 from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, shepp_logan
 from .pores import porous
 from .textures import textured
+from .waves import textured_rod
 
 __all__ = [
     "Ellipsoids",
@@ -22,4 +23,5 @@ __all__ = [
     "psnr",
     "shepp_logan",
     "textured",
+    "textured_rod",
 ]

@@ -18,6 +18,8 @@ from dgm_tomo.ct.slice_data import examined
 from dgm_tomo.ct.tuning import tuned
 from dgm_tomo.solver.iteration import iterate
 
+_ROUGHNESS = {"smooth texture": -1.0, "rough texture": 0.0}
+
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -74,6 +76,8 @@ def exact(name: str, size: int, views: int, arc: float = 180) -> tuple[np.ndarra
 @functools.cache
 def exact_stack(name: str, size: int, views: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Neighbouring slices of a 3D object, and their sinograms. Each is the mean of two planes."""
+    if name in _ROUGHNESS:
+        return phantoms.textured_rod(size, rows, half_turn(views), _ROUGHNESS[name])
     thing, rays = getattr(phantoms, name)(size, size / 3), phantoms.parallel_rays(half_turn(views), size)
     cuts = [[thing.cut(row - (rows - 1) / 2 + dz) for dz in (-0.25, 0.25)] for row in range(rows)]
     images = [np.mean([cut.image(size, samples=3) for cut in pair], axis=0) for pair in cuts]

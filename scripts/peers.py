@@ -61,7 +61,9 @@ def at_its_best(
 
 
 def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Its defaults, on one core. The first call for a geometry also computes the system matrix."""
+    """Its defaults, on one core; 3D for a stack. A geometry's first call computes its system matrix."""
     from svmbir import recon
 
-    return recon(sinogram[:, None], angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name)[0].T
+    views = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1)
+    volume = recon(views, angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name).swapaxes(1, 2)
+    return volume if sinogram.ndim == 3 else volume[0]
