@@ -6,7 +6,7 @@ import numpy as np
 
 from ..solver.arrays import Array
 from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty
-from ..solver.total_variation import TotalVariation
+from ..solver.total_variation import LineSolvedTV, TotalVariation
 from .settings import Settings
 
 _WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
@@ -20,9 +20,13 @@ def constraint_of(settings: Settings, upload: Callable[[np.ndarray], Array]) -> 
 
 
 def named_penalty(
-    name: str | Penalty, weight: float | None, constraint: Box | Nonnegative, pilot: Callable[[], np.ndarray]
+    name: str | Penalty,
+    weight: float | None,
+    constraint: Box | Nonnegative,
+    pilot: Callable[[], np.ndarray],
+    damped: bool,
 ) -> Penalty:
-    """`pilot` gives a rough image whose projections sum to the data's sum."""
+    """`pilot` gives a rough image whose projections sum to the data's sum. `damped` is of the weighting."""
     if not isinstance(name, str):
         return name
     if name == "nonneg":
@@ -32,7 +36,9 @@ def named_penalty(
         return Entropy(mass, getattr(constraint, "support", None)) if mass > 0 else constraint
     if weight is None:
         weight = _WEIGHTS[name] * _typical_value(pilot())
-    return TotalVariation(weight, constraint) if name == "tv" else L1(weight, constraint)
+    if name == "l1":
+        return L1(weight, constraint)
+    return (LineSolvedTV if damped else TotalVariation)(weight, constraint)
 
 
 def _typical_value(image: np.ndarray) -> float:

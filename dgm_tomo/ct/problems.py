@@ -38,8 +38,10 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
         grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns)),
         None if data.left_out is None else grid.upload(~data.left_out),
     )
-    penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, lambda: _rough_image(pilot))
-    if tuning.ramp and isinstance(penalty, Box | Nonnegative) and not settings.proved:
+    damped = tuning.ramp is not None and not settings.proved
+    weight = tuning.penalty_weight
+    penalty = named_penalty(settings.penalty, weight, constraint, lambda: _rough_image(pilot), damped)
+    if damped and isinstance(penalty, Box | Nonnegative):
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = ALPHA if settings.accelerate and not settings.is_plain else None

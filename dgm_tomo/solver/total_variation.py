@@ -11,6 +11,7 @@ from .arrays import Array, extrapolated, like, namespace
 from .penalties import Box, Nonnegative, Penalty, Unconstrained
 
 _COLD_STEPS = 300
+_HANDOVER = 40  # calls
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,8 @@ class TotalVariation:
     def primal(self, xi: Array) -> Array:
         return self._warm_started(max(self.inner_steps, _COLD_STEPS))(xi)
 
-    def _warm_started(self, steps: int | None = None) -> Callable[[Array], Array]:
+    def _warm_started(self, steps: int | None = None, field: Array = None) -> Callable[[Array], Array]:
         constraint = self.constraint or Unconstrained()
-        field = None
 
         def primal(xi: Array) -> Array:
             nonlocal field
@@ -65,6 +65,36 @@ class TotalVariation:
         if self.shape is None and len(shape) == 1:
             raise InputError("the operator works on flat vectors: give TotalVariation the image's shape=")
         return shape
+
+
+@dataclass(frozen=True)
+class LineSolvedTV(TotalVariation):
+    """The same R, with an inner solver whose reach does not shrink with the pixel.
+
+    Its errors fall on the finest detail, where outer momentum builds them up in the end. So it is for a
+    weighting that damps such detail, and hands over to gradient projection once ξ changes slowly.
+    """
+
+    line_steps: int = 3
+
+    def _warm_started(self, steps: int | None = None, field: Array = None) -> Callable[[Array], Array]:
+        box, lines, calls = _as_box(self.constraint or Unconstrained()), None, 0
+        later = super()._warm_started(steps, field)
+
+        def primal(xi: Array) -> Array:
+            nonlocal lines, later, calls
+            calls += 1
+            if steps or calls > _HANDOVER or not (box and self.weight and isinstance(xi, np.ndarray)):
+                return later(xi)
+            from .total_variation_lines import Denoiser
+
+            lines = lines or Denoiser(xi, self.weight, *box._limits(xi))
+            x = lines(xi, self.line_steps)
+            if calls == _HANDOVER:
+                later, lines = TotalVariation._warm_started(self, None, lines.field), None
+            return x
+
+        return primal
 
 
 def _as_box(constraint: Penalty) -> Box | None:

@@ -4,6 +4,7 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 import dgm_tomo as dt
+from dgm_tomo.solver.total_variation import LineSolvedTV
 
 random = np.random.default_rng(1)
 XI = random.standard_normal((6, 7))
@@ -97,3 +98,21 @@ def test_exact_data_give_the_minimiser_that_an_independent_solver_finds(penalty,
 def test_impossible_penalties_are_refused(make):
     with pytest.raises(dt.InputError):
         make()
+
+
+@pytest.mark.parametrize("shape", [(13, 18), (1, 9, 6), (5, 10, 7)])
+def test_line_solved_tv_converges_to_the_same_image(shape):
+    random = np.random.default_rng(4)
+    xi, box = random.normal(0.5, 1, shape), dt.Box(0, 0.7, random.random(shape[-2:]) < 0.9)
+    by_lines = LineSolvedTV(0.3, box, line_steps=4000)._warm_started()(xi)
+    np.testing.assert_allclose(by_lines, dt.TotalVariation(0.3, box, inner_steps=4000).primal(xi), atol=2e-3)
+
+
+def test_line_solved_tv_flattens_wide_ripples_sooner():
+    xi = 5 + np.outer(*[np.cos(np.arange(128) / 4)] * 2) / 4
+
+    def ripples(penalty):
+        primal = penalty._warm_started()
+        return [primal(xi).std() for _ in range(4)][-1]
+
+    assert ripples(LineSolvedTV(1.0)) < ripples(dt.TotalVariation(1.0)) / 2
