@@ -63,6 +63,10 @@ METHOD = [
     option("--upper", type=float, help="The greatest value in the image."),
     option("--support", metavar="PATH", help="A TIFF image that is nonzero where the object may be."),
     option("--weights", metavar="PATH", help="A TIFF image (angles x columns) of the trust in each ray."),
+    _switch(
+        "--couple-slices/--no-couple-slices",
+        "Solve neighbouring slices as one volume. By default where it helps.",
+    ),
     _switch("--noise-weights/--no-noise-weights", "Weight rays by their noise. By default where it helps."),
     option(
         "--noise-level", type=float, help="The standard deviation of a line integral. Measured by default."

@@ -5,11 +5,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..solver.arrays import Array
 from ..solver.penalties import Entropy
 from ..solver.stopping import DEFAULT_TAU
-from . import coarse
+from . import coarse, spectrum
+from .links import stiffness_of
 from .problems import problem_for
 from .slice_data import SliceData
+from .stacking import part_of, sample_rows
 from .tuning import Tuning, ramp_for, tuned
 
 _USUAL_COUNT = 5  # the first guess for the grid
@@ -22,6 +27,7 @@ class Calibration:
     tuning: Tuning
     delta: float
     count: float  # the step, with its fraction, at which the held-out views were predicted best
+    misfit: Callable[[Array], float] | None = None  # of a stack: that of the rows on which δ was measured
 
     @property
     def last_step(self) -> int:
@@ -46,9 +52,41 @@ def calibrate(data: SliceData, watch: Callable[[], None]) -> Calibration:
 
 
 def _on_grid(data: SliceData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
-    settings, problem = data.scan.settings, problem_for(data, tuning)
+    rows = sample_rows(data)
+    is_sampled = rows.stop - rows.start < len(data.slices)
+    sample = part_of(data, rows) if is_sampled else data
+    settings, problem = data.scan.settings, problem_for(sample, tuning)
     quick = settings.accelerate and settings.precondition and not isinstance(problem.penalty, Entropy)
-    count, misfit = data.holdout.best_step(problem, data.power, quick, settings.cap, watch)
+    count, misfit = sample.holdout.best_step(problem, sample.power, quick, settings.cap, watch)
     if settings.penalty in ("tv", "l1"):
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
-    return Calibration(tuning, misfit / DEFAULT_TAU, count)
+    if not is_sampled:
+        return Calibration(tuning, misfit / DEFAULT_TAU, count)
+    if settings.only_clips and settings.accelerate:
+        misfit *= _rise_among_neighbours(data, rows, tuning, count)
+    return Calibration(
+        tuning, misfit / DEFAULT_TAU, count, lambda residual: problem.misfit(residual[rows, ...])
+    )
+
+
+def _rise_among_neighbours(stack: SliceData, rows: slice, tuning: Tuning, count: float) -> float:
+    """Of the sample's misfit: its neighbours keep it from fitting as much noise as it does alone."""
+    from scipy.fft import dct
+
+    assert tuning.ramp
+    band = slice(0, tuning.columns)
+    stiffness = stiffness_of(stack, tuning.ramp)[rows.start : rows.stop - 1, band].mean(axis=0)
+    rates = tuning.stretch * tuning.gain * coarse.fitting_rates(stack, tuning.ramp)[band]
+    fittable = np.minimum(1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.sampled)
+
+    def modes(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Across that many rows: their shapes, their weights, and the share of noise that a run leaves."""
+        weights = 1 / (1 + stiffness * 4 * np.sin(np.pi / 2 * np.arange(size) / size)[:, None] ** 2)
+        own_rates = np.minimum(rates * weights, tuning.stretch)
+        left = (1 - own_rates * coarse.summed_gain(own_rates, count)) ** 2
+        return dct(np.eye(size), axis=0, norm="ortho"), weights, 1 - fittable * (1 - left)
+
+    (shapes, weights, alone), (all_shapes, _, among) = modes(rows.stop - rows.start), modes(len(stack.slices))
+    weights = weights * tuning.ramp.response(tuning.columns)
+    of_noise = np.sum(weights * ((shapes @ all_shapes[:, rows].T) ** 2 @ among)) / np.sum(weights * alone)
+    return float(of_noise**0.25)  # about half of the squared misfit is noise

@@ -15,6 +15,7 @@ from .scan import Extent
 from .slice_data import SliceData
 from .weighting import Ramp
 
+ALPHA = 3.0  # of the momentum
 _SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # of the columns; few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
 _MOST_FITTED = 0.45  # the steps' summed gain at the cut-off
@@ -27,12 +28,12 @@ def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 
     suits = settings.only_clips and settings.accelerate and scan.backend == "fourier" and not scan.fixed_grid
     if ramp is None or not suits or data.trust is not None:
         return columns
-    summed_gain = gain * (count**2 + 7 * count) / 8.5  # with momentum
+    gain_so_far = gain * (count**2 + 7 * count) / 8.5  # with momentum
     rates = fitting_rates(data, ramp)
     for share in _SHARES:
         fewer = ducc0.fft.good_size(math.ceil(share * columns), True)
         allowed = _MOST_FITTED * min(1, 4 * share**2)  # the wider the rest, the more its small gains add up
-        if fewer >= _FEWEST_COLUMNS and summed_gain * rates[fewer:].max(initial=0) <= allowed:
+        if fewer >= _FEWEST_COLUMNS and gain_so_far * rates[fewer:].max(initial=0) <= allowed:
             return fewer
     return columns
 
@@ -41,6 +42,15 @@ def fitting_rates(data: SliceData, ramp: Ramp) -> np.ndarray:
     """How fast each frequency is fitted, beside the lowest. It is faster where the views do not overlap."""
     f = spectrum.frequencies(ramp.columns)
     return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.sampled)
+
+
+def summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
+    """ξ̂ in units of the first step, for components of which one step fits the share `rates`."""
+    before = ahead = plain = np.zeros_like(rates)
+    for n in range(math.ceil(steps)):
+        moved = ahead + 1 - rates * ahead
+        before, ahead, plain = ahead, moved + n / (n + 1 + ALPHA) * (moved - plain), moved
+    return ahead + (before - ahead) * (math.ceil(steps) - steps)
 
 
 def coarsened(data: SliceData, columns: int) -> SliceData:

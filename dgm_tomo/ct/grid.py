@@ -44,8 +44,8 @@ class Grid:
     def upload(self, array: np.ndarray) -> Array:
         return devices.upload(np.asarray(array, np.float32), self.gpu)
 
-    def zeros(self) -> Array:
-        return self.upload(np.zeros(self.projector.image_shape, np.float32))
+    def zeros(self, operator: Projector | None = None) -> Array:
+        return self.upload(np.zeros((operator or self.projector).image_shape, np.float32))
 
     @functools.cached_property
     def lengths(self) -> Array:
@@ -63,7 +63,7 @@ class Grid:
     def squared_norm(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> float:
         """‖A*PA‖."""
         if amplitudes is not None:
-            return self._measure(self.weighting(ramp, amplitudes))
+            return self.measure(self.weighting(ramp, amplitudes))
         if ramp is None or len(self.projector.image_shape) == 3:
             return once(self._norms, self._measure_with, ramp)[0]
         # Each slice has its own knee. The norm varies smoothly with it, so a few anchors serve the stack.
@@ -73,9 +73,9 @@ class Grid:
         return below ** (1 - share) * above**share
 
     def _measure_with(self, ramp: Ramp | None) -> float:
-        return self._measure(self.weighting(ramp))
+        return self.measure(self.weighting(ramp))
 
-    def _measure(self, weighting: AnyWeighting) -> float:
+    def measure(self, weighting: AnyWeighting, operator: Projector | None = None) -> float:
         # The top eigenvector is smooth or is noise-like, depending on the filter: start from both.
-        start = noise_like(self.zeros()) + 0.1
-        return _NORM_MARGIN * squared_norm(self.projector, start, weighting, _LANCZOS_STEPS)
+        start = noise_like(self.zeros(operator)) + 0.1
+        return _NORM_MARGIN * squared_norm(operator or self.projector, start, weighting, _LANCZOS_STEPS)

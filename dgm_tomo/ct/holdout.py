@@ -101,6 +101,16 @@ class Holdout:
         misfit = float(np.interp(count, np.arange(len(scores)), run.misfits))
         return count, misfit / math.sqrt(self._kept_share)
 
+    def least_error(self, problem: Problem, most_steps: int, row: int | None) -> float:
+        """The least misfit that a run has in the held-out views of one row, weighted as an image's error."""
+        run, xp, errors = Run(self.blinded(problem), None, most_steps), namespace(problem.data), [math.inf]
+        while run.reason is None and errors[-1] == min(errors):
+            run.advance(1)
+            residual = run.current.residual if row is None else run.current.residual[row, ...]
+            held = spectrum.power(xp.take(residual, xp.asarray(self._between), axis=0))
+            errors.append(float(held @ spectrum.frequencies(len(held))))
+        return min(errors)
+
     def _error(self, residual: Array, data_power: np.ndarray, rule: _Rule, cost: float) -> float:
         """An estimate of the squared image error, up to a constant."""
         xp, columns, roughness = namespace(residual), residual.shape[-1], spectrum.noise_variance(data_power)

@@ -1,13 +1,15 @@
 """A solve's last step as the user sees it: the image, how it ended, and what may be wrong."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.arrays import norm, to_host
+from ..solver.arrays import Array, norm, to_host
 from ..solver.stopping import StopReason
 from . import diagnosis
-from .refining import refined
+from .refining import beyond_band, refined
 from .results import SliceResult
 from .slice_data import SliceData
 from .solving import Progress
@@ -26,12 +28,35 @@ class Outcome:
 
 def outcome_of(data: SliceData, progress: Progress) -> Outcome:
     """An unfinished solve has the reason max-iterations."""
+    return _outcome(data, progress, _beyond_band(data, progress), coupled=False)
+
+
+def outcomes_of(stack: SliceData, progress: Progress) -> Callable[[int], Outcome]:
+    """A function that finishes one of the stack's slices."""
+    beyond = _beyond_band(stack, progress)
+
+    def of_row(row: int) -> Outcome:
+        whole = progress.x, progress.xi, progress.residual, beyond
+        x, xi, residual, own_beyond = (None if array is None else array[row, ...] for array in whole)
+        residuals = tuple(norms[row] for norms in progress.residuals)
+        own = dataclasses.replace(progress, x=x, xi=xi, residual=residual, residuals=residuals)
+        return _outcome(stack.slices[row], own, own_beyond, coupled=True)
+
+    return of_row
+
+
+def _beyond_band(data: SliceData, progress: Progress) -> Array:
+    is_coarse = progress.tuning.columns < len(data.power)
+    return beyond_band(data, progress.tuning, progress.steps) if is_coarse else None
+
+
+def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) -> Outcome:
     x, residual = progress.x, progress.residual
     residuals, tau = np.array(progress.residuals), data.scan.settings.tau
     if (columns := progress.tuning.columns) < len(data.power):
-        x, residual = refined(data, progress.tuning, progress.xi, progress.steps)
-        beyond_band = len(data.sinogram) * data.power[columns:].sum()
-        residuals = np.sqrt(residuals**2 * len(data.power) / columns + beyond_band)
+        x, residual = refined(data, progress.tuning, progress.xi, beyond)
+        unfitted = len(data.sinogram) * data.power[columns:].sum()
+        residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
@@ -48,5 +73,6 @@ def outcome_of(data: SliceData, progress: Progress) -> Outcome:
         progress.why_unproved,
         np.array(progress.misfits),
         progress.threshold,
+        coupled,
     )
     return Outcome(image, residual, result, data.gaps, diagnosis.of_slice(data, result, residual))

@@ -11,41 +11,49 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import coarse
+from .coarse import ALPHA
 from .mass_limit import MassLimit
 from .named_penalties import constraint_of, named_penalty
+from .rowwise import RowwisePenalty
 from .slice_data import SliceData
 from .truncation import continued, hollow
-from .tuning import Tuning
+from .tuning import Tuning, weighting_for
 from .weighting import Ramp
 
-ALPHA = 3.0
 _PILOT_STEPS, _OUTLINE_STEPS = 5, 3
+_STACK_TV = 0.6  # of the weight: with a third axis, the same weight takes twice the steps
 _OUTLINE_KNEE = 16  # half waves across the grid
 
 
 def problem_for(data: SliceData, tuning: Tuning) -> Problem:
     """On the tuning's grid, which may be a coarse one."""
-    is_coarse, data = tuning.columns < data.scan.setup.columns, coarse.coarsened(data, tuning.columns)
-    settings, grid = data.scan.settings, data.scan.grid_for(data.extent, data.gpu)
+    full, data = data, coarse.coarsened(data, tuning.columns)
+    settings, grid = data.scan.settings, data.grid
+    operator = data.operator(grid)
+    flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
     constraint = constraint_of(settings, grid.upload)
     pilot = Problem(
-        grid.projector,
+        operator,
         grid.upload(data.sinogram),
         constraint,
         steps.constant_step(1 / tuning.squared_norm),
-        _outline(data) if _needs_outline(data) else grid.zeros(),
+        _outline(data) if _needs_outline(data) else grid.zeros(operator),
         ALPHA,
-        grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns)),
+        weighting_for(full, flat, tuning.ramp),
         None if data.left_out is None else grid.upload(~data.left_out),
     )
+
+    def rough_image() -> np.ndarray:
+        return _rough_image(pilot) * (_STACK_TV if data.is_stack and settings.is_tv else 1)
+
     damped = tuning.ramp is not None and not settings.proved
     weight = tuning.penalty_weight
-    penalty = named_penalty(settings.penalty, weight, constraint, lambda: _rough_image(pilot), damped)
+    penalty = named_penalty(settings.penalty, weight, constraint, rough_image, damped)
     if damped and isinstance(penalty, Box | Nonnegative):
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = ALPHA if settings.accelerate and not settings.is_plain else None
-    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=is_coarse)
+    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
 
 
 def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
@@ -55,7 +63,7 @@ def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Probl
         return _proved(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
-    if isinstance(problem.penalty, MassLimit) or _needs_outline(data):
+    if isinstance(problem.penalty, MassLimit | RowwisePenalty) or _needs_outline(data):
         return problem, "the limit on the image's mass, or its start, comes from noisy data"
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
@@ -74,18 +82,26 @@ def _outline(data: SliceData) -> Array:
     ramp = Ramp(columns, _OUTLINE_KNEE / columns)
     views = grid.upload(continued(data.sinogram, left, right))
     step = steps.constant_step(1 / grid.squared_norm(ramp))
-    problem = Problem(grid.projector, views, Nonnegative(), step, grid.zeros(), ALPHA, grid.weighting(ramp))
+    operator = data.operator(grid)
+    problem = Problem(operator, views, Nonnegative(), step, grid.zeros(operator), ALPHA, grid.weighting(ramp))
     run = Run(data.holdout.blinded(problem), None, _OUTLINE_STEPS)
     run.advance()
     return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
 
 
 def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
-    if data.mass <= 0:
-        return bounds
-    trust, grid = data.trust, data.scan.grid_for(data.extent, data.gpu)
-    lengths = grid.lengths if trust is None else grid.projector.adjoint(grid.upload(trust))
-    return MassLimit(bounds, lengths, data.mass)
+    def limited(mass: float, trust: np.ndarray | None) -> Penalty:
+        if mass <= 0:
+            return bounds
+        return MassLimit(
+            bounds, grid.lengths if trust is None else grid.projector.adjoint(grid.upload(trust)), mass
+        )
+
+    grid, trust = data.grid, data.trust
+    if not data.is_stack:
+        return limited(data.mass, trust)
+    trusts = [None] * len(data.mass) if trust is None else np.broadcast_to(trust, data.sinogram.shape)
+    return RowwisePenalty(list(map(limited, data.mass.tolist(), trusts)), data.each)
 
 
 def _proved(data: SliceData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:

@@ -6,35 +6,39 @@ that part of ξ follows from the data in one back projection, with the gain that
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
 from ..solver.arrays import Array, to_host
 from ..solver.penalties import Box, Nonnegative
-from .coarse import fitting_rates
+from .coarse import fitting_rates, summed_gain
 from .named_penalties import constraint_of
-from .problems import ALPHA, mass_limited
+from .problems import mass_limited
 from .slice_data import SliceData
-from .tuning import Tuning
+from .tuning import Tuning, weighting_for
 from .weighting import Weighting
 
 _LOBES = 6
 
 
-def refined(data: SliceData, tuning: Tuning, xi: Array, steps: float) -> tuple[Array, Array]:
-    """The image on the full grid after `steps` steps, and its residual."""
-    settings, grid = data.scan.settings, data.scan.grid_for(data.extent, data.gpu)
-    views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns
-    weighting = grid.weighting(tuning.ramp, tuning.amplitudes)
+def beyond_band(data: SliceData, tuning: Tuning, steps: float) -> Array:
+    """The views whose back projection is what ξ would hold beyond the coarse band after `steps` steps."""
+    weighting = data.grid.weighting(tuning.ramp, tuning.amplitudes)
     assert tuning.ramp and isinstance(weighting, Weighting)
     rates = tuning.stretch * tuning.gain * fitting_rates(data, tuning.ramp)
-    step = tuning.stretch / tuning.squared_norm / share**2
-    response = (step * _summed_gain(rates, steps) * weighting.response).astype(np.float32)
+    step = tuning.stretch / tuning.squared_norm * (len(rates) / tuning.columns) ** 2
+    response = (step * summed_gain(rates, steps) * weighting.response).astype(np.float32)
     response[: tuning.columns] = 0
+    flat = dataclasses.replace(weighting, response=response)
+    return weighting_for(data, flat, tuning.ramp)(data.grid.upload(data.sinogram))
 
-    full_xi = grid.projector.adjoint(dataclasses.replace(weighting, response=response)(views))
+
+def refined(data: SliceData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[Array, Array]:
+    """One slice's image on the full grid, and its residual."""
+    settings, grid = data.scan.settings, data.grid
+    views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns
+    full_xi = grid.projector.adjoint(beyond)
     full_xi += grid.upload(_enlarged(to_host(xi), data.extent.size, share))
     is_named = not isinstance(settings.penalty, Box | Nonnegative)
     bounds: Any = constraint_of(settings, grid.upload) if is_named else settings.penalty
@@ -42,15 +46,6 @@ def refined(data: SliceData, tuning: Tuning, xi: Array, steps: float) -> tuple[A
     residual = grid.projector.forward(x)
     residual -= views
     return x, residual
-
-
-def _summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
-    """ξ̂ in units of the first step, for components of which one step fits the share `rates`."""
-    before = ahead = plain = np.zeros_like(rates)
-    for n in range(math.ceil(steps)):
-        moved = ahead + 1 - rates * ahead
-        before, ahead, plain = ahead, moved + n / (n + 1 + ALPHA) * (moved - plain), moved
-    return ahead + (before - ahead) * (math.ceil(steps) - steps)
 
 
 def _enlarged(image: np.ndarray, size: int, share: float) -> np.ndarray:

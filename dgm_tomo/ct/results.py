@@ -22,6 +22,9 @@ class SliceResult:
     `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
     that it was tested against (None if there was none). With a measured noise level they are in the
     weighted norm of the data space; with a given one they equal `residuals` and `target`.
+
+    `coupled` says that the slice was solved with its neighbours. They then share the stop, and with it
+    `misfits` and `threshold`; with a given level, those are for all of them together.
     """
 
     iterations: int
@@ -33,6 +36,7 @@ class SliceResult:
     why_unproved: str | None
     misfits: np.ndarray = field(default_factory=lambda: np.empty(0))
     threshold: float | None = None
+    coupled: bool = False
 
     @property
     def proved(self) -> bool:

@@ -17,6 +17,15 @@ from ..solver.total_variation import TotalVariation
 
 PENALTIES = ("nonneg", "tv", "l1", "entropy")
 _DEFAULT_CAP = 2000
+_SWITCHES = (
+    "accelerate",
+    "precondition",
+    "proved",
+    "noise_weights",
+    "truncated",
+    "half_acquisition",
+    "couple_slices",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +51,7 @@ class Settings:
     half_acquisition: bool | None = None
     backend: str = "auto"
     workers: int | None = None
+    couple_slices: bool | None = None
 
     @classmethod
     def from_options(cls, options: dict[str, Any], others: Sequence[str] = ()) -> "Settings":
@@ -60,7 +70,7 @@ class Settings:
         for name in "iterations", "max_iterations", "workers", "size":
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), at_most=MAX_SIDE if name == "size" else np.inf)
-        for name in "accelerate", "precondition", "proved", "noise_weights", "truncated", "half_acquisition":
+        for name in _SWITCHES:
             if getattr(self, name) not in (True, False, getattr(Settings, name)):
                 raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}")
         if self.iterations and self.noise_level:

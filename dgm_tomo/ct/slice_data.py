@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..prepare.gaps import filled, wide_gaps
+from ..projectors.base import Projector
 from . import spectrum
+from .grid import Grid
 from .holdout import Holdout
 from .mass_limit import mass_of
+from .rowwise import Each, RowwiseProjector, in_turn
 from .scan import Extent, Scan
 
 
 @dataclass(frozen=True, eq=False)
 class SliceData:
-    """What is solved as one problem: a slice, or in cone beam all rows."""
+    """What is solved as one problem: a slice, a stack of coupled slices, or in cone beam all rows."""
 
     scan: Scan
     gpu: int | None
@@ -24,7 +28,26 @@ class SliceData:
     weights: np.ndarray | None  # the user's
     extent: Extent
     power: np.ndarray  # at each frequency along the detector
-    mass: float  # Σy, by the trust in each ray
+    mass: Any  # Σy, by the trust in each ray; in a stack, an array with each slice's
+    slices: tuple["SliceData", ...] = ()  # a stack's
+    changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
+    each: Each = in_turn
+
+    @property
+    def is_stack(self) -> bool:
+        return bool(self.slices)
+
+    @property
+    def grid(self) -> Grid:
+        """In a stack, that of each slice."""
+        return self.scan.grid_for(self.extent, self.gpu)
+
+    def operator(self, grid: Grid) -> Projector:
+        return (
+            RowwiseProjector(grid.projector, len(self.sinogram), self.each)
+            if self.is_stack
+            else grid.projector
+        )
 
     @property
     def trust(self) -> np.ndarray | None:
@@ -40,7 +63,11 @@ class SliceData:
         return Holdout(self.scan.coverage, usable)
 
     def delta(self, noise_level: float) -> float:
-        left_out = 0 if self.left_out is None else np.count_nonzero(self.left_out)
+        left_out = (
+            0
+            if self.left_out is None
+            else np.count_nonzero(np.broadcast_to(self.left_out, self.sinogram.shape))
+        )
         return noise_level * math.sqrt(self.sinogram.size - left_out)
 
 

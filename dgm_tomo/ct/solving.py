@@ -4,10 +4,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ..prepare.air import pixel_noise
 from ..solver.arrays import Array, extrapolated, norm
-from ..solver.iteration import Problem, misfit_of
+from ..solver.iteration import Problem
 from ..solver.stopping import (
     DEFAULT_TAU,
     Discrepancy,
@@ -43,7 +44,7 @@ class Progress:
     x: Array = None
     xi: Array = None  # on a coarse grid only
     residual: Array = None
-    residuals: tuple[float, ...] = ()
+    residuals: tuple[Any, ...] = ()  # in a stack, each step has a list with each slice's
     misfits: tuple[float, ...] = ()
     reason: StopReason | None = None
 
@@ -87,7 +88,7 @@ def _to_given_stop(data: SliceData, stop: Discrepancy | Iterations, level: float
     problem, why_unproved = problem_for_stop(data, tuning, stop)
     threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
     run = Run(problem, stop, settings.cap, _PROVED_STALL if settings.proved else _STALL)
-    return (yield from _steps(run, Progress(tuning, threshold, level, why_unproved), weighted=False))
+    return (yield from _steps(data, run, Progress(tuning, threshold, level, why_unproved), weighted=False))
 
 
 def _to_shared_threshold(data: SliceData, shared: Calibration) -> Generator[Progress, None, Progress | None]:
@@ -102,15 +103,16 @@ def _to_shared_threshold(data: SliceData, shared: Calibration) -> Generator[Prog
 
 def _to_own_threshold(data: SliceData, own: Calibration) -> Steps:
     problem, settings = problem_for(data, own.tuning), data.scan.settings
+    problem = dataclasses.replace(problem, own_misfit=own.misfit)
     found_minimum = own.count < settings.cap
     if found_minimum and (crossed := (yield from _to_crossing(data, own, problem))):
         return crossed
     run = Run(problem, None, math.ceil(own.count))
     threshold = settings.tau * own.delta if found_minimum else None
-    end = yield from _steps(run, Progress(own.tuning, threshold, None, _MEASURED))
+    end = yield from _steps(data, run, Progress(own.tuning, threshold, None, _MEASURED))
     if not found_minimum:
         return end
-    end = _stepped_back(end, run, problem, run.current.n - own.count)
+    end = _stepped_back(data, end, run, problem, run.current.n - own.count)
     return dataclasses.replace(end, reason=StopReason.HELD_OUT)
 
 
@@ -120,18 +122,24 @@ def _to_crossing(
     """Returns None if the misfit stays above τδ."""
     threshold = data.scan.settings.tau * calibration.delta
     run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.settings.cap))
-    end = yield from _steps(run, Progress(calibration.tuning, threshold, None, _MEASURED))
+    end = yield from _steps(data, run, Progress(calibration.tuning, threshold, None, _MEASURED))
     if end.reason != StopReason.DISCREPANCY:
         return None
     if not run.current.n:
         return end
     before, after = run.misfits[-2:]
-    between = _stepped_back(end, run, problem, (threshold - after) / (before - after))
+    between = _stepped_back(data, end, run, problem, (threshold - after) / (before - after))
     # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
     return between if between.misfits[-1] <= threshold else end
 
 
-def _steps(run: Run, start: Progress, weighted: bool = True) -> Steps:
+def _norms(data: SliceData, residual: Array) -> float | list[float]:
+    return [norm(residual[row, ...]) for row in range(len(data.slices))] or norm(residual)
+
+
+def _steps(data: SliceData, run: Run, start: Progress, weighted: bool = True) -> Steps:
+    by_rows = [_norms(data, run.current.residual)] if data.is_stack else []
+
     def now() -> Progress:
         misfits = tuple(run.misfits if weighted else run.residuals)
         arrays = {
@@ -140,8 +148,10 @@ def _steps(run: Run, start: Progress, weighted: bool = True) -> Steps:
             "xi": run.current.xi,
             "residual": run.current.residual,
         }
+        if 0 < len(by_rows) <= run.current.n:
+            by_rows.append(_norms(data, run.current.residual))
         return dataclasses.replace(
-            start, **arrays, residuals=tuple(run.residuals), misfits=misfits, reason=run.reason
+            start, **arrays, residuals=tuple(by_rows or run.residuals), misfits=misfits, reason=run.reason
         )
 
     run.advance(1)
@@ -151,7 +161,7 @@ def _steps(run: Run, start: Progress, weighted: bool = True) -> Steps:
     return now()
 
 
-def _stepped_back(end: Progress, run: Run, problem: Problem, share: float) -> Progress:
+def _stepped_back(data: SliceData, end: Progress, run: Run, problem: Problem, share: float) -> Progress:
     """The point `share` of a step before the last, so that similar slices get similar images."""
     if not share:
         return end
@@ -159,8 +169,8 @@ def _stepped_back(end: Progress, run: Run, problem: Problem, share: float) -> Pr
     x = extrapolated(before.x, after.x, -share)
     xi = None if after.xi is None else extrapolated(before.xi, after.xi, -share)
     residual = extrapolated(before.residual, after.residual, -share)
-    residuals = (*end.residuals[:-1], norm(residual))
-    misfits = (*end.misfits[:-1], misfit_of(residual, problem.weighting(residual)))
+    residuals = (*end.residuals[:-1], _norms(data, residual))
+    misfits = (*end.misfits[:-1], problem.misfit(residual))
     return dataclasses.replace(
         end, steps=after.n - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits
     )

@@ -13,12 +13,17 @@ def frequencies(columns: int) -> np.ndarray:
     return np.maximum(np.arange(columns), 0.4) / columns
 
 
-def cosines(views: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def cosines(views: Array, out: np.ndarray | None = None) -> Array:
     """The orthonormal cosine transform of each view."""
+    if not isinstance(views, np.ndarray):
+        return like(cosines(to_host(views)), views)
     return ducc0.fft.dct(views, 2, axes=(views.ndim - 1,), inorm=1, out=out)
 
 
-def _from_cosines(spectra: np.ndarray) -> np.ndarray:
+def from_cosines(spectra: Array) -> Array:
+    """`spectra` may be overwritten."""
+    if not isinstance(spectra, np.ndarray):
+        return like(from_cosines(to_host(spectra)), spectra)
     return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
 
 
@@ -27,14 +32,14 @@ def filtered(views: Array, response: np.ndarray) -> Array:
     if isinstance(views, np.ndarray):
         spectra = cosines(views, out=views)
         spectra *= response
-        return _from_cosines(spectra)
+        return from_cosines(spectra)
     gain = like(np.append(response, 0), views)
     return namespace(views).fft.irfft(_mirrored_spectra(views) * gain)[..., : len(response)]
 
 
 def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
     """The same views on fewer columns, without the frequencies that those cannot hold."""
-    return _from_cosines(cosines(views)[..., :columns] * math.sqrt(columns / views.shape[-1]))
+    return from_cosines(cosines(views)[..., :columns] * math.sqrt(columns / views.shape[-1]))
 
 
 def power(views: Array) -> np.ndarray:

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..prepare.air import pixel_noise
+from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse, spectrum
+from .links import stiffness_of
 from .slice_data import SliceData
-from .weighting import Ramp, knee_for, noise_weights
+from .weighting import CoupledWeighting, Ramp, Weighting, knee_for, noise_weights
 
 # A given level is compared with the unweighted residual, which a high knee keeps above the noise.
 _GIVEN_LEVEL_SLOWDOWN = 3.0
 _EVEN_NOISE = 0.4  # the typical variance over the mean one, below which more than noise is at work
 _MOST_CLEANNESS = 1.5
+_STACK_LIFT = 1.25  # of the knee: neighbours average the noise, which widens the useful band
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,24 @@ class Tuning:
     penalty_weight: float | None
 
 
+def weighting_for(data: SliceData, flat: AnyWeighting, ramp: Ramp | None) -> AnyWeighting:
+    """P, given that of each slice alone."""
+    if not (data.is_stack and ramp and isinstance(flat, Weighting) and flat.response is not None):
+        return flat
+    return CoupledWeighting(flat, stiffness_of(data, ramp)[:, : len(flat.response)], data.each)
+
+
 def tuned(data: SliceData, columns: int | None = None, given_level: bool = False) -> Tuning:
     columns = columns or data.scan.setup.columns
     ramp, weights = ramp_for(data, given_level), _ray_weights(data)
     amplitudes = None if weights is None else np.sqrt(weights / weights.max())
     scan = data.scan.coarsened(columns)
     grid = scan.grid_for(coarse.extent_on(data, columns), data.gpu)
-    squared_norm = grid.squared_norm(ramp, coarse.thinned(amplitudes, columns))
+    if data.is_stack and amplitudes is not None and amplitudes.ndim == 3:
+        weighting = weighting_for(data, grid.weighting(ramp, amplitudes), ramp)
+        squared_norm = grid.measure(weighting, data.operator(grid))
+    else:
+        squared_norm = grid.squared_norm(ramp, coarse.thinned(amplitudes, columns))
     views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
     # The margin beyond 1/L is too thin for a back projection that is not the exact transpose.
@@ -62,6 +76,7 @@ def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:
     if scan.settings.is_plain or not scan.settings.precondition:
         return None
     share = pace.knee_share * (_cleanness(data) if pace is _BRISK else 1)
+    share *= _STACK_LIFT if data.is_stack else 1
     knee = pace.knee_lift * knee_for(data.power, scan.coverage.sampled, share)
     return Ramp(scan.setup.columns, knee / (_GIVEN_LEVEL_SLOWDOWN if given_level else 1), pace.falloff)
 
@@ -89,7 +104,7 @@ def _ray_weights(data: SliceData) -> np.ndarray | None:
         or not (settings.precondition if wanted is None else wanted)
     ):
         return data.trust
-    by_noise = noise_weights(data.sinogram, forced=bool(wanted))
+    by_noise = noise_weights(data.sinogram, bool(wanted), shared=data.is_stack)
     if by_noise is None:
         return data.trust
     return by_noise if data.left_out is None else by_noise * ~data.left_out

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..prepare.air import in_bands
-from ..solver.arrays import Array
+from ..solver.arrays import Array, like
 from . import spectrum
+from .rowwise import Each, by_rows
 
 # Logarithms of the largest variance over the smallest. Ray weights slow the iteration, so they fade in
 # between the first two, where they begin to pay, and their range ends at the third.
@@ -28,6 +29,46 @@ class Weighting:
             weighted = spectrum.filtered(weighted, self.response)
         weighted *= self.amplitudes
         return weighted
+
+
+class CoupledWeighting:
+    """P = S F (1 + ∇* C ∇)⁻¹ S, with ∇ the difference between neighbouring rows.
+
+    `stiffness`, C, has a value for each pair of neighbours at each frequency along the detector. The new
+    factor is at most 1, and is 1 for equal rows, so ‖A*PA‖ is that of a single slice.
+    """
+
+    def __init__(self, flat: Weighting, stiffness: np.ndarray, each: Each) -> None:
+        self._flat, self._each = flat, each
+        # Thomas's algorithm: each row's own share, and those of its neighbours before and after it.
+        links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))
+        own = np.zeros_like(links[1:])
+        for row in range(len(own)):
+            own[row] = 1 / (1 + links[row] + links[row + 1] - links[row] ** 2 * own[row - 1])
+        shares = own * flat.response, own * links[:-1], own * links[1:]
+        self._shares = [like(share[:, None], flat.amplitudes) for share in shares]
+
+    def __call__(self, residual: Array) -> Array:
+        own, before, after = self._shares
+
+        def amplitudes(row: int) -> Array:
+            return (
+                self._flat.amplitudes[row, ...] if self._flat.amplitudes.ndim == 3 else self._flat.amplitudes
+            )
+
+        def transform(row: int) -> Array:
+            return spectrum.cosines(residual[row, ...] * amplitudes(row)) * own[row, ...]
+
+        def transform_back(row: int) -> None:
+            spectra[row, ...] = spectrum.from_cosines(spectra[row, ...]) * amplitudes(row)
+
+        spectra, rows = by_rows(transform, residual.shape, residual, self._each), residual.shape[0]
+        for row in range(1, rows):
+            spectra[row, ...] += before[row, ...] * spectra[row - 1, ...]
+        for row in range(rows - 2, -1, -1):
+            spectra[row, ...] += after[row, ...] * spectra[row + 1, ...]
+        self._each(transform_back, rows)
+        return spectra
 
 
 @dataclass(frozen=True)
@@ -56,10 +97,11 @@ def knee_for(data_power: np.ndarray, sampled: float, share: float) -> float:
     return max(knee, 2 / len(data_power))
 
 
-def noise_weights(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
+def noise_weights(sinogram: np.ndarray, forced: bool, shared: bool = False) -> np.ndarray | None:
     """Inverse variances with a largest value of 1, or None if the noise is too even for them to help.
 
     Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out.
+    `shared` gives one sinogram of weights for all rows.
     """
     from scipy.ndimage import gaussian_filter1d
 
@@ -81,5 +123,6 @@ def noise_weights(sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
     spread = min(spread, _WIDEST) * (1 if forced else np.clip((spread - _FADE_IN) / (_FULL - _FADE_IN), 0, 1))
     if spread <= 0:
         return None
+    sinogram = sinogram.mean(axis=0) if shared else sinogram
     smooth = gaussian_filter1d(sinogram, max(1.5, sinogram.shape[-1] / 128), axis=-1, mode="nearest")
     return np.exp(-spread * np.clip((smooth - low) / (high - low), 0, 1)).astype(np.float32)

@@ -1,12 +1,20 @@
 """How much of a run may be under way at once."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
+import psutil
+
 from ..ct.scan import Scan
-from ..machine import require_memory
+from ..ct.settings import Settings
+from ..machine import require_memory, usable_memory
 from ..projectors.geometry import FanBeam, is_3d
-from ..survey.source import BLOCK_ROWS
+from ..survey.coupling import HALO
+from ..survey.source import BLOCK_ROWS, Source
+from ..survey.survey import Survey, with_coupling
+
+_SAFETY = 1.2  # the free memory may shrink between the plan and the run
 
 
 @dataclass(frozen=True)
@@ -21,16 +29,49 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
     setup = scan.setup_for(size)
     images, sinograms = 8, 8
     if scan.settings.is_tv:
-        images += 2 * len(setup.image_shape)
+        images += 2 * len(setup.image_shape) + 2 * (len(setup.image_shape) == 2)
     if scan.backend == "fourier":
         images += 44 if isinstance(scan.geometry, FanBeam) else 7  # the transform's grids and plan
         sinograms += 16
     return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
 
 
-def capacity_for(scan: Scan, size: int, free: float, stored_row_bytes: int = 0) -> Capacity:
-    """Within `free` bytes, for grids up to `size` wide. An error if not even one slice fits."""
-    solve = bytes_per_solve(scan, size)
+def bytes_per_coupled_block(scan: Scan, found: Survey, stored_row_bytes: int) -> int:
+    setup, images = scan.setup_for(found.grid_size), 14 if scan.settings.is_tv else 7
+    row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
+    return (found.coupled_rows + 2 * HALO) * (row + 2 * stored_row_bytes)
+
+
+def free_bytes(max_memory: float | None) -> float:
+    """`max_memory` counts the whole process."""
+    free = 0.8 * usable_memory()
+    return free if max_memory is None else min(free, max_memory - psutil.Process().memory_info().rss)
+
+
+def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: float) -> Survey:
+    """A guess must not cost the run. Rows are taken to be stored as float32."""
+    found = with_coupling(found, source, settings)
+    if not found.coupled_rows or settings.couple_slices:
+        return found
+    scan = found.scan(source, settings)
+    block = bytes_per_coupled_block(scan, found, 4 * math.prod(source.shape[1:]))
+    needed = block + bytes_per_solve(scan, found.grid_size)
+    if _SAFETY * needed <= free:
+        return found
+    basis = f"it would help, but needs {_SAFETY * needed / 1e9:.1f} GB of free memory"
+    return dataclasses.replace(found, coupled_rows=0, coupling_basis=basis)
+
+
+def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int = 0) -> Capacity:
+    """Within `free` bytes. An error if not even one slice fits."""
+    solve = bytes_per_solve(scan, found.grid_size)
+    if found.coupled_rows:
+        block = bytes_per_coupled_block(scan, found, stored_row_bytes)
+        remedy = "allow more (--max-memory), or give --no-couple-slices"
+        require_memory(solve + block, free, "a block of coupled slices", remedy)
+        threads = int(min(scan.slices_at_once, (free - block) // solve))
+        # Part of each step runs on one thread, so a second block keeps the others busy.
+        return Capacity(threads, int(min(1 + threads // 2, (free - threads * solve) // block)), 1)
     if is_3d(scan.geometry):
         rows = scan.setup.data_shape[0]
         remedy = "bin the projections, or take fewer rows (--slices) or a machine with more memory"

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ct.block import solve_block
+from ..ct.block import solve_block, solve_coupled_block
 from ..ct.outcome import Outcome
 from ..ct.scan import Scan
 from ..ct.slice_data import SliceData, examined
 from ..projectors.geometry import is_3d
 from ..survey.conversion import Conversion
+from ..survey.coupling import HALO
 from ..survey.source import Source
+from ..survey.survey import Survey
 from .capacity import Capacity
 from .workers import Workers
 
@@ -25,15 +27,26 @@ class Block:
 
     rows: range
     wanted: Sequence[int]
+    coupled: bool = False  # `rows` then include a halo, which other blocks deliver
 
 
-def blocks_for(source: Source, wanted: Collection[int] | None = None) -> list[Block]:
+def blocks_for(source: Source, found: Survey, wanted: Collection[int] | None = None) -> list[Block]:
     """Fixed by row number, so that a row's image is the same in any run that includes it."""
-    rows = range(source.shape[0])
-    length = len(rows) if is_3d(source.geometry) else source.block_rows
-    spans = (rows[start : start + length] for start in rows[::length])
-    blocks = (Block(span, [row for row in span if wanted is None or row in wanted]) for span in spans)
+    rows, halo = range(source.shape[0]), HALO if found.coupled_rows else 0
+    length = len(rows) if is_3d(source.geometry) else found.coupled_rows or source.block_rows
+    blocks = (
+        Block(
+            rows[max(start - halo, 0) : start + length + halo],
+            [row for row in rows[start : start + length] if wanted is None or row in wanted],
+            bool(found.coupled_rows),
+        )
+        for start in rows[::length]
+    )
     return [block for block in blocks if block.wanted]
+
+
+def span_of(blocks: list[Block]) -> range:
+    return range(blocks[0].rows.start, blocks[-1].rows.stop)
 
 
 def slabs_of(blocks: list[Block], rows: int) -> list[list[Block]]:
@@ -63,18 +76,19 @@ def run_blocks(
         together = {part.start: part for part in parts}
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
         slices = dict(zip(together, workers.for_each(examine, together), strict=True))
-        solve_block(
-            slices, wanted, lambda k, outcome: sink(together[k], outcome), workers.for_each, workers.watch
-        )
+        solver = solve_coupled_block if block.coupled else solve_block
+        solver(slices, wanted, lambda k, outcome: sink(together[k], outcome), workers)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
     with ThreadPoolExecutor(capacity.blocks) as foremen, Workers(capacity.threads) as workers:
         for slab in slabs_of(blocks, capacity.rows_per_read):
-            rows = [row for block in slab for row in block.rows]
+            rows = sorted({row for block in slab for row in block.rows})
             unstarted = dict(zip(rows, source.read(rows), strict=True))
+            handouts = [{row: unstarted[row] for row in block.rows} for block in slab]
+            del unstarted
             for block in slab:
                 wait_until(capacity.blocks - 1)
-                running.add(foremen.submit(solve, block, {row: unstarted.pop(row) for row in block.rows}))
+                running.add(foremen.submit(solve, block, handouts.pop(0)))
         wait_until(0)
 
 

@@ -11,23 +11,26 @@ from ..machine import require_memory, usable_memory
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .capacity import capacity_for
-from .flow import blocks_for, run_blocks
+from .flow import Block, blocks_for, run_blocks
 
 
-def solved_in_memory(source: Source, settings: Settings, found: Survey) -> Reconstruction:
+def solved_in_memory(
+    source: Source, settings: Settings, found: Survey, blocks: list[Block] | None = None
+) -> Reconstruction:
     """The volume has three axes, and the warnings are those of its slices."""
     scan = found.scan(source, settings)
-    shape = (source.shape[0], *scan.image_shape[-2:])
+    first, end = (blocks[0].wanted[0], blocks[-1].wanted[-1] + 1) if blocks else (0, source.shape[0])
+    shape = (end - first, *scan.image_shape[-2:])
     free, needed = usable_memory(), 4 * math.prod(shape)
-    capacity = capacity_for(scan, found.grid_size, free - needed * (needed < free))
+    capacity = capacity_for(scan, found, free - needed * (needed < free))
     require_memory(needed, free, "the volume", "use reconstruct_file, which streams, or a dask array")
     volume, ends = np.empty(shape, np.float32), {}
 
     def keep(rows: range, outcome: Outcome) -> None:
-        volume[rows.start : rows.stop] = outcome.image
+        volume[rows.start - first : rows.stop - first] = outcome.image
         ends[rows.start] = outcome.result, outcome.gaps, outcome.warnings
 
-    run_blocks(source, found.conversion, scan, blocks_for(source), keep, capacity)
+    run_blocks(source, found.conversion, scan, blocks or blocks_for(source, found), keep, capacity)
     results, gaps, warnings = zip(*(ends[row] for row in sorted(ends)), strict=True)
     messages = gap_warnings(sum(gaps)) + merged_warnings(enumerate(warnings), len(results))
     return Reconstruction(volume, found.center, list(results), messages)

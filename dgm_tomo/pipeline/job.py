@@ -8,17 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ..errors import warn
 from ..files.preview import draw_preview
-from ..machine import usable_memory
 from ..projectors.geometry import is_3d
 from ..survey.source import Source
 from . import cluster
-from .capacity import bytes_per_solve, capacity_for
+from .capacity import bytes_per_solve, capacity_for, free_bytes
 from .destination import Destination
-from .flow import Block, blocks_for, run_blocks, slabs_of
+from .flow import Block, blocks_for, run_blocks, slabs_of, span_of
 from .on_disk import OnDisk
 from .plan import Plan
 from .resuming import require_free, volume_in
@@ -44,16 +42,14 @@ def solve_what_is_left(
     """Returns warnings of its own. `max_memory` counts the whole process."""
     source, settings, found = plan.input.source, plan.settings, plan.survey
     volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
-    free, row_bytes = 0.8 * usable_memory(), plan.input.sinograms.slice_bytes
-    if max_memory is not None:
-        free = min(free, max_memory - psutil.Process().memory_info().rss)
-    blocks, warnings = blocks_for(source, set(plan.slices) - done), []
+    free, row_bytes = free_bytes(max_memory), plan.input.sinograms.slice_bytes
+    blocks, warnings = blocks_for(source, found, set(plan.slices) - done), []
     if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
         blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
     if client is not None and not is_3d(source.geometry):  # Dask's own threads fill a worker's cores
         settings = dataclasses.replace(settings, workers=settings.workers or 1)
     scan = found.scan(source, settings, blocks[0].rows if blocks else plan.slices)
-    capacity = capacity_for(scan, found.grid_size, free, row_bytes) if client is None else None
+    capacity = capacity_for(scan, found, free, row_bytes) if client is None else None
     rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1)
     slabs = slabs_of(blocks, rows_per_read)
 
@@ -65,7 +61,9 @@ def solve_what_is_left(
         capacity = dataclasses.replace(capacity, rows_per_read=rows_per_read)
         run_blocks(source, found.conversion, scan, blocks, lambda *end: advance(sink.keep(*end)), capacity)
     else:
-        tasks = [cluster.Slab(slab, source.trimmed_to(_span(slab)), settings, found, sink) for slab in slabs]
+        tasks = [
+            cluster.Slab(slab, source.trimmed_to(span_of(slab)), settings, found, sink) for slab in slabs
+        ]
         cluster.run_on_cluster(tasks, client, advance)
     return warnings
 
@@ -90,7 +88,7 @@ def _ready_to_write(
 ) -> Source:
     """Checks the disk's room, says what will be done, and gives the source to read from."""
     source, sinograms = plan.input.source, plan.input.sinograms
-    rows = _span(blocks_for(source, plan.slices))
+    rows = span_of(blocks_for(source, plan.survey, plan.slices))
     copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
     destination.require_space((len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes)
@@ -104,10 +102,6 @@ def _ready_to_write(
         return source
     log.info("Unpacking the compressed projections, once")
     return dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
-
-
-def _span(blocks: list[Block]) -> range:
-    return range(blocks[0].rows.start, blocks[-1].rows.stop)
 
 
 def _shown(plan: Plan, workspace: Workspace, blocks: list[Block]) -> int:

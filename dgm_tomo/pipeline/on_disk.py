@@ -56,6 +56,7 @@ def _record(index: int, outcome: Outcome) -> dict[str, Any]:
         "misfit": float(result.misfits[-1]),
         "threshold": result.threshold,
         "truncated": result.truncated,
+        "coupled": result.coupled,
         "proved": result.proved,
         "missing_values": outcome.gaps,
         "warnings": outcome.warnings,

@@ -12,6 +12,7 @@ from ..machine import require_memory, usable_memory
 from ..projectors.backends import choose_backend
 from ..projectors.geometry import DivergentBeam, Geometry, is_3d
 from ..survey.survey import Survey, survey
+from .capacity import coupled_if_it_fits, free_bytes
 from .inputs import Guess, Input, open_input, with_images
 from .options import Reading
 
@@ -72,7 +73,7 @@ def _beam_in_words(beam: Geometry) -> str:
     )
 
 
-def make_plan(path: Path, reading: Reading, settings: Settings) -> Plan:
+def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: float | None = None) -> Plan:
     opened = open_input(path, reading)
     count, views, columns = opened.source.shape
     slices = reading.slice_range(count)
@@ -87,6 +88,7 @@ def make_plan(path: Path, reading: Reading, settings: Settings) -> Plan:
             raise
         # There is no whole run to agree with, and the chosen rows may be the sound ones.
         found = survey_of(opened, reading, settings, slices)
+    found = coupled_if_it_fits(found, opened.source, settings, free_bytes(max_memory))
     return Plan(opened, slices, settings, found)
 
 
@@ -114,4 +116,5 @@ def _guesses_of(found: Survey, given: Settings) -> dict[str, Guess]:
             basis(given.half_acquisition, "the axis and the edges"),
             "--[no-]half-acquisition",
         ),
+        "couple_slices": Guess(bool(found.coupled_rows), found.coupling_basis, "--[no-]couple-slices"),
     }

@@ -13,6 +13,7 @@ from ..projectors.backends import as_geometry, choose_backend
 from ..projectors.geometry import Geometry, ParallelBeam, is_3d
 from ..survey.source import BLOCK_ROWS, array_source, checked_weights
 from ..survey.survey import survey
+from .capacity import coupled_if_it_fits, free_bytes
 from .in_memory import solved_in_memory
 from .lazy import lazy_volume
 
@@ -50,6 +51,8 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
         The side of the image: by default the number of columns, or the field of view in half acquisition.
     truncated, half_acquisition : bool
         Recognised from the data if not given.
+    couple_slices : bool
+        Solve neighbouring slices as one volume. By default where that predicts held-out views better.
     backend : "auto", "astra-cuda", "astra-cpu", "fourier" or "cone-cpu"
     workers : int
         Cores to use, by default all that the process may use.
@@ -81,8 +84,10 @@ def quietly(
     weights = None if weights is None else checked_weights(weights, shape)
 
     source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows)
-    found = survey(source, settings)
-    if array_api_compat.is_dask_array(sinograms):
+    found, is_lazy = survey(source, settings), array_api_compat.is_dask_array(sinograms)
+    volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
+    found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
+    if is_lazy:
         return Reconstruction(
             lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings
         )

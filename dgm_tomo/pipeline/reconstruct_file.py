@@ -66,7 +66,7 @@ def reconstruct_file(
     destination.require_apart_from([source])
     if not resume:
         destination.require_free(overwrite)
-    plan = make_plan(source, reading, settings)
+    plan = make_plan(source, reading, settings, memory)
     destination.require_apart_from(plan.input.files)
 
     workspace = Workspace(destination.workspace)

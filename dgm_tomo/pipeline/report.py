@@ -17,6 +17,7 @@ from .options import Reading
 from .plan import Plan
 
 FORMAT_VERSION = 1
+_LATER_FIELDS = {"misfit": None, "threshold": None, "coupled": False}
 
 
 def described(value: Any) -> Any:
@@ -70,7 +71,8 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
 
 
 def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
-    # An option that a later release added is absent from `before`, and is no change.
+    # An option that a later release added is absent from `before`, and was at its default.
+    before = _options(Settings()) | before
     changed = [name for name in before if before[name] != now.get(name)]
     if changed:
         names = ", ".join(
@@ -110,6 +112,6 @@ def report_of(
 
 
 def _in_report(record: dict[str, Any]) -> dict[str, Any]:
-    """A resumed run may hold records that were written without a misfit."""
+    """A resumed run may hold records from a release that wrote fewer fields."""
     entry = {key: value for key, value in record.items() if key != "warnings"}
-    return entry | {key: record.get(key) for key in ("misfit", "threshold")}
+    return {**entry, **{key: record.get(key, usual) for key, usual in _LATER_FIELDS.items()}}

@@ -1,10 +1,12 @@
 """Slices on threads. The projectors and NumPy release the interpreter's lock."""
 
+import contextlib
 import itertools
+import math
 import queue
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
 
@@ -18,18 +20,45 @@ class Workers:
         self._pool, self._left = ThreadPoolExecutor(threads), threading.Event()
         self._waiting: queue.PriorityQueue = queue.PriorityQueue()
         self._tickets = itertools.count()
+        self._threads = threads
 
     def for_each(self, task: Callable[[int], Any], rows: Iterable[int]) -> list[Any]:
         """Waits for the results, so it must not be called from a task."""
         results = []
         for row in rows:
             results.append(result := Future[Any]())
-            self._waiting.put((row, next(self._tickets), task, result))
-            self._pool.submit(self._run_lowest)
+            self._start(row, task, result)
         return [result.result() for result in results]
+
+    def share_out(self, task: Callable[[int], object], count: int) -> None:
+        """Runs the task for 0 to count − 1 on the caller's thread, helped by any that are idle."""
+        turns, helpers = itertools.count(), [Future[Any]() for _ in range(min(count, self._threads) - 1)]
+        held = [task]  # a helper that never starts must not keep the task's arrays alive
+
+        def take_turns(_: float) -> None:
+            while (k := next(turns)) < count and held:
+                held[0](k)
+
+        try:
+            with contextlib.suppress(RuntimeError):  # the pool is closing
+                for helper in helpers:
+                    self._start(math.inf, take_turns, helper)
+            take_turns(0)
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+            held.clear()
+        for helper in started:
+            helper.result()
+
+    def _start(self, row: float, task: Callable[[Any], Any], result: Future) -> None:
+        self._waiting.put((row, next(self._tickets), task, result))
+        self._pool.submit(self._run_lowest)
 
     def _run_lowest(self) -> None:
         row, _, task, result = self._waiting.get()
+        if not result.set_running_or_notify_cancel():
+            return
         try:
             self.watch()
             result.set_result(task(row))

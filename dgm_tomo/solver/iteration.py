@@ -29,6 +29,12 @@ class Problem:
     weighting: Weighting = unweighted  # P, the inner product of the data space
     measured: Array | None = None  # 0 where a datum is missing, 1 elsewhere
     shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
+    own_misfit: Callable[[Array], float] | None = None  # of a residual, in place of its norm under P
+
+    def misfit(self, residual: Array, weighted: Array = None) -> float:
+        if self.own_misfit:
+            return self.own_misfit(residual)
+        return math.sqrt(max(dot(residual, self.weighting(residual) if weighted is None else weighted), 0.0))
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
             x,
             residual,
             norm(residual),
-            misfit_of(residual, weighted),
+            problem.misfit(residual, weighted),
             xi_hat if problem.shows_xi else None,
         )
         xi_next = _gradient_step(xi_hat, A.adjoint(weighted), x, problem.step)
@@ -71,10 +77,6 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
         if alpha is not None and n > 0 and n + 1 != last:
             xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha))
         xi = xi_next
-
-
-def misfit_of(residual: Array, weighted: Array) -> float:
-    return math.sqrt(max(dot(residual, weighted), 0.0))
 
 
 def _gradient_step(xi: Array, gradient: Array, x: Array, step: StepRule) -> Array:

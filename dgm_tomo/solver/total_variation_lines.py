@@ -198,10 +198,10 @@ def _solve_along(image: np.ndarray, first: int, last: int, line: np.ndarray) -> 
         a[j], b[j], c[j], d[j] = p, q, r, s
     p = q = r = s = image.dtype.type(0)
     for back in range(len(a)):
-        j = np.uint64(len(a) - 1 - back)
-        n = other[j]
-        p, q, r, s = a[j] + n * p, b[j] + n * q, c[j] + n * r, d[j] + n * s
-        a[j], b[j], c[j], d[j] = p, q, r, s
+        k = np.uint64(len(a) - 1 - back)
+        n = other[k]
+        p, q, r, s = a[k] + n * p, b[k] + n * q, c[k] + n * r, d[k] + n * s
+        a[k], b[k], c[k], d[k] = p, q, r, s
 
 
 @_compiled

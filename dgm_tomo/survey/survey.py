@@ -10,6 +10,7 @@ import numpy as np
 
 from ..ct.scan import Scan
 from ..ct.settings import Settings
+from ..ct.slice_data import SliceData, examined
 from ..errors import InputError
 from ..prepare.air import FAINT, contrast_of
 from ..prepare.arcs import require_radians
@@ -20,6 +21,7 @@ from ..prepare.stacks import as_float32, sample_indices
 from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, VectorBeam, is_3d, require_center
 from . import direction
 from .conversion import Conversion, Samples, conversion_for, with_air
+from .coupling import coupling_for
 from .source import Source
 
 _SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
@@ -40,6 +42,8 @@ class Survey:
     contrast: float
     richest_row: int  # of those sampled
     warnings: list[str]
+    coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
+    coupling_basis: str = "the run began without it"
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Survey":
@@ -90,6 +94,27 @@ def survey(
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrasts[richest], richest
     return Survey(conversion, *found, warnings + doubts)
+
+
+def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
+    # The trial runs the quickest penalty: whether the slices are one volume does not depend on that.
+    quickest = {"penalty": "nonneg", "penalty_weight": None, "accelerate": True}
+
+    def examine(rows: range) -> list[SliceData]:
+        scan = found.scan(source, dataclasses.replace(settings, **quickest))  # type: ignore[arg-type]
+        weights = source.weights_of(rows)
+        return [
+            examined(
+                scan,
+                row,
+                found.conversion.line_integrals(source, row, stored),
+                None if weights is None else weights[k],
+            )
+            for k, (row, stored) in enumerate(zip(rows, source.read(rows), strict=True))
+        ]
+
+    rows, basis = coupling_for(source, settings, found.grid_size, found.richest_row, examine)
+    return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
 
 
 def _samples(source: Source, among: range) -> Samples:

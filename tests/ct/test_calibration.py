@@ -21,7 +21,7 @@ def crossed_once(found):
 
 @pytest.mark.parametrize("penalty", ["nonneg", "tv"])
 def test_alike_slices_share_a_threshold_and_stop_at_its_first_crossing(penalty):
-    slices = dt.reconstruct(ALIKE, ANGLES, penalty=penalty).slices
+    slices = dt.reconstruct(ALIKE, ANGLES, penalty=penalty, couple_slices=False).slices
     assert len({found.threshold for found in slices}) <= 4
     assert all(crossed_once(found) and len(found.misfits) == len(found.residuals) for found in slices)
 
@@ -40,7 +40,7 @@ def test_a_given_stop_is_tested_on_the_plain_residual():
 
 def test_unlike_slices_are_solved_as_if_alone():
     others = [sinogram(photons=3e3), scan_of(phantoms.foam(N)), 0 * sinogram(), sinogram() - sinogram(seed=1)]
-    volume = dt.reconstruct(np.stack([*ALIKE[:4], *others]), ANGLES, center=63.5).volume
+    volume = dt.reconstruct(np.stack([*ALIKE[:4], *others]), ANGLES, center=63.5, couple_slices=False).volume
     np.testing.assert_array_equal(volume[4:6], [dt.reconstruct(s, ANGLES).volume for s in others[:2]])
     assert np.abs(volume[6:]).max() < 0.05 * SCALE
 
@@ -59,7 +59,7 @@ def with_delta_times(factor, module, monkeypatch):
 def test_a_slice_that_crosses_never_or_far_too_soon_calibrates_for_itself(factor, monkeypatch):
     alone = [dt.reconstruct(data, ANGLES).volume for data in ALIKE[:3]]
     with_delta_times(factor, block, monkeypatch)
-    volume = dt.reconstruct(ALIKE[:3], ANGLES).volume
+    volume = dt.reconstruct(ALIKE[:3], ANGLES, couple_slices=False).volume
     assert sum(map(np.array_equal, volume, alone)) == 2  # all but the leader
 
 

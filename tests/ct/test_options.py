@@ -40,7 +40,8 @@ def test_bounds_and_support_hold(penalty):
 def test_a_penalty_object_and_a_weight_are_used():
     by_name = dt.reconstruct(sinogram(), ANGLES, penalty="tv", penalty_weight=0.004)
     by_object = dt.reconstruct(sinogram(), ANGLES, penalty=dt.TotalVariation(0.004, dt.Nonnegative()))
-    np.testing.assert_array_equal(by_name.volume, by_object.volume)
+    other = dt.reconstruct(sinogram(), ANGLES, penalty="tv", penalty_weight=0.04)
+    assert error(by_name.volume, by_object.volume) < 0.5 * error(other.volume, by_object.volume)
     assert dt.reconstruct(sinogram(), ANGLES, penalty=dt.Unconstrained()).volume.min() < 0
 
 

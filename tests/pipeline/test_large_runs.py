@@ -71,7 +71,7 @@ def test_compressed_projections_are_not_decoded_for_each_slab(paths, expected, m
     decoded, real = [], TiffFrames._decoded
     monkeypatch.setattr(TiffFrames, "_decoded", lambda *arguments: decoded.append(1) or real(*arguments))
     dt.reconstruct_file(*paths, ANGLES, slab_size=1)
-    assert len(decoded) == 2 * 180  # once for the samples, once to unpack
+    assert len(decoded) == 3 * 180  # for the samples, for the trial of coupling, and to unpack
     np.testing.assert_array_equal(tifffile.imread(paths[1]), expected)
 
 

@@ -34,9 +34,9 @@ def like_tomopy(data, centers, chunks=1, grid=(N, N), **keywords):
     return recon
 
 
-def test_tomopys_convention_however_it_chunks(expected):
+def test_tomopys_convention_however_it_chunks():
     whole = like_tomopy(DATA, CENTER + 0.5)
-    assert error(whole, expected) < 1e-3
+    assert error(whole, dt.reconstruct(DATA, ANGLES, center=CENTER, couple_slices=False).volume) < 1e-3
     np.testing.assert_array_equal(like_tomopy(DATA, CENTER + 0.5, chunks=3), whole)
     np.testing.assert_array_equal(like_tomopy(DATA, CENTER + 0.5, grid=(N, 100)), whole[:, :, 14:-14])
     single = np.zeros((N, N), np.float32)

@@ -1,0 +1,69 @@
+"""Whether neighbouring slices are solved as one volume."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+from ..ct.calibration import can_calibrate
+from ..ct.links import FEWEST_ROWS, change_between, linked_runs
+from ..ct.settings import Settings
+from ..ct.slice_data import SliceData
+from ..ct.trial import neighbours_predict_better
+from ..errors import InputError
+from ..projectors.geometry import is_3d
+from .source import Source
+
+HALO = 3  # rows on each side of a block
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20
+_BLOCK_PIXELS = 40 * 1280**2
+_EXAMINED_ROWS = 7
+
+
+def coupling_for(
+    source: Source,
+    settings: Settings,
+    size: int,
+    richest_row: int,
+    examine: Callable[[range], list[SliceData]],
+) -> tuple[int, str]:
+    """The rows in a block, 0 for slices on their own, and why."""
+    rows = source.shape[0]
+    if settings.couple_slices is False:
+        return 0, "given"
+    if is_3d(source.geometry):
+        return 0, "a cone is one volume in any case"
+    if rows < FEWEST_ROWS:
+        return 0, f"there are fewer than {FEWEST_ROWS} slices"
+    if obstacle := _obstacle(source, settings):
+        if settings.couple_slices:
+            raise InputError(f"slices cannot be coupled, as {obstacle}: leave out couple_slices")
+        return 0, obstacle
+    longest = min(max(_BLOCK_PIXELS // size**2, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+    length = math.ceil(rows / math.ceil(rows / longest))
+    if settings.couple_slices:
+        return length, "given"
+    if not settings.stops_itself:
+        return 0, "the stop was given"
+    start = max(min(richest_row - _EXAMINED_ROWS // 2, rows - _EXAMINED_ROWS), 0)
+    slices = examine(range(rows)[start : start + _EXAMINED_ROWS])
+    changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
+    run = max(linked_runs(slices, changes), key=len)
+    if len(run) < FEWEST_ROWS:
+        return 0, "neighbouring slices are unalike"
+    first = run.start + (len(run) - FEWEST_ROWS) // 2
+    tried = slices[first : first + FEWEST_ROWS]
+    if not all(map(can_calibrate, tried)):
+        return 0, "there are too few views to tell, or the slices are blank"
+    if neighbours_predict_better(tried, changes[first : first + FEWEST_ROWS - 1]):
+        return length, "held-out views are predicted better with it"
+    return 0, "held-out views are predicted no better with it"
+
+
+def _obstacle(source: Source, settings: Settings) -> str | None:
+    if source.block_rows == 1:
+        return "the result would depend on how the stack is split into chunks"
+    if settings.penalty not in ("nonneg", "tv", "l1"):
+        return "the penalty is not nonneg, tv or l1"
+    if settings.proved or not settings.precondition:
+        return "the weighting is off, or must be the proved one"
+    return None
