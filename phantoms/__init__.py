@@ -1,13 +1,15 @@
 """Analytic objects, their exact line integrals, and noise. Shares no code with the projectors."""
 
 from .ellipsoids import Ellipsoids, cone_rays, fan_rays, parallel_rays
-from .noise import photon_noise, psnr
-from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, shepp_logan
+from .noise import hardened, matthews, photon_noise, psnr
+from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
+from .plates import OUTLINES, plate
 from .pores import porous
 from .textures import textured
 from .waves import textured_rod
 
 __all__ = [
+    "OUTLINES",
     "Ellipsoids",
     "asymmetric",
     "asymmetric_3d",
@@ -17,10 +19,14 @@ __all__ = [
     "foam_3d",
     "grains",
     "grains_3d",
+    "hardened",
+    "matthews",
     "parallel_rays",
     "photon_noise",
+    "plate",
     "porous",
     "psnr",
+    "sheet",
     "shepp_logan",
     "textured",
     "textured_rod",

@@ -113,3 +113,16 @@ def grains_3d(size: float, height: float, seed: int = 0) -> Ellipsoids:
         size,
         [(random.uniform(0.3, 1.5), x, y, z, r, 0.7 * r, r, random.uniform(0, 180)) for x, y, z, r in balls],
     )
+
+
+def sheet(size: float, thickness: float, height: float = 0, matrix: float = 0.4, seed: int = 0) -> Ellipsoids:
+    """Grains and voids in a sheet along x, far wider than `size`, whose middle is at y = `height`."""
+    rng, half = np.random.default_rng(seed), thickness / 2
+    discs: list[tuple[float, float, float]] = []
+    for _ in range(int(25 * size / thickness)):
+        r = rng.uniform(0.1, 0.4) * half
+        x, y = rng.uniform(-1.5, 1.5) * size, rng.uniform(-1, 1) * (0.97 * half - r)
+        if all(np.hypot(x - a, y - b) > r + c for a, b, c in discs):
+            discs.append((x, y, r))
+    table = [(rng.choice([-matrix, 0.3, 0.6]), x, height + y, r, r, 0) for x, y, r in discs]
+    return _scaled(2, [(matrix, 0, height, 40 * size, half, 0), *table])

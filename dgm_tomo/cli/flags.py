@@ -63,6 +63,16 @@ METHOD = [
     option("--upper", type=float, help="The greatest value in the image."),
     option("--support", metavar="PATH", help="A TIFF image that is nonzero where the object may be."),
     option("--weights", metavar="PATH", help="A TIFF image (angles x columns) of the trust in each ray."),
+    option(
+        "--one-material",
+        is_flag=True,
+        help="The object is one substance and voids: find and use its outline, value and beam hardening.",
+    ),
+    option(
+        "--thickness",
+        type=float,
+        help="The object is a sheet this thick (unit of --pixel-size), square to the beam at angle zero.",
+    ),
     _switch(
         "--couple-slices/--no-couple-slices",
         "Solve neighbouring slices as one volume. By default where it helps.",

@@ -26,7 +26,7 @@ def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 
     scan, columns = data.scan, data.scan.setup.columns
     settings = scan.settings
     suits = settings.only_clips and settings.accelerate and scan.backend == "fourier" and not scan.fixed_grid
-    if ramp is None or not suits or data.trust is not None:
+    if ramp is None or not suits or data.trust is not None or scan.material or scan.sheet:
         return columns
     gain_so_far = gain * (count**2 + 7 * count) / 8.5  # with momentum
     rates = fitting_rates(data, ramp)

@@ -55,7 +55,10 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, settings = pixel_noise(sinogram), data.scan.settings
     matters = contrast_of(sinogram) > FAINT * data.scan.contrast
-    found = _of_values(sinogram, data.scan.contrast) + [_TRUNCATION] * data.extent.cramped if matters else []
+    found = (
+        _of_values(sinogram, data.scan.contrast) if matters and not data.scan.sheet else []
+    )  # it has no air
+    found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
     if result.stop_reason == StopReason.STALLED:

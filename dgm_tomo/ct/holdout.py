@@ -45,15 +45,15 @@ _FOR_TV = _Rule(
 
 
 class Holdout:
-    """Every twelfth direction, and both ends of a limited arc, from the views that are `usable`."""
+    """Every twelfth direction, and with `ends` those of a limited arc, from the views that are `usable`."""
 
-    def __init__(self, coverage: Coverage, usable: np.ndarray) -> None:
+    def __init__(self, coverage: Coverage, usable: np.ndarray, ends: bool = True) -> None:
         directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
         count, views = len(directions), np.flatnonzero(usable)
         self.possible = count >= LEAST_DIRECTIONS
         missing = coverage.missing
         # Views between fitted ones say nothing about the missing wedge; views beyond them do.
-        self._wedge = min(missing / (1 - missing), 1) if missing > 0.05 else 0.0
+        self._wedge = min(missing / (1 - missing), 1) if ends and missing > 0.05 else 0.0
         end = math.ceil(_END_SHARE * count) if self._wedge else 0
         held = max(2, round((count - 2 * end) / _EVERY))
         between = end + ((np.arange(held) + 0.5) * (count - 2 * end) / held).astype(int)
@@ -68,6 +68,11 @@ class Holdout:
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
         self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
         self._sampled = coverage.sampled
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The views that a blinded run fits."""
+        return np.flatnonzero(self._kept[:, 0] + (not self.possible))
 
     def blinded(self, problem: Problem) -> Problem:
         """The held-out views still get a residual, but no say."""

@@ -4,19 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..solver.arrays import Array
 from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty
 from ..solver.total_variation import LineSolvedTV, TotalVariation
-from .settings import Settings
 
 _WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
-
-
-def constraint_of(settings: Settings, upload: Callable[[np.ndarray], Array]) -> Box | Nonnegative:
-    if not settings.bounded and settings.support is None:
-        return Nonnegative()
-    limits = settings.lower, settings.upper, settings.support
-    return Box(*(upload(limit) if np.ndim(limit) else limit for limit in limits))
 
 
 def named_penalty(

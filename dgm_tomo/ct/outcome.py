@@ -9,6 +9,7 @@ import numpy as np
 from ..solver.arrays import Array, norm, to_host
 from ..solver.stopping import StopReason
 from . import diagnosis
+from .contradictions import contradictions
 from .refining import beyond_band, refined
 from .results import SliceResult
 from .slice_data import SliceData
@@ -58,6 +59,7 @@ def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) 
         unfitted = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
+    doubts = contradictions(data, progress.tuning, x, residual) if progress.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
     if level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
@@ -75,4 +77,4 @@ def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) 
         progress.threshold,
         coupled,
     )
-    return Outcome(image, residual, result, data.gaps, diagnosis.of_slice(data, result, residual))
+    return Outcome(image, residual, result, data.gaps, doubts + diagnosis.of_slice(data, result, residual))

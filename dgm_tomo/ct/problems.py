@@ -6,23 +6,21 @@ import numpy as np
 
 from ..errors import InputError
 from ..solver import steps, theory
-from ..solver.arrays import Array, namespace, to_host
+from ..solver.arrays import namespace, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import coarse
 from .coarse import ALPHA
 from .mass_limit import MassLimit
-from .named_penalties import constraint_of, named_penalty
+from .named_penalties import named_penalty
+from .priors import constraint_of, has_start, start_of
 from .rowwise import RowwisePenalty
 from .slice_data import SliceData
-from .truncation import continued, hollow
 from .tuning import Tuning, weighting_for
-from .weighting import Ramp
 
-_PILOT_STEPS, _OUTLINE_STEPS = 5, 3
+_PILOT_STEPS = 5
 _STACK_TV = 0.6  # of the weight: with a third axis, the same weight takes twice the steps
-_OUTLINE_KNEE = 16  # half waves across the grid
 
 
 def problem_for(data: SliceData, tuning: Tuning) -> Problem:
@@ -31,13 +29,13 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
     settings, grid = data.scan.settings, data.grid
     operator = data.operator(grid)
     flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
-    constraint = constraint_of(settings, grid.upload)
+    constraint = constraint_of(data)
     pilot = Problem(
         operator,
         grid.upload(data.sinogram),
         constraint,
         steps.constant_step(1 / tuning.squared_norm),
-        _outline(data) if _needs_outline(data) else grid.zeros(operator),
+        start_of(data),
         ALPHA,
         weighting_for(full, flat, tuning.ramp),
         None if data.left_out is None else grid.upload(~data.left_out),
@@ -63,34 +61,13 @@ def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Probl
         return _proved(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
-    if isinstance(problem.penalty, MassLimit | RowwisePenalty) or _needs_outline(data):
+    if isinstance(problem.penalty, MassLimit | RowwisePenalty) or has_start(data):
         return problem, "the limit on the image's mass, or its start, comes from noisy data"
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
 
-def _needs_outline(data: SliceData) -> bool:
-    settings = data.scan.settings
-    is_entropy = settings.penalty == "entropy" or isinstance(settings.penalty, Entropy)
-    has_room = data.extent.truncated and not data.scan.fixed_grid
-    return has_room and settings.precondition and not (settings.proved or is_entropy)
-
-
-def _outline(data: SliceData) -> Array:
-    """A blurred image of a truncated object, as ξ₀. It must not give away the held-out views."""
-    wide, left, right = data.scan.widened(data.extent)
-    grid, columns = wide.grid_for(data.extent, data.gpu), wide.setup.columns
-    ramp = Ramp(columns, _OUTLINE_KNEE / columns)
-    views = grid.upload(continued(data.sinogram, left, right))
-    step = steps.constant_step(1 / grid.squared_norm(ramp))
-    operator = data.operator(grid)
-    problem = Problem(operator, views, Nonnegative(), step, grid.zeros(operator), ALPHA, grid.weighting(ramp))
-    run = Run(data.holdout.blinded(problem), None, _OUTLINE_STEPS)
-    run.advance()
-    return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
-
-
 def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
-    def limited(mass: float, trust: np.ndarray | None) -> Penalty:
+    def limited(bounds: Box | Nonnegative, mass: float, trust: np.ndarray | None) -> Penalty:
         if mass <= 0:
             return bounds
         return MassLimit(
@@ -99,9 +76,10 @@ def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
 
     grid, trust = data.grid, data.trust
     if not data.is_stack:
-        return limited(data.mass, trust)
+        return limited(bounds, data.mass, trust)
     trusts = [None] * len(data.mass) if trust is None else np.broadcast_to(trust, data.sinogram.shape)
-    return RowwisePenalty(list(map(limited, data.mass.tolist(), trusts)), data.each)
+    own_bounds = map(constraint_of, data.slices) if data.scan.material else [bounds] * len(data.mass)
+    return RowwisePenalty(list(map(limited, own_bounds, data.mass.tolist(), trusts)), data.each)
 
 
 def _proved(data: SliceData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:

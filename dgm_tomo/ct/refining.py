@@ -13,7 +13,7 @@ import numpy as np
 from ..solver.arrays import Array, to_host
 from ..solver.penalties import Box, Nonnegative
 from .coarse import fitting_rates, summed_gain
-from .named_penalties import constraint_of
+from .priors import constraint_of
 from .problems import mass_limited
 from .slice_data import SliceData
 from .tuning import Tuning, weighting_for
@@ -41,7 +41,7 @@ def refined(data: SliceData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[
     full_xi = grid.projector.adjoint(beyond)
     full_xi += grid.upload(_enlarged(to_host(xi), data.extent.size, share))
     is_named = not isinstance(settings.penalty, Box | Nonnegative)
-    bounds: Any = constraint_of(settings, grid.upload) if is_named else settings.penalty
+    bounds: Any = constraint_of(data) if is_named else settings.penalty
     x = mass_limited(data, bounds).primal(full_xi)
     residual = grid.projector.forward(x)
     residual -= views

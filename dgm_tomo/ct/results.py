@@ -8,6 +8,7 @@ import numpy as np
 
 from ..solver.arrays import Array
 from ..solver.stopping import StopReason
+from .known import Material
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,17 @@ class SliceResult:
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """`volume` is float32, in attenuation per unit length; `center` is the axis that was used."""
+    """`volume` is float32, in attenuation per unit length; `center` is the axis that was used.
+
+    `material` is what `one_material` found: its `value`, its `hardening`, the `outline` that was assumed
+    (circle, ellipse, hull or none) and that shape's `widths`.
+    """
 
     volume: Array
     center: float
     slices: Sequence[SliceResult]
     warnings: Sequence[str]
+    material: Material | None = None
 
 
 def merged_warnings(by_slice: Iterable[tuple[int, Iterable[str]]], count: int) -> list[str]:

@@ -16,6 +16,7 @@ from ..projectors.base import Projector
 from ..projectors.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, Setup, is_3d
 from .coverage import Coverage
 from .grid import Grid, once
+from .known import Material, Sheet
 from .settings import Settings
 
 _TRUNCATED_WIDTH = 1.7  # of the field of view
@@ -45,7 +46,10 @@ class Scan:
         settings: Settings,
         projector: Projector | None = None,
         contrast: float = 0.0,
+        material: Material | None = None,
+        sheet: Sheet | None = None,
     ) -> None:
+        self.material, self.sheet = material, sheet
         assert settings.center is not None and settings.size is not None
         self.geometry, self.settings, self._borrowed, self.contrast = geometry, settings, projector, contrast
         self.setup = Setup(
@@ -90,7 +94,9 @@ class Scan:
         is_cut = far_cut or (near_cut and not half)
         truncated = bool(is_cut if truncated is None else truncated)
         width = float(setup.columns)
-        if truncated:
+        if truncated and self.sheet:
+            width = self.sheet.width_seen(self.geometry.angles, coverage.reach)
+        elif truncated:
             width = _TRUNCATED_WIDTH * 2 * coverage.reach
         elif half or 2 * max(setup.center - first, last - setup.center) > width:
             width = 2 * coverage.reach

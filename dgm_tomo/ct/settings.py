@@ -25,6 +25,7 @@ _SWITCHES = (
     "truncated",
     "half_acquisition",
     "couple_slices",
+    "one_material",
 )
 
 
@@ -52,6 +53,8 @@ class Settings:
     backend: str = "auto"
     workers: int | None = None
     couple_slices: bool | None = None
+    one_material: bool = False
+    thickness: float | None = None
 
     @classmethod
     def from_options(cls, options: dict[str, Any], others: Sequence[str] = ()) -> "Settings":
@@ -65,8 +68,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_number("tau", self.tau, above=1)
-        if self.noise_level is not None:
-            require_number("noise_level", self.noise_level, above=0)
+        for name in "noise_level", "thickness":
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), above=0)
         for name in "iterations", "max_iterations", "workers", "size":
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), at_most=MAX_SIDE if name == "size" else np.inf)
@@ -97,6 +101,12 @@ class Settings:
             )
         if self.penalty == "entropy" and self.bounded:
             raise InputError("the entropy penalty takes a support mask but no bounds: leave them out")
+        if (self.one_material or self.thickness) and not named:
+            raise InputError(
+                "a penalty object carries its own constraint: leave out one_material and thickness"
+            )
+        if self.one_material and self.penalty == "entropy":
+            raise InputError("one_material sets a bound, which the entropy penalty cannot take: choose tv")
         Box(self.lower, self.upper, self.support)
 
     @property

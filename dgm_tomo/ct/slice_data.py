@@ -1,7 +1,9 @@
 """A sinogram with its gaps filled, and what can be told from it without iterating."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ class SliceData:
     slices: tuple["SliceData", ...] = ()  # a stack's
     changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
     each: Each = in_turn
+    memo: dict[Hashable, Future] = field(default_factory=dict)  # for `once`; copies of a slice share it
 
     @property
     def is_stack(self) -> bool:
@@ -60,7 +63,8 @@ class SliceData:
         usable = np.full(views, True)
         if self.left_out is not None:
             usable = ~np.all(self.left_out.reshape(-1, views, columns), axis=(0, 2))
-        return Holdout(self.scan.coverage, usable)
+        # One material's start fills the wedge, and needs the whole arc for that.
+        return Holdout(self.scan.coverage, usable, ends=self.scan.material is None)
 
     def delta(self, noise_level: float) -> float:
         left_out = (

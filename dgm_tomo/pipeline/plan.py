@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..ct.known import Material, Sheet
 from ..ct.settings import Settings
 from ..errors import InputError
 from ..machine import require_memory, usable_memory
+from ..prepare.outline import HULL, NONE
 from ..projectors.backends import choose_backend
 from ..projectors.geometry import DivergentBeam, Geometry, is_3d
 from ..survey.survey import Survey, survey
@@ -117,4 +119,26 @@ def _guesses_of(found: Survey, given: Settings) -> dict[str, Guess]:
             "--[no-]half-acquisition",
         ),
         "couple_slices": Guess(bool(found.coupled_rows), found.coupling_basis, "--[no-]couple-slices"),
+        **_guesses_of_material(found.material),
+        **_guesses_of_sheet(found.sheet),
     }
+
+
+def _guesses_of_material(material: Material | None) -> dict[str, Guess]:
+    if material is None:
+        return {}
+    sizes, off = " x ".join(f"{width:.4g}" for width in material.widths), "leave out --one-material"
+    how = {HULL: "of the shadow's edges, no shape assumed", NONE: "a cone's slices are not outlined"}.get(
+        material.outline, f"assumed, as one {sizes} across fits the shadow's edges"
+    )
+    fit = "fitted with a sketch of voids and material"
+    return {
+        "outline": Guess(material.outline, how, off),
+        "material_value": Guess(float(f"{material.value:.4g}"), f"the upper bound, {fit}", "--upper"),
+        "hardening": Guess(float(f"{material.hardening:.3g}"), f"a in y + a*y^2, {fit}", off),
+    }
+
+
+def _guesses_of_sheet(sheet: Sheet | None) -> dict[str, Guess]:
+    basis = "in voxels above the axis, where the sheet fits the data best"
+    return {"sheet_height": Guess(round(sheet.height, 1), basis, "--support")} if sheet else {}

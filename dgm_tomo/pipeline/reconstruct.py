@@ -53,6 +53,10 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
         Recognised from the data if not given.
     couple_slices : bool
         Solve neighbouring slices as one volume. By default where that predicts held-out views better.
+    one_material : bool
+        The object is one substance and voids: its outline, value and beam hardening are found and used.
+    thickness : float
+        The object is a sheet this thick, in the geometry's unit, square to the beam at angle zero.
     backend : "auto", "astra-cuda", "astra-cpu", "fourier" or "cone-cpu"
     workers : int
         Cores to use, by default all that the process may use.
@@ -89,11 +93,13 @@ def quietly(
     found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
     if is_lazy:
         return Reconstruction(
-            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings
+            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings, found.material
         )
     solved = solved_in_memory(source, settings, found)
     volume = solved.volume if len(shape) == 3 else solved.volume[0]
-    return Reconstruction(volume, found.center, solved.slices, [*found.warnings, *solved.warnings])
+    return Reconstruction(
+        volume, found.center, solved.slices, [*found.warnings, *solved.warnings], found.material
+    )
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:

@@ -10,8 +10,10 @@ from ..errors import InputError
 from ..prepare.air import contrast_of, find_air
 from ..prepare.counts import INTENSITIES, LINE_INTEGRALS, NO_AIR, brightest, kind_of_values, minus_log
 from ..prepare.gaps import filled
+from ..prepare.hardening import straightened
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
+from .sheet import level_without_sheet
 from .source import Source
 
 Samples = Mapping[int, np.ndarray]  # by row
@@ -26,6 +28,7 @@ class Conversion:
     contrast: float = 0.0  # the scan's, by which a row's air is judged
     usual_air: list[float] | None = None  # for a row that shows none: one level, or one for each view
     remove_stripes: bool = False
+    hardening: float = 0.0
 
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
         sinogram = as_float32(stored)
@@ -38,7 +41,9 @@ class Conversion:
         if self.usual_air is not None and np.any(whole := filled(sinogram)):
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
             sinogram -= air.correction(self.open_beam is not None) if air else usual
-        return remove_stripes(sinogram, source.geometry.angles) if self.remove_stripes else sinogram
+        if self.remove_stripes:
+            sinogram = remove_stripes(sinogram, source.geometry.angles)
+        return straightened(sinogram, self.hardening)
 
 
 def conversion_for(source: Source, samples: Samples, values: str | None) -> Conversion:
@@ -75,6 +80,16 @@ def _open_beam(source: Source, samples: Samples) -> float:
     if not level > 0:
         raise InputError("the intensities are not above the dark: check --values and --darks")
     return level
+
+
+def beside_sheet(conversion: Conversion, source: Source, samples: Samples) -> Conversion:
+    """A sheet leaves no air to be seen, but without flats its darkening with the tilt gives the open beam."""
+    if conversion.open_beam is None:
+        return conversion
+    mean = np.mean([filled(conversion.line_integrals(source, *sample)) for sample in samples.items()], axis=0)
+    level = min(level_without_sheet(mean, source.geometry.angles), 0)
+    air = "none seen, so the open beam is from the sheet's darkening with the tilt"
+    return dataclasses.replace(conversion, open_beam=conversion.open_beam * float(np.exp(-level)), air=air)
 
 
 def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[Conversion, list[str]]:

@@ -37,4 +37,5 @@ def is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) ->
         run.advance()
         return min(run.residuals)
 
-    return misfit(-1) < 0.9 * misfit(1)
+    # On a short arc the mirror image fits nearly as well, and now and then better.
+    return misfit(-1) < (0.9 if np.ptp(geometry.angles) > 2 else 0.7) * misfit(1)

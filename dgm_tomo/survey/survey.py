@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..ct.known import Material, Sheet
 from ..ct.scan import Scan
 from ..ct.settings import Settings
 from ..ct.slice_data import SliceData, examined
@@ -18,10 +19,20 @@ from ..prepare.center import NO_CENTER, center_of, telling_slices
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
-from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, VectorBeam, is_3d, require_center
+from ..projectors.geometry import (
+    ConeBeam,
+    DivergentBeam,
+    FanBeam,
+    Geometry,
+    VectorBeam,
+    is_3d,
+    require_center,
+)
 from . import direction
-from .conversion import Conversion, Samples, conversion_for, with_air
+from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
 from .coupling import coupling_for
+from .material import material_of
+from .sheet import placed, widest_sheet
 from .source import Source
 
 _SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
@@ -44,10 +55,14 @@ class Survey:
     warnings: list[str]
     coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
     coupling_basis: str = "the run began without it"
+    material: Material | None = None
+    sheet: Sheet | None = None
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Survey":
-        return cls(**{**fields, "conversion": Conversion(**fields["conversion"])})
+        kinds = {"conversion": Conversion, "material": Material, "sheet": Sheet}
+        parts = {name: kind(**fields[name]) for name, kind in kinds.items() if fields.get(name)}
+        return cls(**fields | parts)
 
     def scan(self, source: Source, settings: Settings, rows: range | None = None) -> Scan:
         """`rows` are those of a cone that are solved together, by default all."""
@@ -55,7 +70,8 @@ class Survey:
         if isinstance(geometry, ConeBeam) and rows is not None and len(rows) < count:
             geometry, count = geometry._for_rows(rows, count), len(rows)
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
-        return Scan(geometry, (count, views, columns), settings, source.projector, self.contrast)
+        shape = count, views, columns
+        return Scan(geometry, shape, settings, source.projector, self.contrast, self.material, self.sheet)
 
 
 def survey(
@@ -69,7 +85,9 @@ def survey(
     """`values` None is guessed. `among` keeps the samples to some rows, and is otherwise the whole scan."""
     stored = _samples(source, among or range(source.shape[0]))
     conversion, warnings = conversion_for(source, stored, values), list[str]()
-    if subtract_air and not settings.truncated:
+    if settings.thickness:
+        conversion = beside_sheet(conversion, source, stored)
+    elif subtract_air and not settings.truncated:
         conversion, warnings = with_air(conversion, source, stored)
     conversion = dataclasses.replace(conversion, remove_stripes=bool(remove_stripes))
     samples = {row: conversion.line_integrals(source, row, sample) for row, sample in stored.items()}
@@ -93,7 +111,47 @@ def survey(
         doubts.append(direction.REVERSED)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrasts[richest], richest
-    return Survey(conversion, *found, warnings + doubts)
+    surveyed = Survey(conversion, *found, warnings + doubts)
+    if settings.one_material or settings.thickness:
+        return _with_what_is_known(surveyed, source, trial, stored[richest])
+    return surveyed
+
+
+def _with_what_is_known(found: Survey, source: Source, settings: Settings, stored: np.ndarray) -> Survey:
+    """From the richest row."""
+    geometry, row, sheet = source.geometry, found.richest_row, None
+    if isinstance(geometry, VectorBeam) or source.projector:
+        raise InputError("one_material and thickness need a parallel, fan or cone beam: give support instead")
+    if isinstance(geometry, ConeBeam):
+        geometry = FanBeam(
+            geometry.angles, geometry.source_distance, geometry.detector_distance, geometry.pixel_size
+        )
+    sinogram, weights = (
+        found.conversion.line_integrals(source, row, stored),
+        source.weights_of(range(row, row + 1)),
+    )
+
+    def slice_in(sheet: Sheet | None) -> SliceData:
+        scan = Scan(geometry, source.shape, dataclasses.replace(settings, backend="fourier"), sheet=sheet)
+        return examined(scan, 0, sinogram, None if weights is None else weights[0])
+
+    if settings.thickness:
+        thickness, columns = settings.thickness / geometry.voxel_size, source.shape[-1]
+        if not 1 <= thickness <= 2 * columns:
+            raise InputError(
+                f"thickness is {thickness:.3g} voxels, and must be 1 to {2 * columns}: give it in the unit "
+                f"in which a voxel measures {geometry.voxel_size:.6g}"
+            )
+        sheet = placed(slice_in(widest_sheet(thickness, columns)), thickness)
+        grid_size = max(found.grid_size, slice_in(sheet).extent.size)
+        found = dataclasses.replace(found, sheet=sheet, grid_size=grid_size)
+    if settings.one_material:
+        material, doubts = material_of(slice_in(sheet), is_3d(source.geometry))
+        conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
+        found = dataclasses.replace(
+            found, conversion=conversion, material=material, warnings=found.warnings + doubts
+        )
+    return found
 
 
 def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
