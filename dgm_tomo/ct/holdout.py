@@ -19,6 +19,7 @@ _EVERY = 12
 _BANDS = 32
 _LONGEST_WAIT = 100
 _END_SHARE = 0.04
+_MOST_LENGTHENING = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +31,32 @@ class _Rule:
     band: float  # misfits above this frequency fade out
     patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
     extra_steps: int
+    wedge_pace: float  # the count grows by this times the missing arc over the measured one
 
     def last_step(self, best: int) -> float:
         return self.patience * best + self.extra_steps
 
 
 _USUAL = _Rule(
-    step_cost=3e-4, noise_share=0.45, floor_share=1.2, sparse=0, band=math.inf, patience=1.25, extra_steps=0
+    step_cost=3e-4,
+    noise_share=0.45,
+    floor_share=1.2,
+    sparse=0,
+    band=math.inf,
+    patience=1.25,
+    extra_steps=0,
+    wedge_pace=1.0,
 )
 # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
 _FOR_TV = _Rule(
-    step_cost=7e-5, noise_share=0.1, floor_share=1.4, sparse=0.4, band=0.7, patience=1.5, extra_steps=4
+    step_cost=7e-5,
+    noise_share=0.1,
+    floor_share=1.4,
+    sparse=0.4,
+    band=0.7,
+    patience=1.5,
+    extra_steps=4,
+    wedge_pace=0.8,
 )
 
 
@@ -53,7 +69,8 @@ class Holdout:
         self.possible = count >= LEAST_DIRECTIONS
         missing = coverage.missing
         # Views between fitted ones say nothing about the missing wedge; views beyond them do.
-        self._wedge = min(missing / (1 - missing), 1) if ends and missing > 0.05 else 0.0
+        self._unseen = missing / (1 - missing) if ends and missing > 0.05 else 0.0
+        self._wedge = min(self._unseen, 1)
         end = math.ceil(_END_SHARE * count) if self._wedge else 0
         held = max(2, round((count - 2 * end) / _EVERY))
         between = end + ((np.arange(held) + 0.5) * (count - 2 * end) / held).astype(int)
@@ -103,7 +120,12 @@ class Holdout:
             scores.append(self._error(run.current.residual, data_power, rule, spent))
         best = int(np.argmin(scores))
         count = vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
-        misfit = float(np.interp(count, np.arange(len(scores)), run.misfits))
+        # The arc's ends see only the wedge's margins. Its depths go on filling after those have settled.
+        if (lengthening := min(rule.wedge_pace * self._unseen, _MOST_LENGTHENING)) > 1:
+            count = max(count, min(count * lengthening, cap - 1))
+            while run.reason is None and run.current.n < count:
+                run.advance(1)
+        misfit = float(np.interp(count, np.arange(len(run.misfits)), run.misfits))
         return count, misfit / math.sqrt(self._kept_share)
 
     def least_error(self, problem: Problem, most_steps: int, row: int | None) -> float:

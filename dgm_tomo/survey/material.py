@@ -62,7 +62,7 @@ def material_of(data: SliceData, is_cone: bool) -> tuple[Material, list[str]]:
     if not (fits and is_clear(hardening, values)):
         hardening, value = 0.0, factor_for(values, lengths) if lengths.any() else value
     voxel = data.scan.geometry.voxel_size
-    widths = [width * voxel for width in best.outline.widths]
+    widths = [float(width * voxel) for width in best.outline.widths]
     material = Material(value / voxel, hardening, NONE if is_cone else best.outline.shape, widths)
     return material, _doubts(data, best) if fits else [_CONTRADICTED]
 
