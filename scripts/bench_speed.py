@@ -48,12 +48,16 @@ def passes(case: Case, penalty: str = "nonneg", fan: bool = False) -> list[objec
     floor = direct_pass(stack[0], case.angles)
     quick = case.size <= 1024 and penalty == "nonneg"
     before = in_turns(floor, rounds=9)[0]
-    (seconds,) = in_turns(
-        partial(dt.reconstruct, stack, geometry, penalty=penalty, workers=1), rounds=1 + quick
-    )
+    solve = partial(dt.reconstruct, stack, geometry, penalty=penalty, workers=1)
+    seconds, uncoupled = in_turns(solve, partial(solve, couple_slices=False), rounds=1 + quick)
     unit = min(before, in_turns(floor, rounds=9)[0])
     name = f"{case.size}², {'fan, ' * fan}{case}"
-    return [name, penalty, seconds / SLICES, f"{seconds / SLICES / unit:.1f}"]
+    return [
+        name,
+        penalty,
+        seconds / SLICES,
+        *(f"{time / SLICES / unit:.1f}" for time in (seconds, uncoupled)),
+    ]
 
 
 def rows(size: int, views: int) -> Iterator[list[object]]:
@@ -85,7 +89,7 @@ if __name__ == "__main__":
         dt.reconstruct(small.sinogram(), small.angles, penalty=warming)
     shapes = [shape for shape in [(1024, 720), (2048, 1500)] if sys.argv[1:] in ([], [str(shape[0])])]
     table(
-        "32 slices, one core | penalty | seconds a slice | direct passes",
+        "32 slices, one core | penalty | seconds a slice | direct passes | uncoupled",
         (r for s in shapes for r in rows(*s)),
     )
     print("\n" + two_cores(Case("shepp_logan", 1024, 720, 1e4)))

@@ -1,4 +1,4 @@
-"""The stop in stacks, where slices share their calibration. A path as argument gets a vertical cut."""
+"""The stop in uncoupled stacks, whose slices share calibrations. A path as argument gets a vertical cut."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -32,8 +32,9 @@ UNRELATED = [
 ]
 
 
-def solved(stack: np.ndarray, case: Case, penalty: str) -> dt.Reconstruction:
-    return dt.reconstruct(stack, case.angles, penalty=penalty, center=(case.size - 1) / 2, workers=1)
+def solved(stack: np.ndarray, case: Case, penalty: str, couple: bool | None = False) -> dt.Reconstruction:
+    options = {"center": (case.size - 1) / 2, "workers": 1, "couple_slices": couple}
+    return dt.reconstruct(stack, case.angles, penalty=penalty, **options)
 
 
 def losses(case: Case, penalty: str) -> list[float]:
@@ -55,7 +56,7 @@ def loss_among_strangers(penalty: str) -> float:
     cases = [UNRELATED[k] for k in np.random.default_rng(0).permutation(len(UNRELATED))]
     stack = np.stack([case.sinogram() / case.sinogram().max() for case in cases])
     truths = [case.truth / case.sinogram().max() for case in cases]
-    slices = zip(solved(stack, cases[0], penalty).volume, stack, truths, strict=True)
+    slices = zip(solved(stack, cases[0], penalty, None).volume, stack, truths, strict=True)
     return max(psnr(solved(data, cases[0], penalty).volume, true) - psnr(x, true) for x, data, true in slices)
 
 

@@ -33,6 +33,11 @@ SCANS = [
 FULL = [Case(name, size, views, photons) for name, size in OBJECTS for views, photons in SCANS]
 LIMITED = [Case(name, size, *scan) for name, size in OBJECTS for scan in [(140, 1e3, 140), (100, 1e5, 120)]]
 # These played no part.
+SHORT = [
+    Case(name, size, *scan)
+    for name, size in [("shepp_logan", 224), ("foam", 208), ("grains", 176), ("moon", 216)]
+    for scan in [(90, 3e3, 45), (120, 3e4, 60), (75, 1e4, 75)]
+]
 UNSEEN = [
     Case(name, size, *scan)
     for name, size in [
@@ -78,7 +83,12 @@ def variants(case: Case) -> list[list[object]]:
 
 
 if __name__ == "__main__":
-    groups = [("180°", FULL), ("180°, unseen", UNSEEN), ("120° and 140°", LIMITED)]
+    groups = [
+        ("180°", FULL),
+        ("180°, unseen", UNSEEN),
+        ("120° and 140°", LIMITED),
+        ("45° to 75°, unseen", SHORT),
+    ]
     header = "penalty | arc | cases | mean loss, dB | worst loss, dB | worst case"
     table(header, (losses(label, cases, penalty) for penalty in ("nonneg", "tv") for label, cases in groups))
     example = Case("shepp_logan", 256, 180, 1e4)

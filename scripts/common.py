@@ -74,14 +74,19 @@ def exact(name: str, size: int, views: int, arc: float = 180) -> tuple[np.ndarra
 
 
 @functools.cache
-def exact_stack(name: str, size: int, views: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbouring slices of a 3D object, and their sinograms. Each is the mean of two planes."""
+def exact_stack(
+    name: str, size: int, views: int, rows: int, planes: int = 2
+) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring slices of a 3D object, and their sinograms. Each is the mean of some planes."""
     if name in _ROUGHNESS:
         return phantoms.textured_rod(size, rows, half_turn(views), _ROUGHNESS[name])
     thing, rays = getattr(phantoms, name)(size, size / 3), phantoms.parallel_rays(half_turn(views), size)
-    cuts = [[thing.cut(row - (rows - 1) / 2 + dz) for dz in (-0.25, 0.25)] for row in range(rows)]
-    images = [np.mean([cut.image(size, samples=3) for cut in pair], axis=0) for pair in cuts]
-    sinograms = [np.mean([cut.integrals(rays, 2) for cut in pair], axis=0) for pair in cuts]
+    cuts = [
+        [thing.cut(row - (rows - 1) / 2 + dz) for dz in (np.arange(planes) + 0.5) / planes - 0.5]
+        for row in range(rows)
+    ]
+    images = [np.mean([cut.image(size, samples=3 * planes // 2) for cut in each], axis=0) for each in cuts]
+    sinograms = [np.mean([cut.integrals(rays, planes) for cut in each], axis=0) for each in cuts]
     return np.array(images), np.array(sinograms)
 
 
@@ -112,7 +117,7 @@ class Case:
             exact(self.name, self.size, self.views, self.arc)[1], self.photons, seed=seed
         )
 
-    def stack(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def stack(self, rows: int, planes: int = 2) -> tuple[np.ndarray, np.ndarray]:
         """The true volume and the noisy sinograms, for the name of a 3D object."""
-        volume, sinograms = exact_stack(self.name, self.size, self.views, rows)
+        volume, sinograms = exact_stack(self.name, self.size, self.views, rows, planes)
         return volume, phantoms.photon_noise(sinograms, self.photons, seed=5)

@@ -6,8 +6,13 @@ import numpy as np
 
 from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty
 from ..solver.total_variation import LineSolvedTV, TotalVariation
+from . import spectrum
+from .slice_data import SliceData
+from .weighting import Ramp
 
 _WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
+_REACHES = 0.5, 1.6
+_REACH_IN_3D = 1.0
 
 
 def named_penalty(
@@ -15,9 +20,11 @@ def named_penalty(
     weight: float | None,
     constraint: Box | Nonnegative,
     pilot: Callable[[], np.ndarray],
-    damped: bool,
+    reach: float | None,
 ) -> Penalty:
-    """`pilot` gives a rough image whose projections sum to the data's sum. `damped` is of the weighting."""
+    """`pilot` gives a rough image whose projections sum to the data's sum. TV is solved along lines
+    if it has a `reach`.
+    """
     if not isinstance(name, str):
         return name
     if name == "nonneg":
@@ -29,7 +36,19 @@ def named_penalty(
         weight = _WEIGHTS[name] * _typical_value(pilot())
     if name == "l1":
         return L1(weight, constraint)
-    return (LineSolvedTV if damped else TotalVariation)(weight, constraint)
+    return LineSolvedTV(weight, constraint, reach=reach) if reach else TotalVariation(weight, constraint)
+
+
+def reach_for(data: SliceData, ramp: Ramp) -> float:
+    """Of TV's inner solver: long where the image is smooth over many pixels."""
+    if len(data.sinogram.shape) == 3:
+        return _REACH_IN_3D
+    f = spectrum.frequencies(len(data.power))
+    # Sharp edges far apart give a level spectrum here. Specks and textures make it rise.
+    edges = (data.power - spectrum.noise_variance(data.power)) * f**3
+    fine, coarse = (edges[(f >= low) & (f < 3 * low)].sum() / low for low in (0.1, 0.02))
+    by_size = len(f) / 1400 if fine < 0.9 * coarse else 0
+    return float(np.clip(max(0.055 / ramp.knee, by_size), *_REACHES))
 
 
 def _typical_value(image: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ..solver.stopping import Discrepancy, Run, Stop
 from . import coarse
 from .coarse import ALPHA
 from .mass_limit import MassLimit
-from .named_penalties import named_penalty
+from .named_penalties import named_penalty, reach_for
 from .priors import constraint_of, has_start, start_of
 from .rowwise import RowwisePenalty
 from .slice_data import SliceData
@@ -45,8 +45,8 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
         return _rough_image(pilot) * (_STACK_TV if data.is_stack and settings.is_tv else 1)
 
     damped = tuning.ramp is not None and not settings.proved
-    weight = tuning.penalty_weight
-    penalty = named_penalty(settings.penalty, weight, constraint, rough_image, damped)
+    reach = reach_for(full, tuning.ramp) if damped and tuning.ramp else None
+    penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, rough_image, reach)
     if damped and isinstance(penalty, Box | Nonnegative):
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)

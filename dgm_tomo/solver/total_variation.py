@@ -11,7 +11,7 @@ from .arrays import Array, extrapolated, like, namespace
 from .penalties import Box, Nonnegative, Penalty, Unconstrained
 
 _COLD_STEPS = 300
-_HANDOVER = 40  # calls
+_HANDOVER = 90  # calls
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,7 @@ class LineSolvedTV(TotalVariation):
     """
 
     line_steps: int = 3
+    reach: float = 1.6  # ADMM's ρ: more flattens wide parts sooner, and dims specks
 
     def _warm_started(self, steps: int | None = None, field: Array = None) -> Callable[[Array], Array]:
         box, lines, calls = _as_box(self.constraint or Unconstrained()), None, 0
@@ -88,7 +89,7 @@ class LineSolvedTV(TotalVariation):
                 return later(xi)
             from .total_variation_lines import Denoiser
 
-            lines = lines or Denoiser(xi, self.weight, *box._limits(xi))
+            lines = lines or Denoiser(xi, self.weight, self.reach, *box._limits(xi))
             x = lines(xi, self.line_steps)
             if calls == _HANDOVER:
                 later, lines = TotalVariation._warm_started(self, None, lines.field), None

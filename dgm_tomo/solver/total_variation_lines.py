@@ -15,7 +15,6 @@ import numpy as np
 # Finite-math flags stay off: a missing bound is infinite.
 _compiled = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 
-_RHO = {2: 1.6, 3: 1.0}  # by the number of axes: the product's cross terms slow the finest detail
 _KAPPA = 0.05
 _LAMBDA = 1.8
 # x takes this share of a change in ξ at once. With none or all of it, the outer momentum builds up ripples.
@@ -25,14 +24,16 @@ _LEAD = 0.5
 class Denoiser:
     """Each call goes on from where the last one ended."""
 
-    def __init__(self, like: np.ndarray, weight: float, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, like: np.ndarray, weight: float, rho: float, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
         self._shape, real = (1, *like.shape)[-3:], like.dtype.type
         self.field = np.zeros((like.ndim, *like.shape), real)  # w
         self._w = self.field.reshape(like.ndim, *self._shape)
         self._v, self._kept = np.zeros(self._shape, real), np.zeros(self._shape, real)
         self._bounds = _as_rows(lower, like.shape), _as_rows(upper, like.shape)
-        self._constants = tuple(map(real, (weight, _RHO[like.ndim], _KAPPA, _LAMBDA, _LEAD)))
-        self._lines = tuple(_factored(n, _RHO[like.ndim] / (1 + _KAPPA)).astype(real) for n in self._shape)
+        self._constants = tuple(map(real, (weight, rho, _KAPPA, _LAMBDA, _LEAD)))
+        self._lines = tuple(_factored(n, rho / (1 + _KAPPA)).astype(real) for n in self._shape)
 
     def __call__(self, xi: np.ndarray, steps: int) -> np.ndarray:
         volume, x = np.ascontiguousarray(xi).reshape(self._shape), np.empty(self._shape, xi.dtype)
