@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from common import Case, in_turns, table
@@ -42,7 +43,7 @@ def rows(cases: list[Case]) -> Iterator[list[object]]:
             for penalty in (converged, projection, lines)
         )
         xi = np.float32(case.truth + np.random.default_rng(0).normal(0, 0.1, case.truth.shape))
-        calls = [lambda primal=fresh_primal(penalty), xi=xi: primal(xi) for penalty in (projection, lines)]
+        calls = [partial(fresh_primal(penalty), xi) for penalty in (projection, lines)]
         before, now = in_turns(*calls, rounds=15)
         yield [f"{case.size}², {case}", *(limit - score for score in reached), now / before]
 

@@ -19,23 +19,28 @@ ALPHA = 3.0  # of the momentum
 _SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # of the columns; few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
 _MOST_FITTED = 0.45  # the steps' summed gain at the cut-off
+_STACK_SHARE = 0.4  # of a slice's rates: a stack damps all that differs from row to row
 
 
 def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:
     """The fewest that serve a run of `count` steps, each fitting the share `gain` of a low frequency."""
-    scan, columns = data.scan, data.scan.setup.columns
-    settings = scan.settings
-    suits = settings.only_clips and settings.accelerate and scan.backend == "fourier" and not scan.fixed_grid
-    if ramp is None or not suits or data.trust is not None or scan.material or scan.sheet:
+    columns = data.scan.setup.columns
+    if ramp is None or not can_coarsen(data):
         return columns
     gain_so_far = gain * (count**2 + 7 * count) / 8.5  # with momentum
-    rates = fitting_rates(data, ramp)
+    rates = fitting_rates(data, ramp) * (_STACK_SHARE if data.is_stack else 1)
     for share in _SHARES:
         fewer = ducc0.fft.good_size(math.ceil(share * columns), True)
         allowed = _MOST_FITTED * min(1, 4 * share**2)  # the wider the rest, the more its small gains add up
         if fewer >= _FEWEST_COLUMNS and gain_so_far * rates[fewer:].max(initial=0) <= allowed:
             return fewer
     return columns
+
+
+def can_coarsen(data: SliceData) -> bool:
+    scan, settings = data.scan, data.scan.settings
+    has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.trust is not None
+    return settings.only_clips and settings.accelerate and scan.backend == "fourier" and not has_pixels
 
 
 def fitting_rates(data: SliceData, ramp: Ramp) -> np.ndarray:
