@@ -24,10 +24,15 @@ class Capacity:
     rows_per_read: int
 
 
+def _images_of_material(scan: Scan) -> int:
+    """The outline, the bounds made from it, and the start."""
+    return 5 if scan.material else 0
+
+
 def bytes_per_solve(scan: Scan, size: int) -> int:
     """For one slice, or a whole cone-beam volume, on a grid `size` wide."""
     setup = scan.setup_for(size)
-    images, sinograms = 8, 8
+    images, sinograms = 8 + _images_of_material(scan), 8
     if scan.settings.is_tv:
         images += 2 * len(setup.image_shape) + 2 * (len(setup.image_shape) == 2)
     if scan.backend == "fourier":
@@ -37,7 +42,10 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
 
 
 def bytes_per_coupled_block(scan: Scan, found: Survey, stored_row_bytes: int) -> int:
-    setup, images = scan.setup_for(found.grid_size), 14 if scan.settings.is_tv else 7
+    setup, images = (
+        scan.setup_for(found.grid_size),
+        (14 if scan.settings.is_tv else 7) + _images_of_material(scan),
+    )
     row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
     return (found.coupled_rows + 2 * HALO) * (row + 2 * stored_row_bytes)
 
