@@ -1,4 +1,4 @@
-"""The command's time and peak memory as stacks grow. Linux only."""
+"""The command's time and peak memory as stacks grow. Linux only. `stacks` leaves out the cone."""
 
 import subprocess
 import sys
@@ -38,20 +38,20 @@ def run(folder: Path, flags: str = "--angles 0:180 --layout sinograms") -> tuple
 
 def stacks(folder: Path) -> Iterator[list[object]]:
     def write(size: int, views: int, slices: int, compressed: bool = False) -> str:
-        stack = np.broadcast_to(Case("shepp_logan", size, views, 1e4).sinogram(), (slices, views, size))
+        stack = np.stack([Case("shepp_logan", size, views, 1e4).sinogram(seed) for seed in range(slices)])
         stack, compression = (stack.swapaxes(0, 1), "zlib") if compressed else (stack, None)
         tifffile.imwrite(folder / "in.tif", stack, photometric="minisblack", compression=compression)
         return f"{slices} × {views} × {size}" + ", compressed projections" * compressed
 
     write(64, 60, 1)
     run(folder)  # compiles
-    for slices in 8, 80:
+    for slices in 160, 80:
         yield [write(1024, 720, slices), *run(folder)]
+    yield ["the same, uncoupled", *run(folder, "--angles 0:180 --layout sinograms --no-couple-slices")]
     flags = "--angles 0:180 --layout sinograms --workers"
     one, two = in_turns(lambda: run(folder, f"{flags} 1"), lambda: run(folder, f"{flags} 2"), rounds=2)
-    yield ["the same, one core over two", f"ratio {one / two:.2f}", ""]
-    for slices in 8, 80:
-        yield [write(1024, 720, slices, compressed=True), *run(folder, "--angles 0:180 --layout projections")]
+    yield ["the same, coupled, one core over two", f"ratio {one / two:.2f}", ""]
+    yield [write(1024, 720, 80, compressed=True), *run(folder, "--angles 0:180 --layout projections")]
     yield [write(2048, 1500, 16), *run(folder)]
 
 
@@ -73,6 +73,9 @@ def cone(folder: Path, size: int = 256, views: int = 360) -> Iterator[list[objec
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         table("stack | seconds | peak memory, GB", stacks(Path(name)))
-        table("cone, 256³, 360 views | seconds | peak memory, GB | over volume plus data", cone(Path(name)))
+        if sys.argv[1:] != ["stacks"]:
+            table(
+                "cone, 256³, 360 views | seconds | peak memory, GB | over volume plus data", cone(Path(name))
+            )
     (seconds,) = in_turns(lambda: subprocess.check_output([sys.executable, "-m", "dgm_tomo", "--help"]))
     print(f"\n--help: {seconds:.2f} s")
