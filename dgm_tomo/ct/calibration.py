@@ -18,6 +18,7 @@ from .stacking import part_of, sample_rows
 from .tuning import Tuning, ramp_for, tuned
 
 _USUAL_COUNT = 5  # the first guess for the grid
+_STACK_TV_HASTE = 2.0  # its lighter weight lets in the aliasing of clean data sooner
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,8 @@ def _on_grid(data: SliceData, tuning: Tuning, watch: Callable[[], None]) -> Cali
     sample = part_of(data, rows) if is_sampled else data
     settings, problem = data.scan.settings, problem_for(sample, tuning)
     quick = settings.accelerate and settings.precondition and not isinstance(problem.penalty, Entropy)
-    count, misfit = sample.holdout.best_step(problem, sample.power, quick, settings.cap, watch)
+    haste = quick * (_STACK_TV_HASTE if data.is_stack and settings.is_tv else 1.0)
+    count, misfit = sample.holdout.best_step(problem, sample.power, haste, settings.cap, watch)
     if settings.penalty in ("tv", "l1"):
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:

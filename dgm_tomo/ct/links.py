@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..prepare.air import pixel_noise
 from . import spectrum
 from .slice_data import SliceData
 from .weighting import Ramp
@@ -18,6 +19,7 @@ _TOLERATED_CHANGE = 3.0  # over the noise; beyond it a link gives way
 _SOUND_BAND = 0.15  # above it, stripes and noise differ from row to row even within one volume
 _STRANGE = 0.25  # the squared change, over the two slices' squared detail
 _SUDDEN = 4.0  # the squared change, over that of the links around it
+_OTHER_DOSE = 2.5  # the ratio of the noise levels
 _CHANCE = 6.0  # standard deviations
 FEWEST_ROWS = 3
 
@@ -57,6 +59,9 @@ def linked_runs(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> l
 
 
 def _are_strangers(a: SliceData, b: SliceData, change: np.ndarray) -> bool:
+    quieter, noisier = sorted(pixel_noise(data.sinogram) for data in (a, b))
+    if noisier > _OTHER_DOSE * quieter:  # one stop cannot suit both
+        return True
     # Two objects can differ in their masses or only in their edges.
     for order in 1, 2:
         size, doubt = _above_noise(change, a, b, order)

@@ -55,6 +55,12 @@ def test_a_volume_gains_and_stops_at_a_crossing(penalty):
     assert phantoms.psnr(coupled.volume, TRUTH) > phantoms.psnr(alone.volume, TRUTH) + 0.7
 
 
+def test_a_slice_of_another_dose_is_not_held_back_by_its_neighbours():
+    data = DATA.copy()
+    data[9] = scanned(CUTS, photons=1e6)[1][9]
+    assert [found.coupled for found in solved(data).slices] == [row != 9 for row in range(ROWS)]
+
+
 @pytest.mark.filterwarnings("ignore:200 values were not finite")
 @pytest.mark.parametrize("kind", ["fan", "gaps", "weights", "truncated", "half", "bounded"])
 def test_every_kind_of_scan_gains(kind):
