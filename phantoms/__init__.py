@@ -1,16 +1,20 @@
 """Analytic objects, their exact line integrals, and noise. Shares no code with the projectors."""
 
 from .ellipsoids import Ellipsoids, cone_rays, fan_rays, parallel_rays
-from .noise import hardened, matthews, photon_noise, psnr
+from .noise import hardened, matthews, photon_noise, psnr, registered
 from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
 from .plates import OUTLINES, plate
 from .pores import porous
+from .raw import RawScan, raw_scan
+from .scanner import Scanner, rod, tube
 from .textures import textured
 from .waves import textured_rod
 
 __all__ = [
     "OUTLINES",
     "Ellipsoids",
+    "RawScan",
+    "Scanner",
     "asymmetric",
     "asymmetric_3d",
     "cone_rays",
@@ -26,8 +30,12 @@ __all__ = [
     "plate",
     "porous",
     "psnr",
+    "raw_scan",
+    "registered",
+    "rod",
     "sheet",
     "shepp_logan",
     "textured",
     "textured_rod",
+    "tube",
 ]

@@ -26,3 +26,21 @@ def matthews(image: np.ndarray, truth: np.ndarray) -> float:
 
 def psnr(image: np.ndarray, truth: np.ndarray) -> float:
     return float(10 * np.log10(float(truth.max()) ** 2 / np.mean((image - truth) ** 2)))
+
+
+def registered(volume: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Moved onto the truth, as no scan tells where a sample stood that moved."""
+    from scipy.ndimage import fourier_shift
+    from scipy.optimize import minimize
+
+    mirrored = np.concatenate([volume, volume[::-1]])
+    spectrum = np.fft.rfftn(mirrored)
+
+    def moved(shift: np.ndarray) -> np.ndarray:
+        return np.fft.irfftn(fourier_shift(spectrum, shift, volume.shape[-1]), mirrored.shape, (0, 1, 2))[
+            : len(volume)
+        ]
+
+    return moved(
+        minimize(lambda shift: -psnr(moved(shift), truth), np.zeros(3), options={"eps": 1e-3, "maxiter": 8}).x
+    )

@@ -1,5 +1,6 @@
 """The flags. Each has the name of its Python keyword, and the library holds the defaults and the checks."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,9 @@ SCAN = [
     option("--angle-unit", type=Choice(["deg", "rad"]), help="Recognised from a file's span by default."),
     _switch("--reverse-angles", "The scan turns the other way."),
     option("--flats", metavar="PATH", help="Open-beam frames: a file, folder or glob."),
+    option(
+        "--flats-after", metavar="PATH", help="Flats taken after the scan. Each view gets its share of both."
+    ),
     option("--darks", metavar="PATH", help="Frames without beam."),
     option("--values", type=Choice(["line-integrals", "intensities"]), help="Recognised by default."),
     option(
@@ -36,8 +40,20 @@ SCAN = [
     ),
     option("--slices", metavar="A:B", help="Read only slices A to B - 1."),
     option("--center", type=float, help="The rotation axis as a column index. Found by default."),
+    option(
+        "--tilt",
+        type=float,
+        callback=lambda _, __, degrees: None if degrees is None else math.radians(degrees),
+        help="The axis's angle from the detector's columns, in degrees. Found by default.",
+    ),
+    option(
+        "--correct",
+        metavar="auto|none|LIST",
+        help="Faults to mend: auto by default, or such as auto,-rings or zingers,tilt. The names: zingers, "
+        "flats, beam, borders, starvation, rings, tilt, motion, and hardening, which auto leaves out.",
+    ),
     option("--size", type=int, help="The side of the image, which crops or pads. The columns by default."),
-    _switch("--remove-stripes", "Filter the stripes that cause rings."),
+    _switch("--remove-stripes", "Algotom's filters against rings, in place of the correction."),
     _switch("--subtract-air/--no-subtract-air", "Remove offset and flicker seen in the air. On by default."),
     _switch("--truncated/--no-truncated", "The object is wider than the detector. Recognised by default."),
     _switch(

@@ -72,11 +72,13 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
 
     reasons = Counter(record["stop_reason"] for record in report["slices"])
     truncated = sum(record["truncated"] for record in report["slices"])
+    fixed = report["settings"]["support"] is not None
+    grid = "on the mask's grid, which may not grow" if fixed else "solved on a wider grid"
     lines = {
         "stopped by": ", ".join(f"{reason} ({count})" for reason, count in reasons.items()),
         "iterations": span("iterations", "d"),
         "noise level": span("noise_level", ".3g"),
-        **({"truncated slices": f"{truncated}, solved on a wider grid"} if truncated else {}),
+        **({"truncated slices": f"{truncated}, {grid}"} if truncated else {}),
         "wrote": f"{output}, with {output.stem}.json and {output.stem}.png, in {seconds:.1f} s",
     }
     click.echo("\n".join(f"{name:<17}{text}" for name, text in lines.items()))

@@ -8,6 +8,7 @@ from ..solver.arrays import rms
 from ..solver.stopping import StopReason
 from .holdout import LEAST_DIRECTIONS
 from .results import SliceResult
+from .scan import Briefing, Scan
 from .slice_data import SliceData
 
 _FAR_ABOVE = 2.0  # the residual over the pixel noise
@@ -19,12 +20,21 @@ _INTENSITIES = (
     "dgm_tomo.prepare.line_integrals, or check --values and --flats"
 )
 _OFFSET = "the air beside the object is not at zero: remove the offset with dgm_tomo.prepare.subtract_air"
-_FLICKER = (
-    "the brightness flickers from view to view: normalise each view, by a beam monitor or, if air shows "
-    "beside the object and the command has not done so, with dgm_tomo.prepare.subtract_air"
+_OFFSET_REMAINS = (
+    "the air beside the object is still not at zero after its correction: check the flats and darks"
 )
+_FLICKER = "the brightness flickers from view to view: normalise each view by a beam monitor"
+_OR_BY_AIR = " or, if air shows beside the object, with dgm_tomo.prepare.subtract_air"
 _STRIPES = (
-    "the residual has stripes, which make rings: use --remove-stripes (dgm_tomo.prepare.remove_stripes)"
+    'the residual has stripes, which make rings: give --correct auto,rings (correct="auto,rings"), or '
+    "--remove-stripes (dgm_tomo.prepare.remove_stripes)"
+)
+_STRIPES_REMAIN = (
+    "stripes remain after their correction, and make rings: check the flats, or try --remove-stripes"
+)
+_TOO_LITTLE_FOR_TV = (
+    "the data do not support TV: with so few views and counts it draws sharp edges and cracks where there "
+    "are none. Use the default penalty, whose image is blurred where the data are silent"
 )
 _TRUNCATION = (
     "the views are truncated, but the grid may not grow, so the image may have a bright rim: "
@@ -54,10 +64,10 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, settings = pixel_noise(sinogram), data.scan.settings
-    matters = contrast_of(sinogram) > FAINT * data.scan.contrast
-    found = (
-        _of_values(sinogram, data.scan.contrast) if matters and not data.scan.sheet else []
-    )  # it has no air
+    briefing = data.scan.briefing
+    matters = contrast_of(sinogram) > FAINT * briefing.contrast
+    found = _of_values(sinogram, briefing) if matters and not data.scan.sheet else []  # a sheet has no air
+    found += [_TOO_LITTLE_FOR_TV] * (settings.is_tv and _is_too_little_for_tv(data, sinogram))
     found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
@@ -69,32 +79,41 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
-        found += _of_residual(residual, data.scan.setup.center, noise, rms(sinogram), explained=bool(found))
+        found += _of_residual(residual, data.scan, noise, rms(sinogram), bool(found or briefing.unmended))
     return list(dict.fromkeys(found))
 
 
-def _of_values(sinogram: np.ndarray, contrast: float) -> list[str]:
+def _is_too_little_for_tv(data: SliceData, sinogram: np.ndarray) -> bool:
+    return False
+
+
+def _flicker(briefing: Briefing) -> str:
+    return _FLICKER + _OR_BY_AIR * ("air" not in briefing.mended)
+
+
+def _of_values(sinogram: np.ndarray, briefing: Briefing) -> list[str]:
     if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
         return [_INTENSITIES]
-    air = find_air(sinogram, contrast)
+    air = find_air(sinogram, briefing.contrast)
     if not air:
         return []
-    return [_FLICKER] * air.flickers + [_OFFSET] * bool(air.offset)
+    offset = _OFFSET_REMAINS if "air" in briefing.mended else _OFFSET
+    return [_flicker(briefing)] * air.flickers + [offset] * (
+        bool(air.offset) and "rings" not in briefing.mended
+    )
 
 
-def _of_residual(
-    residual: np.ndarray, center: float, noise: float, signal: float, explained: bool
-) -> list[str]:
+def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool) -> list[str]:
     size = rms(residual)
     if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
-    found, far_above = [], size > _FAR_ABOVE * noise
-    stripes, chance = _stripes(residual, center), size / np.sqrt(len(residual))
+    found, briefing, far_above = [], scan.briefing, size > _FAR_ABOVE * noise
+    stripes, chance = _stripes(residual, scan.setup.center), size / np.sqrt(len(residual))
     many = rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
-        found.append(_STRIPES)
+        found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.unmended)
     if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
-        found.append(_FLICKER)
+        found += [_flicker(briefing)] * (not briefing.unmended)
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
         found.append(_MISFIT)

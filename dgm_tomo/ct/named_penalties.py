@@ -33,7 +33,7 @@ def named_penalty(
         mass = float(pilot().sum(dtype=float))
         return Entropy(mass, getattr(constraint, "support", None)) if mass > 0 else constraint
     if weight is None:
-        weight = _WEIGHTS[name] * _typical_value(pilot())
+        weight = _WEIGHTS[name] * typical_value(pilot())
     if name == "l1":
         return L1(weight, constraint)
     return LineSolvedTV(weight, constraint, reach=reach) if reach else TotalVariation(weight, constraint)
@@ -51,7 +51,7 @@ def reach_for(data: SliceData, ramp: Ramp) -> float:
     return float(np.clip(max(0.055 / ramp.knee, by_size), *_REACHES))
 
 
-def _typical_value(image: np.ndarray) -> float:
+def typical_value(image: np.ndarray) -> float:
     """Nine tenths of the object's mass lie at lower values, however little of the grid it fills."""
     values = np.sort(np.abs(image).ravel()[:: 1 + 2 * (image.size // 2**19)])
     mass = np.cumsum(values, dtype=float)

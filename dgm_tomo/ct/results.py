@@ -44,12 +44,28 @@ class SliceResult:
         return self.why_unproved is None
 
 
+@dataclass(frozen=True)
+class Correction:
+    """A fault that was mended: its `name` in `correct`, its `size` in its `unit`, and the printed line.
+
+    The misfits are those of held-out views in a few binned slices, as a share of those views' values.
+    They are None where no such fit can be made.
+    """
+
+    name: str
+    size: float
+    unit: str
+    description: str
+    misfit_before: float | None
+    misfit_after: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
     """`volume` is float32, in attenuation per unit length; `center` is the axis that was used.
 
     `material` is what `one_material` found: its `value`, its `hardening`, the `outline` that was assumed
-    (circle, ellipse, hull or none) and that shape's `widths`.
+    (circle, ellipse, hull or none) and that shape's `widths`. `corrections` lists what `correct` mended.
     """
 
     volume: Array
@@ -57,6 +73,7 @@ class Reconstruction:
     slices: Sequence[SliceResult]
     warnings: Sequence[str]
     material: Material | None = None
+    corrections: Sequence[Correction] = ()
 
 
 def merged_warnings(by_slice: Iterable[tuple[int, Iterable[str]]], count: int) -> list[str]:

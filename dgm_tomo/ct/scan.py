@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -32,11 +32,22 @@ class Extent:
     cramped: bool  # the views are cut off, yet the grid may not grow
 
 
+@dataclass(frozen=True)
+class Briefing:
+    """What the survey knows, which decides only what is worth a warning in a slice."""
+
+    contrast: float = 0.0
+    mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
+    unmended: Sequence[str] = ()  # what it has warned of already
+
+
+_UNBRIEFED = Briefing()
+
+
 class Scan:
     """`settings` must have `center` and `size`.
 
-    With `projector`, every slice is solved on that one's grid. `contrast` is the stack's, and decides
-    only which faults are worth a warning.
+    With `projector`, every slice is solved on that one's grid.
     """
 
     def __init__(
@@ -45,13 +56,13 @@ class Scan:
         shape: tuple[int, ...],
         settings: Settings,
         projector: Projector | None = None,
-        contrast: float = 0.0,
+        briefing: Briefing = _UNBRIEFED,
         material: Material | None = None,
         sheet: Sheet | None = None,
     ) -> None:
         self.material, self.sheet = material, sheet
         assert settings.center is not None and settings.size is not None
-        self.geometry, self.settings, self._borrowed, self.contrast = geometry, settings, projector, contrast
+        self.geometry, self.settings, self._borrowed, self.briefing = geometry, settings, projector, briefing
         self.setup = Setup(
             geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
         )

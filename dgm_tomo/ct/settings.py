@@ -14,9 +14,11 @@ from ..machine import usable_cores
 from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.stopping import DEFAULT_TAU
 from ..solver.total_variation import TotalVariation
+from .correction_names import Chosen, chosen
 
 PENALTIES = ("nonneg", "tv", "l1", "entropy")
 _DEFAULT_CAP = 2000
+_STEEPEST_TILT = 0.5
 _SWITCHES = (
     "accelerate",
     "precondition",
@@ -55,6 +57,8 @@ class Settings:
     couple_slices: bool | None = None
     one_material: bool = False
     thickness: float | None = None
+    correct: str = "none"
+    tilt: float | None = None
 
     @classmethod
     def from_options(cls, options: dict[str, Any], others: Sequence[str] = ()) -> "Settings":
@@ -81,6 +85,16 @@ class Settings:
             raise InputError("iterations and noise_level are two ways to stop: give only one")
         if self.proved and self.stops_itself:
             raise InputError("no theorem covers a measured noise level: give noise_level or iterations")
+        if isinstance(self.correct, list | tuple | set):
+            object.__setattr__(self, "correct", ",".join(sorted(map(str, self.correct))) or "none")
+        chosen(self.correct)
+        if self.tilt is not None:
+            require_number("tilt", self.tilt)
+            if abs(self.tilt) > _STEEPEST_TILT:
+                raise InputError(
+                    f"the tilt must be within {np.degrees(_STEEPEST_TILT):.0f} degrees, and is "
+                    f"{np.degrees(self.tilt):.4g}: tilt= takes radians, and --tilt degrees"
+                )
         self._check_penalty()
 
     def _check_penalty(self) -> None:
@@ -108,6 +122,10 @@ class Settings:
         if self.one_material and self.penalty == "entropy":
             raise InputError("one_material sets a bound, which the entropy penalty cannot take: choose tv")
         Box(self.lower, self.upper, self.support)
+
+    @property
+    def corrections(self) -> Chosen:
+        return chosen(self.correct)
 
     @property
     def bounded(self) -> bool:

@@ -75,15 +75,16 @@ class SliceData:
         return noise_level * math.sqrt(self.sinogram.size - left_out)
 
 
-def examined(scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None) -> SliceData:
-    """`sinogram` is float32, with NaN for gaps."""
+def examined(
+    scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None, gaps: int = 0
+) -> SliceData:
+    """`sinogram` is float32, with NaN for what is missing. `gaps` counts those that the user is told of."""
     missing = np.isnan(sinogram)
-    gaps = int(np.count_nonzero(missing))
-    unusable = wide_gaps(missing) if gaps else missing
+    unusable = wide_gaps(missing) if missing.any() else missing
     if weights is not None:
         unusable = unusable | (weights == 0)
         sinogram = np.where(weights == 0, np.float32(np.nan), sinogram)
-    if gaps or weights is not None:
+    if missing.any() or weights is not None:
         sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
     left_out = unusable if unusable.any() else None
     if unusable.all():  # a blank slice is fitted as the zeros it was filled with

@@ -73,6 +73,7 @@ class Contents:
     pixel_size: float | None = None
     length_unit: str | None = None
     layout: str | None = None
+    views_before_flats: list[int] | None = None  # for each flat
     warnings: list[str] = field(default_factory=list)
 
 
@@ -188,6 +189,7 @@ def _nexus(path: Path, file: h5py.File, frames: str | None, keys: str | None, an
     contents.flats, contents.darks = (
         Hdf5Frames(path, file, frames, k) if len(k) else None for k in (flats, darks)
     )
+    contents.views_before_flats = np.searchsorted(projections, flats).tolist()
     if not keys and any(name.endswith("image_key") for name in datasets):
         raise InputError(f"no image_key in {path} has one value for each frame: name one with --keys-dataset")
 

@@ -73,6 +73,11 @@ def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: 
 def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int = 0) -> Capacity:
     """Within `free` bytes. An error if not even one slice fits."""
     solve = bytes_per_solve(scan, found.grid_size)
+    if halo := found.conversion.halo:  # the neighbours from which a tilt or a rise is mended
+        neighbours = 2 * halo * (stored_row_bytes + 8 * math.prod(scan.setup.data_shape))
+        remedy = "allow more (--max-memory), or give --correct auto,-tilt,-motion"
+        require_memory(solve + neighbours, free, "a slice and the rows that its correction needs", remedy)
+        free -= neighbours
     if found.coupled_rows:
         block = bytes_per_coupled_block(scan, found, stored_row_bytes)
         remedy = "allow more (--max-memory), or give --no-couple-slices"

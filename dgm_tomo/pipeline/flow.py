@@ -1,18 +1,18 @@
 """The one way through: blocks of rows from a source, solved, to a sink."""
 
+import threading
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..ct.block import solve_block, solve_coupled_block
 from ..ct.outcome import Outcome
 from ..ct.scan import Scan
-from ..ct.slice_data import SliceData, examined
 from ..projectors.geometry import is_3d
 from ..survey.conversion import Conversion
 from ..survey.coupling import HALO
+from ..survey.prepared import Prepared, around
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .capacity import Capacity
@@ -45,8 +45,9 @@ def blocks_for(source: Source, found: Survey, wanted: Collection[int] | None = N
     return [block for block in blocks if block.wanted]
 
 
-def span_of(blocks: list[Block]) -> range:
-    return range(blocks[0].rows.start, blocks[-1].rows.stop)
+def span_of(blocks: list[Block], source: Source, found: Survey) -> range:
+    """The rows that are read for them."""
+    return around(range(blocks[0].rows.start, blocks[-1].rows.stop), found.conversion.halo, source.shape[0])
 
 
 def slabs_of(blocks: list[Block], rows: int) -> list[list[Block]]:
@@ -67,37 +68,32 @@ def run_blocks(
                 running.remove(task)
                 task.result()
 
-    def solve(block: Block, stored: dict[int, np.ndarray]) -> None:
-        def examine(start: int) -> SliceData:
-            return slice_data(source, conversion, scan, together[start], stored)
+    prepared, lock = Prepared(source, conversion), threading.Lock()
+    uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
 
+    def solve(block: Block) -> None:
         # A cone's rows are one problem.
         parts = [block.rows] if is_3d(scan.geometry) else [range(row, row + 1) for row in block.rows]
-        together = {part.start: part for part in parts}
+        together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
-        slices = dict(zip(together, workers.for_each(examine, together), strict=True))
+        if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
+            workers.for_each(prepared.unmoved, needed)
+        examined = workers.for_each(lambda start: prepared.slice_data(scan, together[start]), together)
+        slices = dict(zip(together, examined, strict=True))
+        del examined
+        with lock:
+            uses.subtract(needed)
+            for row in needed:
+                if not uses[row]:
+                    prepared.release(row)
         solver = solve_coupled_block if block.coupled else solve_block
         solver(slices, wanted, lambda k, outcome: sink(together[k], outcome), workers)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
     with ThreadPoolExecutor(capacity.blocks) as foremen, Workers(capacity.threads) as workers:
         for slab in slabs_of(blocks, capacity.rows_per_read):
-            rows = sorted({row for block in slab for row in block.rows})
-            unstarted = dict(zip(rows, source.read(rows), strict=True))
-            handouts = [{row: unstarted[row] for row in block.rows} for block in slab]
-            del unstarted
+            prepared.read(row for block in slab for row in prepared.needed_for(block.rows))
             for block in slab:
                 wait_until(capacity.blocks - 1)
-                running.add(foremen.submit(solve, block, handouts.pop(0)))
+                running.add(foremen.submit(solve, block))
         wait_until(0)
-
-
-def slice_data(
-    source: Source, conversion: Conversion, scan: Scan, rows: range, stored: dict[int, np.ndarray]
-) -> SliceData:
-    """Takes the rows out of `stored`, so that raw data are freed before the solve."""
-    sinograms = [conversion.line_integrals(source, row, stored.pop(row)) for row in rows]
-    weights = source.weights_of(rows)
-    if len(scan.image_shape) == 3:
-        return examined(scan, rows.start, np.stack(sinograms), weights)
-    return examined(scan, rows.start, sinograms[0], None if weights is None else weights[0])

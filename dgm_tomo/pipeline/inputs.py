@@ -18,10 +18,11 @@ from ..files.volumes import unit_named
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..survey.source import Source, checked_weights
+from .beam_fields import beam_fields
 from .layout import guess_layout
 from .options import Reading
 from .scan_geometry import angles_of, beam_of
-from .sinograms import Sinograms, beam_field
+from .sinograms import Sinograms
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Input:
 def open_input(path: Path, reading: Reading) -> Input:
     contents = _contents(path, reading)
     angles = angles_of(reading, contents)
-    flats, darks = (_fields(name, reading, contents) for name in ("flats", "darks"))
+    flats, darks, after = (_fields(name, reading, contents) for name in ("flats", "darks", "flats_after"))
 
     layout, basis = reading.layout or contents.layout, "given" if reading.layout else "the file's format"
     if layout is None:
@@ -60,16 +61,19 @@ def open_input(path: Path, reading: Reading) -> Input:
     require_stack_shape(sinograms.shape, len(radians), "the input")
     geometry = beam_of(reading, contents, radians, count)
 
-    flat = None if flats is None else beam_field("flats", flats, sinograms)
-    dark = None if darks is None else beam_field("darks", darks, sinograms)
+    dates = contents.views_before_flats if flats is contents.flats else None
+    flat, dark, sound = beam_fields(flats, darks, after, dates, sinograms)
     chosen = reading.slice_range(count)
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     weights = None if reading.weights is None else checked_weights(_image(reading.weights), (views, columns))
-    source = Source(sinograms.read, sinograms.shape, geometry, weights, flat, dark)
+    source = Source(sinograms.read, sinograms.shape, geometry, weights, flat, dark, sound)
 
     files = [
-        name for part in (contents.frames, flats, darks) if isinstance(part, Frames) for name in part.paths
+        name
+        for part in (contents.frames, flats, darks, after)
+        if isinstance(part, Frames)
+        for name in part.paths
     ]
     files += [
         Path(name).absolute()
@@ -99,12 +103,12 @@ def _contents(source: Path, reading: Reading) -> Contents:
 def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndarray | float | None:
     given = getattr(reading, name)
     if given is None:
-        return None if reading.values == LINE_INTEGRALS else getattr(contents, name)
+        return None if reading.values == LINE_INTEGRALS else getattr(contents, name, None)
     if not _is_path(given):
         return given
     found = _contents(Path(given), Reading())
     contents.warnings += found.warnings
-    return getattr(found, name) or found.frames
+    return getattr(found, name.removesuffix("_after")) or found.frames
 
 
 def _image(value: Any) -> np.ndarray:

@@ -50,7 +50,7 @@ def solve_what_is_left(
         settings = dataclasses.replace(settings, workers=settings.workers or 1)
     scan = found.scan(source, settings, blocks[0].rows if blocks else plan.slices)
     capacity = capacity_for(scan, found, free, row_bytes) if client is None else None
-    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1)
+    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
     slabs = slabs_of(blocks, rows_per_read)
 
     unpack = plan.input.sinograms.needs_unpacking and len(slabs) > 1
@@ -62,7 +62,8 @@ def solve_what_is_left(
         run_blocks(source, found.conversion, scan, blocks, lambda *end: advance(sink.keep(*end)), capacity)
     else:
         tasks = [
-            cluster.Slab(slab, source.trimmed_to(span_of(slab)), settings, found, sink) for slab in slabs
+            cluster.Slab(slab, source.trimmed_to(span_of(slab, source, found)), settings, found, sink)
+            for slab in slabs
         ]
         cluster.run_on_cluster(tasks, client, advance)
     return warnings
@@ -88,7 +89,7 @@ def _ready_to_write(
 ) -> Source:
     """Checks the disk's room, says what will be done, and gives the source to read from."""
     source, sinograms = plan.input.source, plan.input.sinograms
-    rows = span_of(blocks_for(source, plan.survey, plan.slices))
+    rows = span_of(blocks_for(source, plan.survey, plan.slices), source, plan.survey)
     copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
     destination.require_space((len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes)

@@ -9,7 +9,7 @@ import numpy as np
 from ..ct.settings import Settings
 from ..errors import warn
 from ..projectors.geometry import Geometry
-from ..survey.source import Source, array_source
+from ..survey.source import Source
 from ..survey.survey import Survey
 from .flow import Block, blocks_for, slabs_of, span_of
 from .in_memory import solved_in_memory
@@ -21,16 +21,16 @@ def lazy_volume(sinograms: Any, source: Source, settings: Settings, found: Surve
     import dask.array
 
     stack, image_shape = sinograms.reshape(source.shape), found.scan(source, settings).image_shape[-2:]
-    slabs = slabs_of(blocks_for(source, found), stack.chunksize[0])
+    slabs = slabs_of(blocks_for(source, found), max(stack.chunksize[0], 4 * found.conversion.halo))
     # Dask runs the tasks side by side, so each takes one core unless it is the only one.
     settings = dataclasses.replace(settings, workers=settings.workers or (None if len(slabs) == 1 else 1))
     weights, parts = source.weights_of(range(len(stack))), []
     weights = None if weights is None else dask.array.from_array(weights, stack.chunks, name=False)
     for slab in slabs:
-        rows = span_of(slab)
+        rows = span_of(slab, source, found)
         part = slice(rows.start, rows.stop)
         # Dask would take the dataclasses apart, were they arguments of their own.
-        job = functools.partial(_solve_slab, source.geometry, settings, found, _shifted(slab, rows.start))
+        job = functools.partial(_solve_slab, source.geometry, source.shape, rows.start, settings, found, slab)
         shape = (sum(len(block.wanted) for block in slab), *image_shape)
         parts.append(
             dask.array.from_delayed(
@@ -43,22 +43,20 @@ def lazy_volume(sinograms: Any, source: Source, settings: Settings, found: Surve
     return volume if sinograms.ndim == 3 else volume[0]
 
 
-def _shifted(blocks: list[Block], first: int) -> list[Block]:
-    return [
-        Block(range(b.rows.start - first, b.rows.stop - first), [row - first for row in b.wanted], b.coupled)
-        for b in blocks
-    ]
-
-
 def _solve_slab(
     geometry: Geometry,
+    shape: tuple[int, int, int],
+    first: int,
     settings: Settings,
     found: Survey,
     blocks: list[Block],
     chunk: np.ndarray,
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    solved = solved_in_memory(array_source(chunk, geometry, weights=weights), settings, found, blocks)
+    source = Source(
+        lambda rows: [chunk[row - first] for row in rows], shape, geometry, weights, first_row=first
+    )
+    solved = solved_in_memory(source, settings, found, blocks)
     for message in solved.warnings:
         warn(message)
     return solved.volume

@@ -44,6 +44,7 @@ class Reading:
     frames_dataset: str | None = None
     keys_dataset: str | None = None
     angles_dataset: str | None = None
+    flats_after: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -51,7 +52,9 @@ class Reading:
                 raise InputError(f"{name} must be {' or '.join(choices)}; got {getattr(self, name)!r}")
         if self.length_unit and not unit_named(self.length_unit):
             raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {self.length_unit!r}")
-        if self.values == LINE_INTEGRALS and not (self.flats is None and self.darks is None):
+        if self.values == LINE_INTEGRALS and any(
+            f is not None for f in (self.flats, self.darks, self.flats_after)
+        ):
             raise InputError("flats and darks belong to intensities: leave them out, or leave out --values")
 
     def slice_range(self, count: int) -> range:
@@ -73,9 +76,11 @@ class Reading:
 def split_options(options: dict[str, Any]) -> tuple[Reading, Settings]:
     names = [field.name for field in dataclasses.fields(Reading)]
     rest = {name: value for name, value in options.items() if name not in names}
-    return Reading(**{name: options[name] for name in names if name in options}), Settings.from_options(
-        rest, names
-    )
+    reading = Reading(**{name: options[name] for name in names if name in options})
+    settings = Settings.from_options({"correct": "auto", **rest}, names)
+    if reading.flats_after is not None and "flats" not in settings.corrections.wanted:
+        raise InputError("--flats-after is used by the correction flats: add that to --correct")
+    return reading, settings
 
 
 def bytes_from(size: str | float) -> float:

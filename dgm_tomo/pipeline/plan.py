@@ -62,7 +62,11 @@ class Plan:
             value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value
             why = "given" if guess.basis == "given" else f"{guess.basis}; override: {guess.override}"
             lines[name.replace("_", " ")] = f"{value} ({why})"
-        return [f"{name:<17}{text}".rstrip() for name, text in lines.items()]
+        corrections = [
+            (made.name, f"{made.description} (undo: --correct auto,-{made.name})")
+            for made in self.survey.corrections
+        ]
+        return [f"{name:<17}{text}".rstrip() for name, text in [*lines.items(), *corrections]]
 
 
 def _beam_in_words(beam: Geometry) -> str:
@@ -84,19 +88,21 @@ def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: floa
     settings, masks = with_images(settings)
     opened = dataclasses.replace(opened, files=opened.files + masks)
     try:
-        found = survey_of(opened, reading, settings)
+        found = survey_of(opened, reading, settings, memory=free_bytes(max_memory) / 2)
     except InputError:
         if len(slices) == count:
             raise
         # There is no whole run to agree with, and the chosen rows may be the sound ones.
-        found = survey_of(opened, reading, settings, slices)
+        found = survey_of(opened, reading, settings, slices, free_bytes(max_memory) / 2)
     found = coupled_if_it_fits(found, opened.source, settings, free_bytes(max_memory))
     return Plan(opened, slices, settings, found)
 
 
-def survey_of(opened: Input, reading: Reading, settings: Settings, among: range | None = None) -> Survey:
+def survey_of(
+    opened: Input, reading: Reading, settings: Settings, among: range | None = None, memory: float = np.inf
+) -> Survey:
     return survey(
-        opened.source, settings, reading.values, reading.subtract_air, reading.remove_stripes, among
+        opened.source, settings, reading.values, reading.subtract_air, reading.remove_stripes, among, memory
     )
 
 

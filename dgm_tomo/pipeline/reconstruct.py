@@ -1,5 +1,6 @@
 """`reconstruct`: arrays in, volume out."""
 
+import logging
 from typing import Any
 
 import array_api_compat
@@ -57,6 +58,12 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
         The object is one substance and voids: its outline, value and beam hardening are found and used.
     thickness : float
         The object is a sheet this thick, in the geometry's unit, square to the beam at angle zero.
+    correct : str
+        Faults of the scan to mend: "none" (default, which only warns), "auto", or a list such as
+        "auto,hardening", "auto,-rings" or "zingers,tilt".
+    tilt : float
+        The axis's angle from the detector's columns in radians, positive if it moves to higher columns in
+        higher rows. By default it is looked for, and mended if `correct` says so.
     backend : "auto", "astra-cuda", "astra-cpu", "fourier" or "cone-cpu"
     workers : int
         Cores to use, by default all that the process may use.
@@ -91,15 +98,16 @@ def quietly(
     found, is_lazy = survey(source, settings), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
     found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
+    for correction in found.corrections:
+        logging.getLogger("dgm_tomo").info(correction.description)
+    known = found.material, found.corrections
     if is_lazy:
         return Reconstruction(
-            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings, found.material
+            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings, *known
         )
     solved = solved_in_memory(source, settings, found)
     volume = solved.volume if len(shape) == 3 else solved.volume[0]
-    return Reconstruction(
-        volume, found.center, solved.slices, [*found.warnings, *solved.warnings], found.material
-    )
+    return Reconstruction(volume, found.center, solved.slices, [*found.warnings, *solved.warnings], *known)
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:

@@ -51,7 +51,8 @@ def reconstruct_file(
     **options
         Those of `reconstruct`, and every other flag of `dgm-tomo reconstruct` with underscores for
         hyphens: `flats`, `darks`, `values`, `layout`, `slices`, `remove_stripes`, `geometry` and so on.
-        `flats`, `darks`, `support` and `weights` are paths or arrays; `weights` is (angles, columns).
+        `flats`, `flats_after`, `darks`, `support` and `weights` are paths or arrays; `weights` is
+        (angles, columns). `correct` is "auto" by default.
 
     Returns
     -------

@@ -48,7 +48,7 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
     paths, source = plan.input.sinograms.frames.paths, plan.input.source
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     # Described for the chosen slices, which is the form that every stored state has.
-    geometry, (flats, darks) = source.geometry, source.fields(plan.slices)
+    geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.sound_fields
     if isinstance(geometry, ConeBeam):
         geometry = geometry._for_rows(plan.slices, source.shape[0])
     if darks is None and plan.survey.conversion.values == INTENSITIES:
@@ -63,6 +63,7 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
         "slices": described(plan.slices),
         "flats": described(flats),
         "darks": described(darks),
+        "flats_after": described(sound.flats if reading.flats_after is not None and sound else None),
         "weights": described(source.weights),
         "support": described(plan.settings.support),
         "backend": plan.backend,
@@ -72,7 +73,8 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
 
 def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
     # An option that a later release added is absent from `before`, and was at its default.
-    before = _options(Settings()) | before
+    # A run that began without corrections keeps its survey, and so goes on without them.
+    before = _options(Reading()) | _options(Settings()) | {"correct": now["correct"]} | before
     changed = [name for name in before if before[name] != now.get(name)]
     if changed:
         names = ", ".join(
@@ -106,6 +108,7 @@ def report_of(
         "backend": plan.backend,
         "settings": _options(reading) | _options(settings),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
+        "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),
         "warnings": plan.warnings + slice_warnings(records),
         "slices": [_in_report(record) for record in records],
     }

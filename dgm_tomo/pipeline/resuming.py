@@ -27,7 +27,7 @@ def begin_or_resume(
     state = workspace.state
     if not (state and workspace.finished()[0]):
         destination.require_free(overwrite)
-        survey = dataclasses.asdict(plan.survey)
+        survey = plan.survey.as_json()
         found = {name: survey[name] for name in ("center", "size")}
         workspace.begin(
             identity=identity_of(plan, *given), found=found, survey=survey, overwrite=bool(overwrite)
@@ -43,7 +43,8 @@ def begin_or_resume(
     if "survey" in state:
         kept = Survey.from_json(state["survey"])
     else:  # such a run sampled only the chosen slices, and stored only the centre and the size
-        kept = survey_of(plan.input, given[0], plan.settings, plan.slices)
+        uncorrected = dataclasses.replace(plan.settings, correct="none")
+        kept = survey_of(plan.input, given[0], uncorrected, plan.slices)
         kept = dataclasses.replace(kept, **state["found"])
     plan = dataclasses.replace(plan, survey=kept)
     require_same_run(state["identity"], identity_of(plan, *given))

@@ -3,16 +3,13 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
 
-from ..errors import InputError
 from ..files.frames import Frames, Indices
 from ..files.tiff import TiffFrames
 from ..files.volumes import flush_to_disk
-from ..prepare.stacks import as_float32
 from .options import PROJECTIONS
 
 _BLOCK_BYTES = 2**26
@@ -64,30 +61,3 @@ class Sinograms:
             )
             flush_to_disk(file)
         unfinished.replace(path)
-
-
-def beam_field(name: str, given: Any, data: Sinograms) -> np.ndarray:
-    """Flats or darks as one row for each slice. They are one number, or pages that are frames or slices."""
-    count, _, columns = data.shape
-    slices = range(count)
-    if not isinstance(given, Frames) and np.ndim(given) == 0:
-        return np.broadcast_to(np.float32(given), (count, columns))
-    frames = given if isinstance(given, Frames) else _InMemory(np.array(given, ndmin=3))
-    pages, rows = frames.shape[:2]
-    by_frame = rows == count and (pages != count or data.layout == PROJECTIONS)
-    if frames.shape[2:] != (columns,) or not (by_frame or pages == count):
-        raise InputError(
-            f"the {name} have shape {frames.shape}: give frames of {count} rows and {columns} columns"
-        )
-    if by_frame:
-        total = sum(frames.read([k], slices)[0].astype(float) for k in range(pages))
-        return as_float32(total / pages)
-    return as_float32([frames.read([k], range(rows))[0].mean(axis=0, dtype=float) for k in slices])
-
-
-class _InMemory(Frames):
-    def __init__(self, array: Any) -> None:
-        self._array, self.shape = array, array.shape
-
-    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        return self._array[np.ix_(frames, rows)]

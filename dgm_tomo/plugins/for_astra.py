@@ -15,11 +15,11 @@ from ..ct.settings import Settings
 from ..ct.slice_data import SliceData
 from ..ct.solving import Progress, solving
 from ..errors import InputError, warn
-from ..pipeline.flow import slice_data
 from ..prepare.stacks import require_stack_shape
 from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
 from ..projectors.astra_library import load_astra
+from ..survey.prepared import Prepared
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey
 
@@ -119,8 +119,9 @@ class _Algorithm:
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
         source = array_source(sinograms, self._geometry, weights=self._weights, projector=self._projector)
         found, rows = survey(source, self._settings), range(source.shape[0])
-        scan, stored = found.scan(source, self._settings), dict(enumerate(source.read(rows)))
-        data = slice_data(source, found.conversion, scan, rows, stored)
+        prepared = Prepared(source, found.conversion)
+        prepared.read(rows)
+        data = prepared.slice_data(found.scan(source, self._settings), rows)
         for message in found.warnings + gap_warnings(data.gaps):
             warn(message)
         return ((data, progress) for progress in solving(data))

@@ -15,6 +15,7 @@ from ..pipeline.reconstruct import quietly
 _TOMOPYS_OWN = {
     "center": "give it as tomopy.recon(center=...)",
     "size": "give tomopy.recon(num_gridx=..., num_gridy=...)",
+    "tilt": "a chunk does not know its rows; use dgm_tomo.reconstruct on the whole stack",
     "num_iter": "the iteration stops itself; for a fixed count use options={'iterations': ...}",
 }
 
@@ -54,8 +55,11 @@ def tomopy_algorithm(
     if not np.all((centers >= 0) & (centers <= tomo.shape[2])):
         raise InputError(f"center must lie on the detector, from 0 to {tomo.shape[2]}; got {center}")
 
+    # Corrections are estimated from all the slices at hand, and must not depend on the chunks.
+    alone = bool(Settings(correct=options.get("correct", "none")).corrections.wanted)
+
     with _cores():
-        for shared, group in itertools.groupby(range(len(tomo)), key=lambda k: centers[k]):
+        for (shared, _), group in itertools.groupby(range(len(tomo)), key=lambda k: (centers[k], k * alone)):
             indices = list(group)
             part = slice(indices[0], indices[-1] + 1)
             settings = Settings.from_options({"center": shared - 0.5, "size": size, **options})

@@ -86,7 +86,7 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     width = sinogram.shape[1] / bands.shape[1]
     floor = bands.min(axis=1)
     contrast = max(float(np.percentile(bands.max(axis=1) - floor, 90)), least_contrast)
-    total, count, noise = np.zeros(len(bands)), np.zeros(len(bands)), 0.0
+    sides, noise = [np.full(len(bands), np.inf)], 0.0
     for side in 1, -1:
         band_noise = pixel_noise(sinogram[:, ::side][:, : max(3, int(2 * width))]) / np.sqrt(width)
         outer, inner = bands[:, ::side][:, :2].T
@@ -96,14 +96,22 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
             low.any()
             and np.mean((inner - outer)[low]) <= 0.015 * contrast + 4 * band_noise / low.sum() ** 0.5
         ):
-            total, count = total + low * (outer + inner), count + 2 * low
+            sides.append(np.where(low, (outer + inner) / 2, np.inf))
             noise = max(noise, band_noise / np.sqrt(2))
-    seen = count > 0
+    lower = np.min(sides, axis=0)
+    seen = np.isfinite(lower)
     if seen.mean() < 0.9:
         return None
-    levels = total / np.maximum(count, 1)
+    higher = np.max(sides[1:], axis=0)
+    # Where the object touches one edge, that side is above its usual difference from the other.
+    gaps = np.subtract(higher, lower, out=np.full(len(bands), np.inf), where=seen)
+    usual = float(np.percentile(gaps[np.isfinite(gaps)], 25)) if np.isfinite(gaps).any() else 0.0
+    levels = lower + np.where(gaps <= usual + 5 * noise, gaps, usual) / 2
     stripes = pixel_noise(sinogram.mean(axis=0, keepdims=True)) / np.sqrt(2 * width)
     levels = np.where(seen, levels, np.median(levels[seen]))
+    means = bands.mean(axis=1)
+    if np.var(means - levels) > np.var(means):  # the beam's own flicker would move the whole view
+        levels = np.full_like(levels, np.median(levels))
     # Uneven air is taken at its lowest: too little removed is a haze, too much eats into the object.
     lowest = np.convolve(bands.mean(axis=0), np.ones(3) / 3, "valid").min()
     levels += min(0.0, lowest - levels.mean() + 4 * stripes)

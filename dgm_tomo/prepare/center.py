@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def find_center(sinograms: Any, angles: Any) -> float:
     for message in require_radians(geometry.angles):
         warn(message)
     samples = [filled(read_slice(sinograms, k)) for k in telling_slices(slice_count(sinograms), geometry)]
-    center = center_of(samples, geometry)
+    center = typical_center(centers_of(samples, geometry), sinograms.shape[-1])
     if center is None:
         warn(NO_CENTER)
     return (sinograms.shape[-1] - 1) / 2 if center is None else center
@@ -49,15 +49,18 @@ def telling_slices(count: int, geometry: Geometry) -> list[int]:
     return [int(near[k]) for k in sample_indices(len(near))]
 
 
-def center_of(
+def centers_of(
     samples: list[np.ndarray], geometry: Geometry, map_: Callable[..., Iterable[Any]] = map
-) -> float | None:
-    """The median over the samples that show an object."""
+) -> list[float | None]:
+    """None for a sample that does not show its own."""
     locate = functools.partial(_locate, angles=geometry.angles, source=source_in_voxels(geometry))
-    found = [center for center in map_(locate, samples) if center is not None]
-    if not found:
+    return list(map_(locate, samples))
+
+
+def typical_center(centers: Sequence[float | None], columns: int) -> float | None:
+    if not (found := [center for center in centers if center is not None]):
         return None
-    center, middle = round(float(np.median(found)), 2), (samples[0].shape[1] - 1) / 2
+    center, middle = round(float(np.median(found)), 2), (columns - 1) / 2
     return middle if abs(center - middle) < 0.1 else center
 
 

@@ -11,6 +11,7 @@ from .stacks import as_float32, checked_stack, for_each_slice
 
 LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
 NO_AIR = "no air shows beside the object, so its brightest part stands for the open beam: give flats"
+_TOPS = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 18, 20, 24)] + [65520, 65532]
 _MOST_ATTENUATION = 20  # no detector measures a larger line integral
 
 
@@ -56,6 +57,11 @@ def minus_log(counts: np.ndarray, flat: Any, dark: Any) -> np.ndarray:
     signal, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
     with np.errstate(all="ignore"):
         return np.where((signal > 0) & (open_beam > 0), -np.log(signal / open_beam), np.float32(np.nan))
+
+
+def is_saturated(counts: np.ndarray, top: float | None = None) -> np.ndarray:
+    """At the end of a converter's range: 255, 4095, 65535 and so on, or the `top` that is known."""
+    return np.isin(counts, _TOPS) if top is None else counts >= top
 
 
 def brightest(counts: np.ndarray) -> float:

@@ -1,11 +1,15 @@
 """From a row as stored to line integrals, by choices made once for the scan."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..correct.fault import Fault
+from ..correct.flats import Flats
+from ..correct.rings import Rings
+from ..correct.rows import Row, Rows
 from ..errors import InputError
 from ..prepare.air import contrast_of, find_air
 from ..prepare.counts import INTENSITIES, LINE_INTEGRALS, NO_AIR, brightest, kind_of_values, minus_log
@@ -29,24 +33,69 @@ class Conversion:
     usual_air: list[float] | None = None  # for a row that shows none: one level, or one for each view
     remove_stripes: bool = False
     hardening: float = 0.0
+    faults: Sequence[Fault] = ()  # to mend, in this order
 
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
-        sinogram = as_float32(stored)
-        if self.values == INTENSITIES:
-            flat, dark = source.fields(range(row, row + 1))
-            dark = np.zeros(1, np.float32) if dark is None else dark
-            sinogram = minus_log(
-                sinogram, dark + np.float32(self.open_beam or 0) if flat is None else flat, dark
-            )
+        """Without the faults that need other rows."""
+        return self.unmoved(source, row, stored).values
+
+    def unmoved(self, source: Source, index: int, stored: np.ndarray) -> Row:
+        """All that can be done to a row alone, where the detector has it."""
+        row = self._logged(source, index, stored)
+
+        def mended(row: Row, in_frames: bool) -> Row:
+            for fault in self.faults[: self._moved_from]:
+                if fault.in_frames == in_frames:
+                    row = fault.mended(
+                        Rows({index: row}.__getitem__, source.shape[0], source.geometry), index
+                    )
+            return row
+
+        row = mended(row, in_frames=True)
+        sinogram = row.values
         if self.usual_air is not None and np.any(whole := filled(sinogram)):
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
-            sinogram -= air.correction(self.open_beam is not None) if air else usual
+            # Broad stripes would pass for an offset that differs from row to row.
+            if air and self.open_beam is None and any(isinstance(fault, Rings) for fault in self.faults):
+                sinogram -= air.correction() - air.correction().mean() + usual.mean()
+            else:
+                sinogram -= air.correction(self.open_beam is not None) if air else usual
         if self.remove_stripes:
             sinogram = remove_stripes(sinogram, source.geometry.angles)
-        return straightened(sinogram, self.hardening)
+        return mended(row.with_values(straightened(sinogram, self.hardening)), in_frames=False)
+
+    @property
+    def _moved_from(self) -> int:
+        return next((k for k, fault in enumerate(self.faults) if fault.halo), len(self.faults))
+
+    @property
+    def moving_faults(self) -> Sequence[Fault]:
+        """Those that come after `unmoved`."""
+        return self.faults[self._moved_from :]
+
+    @property
+    def halo(self) -> int:
+        return sum(fault.halo for fault in self.faults)
+
+    @property
+    def has_sound_fields(self) -> bool:
+        return any(isinstance(fault, Flats) for fault in self.faults)
+
+    def _logged(self, source: Source, row: int, stored: np.ndarray) -> Row:
+        sinogram, counts, beam = as_float32(stored), None, None
+        if self.values == INTENSITIES:
+            flat, dark = source.fields_at(row, self.has_sound_fields)
+            dark = np.zeros(1, np.float32) if dark is None else dark
+            beam = None if flat is None else (flat - dark).mean(axis=0)
+            flat = dark + np.float32(self.open_beam or 0) if flat is None else flat
+            counts, sinogram = sinogram, minus_log(sinogram, flat, dark)
+        gaps = np.isnan(sinogram)
+        return Row(sinogram, gaps if gaps.any() else None, counts, beam)
 
 
-def conversion_for(source: Source, samples: Samples, values: str | None) -> Conversion:
+def conversion_for(
+    source: Source, samples: Samples, values: str | None, faults: Sequence[Fault]
+) -> Conversion:
     """`values` is the user's word, or None for a guess."""
     basis = "given"
     if values is None and not (source.flats is None and source.darks is None):
@@ -55,8 +104,10 @@ def conversion_for(source: Source, samples: Samples, values: str | None) -> Conv
         basis = f"the object is {'darker' if values == INTENSITIES else 'brighter'} than its surroundings"
     elif values is None:
         values, basis = LINE_INTEGRALS, "the sampled slices are empty"
-    needs_flats = values == INTENSITIES and source.flats is None
-    return Conversion(values, basis, _open_beam(source, samples) if needs_flats else None)
+    found = Conversion(values, basis, faults=faults)
+    if values == INTENSITIES and source.flats is None:
+        return dataclasses.replace(found, open_beam=_open_beam(source, samples, found.has_sound_fields))
+    return found
 
 
 def _guess_values(samples: Samples) -> str | None:
@@ -73,10 +124,12 @@ def _guess_values(samples: Samples) -> str | None:
     return kinds.pop()
 
 
-def _open_beam(source: Source, samples: Samples) -> float:
+def _open_beam(source: Source, samples: Samples, sound: bool) -> float:
     """The brightest part of the samples stands in for flats, until the air corrects it."""
-    darks = source.darks
-    level = max(brightest(as_float32(s) - (0 if darks is None else darks[row])) for row, s in samples.items())
+    darks = {row: source.fields_at(row, sound)[1] for row in samples}
+    level = max(
+        brightest(as_float32(samples[row]) - (0 if dark is None else dark)) for row, dark in darks.items()
+    )
     if not level > 0:
         raise InputError("the intensities are not above the dark: check --values and --darks")
     return level

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..prepare.fields import Fields
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 from ..projectors.geometry import Geometry
@@ -20,28 +21,46 @@ class Source:
     read: Callable[[Sequence[int]], Any]  # rising rows to their sinograms, as stored
     shape: tuple[int, int, int]  # rows, views, columns
     geometry: Geometry
-    weights: np.ndarray | None = None  # (views, columns), or of `shape`
-    flats: np.ndarray | None = None  # (rows, columns), from `first_field_row` on
+    weights: np.ndarray | None = None  # (views, columns) or (rows, views, columns)
+    flats: np.ndarray | None = None  # (rows, columns)
     darks: np.ndarray | None = None
-    first_field_row: int = 0
+    sound_fields: Fields | None = None  # the flats and darks as `correct` would have them
+    first_row: int = 0  # of the flats, the darks, and weights that differ from row to row
     projector: Projector | None = None  # the user's own, whose grid is then the only one
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
 
+    def _part(self, rows: range) -> slice:
+        return slice(rows.start - self.first_row, rows.stop - self.first_row)
+
     def fields(self, rows: range) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The flats and the darks of some rows."""
-        part = slice(rows.start - self.first_field_row, rows.stop - self.first_field_row)
-        flats, darks = (None if field is None else field[part] for field in (self.flats, self.darks))
+        """The mean flats and darks of some rows."""
+        flats, darks = (
+            None if field is None else field[self._part(rows)] for field in (self.flats, self.darks)
+        )
         return flats, darks
+
+    def fields_at(self, row: int, sound: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """A flat for all views or for each, and a dark."""
+        rows = range(row, row + 1)
+        if not (sound and self.sound_fields):
+            return self.fields(rows)
+        own = self.sound_fields.for_rows(self._part(rows))
+        return None if own.flats is None else own.shares @ own.flats[0], own.darks
 
     def weights_of(self, rows: range) -> np.ndarray | None:
         if self.weights is None:
             return None
-        return np.broadcast_to(self.weights, self.shape)[rows.start : rows.stop]
+        own = self.weights[self._part(rows)] if self.weights.ndim == 3 else self.weights
+        return np.broadcast_to(own, (len(rows), *self.shape[1:]))
 
     def trimmed_to(self, rows: range) -> "Source":
         """Without the fields of other rows, which keeps a cluster's tasks small."""
         flats, darks = self.fields(rows)
-        return dataclasses.replace(self, flats=flats, darks=darks, first_field_row=rows.start)
+        sound = self.sound_fields.for_rows(self._part(rows)) if self.sound_fields else None
+        weights = self.weights_of(rows) if np.ndim(self.weights) == 3 else self.weights
+        return dataclasses.replace(
+            self, weights=weights, flats=flats, darks=darks, sound_fields=sound, first_row=rows.start
+        )
 
 
 def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:

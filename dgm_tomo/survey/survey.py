@@ -2,40 +2,33 @@
 
 import dataclasses
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..correct.evidence import Evidence
+from ..correct.search import fault_as_json, fault_from_json, search
 from ..ct.known import Material, Sheet
-from ..ct.scan import Scan
+from ..ct.results import Correction
+from ..ct.scan import Briefing, Scan
 from ..ct.settings import Settings
 from ..ct.slice_data import SliceData, examined
 from ..errors import InputError
-from ..prepare.air import FAINT, contrast_of
 from ..prepare.arcs import require_radians
-from ..prepare.center import NO_CENTER, center_of, telling_slices
+from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
-from ..prepare.gaps import filled
-from ..prepare.stacks import as_float32, sample_indices
-from ..projectors.geometry import (
-    ConeBeam,
-    DivergentBeam,
-    FanBeam,
-    Geometry,
-    VectorBeam,
-    is_3d,
-    require_center,
-)
-from . import direction
-from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
+from ..projectors.geometry import ConeBeam, FanBeam, VectorBeam, is_3d, require_center
+from .conversion import Conversion
 from .coupling import coupling_for
 from .material import material_of
+from .prepared import Prepared
+from .sampling import Sampler
 from .sheet import placed, widest_sheet
 from .source import Source
 
-_SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
+_USUAL_MEMORY = 2e9  # bytes of rows that are held at once
 _NO_IMAGES: dict = {"lower": 0.0, "upper": None, "support": None}  # they fit only the final size
 
 
@@ -57,9 +50,22 @@ class Survey:
     coupling_basis: str = "the run began without it"
     material: Material | None = None
     sheet: Sheet | None = None
+    corrections: Sequence[Correction] = ()
+    unmended: Sequence[str] = ()  # the faults that were only warned of
+
+    def as_json(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(self)
+        fields["conversion"]["faults"] = list(map(fault_as_json, self.conversion.faults))
+        return fields
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Survey":
+        faults = list(map(fault_from_json, fields["conversion"].get("faults", [])))
+        corrections = [Correction(**entry) for entry in fields.get("corrections", [])]
+        fields = fields | {
+            "conversion": fields["conversion"] | {"faults": faults},
+            "corrections": corrections,
+        }
         kinds = {"conversion": Conversion, "material": Material, "sheet": Sheet}
         parts = {name: kind(**fields[name]) for name, kind in kinds.items() if fields.get(name)}
         return cls(**fields | parts)
@@ -71,7 +77,9 @@ class Survey:
             geometry, count = geometry._for_rows(rows, count), len(rows)
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
         shape = count, views, columns
-        return Scan(geometry, shape, settings, source.projector, self.contrast, self.material, self.sheet)
+        mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
+        briefing = Briefing(self.contrast, mended, self.unmended)
+        return Scan(geometry, shape, settings, source.projector, briefing, self.material, self.sheet)
 
 
 def survey(
@@ -81,43 +89,47 @@ def survey(
     subtract_air: bool = False,
     remove_stripes: bool = False,
     among: range | None = None,
+    memory: float = _USUAL_MEMORY,
 ) -> Survey:
     """`values` None is guessed. `among` keeps the samples to some rows, and is otherwise the whole scan."""
-    stored = _samples(source, among or range(source.shape[0]))
-    conversion, warnings = conversion_for(source, stored, values), list[str]()
-    if settings.thickness:
-        conversion = beside_sheet(conversion, source, stored)
-    elif subtract_air and not settings.truncated:
-        conversion, warnings = with_air(conversion, source, stored)
-    conversion = dataclasses.replace(conversion, remove_stripes=bool(remove_stripes))
-    samples = {row: conversion.line_integrals(source, row, sample) for row, sample in stored.items()}
-    if all(np.isnan(sample).all() for sample in samples.values()):
-        raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
-    samples = {row: filled(sample) for row, sample in samples.items()}
-
     geometry, columns = source.geometry, source.shape[-1]
-    center, center_found, doubts = _center(list(samples.values()), geometry, settings)
+    if settings.center is not None:
+        require_center(settings.center, columns)
+    doubts = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
+    among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
+    sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
+    evidence = Evidence(
+        geometry, source.shape, settings, source.sound_fields, sorted(sampler.stored), sampler.rows
+    )
+    if all(np.isnan(row.values).all() for row in evidence.samples.values()):
+        raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
+    # The user's own filter, and the one material's own curve, stand in for these.
+    skipped = ["rings"] * (remove_stripes and "rings" not in settings.corrections.named)
+    try:
+        findings = search(evidence, skipped + ["hardening"] * bool(settings.one_material))
+        mended = evidence.having(*findings.faults)
+    finally:
+        evidence.forget()
+    conversion, warnings = sampler.conversion(findings.faults)
+
+    center, center_found = mended.center, settings.center is None and mended.found_center is not None
     trial = dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES)
     scan = Scan(geometry, source.shape, trial, source.projector)
-    contrasts = {row: contrast_of(sample) for row, sample in samples.items()}
-    richest = max(sorted(samples, key=lambda row: abs(row - source.shape[0] // 2)), key=contrasts.__getitem__)
-    telling = [samples[row] for row in samples if contrasts[row] >= FAINT * contrasts[richest]]
+    telling = [mended.sinograms[row] for row in mended.telling]
     extents = [scan.extent_of(sample) for sample in telling]
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
     size = int(settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
-    # A round object fits either way, so one sample is not enough.
-    tried = [telling[k] for k in sample_indices(len(telling), 2)]
-    if isinstance(geometry, DivergentBeam) and any(direction.is_reversed(s, geometry, center) for s in tried):
-        doubts.append(direction.REVERSED)
+    doubts += _of_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
-    found = center, center_found, size, half, truncated, grid_size, contrasts[richest], richest
-    surveyed = Survey(conversion, *found, warnings + doubts)
+    found = center, center_found, size, half, truncated, grid_size, mended.contrast, mended.richest
+    surveyed = Survey(conversion, *found, warnings + doubts + findings.warnings)
+    surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, unmended=findings.unmended)
     if settings.one_material or settings.thickness:
-        return _with_what_is_known(surveyed, source, trial, stored[richest])
+        return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
     return surveyed
 
 
-def _with_what_is_known(found: Survey, source: Source, settings: Settings, stored: np.ndarray) -> Survey:
+def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinogram: np.ndarray) -> Survey:
     """From the richest row."""
     geometry, row, sheet = source.geometry, found.richest_row, None
     if isinstance(geometry, VectorBeam) or source.projector:
@@ -126,10 +138,7 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, store
         geometry = FanBeam(
             geometry.angles, geometry.source_distance, geometry.detector_distance, geometry.pixel_size
         )
-    sinogram, weights = (
-        found.conversion.line_integrals(source, row, stored),
-        source.weights_of(range(row, row + 1)),
-    )
+    weights = source.weights_of(range(row, row + 1))
 
     def slice_in(sheet: Sheet | None) -> SliceData:
         scan = Scan(geometry, source.shape, dataclasses.replace(settings, backend="fourier"), sheet=sheet)
@@ -160,59 +169,18 @@ def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
 
     def examine(rows: range) -> list[SliceData]:
         scan = found.scan(source, dataclasses.replace(settings, **quickest))  # type: ignore[arg-type]
-        weights = source.weights_of(rows)
-        return [
-            examined(
-                scan,
-                row,
-                found.conversion.line_integrals(source, row, stored),
-                None if weights is None else weights[k],
-            )
-            for k, (row, stored) in enumerate(zip(rows, source.read(rows), strict=True))
-        ]
+        prepared = Prepared(source, found.conversion)
+        prepared.read(prepared.needed_for(rows))
+        return [prepared.slice_data(scan, range(row, row + 1)) for row in rows]
 
     rows, basis = coupling_for(source, settings, found.grid_size, found.richest_row, examine)
     return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
 
 
-def _samples(source: Source, among: range) -> Samples:
-    geometry = source.geometry
-    if isinstance(geometry, ConeBeam):
-        geometry = geometry._for_rows(among, source.shape[0])
-    rows = [among[k] for k in telling_slices(len(among), geometry)]
-    samples = dict(zip(rows, source.read(rows), strict=True))
-    if is_3d(geometry) or any(map(_shows_something, samples.values())):
-        return samples
-    # A small object can lie between the samples.
-    others = [among[k] for k in sample_indices(len(among), _SEARCHED_ROWS) if among[k] not in samples]
-    showing: dict[int, np.ndarray] = {}
-    while others and len(showing) < _KEPT_ROWS:
-        rows, others = others[:_KEPT_ROWS], others[_KEPT_ROWS:]
-        showing |= {row: s for row, s in zip(rows, source.read(rows), strict=True) if _shows_something(s)}
-    return showing or samples
-
-
-def _shows_something(stored: np.ndarray) -> bool:
-    return bool(contrast_of(filled(as_float32(stored))))
-
-
-def _center(
-    samples: list[np.ndarray], geometry: Geometry, settings: Settings
-) -> tuple[float, bool, list[str]]:
-    """The centre to use, whether it was found rather than given or assumed, and warnings."""
-    columns, given = samples[0].shape[-1], settings.center
-    if given is not None:
-        require_center(given, columns)
-    found, warnings = None, []
-    if not isinstance(geometry, VectorBeam):  # whose vectors say where the axis is
-        warnings = require_radians(geometry.angles)
-        with ThreadPoolExecutor(settings.cores) as pool:
-            found = center_of(samples, geometry, pool.map)
-        if given is None and found is None:
-            warnings.append(NO_CENTER)
-        elif given is not None and found is not None and abs(found - given) > 1.5 + columns / 500:
-            warnings.append(
-                f"the data put the centre at {found:.1f}, not at {given:g}: check --center (center=)"
-            )
-    center = next(float(value) for value in (given, found, (columns - 1) / 2) if value is not None)
-    return center, given is None and found is not None, warnings
+def _of_center(evidence: Evidence) -> list[str]:
+    given, found = evidence.settings.center, evidence.found_center
+    if given is None and found is None and not isinstance(evidence.geometry, VectorBeam):
+        return [NO_CENTER]
+    if given is not None and found is not None and abs(found - given) > 1.5 + evidence.shape[-1] / 500:
+        return [f"the data put the centre at {found:.1f}, not at {given:g}: check --center"]
+    return []

@@ -8,17 +8,27 @@ from ..ct.settings import Settings
 from ..ct.slice_data import examined
 from ..ct.tuning import tuned
 from ..prepare.air import contrast_of
+from ..prepare.stacks import sample_indices
 from ..projectors.geometry import DivergentBeam, FanBeam
 from ..solver.stopping import Run
+from .evidence import Evidence
 
-REVERSED = (
+_REVERSED = (
     "the opposite direction of rotation fits the data better: negate the angles "
     "(add or drop --reverse-angles)"
 )
 _COLUMNS, _VIEWS, _STEPS = 64, 180, 40
 
 
-def is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:
+def of_direction(evidence: Evidence) -> list[str]:
+    if not isinstance(geometry := evidence.geometry, DivergentBeam):
+        return []
+    # A round object fits either way, so one sample is not enough.
+    tried = [evidence.sinograms[evidence.telling[k]] for k in sample_indices(len(evidence.telling), 2)]
+    return [_REVERSED] * any(_is_reversed(sinogram, geometry, evidence.center) for sinogram in tried)
+
+
+def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:
     """Fit a binned copy both ways."""
     if not contrast_of(sinogram):
         return False

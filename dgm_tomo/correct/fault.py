@@ -1,0 +1,69 @@
+"""The shape that every correction has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .evidence import Evidence
+from .rows import Row, Rows
+
+
+@dataclass(frozen=True)
+class Fault(ABC):
+    """Its fields are plain values, as the resume state keeps them."""
+
+    name: ClassVar[str]  # in `correct`
+    unit: ClassVar[str]  # of `size`
+    remedy: ClassVar[str] = "corrected"
+    in_frames: ClassVar[bool] = False  # found without a pilot, and mended before the air is measured
+
+    size: float
+
+    @classmethod
+    @abstractmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        """None unless the evidence is clear."""
+
+    @abstractmethod
+    def in_words(self) -> str: ...
+
+    @abstractmethod
+    def mended(self, rows: Rows, index: int) -> Row: ...
+
+    @property
+    def halo(self) -> int:
+        """The rows on each side that `mended` reads."""
+        return 0
+
+    @property
+    def harms(self) -> bool:
+        """Whether it is worth a warning if it is not mended."""
+        return True
+
+    def doubts(self) -> list[str]:
+        """Warnings that stand though it is mended."""
+        return []
+
+    def offsets(self, row: int) -> np.ndarray | float:
+        """How far the axis stands from its usual column in that row, in each view."""
+        return 0.0
+
+
+def improves(fault: Fault, evidence: Evidence) -> bool:
+    """Whether held-out views are predicted better once it is mended."""
+    mended = evidence.having(*evidence.faults, fault)
+    before, after = (version.held_out_misfit(mended) for version in (evidence, mended))
+    return before is not None and after is not None and after < before
+
+
+def in_ranges(numbers: Sequence[int], most: int = 6) -> str:
+    """Rising numbers, as "3, 7 to 9"."""
+    parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    words = [
+        f"{part[0]}{', ' if len(part) == 2 else ' to '}{part[-1]}" if len(part) > 1 else str(part[0])
+        for part in parts
+    ]
+    return ", ".join(words[:most]) + (f" and {sum(map(len, parts[most:]))} more" if len(parts) > most else "")

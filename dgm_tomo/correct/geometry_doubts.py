@@ -1,0 +1,106 @@
+"""Whether another geometry explains the data far better than the given one."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..prepare.center import vertex
+from ..prepare.resampling import shifted
+from ..projectors.geometry import ParallelBeam
+from .alignment import refined
+from .evidence import Evidence
+from .misalignment import at_rest, samples_of
+from .pilot import Pilot
+
+_WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
+_LEAST_MISFIT = 0.003  # of the data
+_LEFT = 0.3  # of the squared misfit beyond the noise, at most
+_GROSS = 0.1
+_ARCS = np.exp(np.linspace(-0.24, 0.24, 9))  # times the given one
+_FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
+
+
+def of_geometry(evidence: Evidence) -> list[str]:
+    if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
+        return []
+    band = samples_of(evidence, evidence.coarse_pilot, most=1)
+    pilot, values = band.pilot, band.values[0]
+    noise = evidence.noise_misfit(pilot) / pilot.problem.misfit(values) ** 2
+    given = _misfit(pilot, values)
+    if given < max(_WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2):
+        return []
+    trials = [_other_arc(pilot, values, given)]
+    if isinstance(evidence.geometry, ParallelBeam):
+        trials.append(_a_fan(pilot, values, given))
+    misfit, words = min(trials)
+    if misfit - noise > _LEFT * (given - noise):
+        return []
+    # A sample that moved can pass for either, but is then explained better still.
+    moved = refined(band, at_rest(evidence), rounds=8).misfit / pilot.problem.misfit(values) ** 2
+    if misfit > 1.2 * moved:
+        return []
+    return [("the image explains the data poorly, as " if given > _GROSS**2 else "") + words]
+
+
+def _misfit(pilot: Pilot, values: np.ndarray) -> float:
+    """Squared, as a share of the data's, with the centre that suits this geometry."""
+    problem = pilot.problem
+    for _ in range(4):
+        residual, change = (pilot.fitted(data)[1] for data in (values, np.gradient(values, axis=1)))
+        weighted = problem.weighting(change)
+        step = -float(np.sum(residual * weighted) / (np.sum(change * weighted) + 1e-30))
+        if abs(step) < 0.2:
+            break
+        values = shifted(values, np.full(len(values), np.clip(step, -2, 2)))
+    left = residual + np.float32(step) * change if abs(step) < 0.2 else residual
+    return (problem.misfit(left) / problem.misfit(values)) ** 2
+
+
+def _deepest(misfit: Callable[[float], float], places: np.ndarray) -> tuple[float, float]:
+    """The least misfit and its place. One at an end, or on a plain, only shows that less is being tested."""
+    misfits = np.array(list(map(misfit, places)))
+    best = int(np.argmin(misfits))
+    if not 0 < best < len(places) - 1:
+        return math.inf, 0.0
+    place = float(np.interp(vertex(misfits, best), np.arange(len(places)), places))
+    least, place = min((misfit(place), place), (float(misfits[best]), float(places[best])))
+    return least if min(misfits[0], misfits[-1]) > 1.3 * least else math.inf, place
+
+
+def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+    @functools.cache
+    def misfit(factor: float) -> float:
+        return (
+            given
+            if factor == 1
+            else _misfit(dataclasses.replace(pilot, angles=factor * pilot.angles), values)
+        )
+
+    span = np.degrees(np.ptp(pilot.angles))
+    fits = [_deepest(misfit, _ARCS)]
+    if given > _GROSS**2 / 4:  # half a turn and a whole one
+        fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * _ARCS[2:-2:2]))
+    least, factor = min(fits)
+    return least if abs(factor - 1) > 0.01 else math.inf, (
+        f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}: check their range (--angles)"
+    )
+
+
+def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+    @functools.cache
+    def misfit(opening: float) -> float:
+        if not opening:
+            return given
+        fan = {"angles": np.sign(opening) * pilot.angles, "source": pilot.columns / abs(opening)}
+        return _misfit(dataclasses.replace(pilot, **fan), values)
+
+    sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]) + misfit(sense * _FANS[3]))
+    least, opening = _deepest(misfit, sense * np.array([0, *_FANS, 1]))
+    distance = pilot.columns / max(abs(opening), 1e-9)
+    return least, (
+        f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the axis: give "
+        f"--geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}"
+    )

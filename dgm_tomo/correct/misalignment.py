@@ -1,0 +1,152 @@
+"""Whether a scan is misaligned: a quick look, a careful fit if that is suspicious, and only what is needed."""
+
+import dataclasses
+
+import numpy as np
+
+from ..prepare.gaps import filled
+from .alignment import Alignment, Band, fitted_at_once, refined
+from .evidence import Evidence
+from .pilot import Pilot
+
+_SUSPECT = 0.012  # pixels, in the quick look, which may show only a thirtieth of a slow fault
+_LEAST = 0.1  # pixels, as a root mean square
+_LEAST_GAIN = 1.15  # of the squared misfit
+_MOST = 0.5  # of the squared misfit beyond the noise
+_BLURRED_NOISE = 0.4  # the share of its power that the last blur along the rows leaves
+_ROUGH_BINS = 24  # for shifts of several coarse bins
+_BAND_ROWS = 48, 128  # a twelfth of the columns, within these
+
+
+def aligned(evidence: Evidence, may_tilt: bool = True) -> Alignment:
+    """Each of the three is zero unless the data clearly call for it."""
+    if "aligned" not in evidence.memo or (evidence.memo["aligned"].tilt and not may_tilt):
+        evidence.memo["aligned"] = _aligned(evidence, may_tilt)
+    return evidence.memo["aligned"]
+
+
+def samples_of(evidence: Evidence, pilot: Pilot, most: int = 5) -> Band:
+    rows = sorted(evidence.telling, key=evidence.contrasts.__getitem__)[-most:]
+    values = np.array([pilot.binned(evidence.levelled[row]) for row in rows])
+    return Band(pilot, values, np.array(rows) - (evidence.shape[0] - 1) / 2, np.arange(len(rows)))
+
+
+def at_rest(evidence: Evidence) -> Alignment:
+    return Alignment(np.zeros(evidence.shape[1]), np.zeros(evidence.shape[1]))
+
+
+def _aligned(evidence: Evidence, may_tilt: bool) -> Alignment:
+    glance, now, angles = _glance(evidence), at_rest(evidence), evidence.geometry.angles
+    jitter = _real_part(glance.across, angles)
+    turned = abs(glance.tilt) > max(4 * glance.errors[2], _SUSPECT / evidence.shape[2])
+    rises = evidence.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
+    if not (rises or _is_suspect(jitter, glance.errors[0], angles)):
+        return now
+    if jitter.std() > 0.3 * evidence.coarse_pilot.width:
+        now = refined(samples_of(evidence, evidence.pilot(_ROUGH_BINS)), now)
+    if rises:
+        now = _with_rows(evidence, now, may_tilt)
+    else:
+        now = refined(samples_of(evidence, evidence.coarse_pilot), now)
+    if _real_part(now.across, angles).std() > _LEAST and not (now.along.any() or now.tilt):
+        now = _confirmed_across(evidence, now)
+    jitter = _without_noise(_real_part(now.across, angles), now.errors[0], angles)
+    # What looks like another centre is left to the search for that, if there is one.
+    if evidence.settings.center is not None or evidence.found_center is None:
+        jitter = jitter + _other_center(now.across, angles)
+    return dataclasses.replace(now, across=jitter * (jitter.std() > _LEAST))
+
+
+def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
+    """A flickering beam can pass for a shift in coarse bins, but does not move the fine detail."""
+    from scipy.ndimage import gaussian_filter1d
+
+    band, angles = samples_of(evidence, evidence.fine_pilot, most=3), evidence.geometry.angles
+    now = refined(band, now, rounds=8)
+    moves, order = _real_part(now.across, angles), np.argsort(angles)
+    still = band.misfit(dataclasses.replace(now, across=now.across - moves))
+    if _explains_most(still, now.misfit, len(band.probes) * evidence.noise_misfit(band.pilot)):
+        return now
+    # Scatter or hardening can be explained in part by slow shifts, but never by jitter.
+    slow = gaussian_filter1d(moves[order], 2.0)[np.argsort(order)]
+    jitter = dataclasses.replace(now, across=now.across - slow)
+    return jitter if still > _LEAST_GAIN * band.misfit(jitter) else at_rest(evidence)
+
+
+def _explains_most(before: float, after: float, noise: float) -> bool:
+    return before > _LEAST_GAIN * after and before - after > _MOST * (before - noise)
+
+
+def _glance(evidence: Evidence) -> Alignment:
+    pilot, count = evidence.coarse_pilot, evidence.shape[0]
+    band = samples_of(evidence, pilot)
+    rows = (band.heights + (count - 1) / 2).round().astype(int).tolist()
+    pairs = [(max(row - 1, 0), min(row + 1, count - 1)) for row in rows]
+    needed = sorted({row for pair in pairs for row in pair})
+    binned = dict(
+        zip(needed, (pilot.binned(filled(row.values)) for row in evidence.rows(needed)), strict=True)
+    )
+    rises = np.array([(binned[above] - binned[below]) / max(above - below, 1) for below, above in pairs])
+    return fitted_at_once(pilot, band.values, rises, band.heights)
+
+
+def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
+    """On neighbouring rows around the richest."""
+    pilot, (count, _, columns) = evidence.coarse_pilot, evidence.shape
+    height = min(int(np.clip(columns / 12, *_BAND_ROWS)), count)
+    rows = range(count)[int(np.clip(evidence.richest - height // 2, 0, count - height)) :][:height]
+    values = np.array([pilot.binned(evidence.level(filled(row.values))) for row in evidence.rows(rows)])
+    sharp = Band(pilot, values, np.array(rows) - (count - 1) / 2, np.arange(height))
+    for blur in max(height / 16, 1.2), 0.7:
+        now = refined(band := sharp.solid(blur, now), now, tilt=may_tilt)
+    level, upright = {"along": 0 * now.along}, {"tilt": 0.0}
+    if now.along.std() < _LEAST and abs(now.tilt) * max(count, columns) / 2 < 2.5 * _LEAST:
+        return dataclasses.replace(now, **level, **upright)  # type: ignore[arg-type]
+    neither = band.misfit(dataclasses.replace(now, **level, **upright))  # type: ignore[arg-type]
+    enough = max(_LEAST_GAIN * now.misfit, 0.8 * now.misfit + 0.2 * neither)
+    if neither <= enough:
+        return dataclasses.replace(now, **level, **upright)  # type: ignore[arg-type]
+    if may_tilt:  # each can pass for a little of the other
+        only_tilt = refined(band, dataclasses.replace(now, **level), along=False, rounds=6)  # type: ignore[arg-type]
+        only_rise = refined(band, dataclasses.replace(now, **upright), tilt=False, rounds=6)  # type: ignore[arg-type]
+        simpler = min(only_tilt, only_rise, key=lambda fit: fit.misfit)
+        now = simpler if simpler.misfit <= enough else now
+    along = _without_noise(now.along, now.errors[1], pilot.angles)
+    noise = _BLURRED_NOISE * len(band.probes) * evidence.noise_misfit(pilot)
+    along *= _explains_most(band.misfit(dataclasses.replace(now, **level)), now.misfit, noise)  # type: ignore[arg-type]
+    return dataclasses.replace(now, along=along * (along.std() > _LEAST))
+
+
+def _waves(angles: np.ndarray) -> np.ndarray:
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _real_part(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Without the shifts that another centre, or an object standing elsewhere, would give."""
+    return across - _waves(angles) @ np.linalg.lstsq(_waves(angles), across)[0]
+
+
+def _other_center(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The constant shift, less what an object standing elsewhere would give."""
+    smooth, waves = across - _real_part(across, angles), _waves(angles)[:, 1:]
+    return smooth - waves @ np.linalg.lstsq(waves, smooth)[0]
+
+
+def _is_suspect(shifts: np.ndarray, error: float, angles: np.ndarray) -> bool:
+    """From view to view, or slowly."""
+    slow = [part.mean() for part in np.array_split(shifts[np.argsort(angles)], 8)]
+    chance = error * (1.3 + 3 / np.sqrt(len(shifts)))
+    return shifts.std() > max(chance, 4 * _SUSPECT) or np.std(slow) > max(
+        2.5 * error * np.sqrt(8 / len(shifts)), _SUSPECT
+    )
+
+
+def _without_noise(shifts: np.ndarray, error: float, angles: np.ndarray) -> np.ndarray:
+    """A Wiener filter, so that a slow drift's correction adds no jitter."""
+    from scipy.fft import dct, idct
+    from scipy.ndimage import gaussian_filter1d
+
+    order = np.argsort(angles, kind="stable")
+    waves = dct(shifts[order], norm="ortho")
+    kept = np.maximum(1 - 2 * error**2 / (gaussian_filter1d(waves**2, 2.0) + 1e-30), 0)
+    return idct(kept * waves, norm="ortho")[np.argsort(order)]

@@ -1,0 +1,103 @@
+"""A quick fit of binned views. What it cannot explain is a fault, or noise."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from ..ct.coarse import ALPHA
+from ..ct.coverage import Coverage, smooth_rise
+from ..ct.grid import Grid
+from ..ct.scan import Extent
+from ..ct.weighting import Ramp
+from ..projectors import backends
+from ..projectors.geometry import FanBeam, ParallelBeam, Setup
+from ..solver.iteration import Problem
+from ..solver.penalties import Box
+from ..solver.steps import constant_step
+from ..solver.stopping import Run
+
+_BLUR = 0.75  # bins; leaves next to no aliasing, which no image could explain
+_KNEE = 0.5
+_STEPS = 16
+_EVERY = 12  # of the views is held out
+
+
+def beam_in_pixels(angles: np.ndarray, source: float, width: float = 1.0) -> ParallelBeam | FanBeam:
+    return FanBeam(angles, source, 0, width) if source < math.inf else ParallelBeam(angles, width)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pilot:
+    """Linear, so that it explains any object equally well. Lengths are in the detector's pixels."""
+
+    angles: np.ndarray
+    source: float
+    columns: int
+    center: float
+    extent: Extent
+    bins: int
+    usable: np.ndarray | None = None  # (views, columns)
+
+    @property
+    def width(self) -> float:
+        return self.columns / self.bins
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Of the bins, from the axis."""
+        return (np.arange(self.bins) + 0.5) * self.width - 0.5 - self.center
+
+    @functools.cached_property
+    def _kernel(self) -> np.ndarray:
+        distances = (np.arange(self.columns)[:, None] - self.center - self.places) / (_BLUR * self.width)
+        kernel = np.exp(-0.5 * np.minimum(distances**2, 50))
+        return (kernel / kernel.sum(axis=0)).astype(np.float32)
+
+    def binned(self, sinogram: np.ndarray) -> np.ndarray:
+        return sinogram @ self._kernel
+
+    @functools.cached_property
+    def trust(self) -> np.ndarray:
+        trust = np.ones((len(self.angles), self.bins), np.float32)
+        if self.extent.truncated or self.extent.half_acquisition:  # the blur lacks one side there
+            trust *= smooth_rise((np.minimum(np.arange(self.bins), np.arange(self.bins)[::-1]) - 1) / 3)
+        if self.usable is not None:
+            trust *= smooth_rise(5 * self.binned(self.usable.astype(np.float32)) - 4)
+        return trust
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        beam = beam_in_pixels(self.angles, self.source, self.width)
+        center = float(np.clip(-self.places[0] / self.width, 0, self.bins - 1))
+        size = int(min(self.extent.size / self.width + 5, 1.4 * self.source / self.width))
+        projector = backends.build(Setup(beam, self.bins, center, size), "fourier", 1, 0)
+        grid = Grid(
+            projector, Coverage(beam, self.bins, center).ray_weights(self.extent.half_acquisition), None
+        )
+        weighting = grid.weighting(Ramp(self.bins, _KNEE), np.sqrt(self.trust))
+        disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
+        step = constant_step(1 / grid.measure(weighting))
+        return Problem(projector, self.trust, disc, step, grid.zeros(), ALPHA, weighting)
+
+    def fitted(
+        self, values: np.ndarray, steps: int = _STEPS, **changes: object
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An image, and what it leaves of binned `values`."""
+        run = Run(dataclasses.replace(self.problem, data=values, **changes), None, steps)  # type: ignore[arg-type]
+        run.advance()
+        return run.current.x, -run.current.residual
+
+    def misfit(self, values: np.ndarray, **changes: object) -> float:
+        """As a share of the empty image's."""
+        return self.problem.misfit(self.fitted(values, **changes)[1]) / (self.problem.misfit(values) or 1)  # type: ignore[arg-type]
+
+    def held_out_misfit(self, sinograms: list[np.ndarray]) -> float:
+        """In views that the images were not fitted to, as a share of those views' values."""
+        held = np.argsort(np.argsort(self.angles)) % _EVERY == min(_EVERY, len(self.angles)) // 2
+        kept = (~held[:, None]).astype(np.float32)
+        values, weighting = list(map(self.binned, sinograms)), self.problem.weighting
+        left = [self.fitted(v, weighting=lambda r: weighting(r * kept))[1] for v in values]
+        misfit, signal = (np.sum((np.square(a) * self.trust)[:, held], dtype=float) for a in (left, values))
+        return math.sqrt(misfit / signal) if signal else 0.0

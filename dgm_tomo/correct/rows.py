@@ -1,0 +1,54 @@
+"""Detector rows on their way from the files to the solver."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..prepare.gaps import filled
+from ..projectors.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One detector row in all views."""
+
+    values: np.ndarray  # line integrals, with NaN for what is missing or left out
+    gaps: np.ndarray | None = None  # missing values that no fault accounts for
+    counts: np.ndarray | None = None  # as stored, if the input is intensities
+    beam: np.ndarray | None = None  # the flat less the dark
+    trust: np.ndarray | None = None
+
+    def with_values(self, values: np.ndarray) -> "Row":
+        return dataclasses.replace(self, values=values.astype(np.float32, copy=False))
+
+    def without(self, rays: np.ndarray) -> "Row":
+        gaps = None if self.gaps is None else self.gaps & ~rays
+        return dataclasses.replace(self, values=np.where(rays, np.float32(np.nan), self.values), gaps=gaps)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A scan's rows on request."""
+
+    at: Callable[[int], Row]
+    count: int
+    geometry: Geometry
+
+    def resampled(self, index: int, resample: Callable[[Callable[[int], np.ndarray]], np.ndarray]) -> Row:
+        """`resample` makes one sinogram from those of any rows. What is missing moves with the rest."""
+        own, missing = self.at(index), {}
+
+        def values(row: int) -> np.ndarray:
+            missing[row] = np.isnan(self.at(row).values)
+            return filled(self.at(row).values)
+
+        def trust(row: int) -> np.ndarray:
+            return np.ones_like(own.values) if (found := self.at(row).trust) is None else found
+
+        moved = resample(values)
+        if any(mask.any() for mask in missing.values()):
+            moved[resample(lambda row: missing[row].astype(np.float32)) > 0.3] = np.nan
+        trusted = all(self.at(row).trust is None for row in missing)
+        return Row(moved, own.gaps, trust=None if trusted else np.clip(resample(trust), 0, 1))

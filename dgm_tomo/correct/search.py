@@ -1,0 +1,113 @@
+"""Every fault in turn, each looked for with the earlier ones mended."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..ct.results import Correction
+from ..errors import InputError
+from ..projectors.geometry import FanBeam, ParallelBeam
+from .direction import of_direction
+from .geometry_doubts import of_geometry
+from .value_doubts import of_opposite_views, of_values
+from .beam import Beam
+from .borders import Borders
+from .evidence import Evidence
+from .fault import Fault
+from .flats import Flats
+from .hardening import Hardening
+from .motion import Motion
+from .rings import Rings
+from .saturation import Saturation
+from .starvation import Starvation
+from .tilt import Tilt
+from .zingers import Zingers
+
+_IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
+_MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
+
+
+@dataclass(frozen=True)
+class Findings:
+    faults: list[Fault]  # to mend
+    corrections: list[Correction]
+    unmended: list[str]  # names
+    warnings: list[str]
+
+
+def in_mending_order(faults: Sequence[Fault]) -> list[Fault]:
+    return sorted(faults, key=lambda fault: _MENDING_ORDER.index(type(fault)))
+
+
+def fault_as_json(fault: Fault) -> dict[str, Any]:
+    return {"kind": type(fault).__name__, **dataclasses.asdict(fault)}
+
+
+def fault_from_json(fields: dict[str, Any]) -> Fault:
+    kind = next(kind for kind in _MENDING_ORDER if kind.__name__ == fields["kind"])
+    return kind(**{name: value for name, value in fields.items() if name != "kind"})
+
+
+def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
+    """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
+    settings, untouched = evidence.settings, evidence
+    evidence = _after(evidence, _IN_FRAMES, skipped)
+    # With the wrong geometry, any fit would be made up.
+    if causes := of_direction(evidence) or of_geometry(evidence):
+        evidence = _with_given_tilt(evidence)[0]
+    else:
+        evidence, causes = _with_pilots(evidence, skipped)
+
+    def is_wanted(fault: Fault) -> bool:
+        return fault.name in settings.corrections.wanted or (isinstance(fault, Tilt) and bool(settings.tilt))
+
+    left = [fault for fault in evidence.faults if fault.harms and not is_wanted(fault)]
+    mended = [fault for fault in evidence.faults if is_wanted(fault)]
+    corrections = [_correction(untouched.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
+    warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.doubts()), *causes]
+    return Findings(mended, corrections, [fault.name for fault in left] + ["cause"] * bool(causes), warnings)
+
+
+def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, list[str]]:
+    evidence, causes = _with_given_tilt(evidence)
+    aligned = _after(evidence, [Tilt, Motion] if evidence.settings.tilt is None else [Motion])
+    if unlike := of_opposite_views(aligned):  # then the alignment has only made the best of it
+        return evidence, causes + unlike
+    evidence = _after(aligned, [Hardening, Rings], skipped)
+    return evidence, causes + of_values(evidence)
+
+
+def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[str] = ()) -> Evidence:
+    for kind in kinds:
+        if kind.name not in skipped and (fault := kind.find(evidence)):
+            evidence = evidence.having(*evidence.faults, fault)
+    return evidence
+
+
+def _with_given_tilt(evidence: Evidence) -> tuple[Evidence, list[str]]:
+    """With a warning if the data disagree."""
+    given = evidence.settings.tilt
+    if given and not isinstance(evidence.geometry, ParallelBeam | FanBeam):
+        raise InputError("tilt is for parallel and fan beam: leave it out")
+    if given is None:
+        return evidence, []
+    found, warnings = Tilt.find(evidence), []
+    if found and abs(math.radians(found.size) - given) > max(2 / max(evidence.shape[::2]), 0.2 * abs(given)):
+        warnings = [
+            f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: check --tilt, which is in degrees, or tilt=, in radians"
+        ]
+    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given else evidence, warnings
+
+
+def _correction(before: Evidence, fault: Fault) -> Correction:
+    after = before.having(*before.faults, fault)
+    misfits = (version.held_out_misfit(after) for version in (before, after))
+    return Correction(fault.name, fault.size, fault.unit, f"{fault.in_words()}: {fault.remedy}", *misfits)
+
+
+def _advice(fault: Fault) -> str:
+    names = "auto,hardening" if isinstance(fault, Hardening) else fault.name
+    other = ", or --remove-stripes" * isinstance(fault, Rings)
+    return f'{fault.in_words()}: not corrected. Give --correct {names} (correct="{names}"){other}'

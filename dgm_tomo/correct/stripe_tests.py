@@ -1,0 +1,90 @@
+"""Whether sinograms have stripes above some level, told without solving for them."""
+
+import numpy as np
+
+from ..ct import spectrum
+from ..prepare.air import pixel_noise
+from .evidence import Evidence
+from .stripe_fit import erratic_columns, mirrored
+
+_ORDERS = 4  # of the slow changes from view to view with which the mean view is compared
+_BANDS = (0.7, 0.4), (1.4, 0.06)  # a blur in pixels, and the share of white stripes' power that it removes
+_LONE = 8.0  # standard deviations
+_BINS = 96
+_USEFUL = 0.25  # the share of white stripes' power that reaches an image
+
+
+class Narrow:
+    """The mean view's difference from its mirror image, beside what the object could give.
+
+    An object gives as much to the views' slow changes as to their mean, unless it is concentric.
+    """
+
+    def __init__(self, rows: list[tuple[np.ndarray, float]], angles: np.ndarray) -> None:
+        """`rows` are sinograms with their axes."""
+        ranks = (np.argsort(np.argsort(angles)) + 0.5) / len(angles)
+        waves = np.cos(np.pi * np.outer(np.arange(_ORDERS + 1), ranks)) * np.sqrt(2) / len(angles)
+        waves[0] = 1 / len(angles)
+        by_row = [_bands((waves.astype(np.float32) @ views).astype(float), axis) for views, axis in rows]
+        self._bands = [np.concatenate(parts, axis=1) for parts in zip(*by_row, strict=True)]
+        self._is_erratic = any(erratic_columns(*row).any() for row in rows)
+
+    def exceed(self, least: float) -> bool:
+        """Many stripes, or one that stands out."""
+        for (width, share), (seen, possible) in zip(_BANDS, self._bands, strict=True):
+            if len(ratios := seen / (possible + share * least**2)):
+                chance = 0.8 * (1 + (width > 1)) + 3 * np.sqrt(8 * width / len(ratios))
+                if np.minimum(ratios, 12).mean() > chance or ratios.max() > _LONE**2 * (1 + 3 * (width > 1)):
+                    return True
+        return self._is_erratic
+
+
+def _bands(profiles: np.ndarray, axis: float) -> list[np.ndarray]:
+    from scipy.ndimage import gaussian_filter1d
+
+    found = []
+    for width, _ in _BANDS:
+        band = profiles - (profiles := gaussian_filter1d(profiles, width, axis=1, mode="nearest"))
+        opposite = mirrored(band, axis)
+        seen = ~np.isnan(opposite[0])
+        odd, even = (band - opposite)[:, seen] ** 2 / 2, (band + opposite)[0, seen] ** 2 / 2
+        concentric = np.maximum(gaussian_filter1d(even - 3 * odd[0], 2 * width), 0)
+        found.append(np.stack([odd[0], gaussian_filter1d(odd[1:].mean(axis=0), 2 * width) + concentric / 4]))
+    return found
+
+
+def broad_level(evidence: Evidence, harmless: float) -> float:
+    """The level of white stripes that would do as much harm as the broad ones in a pilot's residual.
+
+    No object has a stripe on one side of the axis in one view, and none on the other half a turn later.
+    `harmless` is a level of white stripes that is expected anyway.
+    """
+    if evidence.scan.coverage.missing > 0.02:
+        return 0.0
+    pilot, (_, views, columns) = evidence.pilot(_BINS), evidence.shape
+
+    def lopsided(values: np.ndarray) -> np.ndarray:
+        mean = (pilot.fitted(values)[1] * pilot.trust).mean(axis=0)
+        return np.nan_to_num(mean - mirrored(mean, -pilot.places[0] / pilot.width)) / 2
+
+    def left(sinograms: list[np.ndarray], recentred: bool = False) -> np.ndarray:
+        profiles = []
+        for values in map(pilot.binned, sinograms):
+            profile = lopsided(values)
+            if recentred:  # a centre that is a hair off leaves such a profile too
+                slip = lopsided(np.gradient(values, axis=1))
+                profile -= slip * (profile @ slip) / (slip @ slip + 1e-30)
+            profiles.append(profile)
+        return np.add.reduceat(spectrum.power(np.array(profiles)), edges)[:-1] + 1e-30
+
+    edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins]
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (2, 1, columns))
+    white = left([np.tile(spectrum.from_cosines(pattern), (views, 1)) for pattern in signs])
+    rows = sorted(evidence.levelled, key=evidence.contrasts.__getitem__)[-2:]
+    seen = left([evidence.levelled[row] for row in rows], recentred=True)
+    noise = pixel_noise(evidence.levelled[evidence.richest])
+    # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
+    whole = np.diff(edges) * pilot.bins / columns / 2
+    chance = harmless**2 * white + noise**2 / views * np.sqrt(white * whole)
+    excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
+    return float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)

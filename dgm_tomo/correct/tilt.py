@@ -1,0 +1,84 @@
+"""A rotation axis that does not run along the detector's columns."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..prepare.resampling import REACH, at_columns, between_rows
+from .evidence import Evidence
+from .fault import Fault, improves
+from .misalignment import aligned
+from .rows import Row, Rows
+
+_LEAST_SHIFT = 0.25  # pixels, at the detector's edge
+_TALL = 40  # rows between the samples, from which their centres tell the tilt best
+
+
+@dataclass(frozen=True)
+class Tilt(Fault):
+    """Positive if the axis moves to higher columns in higher rows."""
+
+    name, unit = "tilt", "degrees"
+
+    center: float  # in the middle row
+    rows: int
+    columns: int
+
+    @classmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        if not evidence.allows_pilots or evidence.shape[0] < 3:
+            return None
+        angle, upright = 0.0, evidence
+        for _ in range(3):  # each row's centre is itself a little off until the axis is upright
+            if not (slope := _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))):
+                break
+            angle += math.atan(slope)
+            upright = evidence.having(*evidence.faults, cls.of(angle, evidence))
+        if not (angle := angle + aligned(upright).tilt):
+            return None
+        found = cls.of(angle, evidence) if aligned(upright).tilt else upright.faults[-1]
+        return found if improves(found, evidence) else None
+
+    @classmethod
+    def of(cls, angle: float, evidence: Evidence) -> Self:
+        rows, _, columns = evidence.shape
+        centers = [
+            center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in evidence.centers.items()
+        ]
+        is_free = evidence.settings.center is None and centers
+        return cls(
+            math.degrees(angle), float(np.median(centers)) if is_free else evidence.center, rows, columns
+        )
+
+    def in_words(self) -> str:
+        return f"axis tilted by {self.size:.3g} degrees"
+
+    @property
+    def halo(self) -> int:
+        reach = max(self.center, self.columns - 1 - self.center)
+        angle = math.radians(self.size)
+        return math.ceil(abs(math.tan(angle)) * reach + (1 / math.cos(angle) - 1) * self.rows / 2) + REACH
+
+    def offsets(self, row: int) -> float:
+        return math.tan(math.radians(self.size)) * (row - (self.rows - 1) / 2)
+
+    def mended(self, rows: Rows, index: int) -> Row:
+        """A turn about the middle row's centre: a shear along the columns, then one along the rows."""
+        angle, middle = math.radians(self.size), (self.rows - 1) / 2
+        u, v = np.arange(self.columns) - self.center, index - middle
+        heights = middle + v / math.cos(angle) - u[None] * math.tan(angle)
+        places = self.center + u * math.cos(angle) + v * math.sin(angle)
+        return rows.resampled(index, lambda row: at_columns(between_rows(row, rows.count, heights), places))
+
+
+def _slope_of_centers(evidence: Evidence, least_shift: float) -> float:
+    """0 unless they lie on a line that clearly slopes."""
+    rows = np.array([row for row in evidence.telling if row in evidence.centers])
+    if len(rows) < 3 or np.ptp(rows) < _TALL:
+        return 0.0
+    centers = np.array([evidence.centers[row] for row in rows])
+    slope, level = np.polyfit(rows, centers, 1)
+    change, scatter = abs(slope) * np.ptp(rows), np.abs(centers - slope * rows - level).max()
+    return float(slope) if change > max(2 * least_shift, 5 * scatter) and abs(slope) < 0.5 else 0.0

@@ -1,0 +1,81 @@
+"""Pixels that a stray ray struck, in single views."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..prepare.air import pixel_noise
+from ..prepare.counts import is_saturated
+from ..prepare.gaps import filled
+from .evidence import Evidence
+from .fault import Fault
+from .rows import Row, Rows
+
+_CHANCE = 5.0  # times the noise
+_ROUGHNESS = 3.0  # times the range of the neighbours
+_ONE_SIDED = 5.0
+_LEAST_DEPTH = 0.05  # of the object's contrast
+# Views and columns. A zinger can be a few pixels wide, but is gone in the next view.
+_AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)])
+
+
+@dataclass(frozen=True)
+class Zingers(Fault):
+    name, unit, remedy, in_frames = "zingers", "% of pixels", "repaired", True
+
+    least_depth: float
+    saturated: bool
+
+    @classmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        least, sinograms = _LEAST_DEPTH * evidence.contrast, list(evidence.sinograms.values())
+        if min(evidence.shape[1:]) < 8:
+            return None
+        spikes = [_spikes(sinogram, least)[:2] for sinogram in sinograms]
+        count = sum(len(views) for views, _ in spikes)
+        # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
+        if "zingers" not in evidence.settings.corrections.named and (
+            count < 2 or _energy(sinograms, least) <= _ONE_SIDED * _energy([-a for a in sinograms], least)
+        ):
+            return None
+        pairs = zip(evidence.samples.values(), spikes, strict=True)
+        saturated = any(is_saturated(row.counts[at]).any() for row, at in pairs if row.counts is not None)
+        return cls(100 * count / np.size(sinograms), least, saturated)
+
+    def in_words(self) -> str:
+        return f"zingers{' or lone saturated pixels' * self.saturated} in {self.size:.2g}% of the values"
+
+    def mended(self, rows: Rows, index: int) -> Row:
+        row = rows.at(index)
+        values, whole = row.values, filled(row.values).copy()
+        for _ in range(2):  # zingers side by side hide each other
+            views, columns, usual = _spikes(whole, self.least_depth)
+            whole[views, columns] = usual
+        counts = None if row.counts is None else np.where(whole > values, 0, row.counts)
+        return dataclasses.replace(row, values=np.where(np.isnan(values), values, whole), counts=counts)
+
+
+def _energy(sinograms: list[np.ndarray], least: float) -> float:
+    found = ((sinogram, *_spikes(sinogram, least)) for sinogram in sinograms)
+    return sum(float(np.sum((usual - a[views, columns]) ** 2)) for a, views, columns, usual in found)
+
+
+def _spikes(sinogram: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their views and columns, and their neighbours' values."""
+    least = max(least, _CHANCE * pixel_noise(sinogram), 1e-30)
+    padded = np.pad(sinogram, ((1, 1), (2, 2)), "reflect")
+    candidates = np.flatnonzero(padded[:-2, 2:-2] + padded[2:, 2:-2] - 2 * sinogram > least)
+    views, columns = np.divmod(candidates, sinogram.shape[1])
+    own, around = sinogram[views, columns], padded[views + 1 + _AROUND[:, :1], columns + 2 + _AROUND[:, 1:]]
+    ranked = np.sort(around, axis=0)
+    usual = (ranked[3] + ranked[4]) / 2
+    struck = usual - own > least + _ROUGHNESS * (ranked[-2] - ranked[2])
+    # Where the views differ much, as at an edge, only the view's own pixels can tell.
+    left, right = (padded[views + 1, columns + 2 + step] for step in (-1, 1))
+    between, bend = (left + right) / 2, np.abs(left + right - around[6] - around[7])
+    alone = np.minimum(left, right) - own > least + bend + np.abs(left - right) / 2
+    alone &= np.minimum(around[1], around[4]) - own > least / 2
+    found = struck | alone
+    return views[found], columns[found], np.where(alone, between, usual)[found]

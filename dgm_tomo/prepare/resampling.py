@@ -1,0 +1,44 @@
+"""Views between their pixels, by Lanczos interpolation. Beyond the detector, its edge is repeated."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+REACH = 3
+
+
+def _taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and weights, along a new first axis."""
+    indices = np.add.outer(np.arange(1 - REACH, REACH + 1), np.floor(places).astype(int))
+    weights = np.sinc(places - indices) * np.sinc((places - indices) / REACH)
+    return np.clip(indices, 0, count - 1), (weights / weights.sum(axis=0)).astype(np.float32)
+
+
+def at_columns(views: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The same `places` in every view."""
+    indices, weights = _taps(places, views.shape[-1])
+    return np.sum([views.take(k, axis=-1) * w for k, w in zip(indices, weights, strict=True)], axis=0)
+
+
+def shifted(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each view's values at its columns plus its own offset."""
+    columns, margin = views.shape[-1], math.ceil(np.abs(offsets).max()) + REACH
+    padded = np.pad(views, [(0, 0)] * (views.ndim - 1) + [(margin, margin)], "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, columns, axis=-1)
+    total, each = np.zeros_like(views), np.arange(len(offsets))
+    for starts, weights in zip(*_taps(offsets + margin, 2 * margin + 1), strict=True):
+        total += windows[..., each, starts, :] * weights[:, None]
+    return total
+
+
+def between_rows(row: Callable[[int], np.ndarray], count: int, places: np.ndarray) -> np.ndarray:
+    """A sinogram from those of `count` rows. `places` is (views, 1) or (1, columns)."""
+    indices, weights = _taps(places, count)
+    total = np.zeros_like(row(int(indices.min())))
+    for index in np.unique(indices).tolist():
+        share = np.sum(weights * (indices == index), axis=0)
+        used = np.flatnonzero((indices == index).any(axis=0))
+        part = tuple(slice(used[0], used[-1] + 1) if n > 1 else slice(None) for n in places.shape)
+        total[part] += row(index)[part] * share[part]
+    return total

@@ -1,0 +1,72 @@
+"""Rows as the solver takes them, each read and mended once however many neighbours need it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import Future
+
+import numpy as np
+
+from ..correct.rows import Row, Rows
+from ..ct.grid import once
+from ..ct.scan import Scan
+from ..ct.slice_data import SliceData, examined
+from .conversion import Conversion
+from .source import Source
+
+
+def around(rows: range, halo: int, count: int) -> range:
+    return range(max(rows.start - halo, 0), min(rows.stop + halo, count))
+
+
+class Prepared:
+    """Safe to share between threads."""
+
+    def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
+        self._source, self._conversion, self._keeps_counts = source, conversion, keeps_counts
+        self._stored: dict[int, np.ndarray] = {}
+        self._stages: list[dict[Hashable, Future]] = [{} for _ in range(len(conversion.moving_faults) + 1)]
+
+    def needed_for(self, rows: range) -> range:
+        return around(rows, self._conversion.halo, self._source.shape[0])
+
+    def read(self, rows: Iterable[int]) -> None:
+        """Must come before they are asked for."""
+        if missing := sorted(set(rows) - self._stored.keys()):
+            self._stored.update(zip(missing, self._source.read(missing), strict=True))
+
+    def release(self, row: int) -> None:
+        for held in self._stored, *self._stages:
+            held.pop(row, None)  # type: ignore[attr-defined]
+
+    def unmoved(self, row: int) -> Row:
+        return self._after(0, row)
+
+    def row(self, row: int) -> Row:
+        return self._after(len(self._stages) - 1, row)
+
+    def _after(self, stage: int, row: int) -> Row:
+        source = self._source
+
+        def made(row: int) -> Row:
+            if not stage:
+                row_alone = self._conversion.unmoved(source, row, self._stored[row])
+                return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
+            earlier: Callable[[int], Row] = functools.partial(self._after, stage - 1)
+            fault = self._conversion.moving_faults[stage - 1]
+            return fault.mended(Rows(earlier, source.shape[0], source.geometry), row)
+
+        return once(self._stages[stage], made, row)[0]
+
+    def slice_data(self, scan: Scan, rows: range) -> SliceData:
+        """One row, or all those of a cone."""
+        parts, weights = list(map(self.row, rows)), self._source.weights_of(rows)
+        if any(part.trust is not None for part in parts):
+            trusts = np.stack(
+                [np.ones_like(part.values) if part.trust is None else part.trust for part in parts]
+            )
+            weights = trusts if weights is None else trusts * weights
+        gaps = sum(int(np.count_nonzero(part.gaps)) for part in parts if part.gaps is not None)
+        if len(scan.image_shape) == 3:
+            return examined(scan, rows.start, np.stack([part.values for part in parts]), weights, gaps)
+        return examined(scan, rows.start, parts[0].values, None if weights is None else weights[0], gaps)

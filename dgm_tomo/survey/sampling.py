@@ -1,0 +1,106 @@
+"""The rows that the survey looks at, read as seldom as may be."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..correct.fault import Fault
+from ..correct.rows import Row
+from ..correct.search import in_mending_order
+from ..ct.settings import Settings
+from ..prepare.air import contrast_of
+from ..prepare.center import telling_slices
+from ..prepare.gaps import filled
+from ..prepare.stacks import as_float32, sample_indices
+from ..projectors.geometry import ConeBeam, is_3d
+from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
+from .prepared import Prepared
+from .source import Source
+
+_SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
+_BYTES_PER_VALUE = 16  # of a row as stored, and at each stage of its mending
+
+
+class Sampler:
+    """`values` None is guessed. `among` keeps the samples to some rows. `memory` is in bytes."""
+
+    def __init__(
+        self,
+        source: Source,
+        settings: Settings,
+        values: str | None,
+        subtract_air: bool,
+        remove_stripes: bool,
+        among: range,
+        memory: float,
+    ) -> None:
+        self._settings, self._values = settings, values
+        self._subtract_air, self._remove_stripes = subtract_air, remove_stripes
+        self._rows_at_once = memory / (_BYTES_PER_VALUE * math.prod(source.shape[1:]))
+        self._read, self._kept = source.read, dict[int, np.ndarray]()
+        self._conversions: dict[tuple[int, ...], tuple[Conversion, list[str]]] = {}
+        self._source = source
+        self.stored = self._samples(among)
+
+    def _read_or_kept(self, rows: Sequence[int]) -> list[np.ndarray]:
+        missing = [row for row in rows if row not in self._kept]
+        fresh = dict(zip(missing, self._read(missing), strict=True)) if missing else {}
+        return [fresh[row] if row in fresh else self._kept[row] for row in rows]
+
+    def _samples(self, among: range) -> Samples:
+        geometry = self._source.geometry
+        if isinstance(geometry, ConeBeam):
+            geometry = geometry._for_rows(among, self._source.shape[0])
+        rows = [among[k] for k in telling_slices(len(among), geometry)]
+        # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
+        near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
+        self._kept = dict(zip(near, self._read(near), strict=True))
+        samples = {row: self._kept[row] for row in rows}
+        if is_3d(geometry) or any(map(_shows_something, samples.values())):
+            return samples
+        # A small object can lie between the samples.
+        others = [among[k] for k in sample_indices(len(among), _SEARCHED_ROWS) if among[k] not in samples]
+        showing: dict[int, np.ndarray] = {}
+        while others and len(showing) < _KEPT_ROWS:
+            rows, others = others[:_KEPT_ROWS], others[_KEPT_ROWS:]
+            showing |= {row: s for row, s in zip(rows, self._read(rows), strict=True) if _shows_something(s)}
+        self._kept |= showing
+        return showing or samples
+
+    def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[str]]:
+        """With those faults mended, and its warnings."""
+        in_frames = [fault for fault in faults if fault.in_frames]
+        if (key := tuple(map(id, in_frames))) not in self._conversions:
+            source, warnings = self._source, list[str]()
+            conversion = conversion_for(source, self.stored, self._values, in_frames)
+            if self._settings.thickness:
+                conversion = beside_sheet(conversion, source, self.stored)
+            elif self._subtract_air and not self._settings.truncated:
+                conversion, warnings = with_air(conversion, source, self.stored)
+            self._conversions[key] = conversion, warnings
+        conversion, warnings = self._conversions[key]
+        rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._remove_stripes)}
+        return dataclasses.replace(conversion, **rest), warnings  # type: ignore[arg-type]
+
+    def rows(self, faults: Sequence[Fault], indices: Sequence[int]) -> Iterator[Row]:
+        """`indices` must rise."""
+        source = dataclasses.replace(self._source, read=self._read_or_kept)
+        prepared = Prepared(source, self.conversion(faults)[0], keeps_counts=True)
+        needs, held = [set(prepared.needed_for(range(row, row + 1))) for row in indices], set[int]()
+        for k, row in enumerate(indices):
+            if not needs[k] <= held:
+                for later in needs[k:]:
+                    if len(held | later) > self._rows_at_once and needs[k] <= held:
+                        break
+                    held |= later
+                prepared.read(held)
+            yield prepared.row(row)
+            for done in [done for done in held if k + 1 == len(needs) or done < min(needs[k + 1])]:
+                held.remove(done)
+                prepared.release(done)
+
+
+def _shows_something(stored: np.ndarray) -> bool:
+    return bool(contrast_of(filled(as_float32(stored))))
