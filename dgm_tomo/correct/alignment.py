@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,12 +53,12 @@ def _sums(products: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _pulls(pilot: Pilot, slopes: list[np.ndarray], residuals: np.ndarray) -> list[np.ndarray]:
-    weighted = pilot.problem.weighting(residuals)
+    weighted = pilot.weighted(residuals)
     return _sums([slope * weighted for slope in slopes])
 
 
 def _stiffness(pilot: Pilot, slopes: list[np.ndarray]) -> list[np.ndarray]:
-    sums = _sums([slope * pilot.problem.weighting(slope) for slope in slopes])
+    sums = _sums([slope * pilot.weighted(slope) for slope in slopes])
     return [own + 0.05 * own.mean() + 1e-30 for own in sums]
 
 
@@ -121,14 +122,14 @@ class Band:
         slopes = _slopes(self.pilot, values, rises, self.heights[self.probes])
         return slopes, values, self.unexplained(values)
 
-    def unexplained(self, values: np.ndarray) -> np.ndarray:
-        return np.array([self.pilot.fitted(sinogram)[1] for sinogram in values])
+    def unexplained(self, values: np.ndarray, **changes: Any) -> np.ndarray:
+        return np.array([self.pilot.fitted(sinogram, **changes)[1] for sinogram in values])
 
     def squared(self, residuals: np.ndarray) -> float:
-        return float(np.sum(residuals * self.pilot.problem.weighting(residuals), dtype=float))
+        return float(np.sum(residuals * self.pilot.weighted(residuals), dtype=float))
 
-    def misfit(self, now: Alignment) -> float:
-        return self.squared(self.unexplained(self.moved(now)[0]))
+    def misfit(self, now: Alignment, **changes: Any) -> float:
+        return self.squared(self.unexplained(self.moved(now)[0], **changes))
 
 
 def refined(
@@ -159,18 +160,23 @@ def refined(
             float(np.clip(start.tilt + scales[2] * turn, -0.5, 0.5)[0]),
         )
 
+    tried: list[Alignment] = []
+
     def misfit(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes, values, residuals = band.examined(unpacked(steps))
+        slopes, values, residuals = band.examined(now := unpacked(steps))
+        tried.append(dataclasses.replace(now, misfit=band.squared(residuals)))
         across, rise, turn = _pulls(pilot, slopes, residuals)
         pulls = boosted(scales[0] * across), boosted(scales[1] * (rise - rise.mean())), scales[2] * turn
         # The pilot is a linear filter, so this is the form whose gradient the residual is.
-        value = np.sum(values * pilot.problem.weighting(residuals), dtype=float) / 2
-        return value / unit, np.concatenate(pulls) / unit
+        value = np.sum(values * pilot.problem.weighting(residuals), dtype=float)
+        value += np.sum(pilot.moments_of(residuals) ** 2, dtype=float)
+        return value / 2 / unit, np.concatenate(pulls) / unit
 
     options = {"maxfun": rounds, "maxls": 4, "ftol": 3e-4}
-    found = unpacked(
-        minimize(misfit, np.zeros(2 * views + 1), jac=True, method="L-BFGS-B", options=options).x
-    )
+    minimize(misfit, np.zeros(2 * views + 1), jac=True, method="L-BFGS-B", options=options)
+    # That form also falls as the object is moved out of sight, which the misfit itself does not.
+    least = min(fit.misfit for fit in tried)
+    found = [fit for fit in tried if fit.misfit <= 1.02 * least][-1]
     slopes, _, residuals = band.examined(found)
     errors = _errors(pilot, slopes, residuals, stiffness)
     return dataclasses.replace(found, errors=errors, misfit=band.squared(residuals))

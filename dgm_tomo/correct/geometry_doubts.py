@@ -26,7 +26,7 @@ _FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the s
 def of_geometry(evidence: Evidence) -> list[str]:
     if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
         return []
-    band = samples_of(evidence, evidence.coarse_pilot, most=1)
+    band = samples_of(evidence, dataclasses.replace(evidence.coarse_pilot, weighs_moments=False), most=1)
     pilot, values = band.pilot, band.values[0]
     noise = evidence.noise_misfit(pilot) / pilot.problem.misfit(values) ** 2
     given = _misfit(pilot, values)

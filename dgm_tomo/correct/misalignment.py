@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..prepare.gaps import filled
+from ..solver.penalties import Box
 from .alignment import Alignment, Band, fitted_at_once, refined
 from .evidence import Evidence
 from .pilot import Pilot
@@ -38,9 +39,9 @@ def at_rest(evidence: Evidence) -> Alignment:
 def _aligned(evidence: Evidence, may_tilt: bool) -> Alignment:
     glance, now, angles = _glance(evidence), at_rest(evidence), evidence.geometry.angles
     jitter = _real_part(glance.across, angles)
-    turned = abs(glance.tilt) > max(4 * glance.errors[2], _SUSPECT / evidence.shape[2])
+    turned = abs(glance.tilt) > max(3 * glance.errors[2], _SUSPECT / evidence.shape[2])
     rises = evidence.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
-    if not (rises or _is_suspect(jitter, glance.errors[0], angles)):
+    if not (rises or _is_suspect(jitter, glance.errors[0], angles) or _balance_wanders(evidence)):
         return now
     if jitter.std() > 0.3 * evidence.coarse_pilot.width:
         now = refined(samples_of(evidence, evidence.pilot(_ROUGH_BINS)), now)
@@ -64,8 +65,13 @@ def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
     band, angles = samples_of(evidence, evidence.fine_pilot, most=3), evidence.geometry.angles
     now = refined(band, now, rounds=8)
     moves, order = _real_part(now.across, angles), np.argsort(angles)
-    still = band.misfit(dataclasses.replace(now, across=now.across - moves))
-    if _explains_most(still, now.misfit, len(band.probes) * evidence.noise_misfit(band.pilot)):
+    unmoved = dataclasses.replace(now, across=now.across - moves)
+    still, noise = band.misfit(unmoved), len(band.probes) * evidence.noise_misfit(band.pilot)
+    if _explains_most(still, now.misfit, noise):
+        return now
+    # A free image absorbs most of a slow drift, in shadows that a nonnegative one cannot have.
+    before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (unmoved, now))
+    if _explains_most(before, after, noise):
         return now
     # Scatter or hardening can be explained in part by slow shifts, but never by jitter.
     slow = gaussian_filter1d(moves[order], 2.0)[np.argsort(order)]
@@ -88,6 +94,17 @@ def _glance(evidence: Evidence) -> Alignment:
     )
     rises = np.array([(binned[above] - binned[below]) / max(above - below, 1) for below, above in pairs])
     return fitted_at_once(pilot, band.values, rises, band.heights)
+
+
+def _balance_wanders(evidence: Evidence) -> bool:
+    """Among small grains a slow drift shows in nothing but the views' balance points."""
+    pilot, angles = evidence.coarse_pilot, evidence.geometry.angles
+    values = samples_of(evidence, pilot).values.sum(axis=0)
+    if not pilot.has_moments or (mass := values.sum(axis=1).mean()) <= 0:
+        return False
+    points = _real_part(pilot.fitted(values)[1] @ pilot.places / mass, angles)[np.argsort(angles)]
+    slow = np.std([part.mean() for part in np.array_split(points, 8)])
+    return bool(slow > max(2.5 * np.diff(points).std() * np.sqrt(4 / len(points)), _LEAST / 2))
 
 
 def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:

@@ -21,6 +21,7 @@ from ..solver.stopping import Run
 _BLUR = 0.75  # bins; leaves next to no aliasing, which no image could explain
 _KNEE = 0.5
 _STEPS = 16
+_MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
 _EVERY = 12  # of the views is held out
 
 
@@ -39,6 +40,7 @@ class Pilot:
     extent: Extent
     bins: int
     usable: np.ndarray | None = None  # (views, columns)
+    weighs_moments: bool = True
 
     @property
     def width(self) -> float:
@@ -80,6 +82,25 @@ class Pilot:
         disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
         step = constant_step(1 / grid.measure(weighting))
         return Problem(projector, self.trust, disc, step, grid.zeros(), ALPHA, weighting)
+
+    @property
+    def has_moments(self) -> bool:
+        """They say nothing of views that are cut off."""
+        return self.weighs_moments and not (self.extent.truncated or self.extent.half_acquisition)
+
+    @functools.cached_property
+    def _moments(self) -> np.ndarray:
+        """A constant and a slope."""
+        if not self.has_moments:
+            return np.zeros((self.bins, 0), np.float32)
+        return np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(_MOMENTS**0.5)
+
+    def moments_of(self, residuals: np.ndarray) -> np.ndarray:
+        return (residuals * self.trust) @ self._moments
+
+    def weighted(self, residuals: np.ndarray) -> np.ndarray:
+        """A slow drift shows in little else than the moments."""
+        return self.problem.weighting(residuals) + self.trust * (self.moments_of(residuals) @ self._moments.T)
 
     def fitted(
         self, values: np.ndarray, steps: int = _STEPS, **changes: object
