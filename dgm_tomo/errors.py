@@ -1,4 +1,4 @@
-"""The package's one error and one warning."""
+"""The package's errors and one warning."""
 
 import math
 import numbers
@@ -7,6 +7,10 @@ import warnings
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
+
+
+class DivergenceError(InputError):
+    """The iteration ran away."""
 
 
 class DgmWarning(UserWarning):

@@ -131,6 +131,15 @@ class Band:
     def misfit(self, now: Alignment, **changes: Any) -> float:
         return self.squared(self.unexplained(self.moved(now)[0], **changes))
 
+    def jitter_from(self, noise: np.ndarray, now: Alignment) -> float:
+        """The shifts that such a residual in each probe passes for. With few views they are large."""
+        values, rises = self.moved(now)
+        slopes = _slopes(self.pilot, values - self.unexplained(values), rises, self.heights[self.probes])[0]
+        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (len(noise), 1))
+        felt = self.squared(self.unexplained(slopes * signs)) / len(noise) + 1e-30
+        pulls = np.sum(slopes * self.pilot.weighted(noise), axis=2, dtype=float)
+        return float(np.sqrt(np.sum(pulls**2) / len(noise)) / felt)
+
 
 def refined(
     band: Band, start: Alignment, along: bool = True, tilt: bool = True, rounds: int = _ROUNDS

@@ -99,7 +99,8 @@ class Evidence:
     @functools.cached_property
     def scan(self) -> Scan:
         """Without the user's masks, which fit only the final size."""
-        kinds = {"truncated": self.settings.truncated, "half_acquisition": self.settings.half_acquisition}
+        # A pilot that may not grow would blame a fault for the truncation.
+        kinds = {"truncated": self.settings.truncated or None, "half_acquisition": self.settings.half_acquisition}
         settings = Settings(center=self.center, size=self.shape[-1], backend=self.settings.backend, **kinds)  # type: ignore[arg-type]
         return Scan(self.geometry, self.shape, settings)
 
@@ -144,12 +145,17 @@ class Evidence:
         """Finer bins than the views can support would explain anything."""
         return self.pilot(int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _FINE_BINS)))
 
-    def noise_misfit(self, pilot: Pilot) -> float:
-        """The squared misfit that the richest row's noise alone would leave."""
+    def noise(self, pilot: Pilot) -> np.ndarray:
+        """Binned values like the richest row's noise."""
         # The highest frequencies hold the noise and little else: fold them down to the lowest.
         ripples = np.diff(np.pad(self.levelled[self.richest], ((0, 0), (1, 1)), "reflect"), 2, axis=1) / 4
         ripples[:, ::2] *= -1
-        return pilot.problem.misfit(pilot.fitted(pilot.binned(ripples))[1]) ** 2
+        return pilot.binned(ripples)
+
+    def noise_misfit(self, pilot: Pilot) -> float:
+        """The squared misfit that it alone would leave."""
+        residual = pilot.fitted(self.noise(pilot))[1]
+        return float(np.sum(residual * pilot.weighted(residual), dtype=float))
 
     def held_out_misfit(self, judge: "Evidence") -> float | None:
         """In the rows that tell `judge` most, so that two versions of a scan can be compared."""

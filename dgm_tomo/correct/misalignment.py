@@ -64,15 +64,20 @@ def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
 
     band, angles = samples_of(evidence, evidence.fine_pilot, most=3), evidence.geometry.angles
     now = refined(band, now, rounds=8)
+    error = band.jitter_from(band.pilot.fitted(evidence.noise(band.pilot))[1], now)
+    now = dataclasses.replace(now, errors=(max(error, now.errors[0]), *now.errors[1:]))
     moves, order = _real_part(now.across, angles), np.argsort(angles)
+    if _without_noise(moves, 1.3 * error, angles).std() < _LEAST:
+        return at_rest(evidence)
     unmoved = dataclasses.replace(now, across=now.across - moves)
     still, noise = band.misfit(unmoved), len(band.probes) * evidence.noise_misfit(band.pilot)
     if _explains_most(still, now.misfit, noise):
         return now
     # A free image absorbs most of a slow drift, in shadows that a nonnegative one cannot have.
-    before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (unmoved, now))
-    if _explains_most(before, after, noise):
-        return now
+    if evidence.scan.coverage.missing < 0.1:
+        before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (unmoved, now))
+        if _explains_most(before, after, noise):
+            return now
     # Scatter or hardening can be explained in part by slow shifts, but never by jitter.
     slow = gaussian_filter1d(moves[order], 2.0)[np.argsort(order)]
     jitter = dataclasses.replace(now, across=now.across - slow)

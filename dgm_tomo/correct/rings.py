@@ -43,7 +43,8 @@ class Rings(Fault):
         rows = [(unmoved.sinograms[row], evidence.center + offsets(row).mean()) for row in evidence.telling]
         noise = float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
         in_flats = _noise_in_air(unmoved.samples[evidence.richest]) / np.sqrt(flats) if flats else 0.0
-        narrow, broad = Narrow(rows, angles), broad_level(evidence, in_flats or _STRONG * noise)
+        narrow = Narrow(rows, angles, evidence.scan.coverage.missing)
+        broad = broad_level(evidence, in_flats or _STRONG * noise)
         least = max(_STRONG * noise, _INVISIBLE * evidence.contrast)
         strong = broad > least or narrow.exceed(least)
         faint = max(_FAINT * noise, _INVISIBLE * evidence.contrast / 2, _BEYOND_FLATS * in_flats)

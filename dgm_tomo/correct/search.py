@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..ct.results import Correction
-from ..errors import InputError
+from ..errors import DivergenceError, InputError
 from ..projectors.geometry import FanBeam, ParallelBeam
 from .direction import of_direction
 from .geometry_doubts import of_geometry
@@ -26,6 +26,8 @@ from .tilt import Tilt
 from .zingers import Zingers
 
 _IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
+_NO_PILOT = "the search for rings, tilt and motion failed, so none is corrected: run dgm-tomo check"
+_POOR = 0.06  # a misfit, as a share of the data
 _MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
 
 
@@ -33,7 +35,7 @@ _MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Har
 class Findings:
     faults: list[Fault]  # to mend
     corrections: list[Correction]
-    unmended: list[str]  # names
+    explained: bool  # whether the warnings account for a poor fit
     warnings: list[str]
 
 
@@ -54,11 +56,12 @@ def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
     settings, untouched = evidence.settings, evidence
     evidence = _after(evidence, _IN_FRAMES, skipped)
-    # With the wrong geometry, any fit would be made up.
-    if causes := of_direction(evidence) or of_geometry(evidence):
-        evidence = _with_given_tilt(evidence)[0]
-    else:
+    if settings.tilt and not isinstance(evidence.geometry, ParallelBeam | FanBeam):
+        raise InputError("tilt is for parallel and fan beam: leave it out")
+    try:
         evidence, causes = _with_pilots(evidence, skipped)
+    except DivergenceError:  # the run itself, on the user's back end, may still succeed
+        evidence, causes = _with_given_tilt(evidence), [_NO_PILOT]
 
     def is_wanted(fault: Fault) -> bool:
         return fault.name in settings.corrections.wanted or (isinstance(fault, Tilt) and bool(settings.tilt))
@@ -67,11 +70,24 @@ def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
     mended = [fault for fault in evidence.faults if is_wanted(fault)]
     corrections = [_correction(untouched.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
     warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.doubts()), *causes]
-    return Findings(mended, corrections, [fault.name for fault in left] + ["cause"] * bool(causes), warnings)
+    explained = bool(causes or (left and _fits(evidence)))
+    return Findings(mended, corrections, explained, warnings)
+
+
+def _fits(evidence: Evidence) -> bool:
+    if not evidence.allows_pilots:
+        return True
+    pilot = evidence.coarse_pilot
+    values = pilot.binned(evidence.levelled[evidence.richest])
+    noise = math.sqrt(evidence.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
+    return pilot.misfit(values) < max(_POOR, 2.5 * noise)
 
 
 def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, list[str]]:
-    evidence, causes = _with_given_tilt(evidence)
+    # With the wrong geometry, any fit would be made up.
+    if causes := of_direction(evidence) or of_geometry(evidence):
+        return _with_given_tilt(evidence), causes
+    evidence, causes = _with_given_tilt(evidence), _of_given_tilt(evidence)
     aligned = _after(evidence, [Tilt, Motion] if evidence.settings.tilt is None else [Motion])
     if unlike := of_opposite_views(aligned):  # then the alignment has only made the best of it
         return evidence, causes + unlike
@@ -86,19 +102,19 @@ def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[s
     return evidence
 
 
-def _with_given_tilt(evidence: Evidence) -> tuple[Evidence, list[str]]:
-    """With a warning if the data disagree."""
+def _with_given_tilt(evidence: Evidence) -> Evidence:
     given = evidence.settings.tilt
-    if given and not isinstance(evidence.geometry, ParallelBeam | FanBeam):
-        raise InputError("tilt is for parallel and fan beam: leave it out")
-    if given is None:
-        return evidence, []
-    found, warnings = Tilt.find(evidence), []
-    if found and abs(math.radians(found.size) - given) > max(2 / max(evidence.shape[::2]), 0.2 * abs(given)):
-        warnings = [
-            f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: check --tilt, which is in degrees, or tilt=, in radians"
-        ]
-    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given else evidence, warnings
+    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given else evidence
+
+
+def _of_given_tilt(evidence: Evidence) -> list[str]:
+    if (given := evidence.settings.tilt) is None or not (found := Tilt.find(evidence)):
+        return []
+    differs = abs(math.radians(found.size) - given) > max(2 / max(evidence.shape[::2]), 0.2 * abs(given))
+    return [
+        f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: "
+        "check --tilt, which is in degrees, or tilt=, in radians"
+    ] * differs
 
 
 def _correction(before: Evidence, fault: Fault) -> Correction:

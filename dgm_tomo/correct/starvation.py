@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ..ct.weighting import noise_weights
 from ..prepare.air import in_bands
 from ..prepare.gaps import filled
 from .evidence import Evidence
@@ -13,7 +14,8 @@ from .fault import Fault
 from .rows import Row, Rows
 
 _STARVED = 5.0  # photons
-_ENOUGH = 40.0  # from here on a ray counts in full
+_TRUST = 1 / 150  # less slows the iteration, and leaves more streaks
+_NOISELESS = 1e12
 _LEAST_SHARE = 0.001
 _LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
 _DOUBT = (
@@ -47,29 +49,20 @@ class Starvation(Fault):
     def mended(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         counts = self.photons * _transmitted(row.values)
-        around = _smooth(counts)
-        if np.isnan(row.values).all() or around.min() >= _ENOUGH:
+        if not (starved := _smooth(counts) < _STARVED).any():
             return row
-        trust, starved = np.minimum(around / _ENOUGH, 1), around < _STARVED
-        # The logarithm of a few photons is wild, and that of none is missing: borrow the neighbours'.
-        pooled = trust**_POOL * counts + (1 - trust**_POOL) * np.maximum(around, 0.3)
-        values = np.where(
-            np.isnan(row.values) & ~starved, np.nan, -np.log(np.maximum(pooled, 0.3) / self.photons)
-        )
-        gaps = None if row.gaps is None else row.gaps & ~starved
-        return dataclasses.replace(
-            row.with_values(values), gaps=gaps, trust=np.maximum(trust, _FLOOR) ** _POW
-        )
+        # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
+        least = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
+        row = row.with_values(np.where(starved, np.log(self.photons / least), row.values))
+        by_noise = noise_weights(filled(row.values), forced=True)
+        trust = np.where(starved, np.float32(_TRUST), np.float32(1) if by_noise is None else by_noise)
+        return dataclasses.replace(row, gaps=None if row.gaps is None else row.gaps & ~starved, trust=trust)
 
     def doubts(self) -> list[str]:
         return [_DOUBT.format(self.size)]
 
 
-_POOL, _FLOOR, _POW = 1, 0.01, 1
-
-
 def _transmitted(values: np.ndarray) -> np.ndarray:
-    """A missing value among dark ones is a ray without a photon."""
     return np.exp(-filled(values))
 
 
@@ -80,17 +73,13 @@ def _smooth(values: np.ndarray) -> np.ndarray:
 
 
 def _photons_in(values: np.ndarray) -> float:
-    """From the noise where it is counting noise for certain: in dim rays that are not yet starved."""
-    transmitted = _transmitted(values)
+    """From the noise in rays that are not starved."""
+    transmitted = np.exp(-values)
     means = (transmitted[:, :-2] + transmitted[:, 1:-1] + transmitted[:, 2:]).ravel() / 3
-    ripples = np.abs(np.diff(transmitted, 2, axis=1)).ravel() / np.sqrt(6 * np.maximum(means, 1e-30))
-    classes = np.floor(np.log(np.maximum(means, 1e-30)))
+    means = np.maximum(means, 1e-30)
+    ripples = np.abs(np.diff(transmitted, 2, axis=1)).ravel() / np.sqrt(6 * means)
+    classes = np.floor(np.log(means))
     levels = [k for k in np.unique(classes) if np.count_nonzero(classes == k) > 200]
-    # An object's own detail only adds to the ripples, and starved rays are too often equal.
-    found = [(1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2 for k in levels]
-    return float(
-        max(
-            (n for n, k in zip(found, levels, strict=True) if n * np.exp(k) > 2 * _STARVED and n < 1e12),
-            default=1e12,
-        )
-    )
+    # The darkest rays are too often equal, and an object's own detail only adds to the ripples.
+    found = [(1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2 for k in levels if k > levels[0] + 1]
+    return float(max((photons for photons in found if photons < _NOISELESS), default=_NOISELESS))

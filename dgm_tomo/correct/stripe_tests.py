@@ -11,6 +11,7 @@ _ORDERS = 4  # of the slow changes from view to view with which the mean view is
 _BANDS = (0.7, 0.4), (1.4, 0.06)  # a blur in pixels, and the share of white stripes' power that it removes
 _LONE = 8.0  # standard deviations
 _BINS = 96
+_PILOTS_OWN = 0.0035  # of the contrast: what its own errors can pass for
 _USEFUL = 0.25  # the share of white stripes' power that reaches an image
 
 
@@ -20,13 +21,15 @@ class Narrow:
     An object gives as much to the views' slow changes as to their mean, unless it is concentric.
     """
 
-    def __init__(self, rows: list[tuple[np.ndarray, float]], angles: np.ndarray) -> None:
-        """`rows` are sinograms with their axes."""
+    def __init__(self, rows: list[tuple[np.ndarray, float]], angles: np.ndarray, missing: float) -> None:
+        """`rows` are sinograms with their axes. The more directions are `missing`, the less an object changes."""
         ranks = (np.argsort(np.argsort(angles)) + 0.5) / len(angles)
         waves = np.cos(np.pi * np.outer(np.arange(_ORDERS + 1), ranks)) * np.sqrt(2) / len(angles)
         waves[0] = 1 / len(angles)
         by_row = [_bands((waves.astype(np.float32) @ views).astype(float), axis) for views, axis in rows]
         self._bands = [np.concatenate(parts, axis=1) for parts in zip(*by_row, strict=True)]
+        for _, possible in self._bands:
+            possible /= max(1 - missing, 0.01) ** 3
         self._is_erratic = any(erratic_columns(*row).any() for row in rows)
 
     def exceed(self, least: float) -> bool:
@@ -87,4 +90,6 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
     whole = np.diff(edges) * pilot.bins / columns / 2
     chance = harmless**2 * white + noise**2 / views * np.sqrt(white * whole)
     excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
-    return float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
+    level = float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
+    aliasing = max(1, pilot.bins / evidence.scan.coverage.directions.directions)
+    return level * (level > _PILOTS_OWN * aliasing * evidence.contrast)

@@ -39,7 +39,8 @@ def _is_negative(evidence: Evidence) -> bool:
     for sinogram in evidence.levelled.values():
         image, residual = pilot.fitted(values := pilot.binned(sinogram))
         if -np.percentile(image, 0.2) > _NEGATIVE * np.abs(image).max():
-            free = pilot.problem.misfit(residual) / pilot.problem.misfit(values)
+            free = max(map(pilot.problem.misfit, (residual, evidence.noise(pilot))))
+            free /= pilot.problem.misfit(values)
             # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
             if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
                 return True

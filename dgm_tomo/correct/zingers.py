@@ -16,6 +16,7 @@ from .rows import Row, Rows
 _CHANCE = 5.0  # times the noise
 _ROUGHNESS = 3.0  # times the range of the neighbours
 _ONE_SIDED = 5.0
+_BY_CHANCE = 0.2  # of the contrast: the depth of a gap between grains that opens for one view
 _LEAST_DEPTH = 0.05  # of the object's contrast
 # Views and columns. A zinger can be a few pixels wide, but is gone in the next view.
 _AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)])
@@ -36,9 +37,11 @@ class Zingers(Fault):
         spikes = [_spikes(sinogram, least)[:2] for sinogram in sinograms]
         count = sum(len(views) for views, _ in spikes)
         # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
-        if "zingers" not in evidence.settings.corrections.named and (
-            count < 2 or _energy(sinograms, least) <= _ONE_SIDED * _energy([-a for a in sinograms], least)
-        ):
+        def stand_out() -> bool:
+            chance = _energy([-a for a in sinograms], least) + (_BY_CHANCE * evidence.contrast) ** 2
+            return _energy(sinograms, least) > _ONE_SIDED * chance
+
+        if not (count and stand_out() or "zingers" in evidence.settings.corrections.named):
             return None
         pairs = zip(evidence.samples.values(), spikes, strict=True)
         saturated = any(is_saturated(row.counts[at]).any() for row, at in pairs if row.counts is not None)

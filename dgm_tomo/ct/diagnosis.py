@@ -14,6 +14,8 @@ from .slice_data import SliceData
 _FAR_ABOVE = 2.0  # the residual over the pixel noise
 # Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.
 _NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
+# TV invents edges below both: of directions, and of those times the squared ratio of contrast to noise.
+_FEW_VIEWS, _LEAST_DOSE = 30, 8000
 
 _INTENSITIES = (
     "the values look like intensities, not line integrals: convert them with "
@@ -67,7 +69,8 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     briefing = data.scan.briefing
     matters = contrast_of(sinogram) > FAINT * briefing.contrast
     found = _of_values(sinogram, briefing) if matters and not data.scan.sheet else []  # a sheet has no air
-    found += [_TOO_LITTLE_FOR_TV] * (settings.is_tv and _is_too_little_for_tv(data, sinogram))
+    if settings.is_tv and (matters or not briefing.contrast):
+        found += [_TOO_LITTLE_FOR_TV] * _is_too_little_for_tv(data.scan, contrast_of(sinogram), noise)
     found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
@@ -79,12 +82,13 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
-        found += _of_residual(residual, data.scan, noise, rms(sinogram), bool(found or briefing.unmended))
+        found += _of_residual(residual, data.scan, noise, rms(sinogram), bool(found or briefing.explained))
     return list(dict.fromkeys(found))
 
 
-def _is_too_little_for_tv(data: SliceData, sinogram: np.ndarray) -> bool:
-    return False
+def _is_too_little_for_tv(scan: Scan, contrast: float, noise: float) -> bool:
+    directions = scan.coverage.directions.directions
+    return directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2
 
 
 def _flicker(briefing: Briefing) -> str:
@@ -111,9 +115,9 @@ def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, 
     stripes, chance = _stripes(residual, scan.setup.center), size / np.sqrt(len(residual))
     many = rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
-        found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.unmended)
+        found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.explained)
     if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
-        found += [_flicker(briefing)] * (not briefing.unmended)
+        found += [_flicker(briefing)] * (not briefing.explained)
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
         found.append(_MISFIT)

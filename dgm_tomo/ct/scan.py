@@ -38,7 +38,7 @@ class Briefing:
 
     contrast: float = 0.0
     mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
-    unmended: Sequence[str] = ()  # what it has warned of already
+    explained: bool = False  # whether its own warnings account for a poor fit
 
 
 _UNBRIEFED = Briefing()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ..errors import InputError, require_count, require_number
+from ..errors import DivergenceError, InputError, require_count, require_number
 from .arrays import norm
 from .iteration import Iterate, Problem, iterate
 
@@ -130,7 +130,7 @@ class Run:
         self.misfits.append(self.current.misfit)
         self._lowest.append(min([residual, *self._lowest[-1:]]))
         if not (math.isfinite(residual) and residual <= _DIVERGED * max(self.residuals[0], self._data_norm)):
-            raise InputError(
+            raise DivergenceError(
                 f"the iteration diverged at step {n}: leave the step automatic, and check that the back "
                 "projection is the adjoint of the forward one and that both give finite values"
             )

@@ -90,6 +90,9 @@ class Conversion:
             flat = dark + np.float32(self.open_beam or 0) if flat is None else flat
             counts, sinogram = sinogram, minus_log(sinogram, flat, dark)
         gaps = np.isnan(sinogram)
+        weights = source.weights_of(range(row, row + 1))
+        if weights is not None and weights.any():  # what a ray without weight holds is no evidence
+            sinogram = np.where(weights[0] > 0, sinogram, np.float32(np.nan))
         return Row(sinogram, gaps if gaps.any() else None, counts, beam)
 
 

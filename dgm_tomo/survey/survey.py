@@ -51,7 +51,7 @@ class Survey:
     material: Material | None = None
     sheet: Sheet | None = None
     corrections: Sequence[Correction] = ()
-    unmended: Sequence[str] = ()  # the faults that were only warned of
+    explained: bool = False  # whether the warnings account for a poor fit
 
     def as_json(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)
@@ -78,7 +78,7 @@ class Survey:
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
-        briefing = Briefing(self.contrast, mended, self.unmended)
+        briefing = Briefing(self.contrast, mended, self.explained)
         return Scan(geometry, shape, settings, source.projector, briefing, self.material, self.sheet)
 
 
@@ -123,7 +123,7 @@ def survey(
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, mended.contrast, mended.richest
     surveyed = Survey(conversion, *found, warnings + doubts + findings.warnings)
-    surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, unmended=findings.unmended)
+    surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if settings.one_material or settings.thickness:
         return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
     return surveyed
