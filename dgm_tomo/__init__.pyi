@@ -1,5 +1,6 @@
 from . import plugins as plugins
 from . import prepare as prepare
+from .ct.results import Correction as Correction
 from .ct.results import Reconstruction as Reconstruction
 from .ct.results import SliceResult as SliceResult
 from .errors import DgmWarning as DgmWarning

@@ -27,7 +27,7 @@ class Ellipsoid:
         return self.to_unit_ball([p - m for p, m in zip(points, self.middle, strict=True)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ellipsoids:
     parts: Sequence[Ellipsoid]
 

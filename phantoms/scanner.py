@@ -24,7 +24,7 @@ class Scanner:
     def integrals(self, thing: Ellipsoids) -> np.ndarray:
         """(rows, views, columns)"""
         offsets = list(itertools.product(*_OFFSETS))
-        return sum(self._through(thing, *offset) for offset in offsets) / np.float32(len(offsets))
+        return np.mean([self._through(thing, *offset) for offset in offsets], axis=0)
 
     def truth(self, thing: Ellipsoids, size: int | None = None) -> np.ndarray:
         heights = np.arange(self.rows) - (self.rows - 1) / 2

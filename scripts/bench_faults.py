@@ -59,7 +59,7 @@ OBJECTS = [
     Setup("rod", 104, 200, arc=360, source=2.5),
 ]
 # Each fault's correction, the loss that it may leave in dB, and its strengths.
-FAULTS = {
+FAULTS: dict[str, tuple[str, float, list[float]]] = {
     "rings": ("rings", 1.5, [0.008, 0.02, 0.04]),
     "broad_rings": ("rings", 1.5, [0.015, 0.04]),
     "tilt": ("tilt", 1.5, [0.7, -2, 5]),
@@ -85,6 +85,16 @@ PAIRED = {
     "lost_views": 4,
     "border": 0.07,
 }
+KINDS: list[dict[str, Any]] = [
+    {},
+    {"photons": 200},
+    {"photons": 1e6},
+    {"rows": 1},
+    {"width": 1.6},
+    {"arc": 360, "axis": 0.15, "width": 1.6},
+    {"arc": 360, "source": 2.0, "rows": 8},
+    {"arc": 140, "rows": 8},
+]
 CLEAN = [
     Setup(name, *rest, **kind)
     for name, rest in [
@@ -94,16 +104,7 @@ CLEAN = [
         ("tube", (120, 180)),
         ("asymmetric_3d", (176, 240)),
     ]
-    for kind in [
-        {},
-        {"photons": 200},
-        {"photons": 1e6},
-        {"rows": 1},
-        {"width": 1.6},
-        {"arc": 360, "axis": 0.15, "width": 1.6},
-        {"arc": 360, "source": 2.0, "rows": 8},
-        {"arc": 140, "rows": 8},
-    ]
+    for kind in KINDS
 ] + [
     Setup(name, 128, views, photons, 8)
     for name in ("rod", "foam_3d", "grains_3d", "tube", "asymmetric_3d")
@@ -122,7 +123,7 @@ def solved(scan: phantoms.RawScan, **options: Any) -> tuple[np.ndarray, dict[str
     return volume.reshape(-1, *volume.shape[-2:]), report
 
 
-def score(setup: Setup, faults: dict[str, float], correct: str) -> tuple[float, set[str], list[str]]:
+def score(setup: Setup, faults: dict[str, Any], correct: str) -> tuple[float, set[str], list[str]]:
     """The PSNR, the corrections made, and the warnings."""
     scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, seed=SEED, **faults)
     options = {"center": setup.scanner.center} if setup.arc < 180 else {}
@@ -155,16 +156,6 @@ def losses(job: tuple[Setup, dict[str, float]]) -> tuple[float, float, bool, boo
     before, _, warned = score(setup, faults, "none")
     after, made, left = score(setup, faults, "auto,hardening" if "hardening" in faults else "auto")
     found = clean_score(setup) - before, clean_score(setup) - after
-    print(
-        setup.name,
-        setup.columns,
-        faults,
-        np.round(found, 1),
-        made,
-        [w[:50] for w in warned],
-        left,
-        file=sys.stderr,
-    )
     return *found, made == {FAULTS[name][0] for name in faults}, found[0] > 1 and not warned, bool(left)
 
 
@@ -184,24 +175,25 @@ def summary(label: str, allowed: float, results: list[tuple]) -> list[object]:
 
 def clean_loss(setup: Setup) -> tuple[float, bool, bool]:
     after, made, warned = score(setup, {}, "auto")
-    print(setup, round(clean_score(setup) - after, 2), made, warned, file=sys.stderr)
     return clean_score(setup) - after, bool(made), bool(warned)
 
 
-def times(columns: int, views: int, **faults: float) -> list[object]:
+def times(columns: int, views: int, faults: dict[str, Any]) -> list[object]:
     """Sixteen rows, there and back, make the 256."""
     setup = Setup("rod", columns, views)
     scan = phantoms.raw_scan(setup.thing, setup.scanner, seed=SEED, **faults)
     rows = np.tile(np.r_[0:16, 15:-1:-1], 8)
-    frames = (pages[:, rows] for pages in (scan.projections, scan.flats, scan.darks))
-    scan = phantoms.RawScan(scan.scanner, scan.scale, *frames, None)
+    frames = {name: getattr(scan, name)[:, rows] for name in ("projections", "flats", "darks")}
+    scan = dataclasses.replace(scan, **frames)
     none, auto = in_turns(*(functools.partial(solved, scan, correct=c) for c in ("none", "auto")), rounds=2)
     return [f"256 × {views} × {columns}, {', '.join(faults) or 'clean'}", none, auto, auto / none]
 
 
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["faults", "pairs", "clean", "time"]
-    header = "cases | loss unmended, dB | mended | worst | allowed | over that | named rightly | silent unmended | warned mended"
+    header = (
+        "cases | loss if left, dB | mended | worst | allowed | over that | just that mended | silent | warned"
+    )
     with ProcessPoolExecutor(2) as pool:
         chosen = [name for name in FAULTS if "faults" in parts or name in parts]
         jobs = [(setup, {name: k}) for setup in OBJECTS for name in chosen for k in FAULTS[name][2]]
@@ -218,5 +210,5 @@ if __name__ == "__main__":
             table("clean scans | worst loss under auto, dB | with a correction | with a warning", [row])
     if "time" in parts:
         shapes = (256, 200), (512, 360)
-        timed = (times(*shape, **faults) for shape in shapes for faults in ({}, {"rings": 0.02}))
+        timed = (times(*shape, faults) for shape in shapes for faults in ({}, {"rings": 0.02}))
         table("stack, two cores | none, s | auto, s | ratio", timed)

@@ -135,7 +135,7 @@ class Band:
         """The shifts that such a residual in each probe passes for. With few views they are large."""
         values, rises = self.moved(now)
         slopes = _slopes(self.pilot, values - self.unexplained(values), rises, self.heights[self.probes])[0]
-        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (len(noise), 1))
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(noise), 1))
         felt = self.squared(self.unexplained(slopes * signs)) / len(noise) + 1e-30
         pulls = np.sum(slopes * self.pilot.weighted(noise), axis=2, dtype=float)
         return float(np.sqrt(np.sum(pulls**2) / len(noise)) / felt)

@@ -23,12 +23,12 @@ class Beam(Fault):
     @classmethod
     def find(cls, evidence: Evidence) -> Self | None:
         rows = [row for row in evidence.samples.values() if np.isfinite(row.values).mean() > 0.3]
-        lost = np.flatnonzero(np.mean(list(map(_are_dark, rows)), axis=0) > 0.5) if rows else []
-        return cls(len(lost), list(map(int, lost))) if len(lost) else None
+        lost = np.flatnonzero(np.sum(list(map(_are_dark, rows)), axis=0) > len(rows) / 2).tolist()
+        return cls(len(lost), lost) if lost else None
 
     def in_words(self) -> str:
-        one = len(self.views) == 1
-        return f"view{'s' * (not one)} {in_ranges(self.views)} (counted from 0) {'has' if one else 'have'} no beam"
+        noun, verb = ("view", "has") if len(self.views) == 1 else ("views", "have")
+        return f"{noun} {in_ranges(self.views)} (counted from 0) {verb} no beam"
 
     def mended(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)

@@ -100,7 +100,10 @@ class Evidence:
     def scan(self) -> Scan:
         """Without the user's masks, which fit only the final size."""
         # A pilot that may not grow would blame a fault for the truncation.
-        kinds = {"truncated": self.settings.truncated or None, "half_acquisition": self.settings.half_acquisition}
+        kinds = {
+            "truncated": self.settings.truncated or None,
+            "half_acquisition": self.settings.half_acquisition,
+        }
         settings = Settings(center=self.center, size=self.shape[-1], backend=self.settings.backend, **kinds)  # type: ignore[arg-type]
         return Scan(self.geometry, self.shape, settings)
 
@@ -130,7 +133,7 @@ class Evidence:
         columns = self.shape[-1]
         if (key := ("pilot", bins := min(bins, 2 * columns // 3))) not in self.memo:
             missing = [gaps for row in self.telling if (gaps := np.isnan(self.samples[row].values)).any()]
-            unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.False_
+            unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
             beam = self.geometry.angles, source_in_voxels(self.geometry)
             usable = ~unusable if unusable.any() and unusable.mean() < 0.7 else None
             self.memo[key] = Pilot(*beam, columns, self.center, self.extent, bins, usable)

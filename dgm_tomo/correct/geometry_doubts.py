@@ -10,28 +10,33 @@ import numpy as np
 from ..prepare.center import vertex
 from ..prepare.resampling import shifted
 from ..projectors.geometry import ParallelBeam
-from .alignment import refined
+from ..solver.penalties import Box
+from .alignment import Alignment, Band, refined
 from .evidence import Evidence
-from .misalignment import at_rest, samples_of
+from .misalignment import samples_of
 from .pilot import Pilot
 
 _WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
 _LEAST_MISFIT = 0.003  # of the data
 _LEFT = 0.3  # of the squared misfit beyond the noise, at most
 _GROSS = 0.1
-_ARCS = np.exp(np.linspace(-0.24, 0.24, 9))  # times the given one
+_STEPS, _MOST_VIEWS = 40, 200
+_ARCS = np.exp(np.r_[-6:0:1.5, 0:7] * 0.035)  # times the given one; an overlap makes a narrow valley
 _FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
 
 
 def of_geometry(evidence: Evidence) -> list[str]:
     if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
         return []
-    band = samples_of(evidence, dataclasses.replace(evidence.coarse_pilot, weighs_moments=False), most=1)
+    band = _some_views(samples_of(evidence, evidence.coarse_pilot, most=1))
     pilot, values = band.pilot, band.values[0]
-    noise = evidence.noise_misfit(pilot) / pilot.problem.misfit(values) ** 2
-    given = _misfit(pilot, values)
-    if given < max(_WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2):
+    of_noise = pilot.fitted(evidence.noise(evidence.coarse_pilot)[_kept(evidence.geometry.angles)])[1]
+    noise = (pilot.problem.misfit(of_noise) / pilot.problem.misfit(values)) ** 2
+    if pilot.misfit(values, steps=_STEPS, penalty=Box()) ** 2 < max(
+        _WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2
+    ):
         return []
+    given = _misfit(pilot, values)
     trials = [_other_arc(pilot, values, given)]
     if isinstance(evidence.geometry, ParallelBeam):
         trials.append(_a_fan(pilot, values, given))
@@ -39,24 +44,37 @@ def of_geometry(evidence: Evidence) -> list[str]:
     if misfit - noise > _LEFT * (given - noise):
         return []
     # A sample that moved can pass for either, but is then explained better still.
-    moved = refined(band, at_rest(evidence), rounds=8).misfit / pilot.problem.misfit(values) ** 2
-    if misfit > 1.2 * moved:
+    still = np.zeros(len(values))
+    moved = shifted(values, refined(band, Alignment(still, still), rounds=8).across / pilot.width)
+    if misfit > 1.2 * _misfit(pilot, moved):
         return []
     return [("the image explains the data poorly, as " if given > _GROSS**2 else "") + words]
 
 
+def _kept(angles: np.ndarray) -> np.ndarray:
+    return np.argsort(angles)[:: (len(angles) - 1) // _MOST_VIEWS + 1]
+
+
+def _some_views(band: Band) -> Band:
+    pilot, views = band.pilot, _kept(band.pilot.angles)
+    usable = None if pilot.usable is None else pilot.usable[views]
+    fewer = dataclasses.replace(pilot, angles=pilot.angles[views], usable=usable)
+    return dataclasses.replace(band, pilot=fewer, values=band.values[:, views])
+
+
 def _misfit(pilot: Pilot, values: np.ndarray) -> float:
     """Squared, as a share of the data's, with the centre that suits this geometry."""
-    problem = pilot.problem
+    problem, moved, offset = pilot.problem, values, 0.0
     for _ in range(4):
-        residual, change = (pilot.fitted(data)[1] for data in (values, np.gradient(values, axis=1)))
+        residual, change = (pilot.fitted(data)[1] for data in (moved, np.gradient(moved, axis=1)))
         weighted = problem.weighting(change)
         step = -float(np.sum(residual * weighted) / (np.sum(change * weighted) + 1e-30))
-        if abs(step) < 0.2:
+        offset += float(np.clip(step, -2, 2))
+        moved = shifted(values, np.full(len(values), offset))
+        if abs(step) < 0.3:
             break
-        values = shifted(values, np.full(len(values), np.clip(step, -2, 2)))
-    left = residual + np.float32(step) * change if abs(step) < 0.2 else residual
-    return (problem.misfit(left) / problem.misfit(values)) ** 2
+    # Over half a turn, a free image explains nearly any geometry.
+    return pilot.misfit(moved, steps=_STEPS, penalty=Box()) ** 2
 
 
 def _deepest(misfit: Callable[[float], float], places: np.ndarray) -> tuple[float, float]:
@@ -82,10 +100,11 @@ def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, s
     span = np.degrees(np.ptp(pilot.angles))
     fits = [_deepest(misfit, _ARCS)]
     if given > _GROSS**2 / 4:  # half a turn and a whole one
-        fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * _ARCS[2:-2:2]))
+        fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * np.exp([-0.12, 0, 0.12])))
     least, factor = min(fits)
     return least if abs(factor - 1) > 0.01 else math.inf, (
-        f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}: check their range (--angles)"
+        f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}: "
+        "check their range (--angles)"
     )
 
 
@@ -101,6 +120,6 @@ def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
     least, opening = _deepest(misfit, sense * np.array([0, *_FANS, 1]))
     distance = pilot.columns / max(abs(opening), 1e-9)
     return least, (
-        f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the axis: give "
-        f"--geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}"
+        f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the axis: "
+        f"give --geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}"
     )

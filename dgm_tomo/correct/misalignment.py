@@ -1,6 +1,7 @@
-"""Whether a scan is misaligned: a quick look, a careful fit if that is suspicious, and only what is needed."""
+"""Whether a scan is misaligned: a quick look, then a careful fit of only what is needed."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
     error = band.jitter_from(band.pilot.fitted(evidence.noise(band.pilot))[1], now)
     now = dataclasses.replace(now, errors=(max(error, now.errors[0]), *now.errors[1:]))
     moves, order = _real_part(now.across, angles), np.argsort(angles)
-    if _without_noise(moves, 1.3 * error, angles).std() < _LEAST:
+    if _without_noise(moves, 1.3 * error, angles).std() * (1 - evidence.scan.coverage.missing) < _LEAST:
         return at_rest(evidence)
     unmoved = dataclasses.replace(now, across=now.across - moves)
     still, noise = band.misfit(unmoved), len(band.probes) * evidence.noise_misfit(band.pilot)
@@ -121,21 +122,22 @@ def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
     sharp = Band(pilot, values, np.array(rows) - (count - 1) / 2, np.arange(height))
     for blur in max(height / 16, 1.2), 0.7:
         now = refined(band := sharp.solid(blur, now), now, tilt=may_tilt)
-    level, upright = {"along": 0 * now.along}, {"tilt": 0.0}
+    level: dict[str, Any] = {"along": 0 * now.along}
+    upright: dict[str, Any] = {"tilt": 0.0}
     if now.along.std() < _LEAST and abs(now.tilt) * max(count, columns) / 2 < 2.5 * _LEAST:
-        return dataclasses.replace(now, **level, **upright)  # type: ignore[arg-type]
-    neither = band.misfit(dataclasses.replace(now, **level, **upright))  # type: ignore[arg-type]
+        return dataclasses.replace(now, **level, **upright)
+    neither = band.misfit(dataclasses.replace(now, **level, **upright))
     enough = max(_LEAST_GAIN * now.misfit, 0.8 * now.misfit + 0.2 * neither)
     if neither <= enough:
-        return dataclasses.replace(now, **level, **upright)  # type: ignore[arg-type]
+        return dataclasses.replace(now, **level, **upright)
     if may_tilt:  # each can pass for a little of the other
-        only_tilt = refined(band, dataclasses.replace(now, **level), along=False, rounds=6)  # type: ignore[arg-type]
-        only_rise = refined(band, dataclasses.replace(now, **upright), tilt=False, rounds=6)  # type: ignore[arg-type]
+        only_tilt = refined(band, dataclasses.replace(now, **level), along=False, rounds=6)
+        only_rise = refined(band, dataclasses.replace(now, **upright), tilt=False, rounds=6)
         simpler = min(only_tilt, only_rise, key=lambda fit: fit.misfit)
         now = simpler if simpler.misfit <= enough else now
     along = _without_noise(now.along, now.errors[1], pilot.angles)
     noise = _BLURRED_NOISE * len(band.probes) * evidence.noise_misfit(pilot)
-    along *= _explains_most(band.misfit(dataclasses.replace(now, **level)), now.misfit, noise)  # type: ignore[arg-type]
+    along *= _explains_most(band.misfit(dataclasses.replace(now, **level)), now.misfit, noise)
     return dataclasses.replace(now, along=along * (along.std() > _LEAST))
 
 

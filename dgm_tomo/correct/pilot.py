@@ -40,7 +40,6 @@ class Pilot:
     extent: Extent
     bins: int
     usable: np.ndarray | None = None  # (views, columns)
-    weighs_moments: bool = True
 
     @property
     def width(self) -> float:
@@ -86,7 +85,7 @@ class Pilot:
     @property
     def has_moments(self) -> bool:
         """They say nothing of views that are cut off."""
-        return self.weighs_moments and not (self.extent.truncated or self.extent.half_acquisition)
+        return not (self.extent.truncated or self.extent.half_acquisition)
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:

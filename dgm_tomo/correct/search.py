@@ -9,20 +9,20 @@ from typing import Any
 from ..ct.results import Correction
 from ..errors import DivergenceError, InputError
 from ..projectors.geometry import FanBeam, ParallelBeam
-from .direction import of_direction
-from .geometry_doubts import of_geometry
-from .value_doubts import of_opposite_views, of_values
 from .beam import Beam
 from .borders import Borders
+from .direction import of_direction
 from .evidence import Evidence
 from .fault import Fault
 from .flats import Flats
+from .geometry_doubts import of_geometry
 from .hardening import Hardening
 from .motion import Motion
 from .rings import Rings
 from .saturation import Saturation
 from .starvation import Starvation
 from .tilt import Tilt
+from .value_doubts import of_opposite_views, of_values
 from .zingers import Zingers
 
 _IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
@@ -114,7 +114,7 @@ def _of_given_tilt(evidence: Evidence) -> list[str]:
     return [
         f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: "
         "check --tilt, which is in degrees, or tilt=, in radians"
-    ] * differs
+    ] * bool(differs)
 
 
 def _correction(before: Evidence, fault: Fault) -> Correction:

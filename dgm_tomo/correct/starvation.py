@@ -19,8 +19,8 @@ _NOISELESS = 1e12
 _LEAST_SHARE = 0.001
 _LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
 _DOUBT = (
-    "{:.2g}% of the rays are starved of photons, as behind metal. They count for little, but the dense parts' "
-    "values are too low and streaks may remain: raise the dose or the energy, or try --penalty tv"
+    "{:.2g}% of the rays are starved of photons, as behind metal. They count for little, but the dense "
+    "parts' values are too low and streaks may remain: raise the dose or the energy, or try --penalty tv"
 )
 
 

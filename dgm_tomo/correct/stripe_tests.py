@@ -9,8 +9,10 @@ from .stripe_fit import erratic_columns, mirrored
 
 _ORDERS = 4  # of the slow changes from view to view with which the mean view is compared
 _BANDS = (0.7, 0.4), (1.4, 0.06)  # a blur in pixels, and the share of white stripes' power that it removes
+# A round object off the axis gives the mean view far more than any order, and the second most of those.
+_ORDER_WEIGHTS = np.array([(0.25, 0.5, 0.25, 0.25), (0.2, 1.6, 0.2, 0.2)])
 _LONE = 8.0  # standard deviations
-_BINS = 96
+_BINS, _STEPS = 96, 16
 _PILOTS_OWN = 0.0035  # of the contrast: what its own errors can pass for
 _USEFUL = 0.25  # the share of white stripes' power that reaches an image
 
@@ -22,7 +24,7 @@ class Narrow:
     """
 
     def __init__(self, rows: list[tuple[np.ndarray, float]], angles: np.ndarray, missing: float) -> None:
-        """`rows` are sinograms with their axes. The more directions are `missing`, the less an object changes."""
+        """`rows` are sinograms with their axes. An object changes less if directions are `missing`."""
         ranks = (np.argsort(np.argsort(angles)) + 0.5) / len(angles)
         waves = np.cos(np.pi * np.outer(np.arange(_ORDERS + 1), ranks)) * np.sqrt(2) / len(angles)
         waves[0] = 1 / len(angles)
@@ -30,13 +32,13 @@ class Narrow:
         self._bands = [np.concatenate(parts, axis=1) for parts in zip(*by_row, strict=True)]
         for _, possible in self._bands:
             possible /= max(1 - missing, 0.01) ** 3
-        self._is_erratic = any(erratic_columns(*row).any() for row in rows)
+        self._is_erratic = missing < 0.25 and any(erratic_columns(*row).any() for row in rows)
 
     def exceed(self, least: float) -> bool:
         """Many stripes, or one that stands out."""
         for (width, share), (seen, possible) in zip(_BANDS, self._bands, strict=True):
             if len(ratios := seen / (possible + share * least**2)):
-                chance = 0.8 * (1 + (width > 1)) + 3 * np.sqrt(8 * width / len(ratios))
+                chance = 0.8 * (1 + 0.4 * (width > 1)) + 3 * np.sqrt(8 * width / len(ratios))
                 if np.minimum(ratios, 12).mean() > chance or ratios.max() > _LONE**2 * (1 + 3 * (width > 1)):
                     return True
         return self._is_erratic
@@ -46,13 +48,13 @@ def _bands(profiles: np.ndarray, axis: float) -> list[np.ndarray]:
     from scipy.ndimage import gaussian_filter1d
 
     found = []
-    for width, _ in _BANDS:
+    for (width, _), weights in zip(_BANDS, _ORDER_WEIGHTS, strict=True):
         band = profiles - (profiles := gaussian_filter1d(profiles, width, axis=1, mode="nearest"))
         opposite = mirrored(band, axis)
         seen = ~np.isnan(opposite[0])
         odd, even = (band - opposite)[:, seen] ** 2 / 2, (band + opposite)[0, seen] ** 2 / 2
         concentric = np.maximum(gaussian_filter1d(even - 3 * odd[0], 2 * width), 0)
-        found.append(np.stack([odd[0], gaussian_filter1d(odd[1:].mean(axis=0), 2 * width) + concentric / 4]))
+        found.append(np.stack([odd[0], gaussian_filter1d(weights @ odd[1:], 2 * width) + concentric / 4]))
     return found
 
 
@@ -62,13 +64,18 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
     No object has a stripe on one side of the axis in one view, and none on the other half a turn later.
     `harmless` is a level of white stripes that is expected anyway.
     """
-    if evidence.scan.coverage.missing > 0.02:
+    is_starved = any(row.trust is not None for row in evidence.samples.values())
+    if evidence.scan.coverage.missing > 0.02 or is_starved:
         return 0.0
     pilot, (_, views, columns) = evidence.pilot(_BINS), evidence.shape
 
+    axis, trust = -pilot.places[0] / pilot.width, pilot.trust.mean(axis=0)
+    both_sides = np.clip(np.nan_to_num(mirrored(trust, axis)), 0, trust) ** 2
+    steps = _STEPS * (1 if trust.min() == 1 else 3)  # rays of little weight are slow to be fitted
+
     def lopsided(values: np.ndarray) -> np.ndarray:
-        mean = (pilot.fitted(values)[1] * pilot.trust).mean(axis=0)
-        return np.nan_to_num(mean - mirrored(mean, -pilot.places[0] / pilot.width)) / 2
+        mean = (pilot.fitted(values, steps)[1] * (pilot.trust > 0)).mean(axis=0)
+        return np.nan_to_num(mean - mirrored(mean, axis)) * both_sides / 2
 
     def left(sinograms: list[np.ndarray], recentred: bool = False) -> np.ndarray:
         profiles = []
@@ -81,7 +88,7 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
         return np.add.reduceat(spectrum.power(np.array(profiles)), edges)[:-1] + 1e-30
 
     edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins]
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (2, 1, columns))
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, 1, columns))
     white = left([np.tile(spectrum.from_cosines(pattern), (views, 1)) for pattern in signs])
     rows = sorted(evidence.levelled, key=evidence.contrasts.__getitem__)[-2:]
     seen = left([evidence.levelled[row] for row in rows], recentred=True)
@@ -91,5 +98,5 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
     chance = harmless**2 * white + noise**2 / views * np.sqrt(white * whole)
     excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
     level = float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
-    aliasing = max(1, pilot.bins / evidence.scan.coverage.directions.directions)
+    aliasing = max(1, pilot.bins / evidence.scan.coverage.directions.directions) ** 1.5
     return level * (level > _PILOTS_OWN * aliasing * evidence.contrast)

@@ -20,9 +20,9 @@ _UNKNOWN_OFFSET = (
     "projections' exposure, or scan with air in view; otherwise trust only differences within the image"
 )
 _SELF_ABSORPTION = (
-    "opposite views differ, as they do with self-absorption in emission data or a sample that changed, so the "
-    "image is shaded and the centre may be wrong. The shadow's edges put it at {:.1f}: give --center, and "
-    "correct the data for the absorption"
+    "opposite views differ, as they do with self-absorption in emission data or a sample that changed, so "
+    "the image is shaded and the centre may be wrong. The shadow's edges put it at {:.1f}: give --center, "
+    "and correct the data for the absorption"
 )
 
 

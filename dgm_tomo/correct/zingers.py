@@ -36,12 +36,13 @@ class Zingers(Fault):
             return None
         spikes = [_spikes(sinogram, least)[:2] for sinogram in sinograms]
         count = sum(len(views) for views, _ in spikes)
+
         # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
         def stand_out() -> bool:
             chance = _energy([-a for a in sinograms], least) + (_BY_CHANCE * evidence.contrast) ** 2
             return _energy(sinograms, least) > _ONE_SIDED * chance
 
-        if not (count and stand_out() or "zingers" in evidence.settings.corrections.named):
+        if not ((count and stand_out()) or "zingers" in evidence.settings.corrections.named):
             return None
         pairs = zip(evidence.samples.values(), spikes, strict=True)
         saturated = any(is_saturated(row.counts[at]).any() for row, at in pairs if row.counts is not None)
@@ -74,7 +75,8 @@ def _spikes(sinogram: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray,
     own, around = sinogram[views, columns], padded[views + 1 + _AROUND[:, :1], columns + 2 + _AROUND[:, 1:]]
     ranked = np.sort(around, axis=0)
     usual = (ranked[3] + ranked[4]) / 2
-    struck = usual - own > least + _ROUGHNESS * (ranked[-2] - ranked[2])
+    has_one_neighbour = (views == 0) | (views == len(sinogram) - 1)
+    struck = usual - own > least * (1 + 5 * has_one_neighbour) + _ROUGHNESS * (ranked[-2] - ranked[2])
     # Where the views differ much, as at an edge, only the view's own pixels can tell.
     left, right = (padded[views + 1, columns + 2 + step] for step in (-1, 1))
     between, bend = (left + right) / 2, np.abs(left + right - around[6] - around[7])

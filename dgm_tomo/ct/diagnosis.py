@@ -88,7 +88,7 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
 
 def _is_too_little_for_tv(scan: Scan, contrast: float, noise: float) -> bool:
     directions = scan.coverage.directions.directions
-    return directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2
+    return bool(directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2)
 
 
 def _flicker(briefing: Briefing) -> str:
@@ -126,8 +126,12 @@ def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, 
 
 def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
     """Narrow misfits that stay in one column. A round object's come in mirrored pairs, and cancel."""
-    from scipy.ndimage import median_filter
+    from scipy.ndimage import maximum_filter1d, median_filter
 
     profile, columns = residual.mean(axis=0), np.arange(residual.shape[1])
     narrow = profile - median_filter(profile, 15, mode="nearest")
-    return (narrow - np.interp(2 * center - columns, columns, narrow, 0, 0)) / np.sqrt(2)
+    opposite = np.interp(2 * center - columns, columns, narrow, 0, 0)
+    # A sharp wall falls on the pixels differently on the two sides, but stands out on both.
+    peaks = maximum_filter1d(np.abs([narrow, opposite]), 5, axis=1)
+    is_wall = peaks.min(axis=0) > np.maximum(5 * np.median(np.abs(narrow)), peaks.max(axis=0) / 5)
+    return (narrow - opposite) * ~is_wall / np.sqrt(2)

@@ -65,7 +65,12 @@ def require_radians(angles: np.ndarray) -> list[str]:
         if abs(step * 1e3 - round(step * 1e3)) < 1e-4 or np.any(np.abs(ends - np.round(ends)) < 1e-5):
             raise InputError(f"{turns}, and look like degrees: convert them to radians with numpy.radians")
         golden = np.pi * np.array([3 - 5**0.5, (5**0.5 - 1) / 2, (3 - 5**0.5) / 2, 5**0.5 - 1])
-        return [] if np.abs(step - golden).min() < 1e-3 else [f"{turns}: if they are degrees, give radians"]
+        is_whole = abs(span + step / 2 - 2 * np.pi * round(span / 2 / np.pi)) <= min(step, 0.1)
+        return (
+            []
+            if is_whole or np.abs(step - golden).min() < 1e-3
+            else [f"{turns}: if they are degrees, give radians"]
+        )
     if len(angles) > 1 and span < np.radians(8):
         return [
             f"the angles span only {np.degrees(span):.3g} degrees: were they converted to radians twice? "

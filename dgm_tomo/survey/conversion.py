@@ -154,7 +154,10 @@ def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[
     contrast, has_no_flats = max(map(contrast_of, sinograms)), conversion.open_beam is not None
     airs = [air for sinogram in sinograms if sinogram.any() and (air := find_air(sinogram, contrast))]
     if not airs:
-        return dataclasses.replace(conversion, air="none seen"), [NO_AIR] * has_no_flats
+        words = "none seen" + ", so the values are right only if the flats had the same exposure" * (
+            source.flats is not None
+        )
+        return dataclasses.replace(conversion, air=words), [NO_AIR] * has_no_flats
     corrections = np.broadcast_arrays(*(air.correction(has_no_flats) for air in airs))
     usual = np.median(corrections, axis=0).astype(np.float32).ravel().tolist()
     offset = max((air.offset for air in airs), key=abs)

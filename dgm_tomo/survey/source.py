@@ -57,7 +57,9 @@ class Source:
         """Without the fields of other rows, which keeps a cluster's tasks small."""
         flats, darks = self.fields(rows)
         sound = self.sound_fields.for_rows(self._part(rows)) if self.sound_fields else None
-        weights = self.weights_of(rows) if np.ndim(self.weights) == 3 else self.weights
+        weights = (
+            self.weights_of(rows) if self.weights is not None and self.weights.ndim == 3 else self.weights
+        )
         return dataclasses.replace(
             self, weights=weights, flats=flats, darks=darks, sound_fields=sound, first_row=rows.start
         )

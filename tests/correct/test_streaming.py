@@ -1,0 +1,76 @@
+"""Corrections that read neighbouring rows give one volume however the work is divided."""
+
+import errno
+
+import dask.array
+import numpy as np
+import pytest
+import tifffile
+
+import dgm_tomo as dt
+import phantoms
+from dgm_tomo.files.volumes import TiffVolume
+from tests.correct.faulty import ANGLES, COLUMNS, raw, solved
+
+ROWS = 30
+THING, SCANNER = phantoms.rod(COLUMNS, ROWS, 1), phantoms.Scanner(ANGLES, ROWS, COLUMNS)
+ALONE = {"couple_slices": False}
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return raw(THING, SCANNER, tilt=3, rise=3, rings=0.03, zingers=0.002, beam_drift=0.05)
+
+
+@pytest.fixture(scope="module")
+def whole(scan):
+    found = solved(scan, **ALONE)
+    assert set(found.made) == {"tilt", "motion", "rings", "zingers", "flats"}
+    return found
+
+
+def test_some_slices_in_small_slabs(scan, whole):
+    found = solved(scan, slices="7:19", slab_size=1, workers=3, **ALONE)
+    np.testing.assert_array_equal(found.volume, whole.volume[7:19])
+
+
+def test_on_a_cluster(scan, whole):
+    from distributed import Client
+
+    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        np.testing.assert_array_equal(solved(scan, client=client, slab_size=8, **ALONE).volume, whole.volume)
+
+
+def test_resumed(scan, whole, tmp_path, monkeypatch):
+    options, real = {"output": tmp_path / "v.tif", **scan.written(tmp_path), **ALONE}, TiffVolume.write
+
+    def write_until_full(self, index, image):
+        if index >= 17:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(self, index, image)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(TiffVolume, "write", write_until_full)
+        dt.reconstruct_file(**options, slab_size=8, workers=1)
+    with pytest.raises(dt.InputError, match="as --correct"):
+        dt.reconstruct_file(**options, resume=True, correct="auto,-rings")
+    assert dt.reconstruct_file(**options, resume=True)["corrections"] == whole.report["corrections"]
+    np.testing.assert_array_equal(tifffile.imread(options["output"]), whole.volume)
+
+
+def test_a_dask_array():
+    data = raw(THING, SCANNER, tilt=3).line_integrals()
+    lazy, eager = (
+        dt.reconstruct(form, ANGLES, correct="auto", **ALONE)
+        for form in (dask.array.from_array(data, (5, -1, -1)), data)
+    )
+    assert [made.name for made in lazy.corrections] == ["tilt"]
+    np.testing.assert_array_equal(lazy.volume.compute(), eager.volume)
+
+
+def test_the_command_prints_each_correction(command, tmp_path):
+    raw(THING, SCANNER, tilt=3).written(tmp_path)
+    line = "reconstruct input.tif --flats flats.tif --darks darks.tif --angles 0:180 --slices 9:10 -o"
+    status, out, err = command(f"{line} a.tif --tilt 3")
+    assert (status, "axis tilted by 3 degrees: corrected" in out + err) == (0, True)
+    assert "not corrected. Give --correct tilt" in command(f"{line} b.tif --correct none")[2]
