@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ..prepare.air import pixel_noise
+from ..prepare.air import contrast_of, find_air, pixel_noise
+from ..prepare.gaps import filled
 from .evidence import Evidence
 from .fault import Fault
 from .rows import Row, Rows
@@ -14,11 +15,12 @@ _UNLIT = 0.1  # of the row's beam
 _UNLIT_ROW = 0.01  # of the scan's
 _STEP = 2.0  # without flats: in the logarithm of the counts, from the border to the air beside it
 _NOISIER = 4.0
+_LIKE_AIR = 0.02  # of the contrast
 
 
 @dataclass(frozen=True)
 class Borders(Fault):
-    name, unit, remedy, in_frames = "borders", "columns", "left out", True
+    name, unit, remedy, in_frames = "borders", "columns", "left out, or taken as air", True
 
     left: int
     right: int
@@ -44,7 +46,23 @@ class Borders(Fault):
         if row.beam is not None and _bright(row.beam) <= self.dimmest:
             left = row.values.shape[1]
         columns = np.arange(row.values.shape[1])
-        return row.without((columns < left) | (columns >= len(columns) - right))
+        row = row.without((columns < left) | (columns >= len(columns) - right))
+        return row.with_values(_with_air(row, left, len(columns) - right))
+
+
+def _with_air(row: Row, start: int, stop: int) -> np.ndarray:
+    """Air that reaches a border goes on in it. Left out, those rays would let the image smear into them."""
+    values = row.values.copy()
+    if stop - start < 8 or np.isnan(values).all():
+        return values
+    lit = filled(values[:, start:stop])
+    if not (air := find_air(lit)) and row.beam is None:
+        return values
+    level = air.correction(however_small=True) if air else np.zeros((1, 1), np.float32)
+    leeway = 4 * pixel_noise(lit) + _LIKE_AIR * contrast_of(lit)
+    for border, edge in (np.s_[:, :start], start), (np.s_[:, stop:], stop - 1):
+        values[border] = np.where(np.abs(values[:, [edge]] - level) < leeway, level, np.nan)
+    return values
 
 
 def _bright(beam: np.ndarray) -> float:

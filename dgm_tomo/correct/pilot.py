@@ -82,10 +82,11 @@ class Pilot:
         step = constant_step(1 / grid.measure(weighting))
         return Problem(projector, self.trust, disc, step, grid.zeros(), ALPHA, weighting)
 
-    @property
+    @functools.cached_property
     def has_moments(self) -> bool:
-        """They say nothing of views that are cut off."""
-        return not (self.extent.truncated or self.extent.half_acquisition)
+        """They say nothing of views that are cut off, and a missing wedge leaks out of the detector."""
+        missing = Coverage(beam_in_pixels(self.angles, self.source), self.columns, self.center).missing
+        return missing < 0.05 and not (self.extent.truncated or self.extent.half_acquisition)
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:

@@ -44,7 +44,7 @@ class Combined:
 
 def combined(frame: Callable[[int], np.ndarray], count: int, is_flat: bool, beam: float = np.inf) -> Combined:
     """Holds one frame at a time. `beam` is the flats' level, by which a struck dark is judged."""
-    sketches, noises = [], []
+    sketches, noises = list[np.ndarray](), list[float]()
 
     def sums(chosen: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         total, peak = np.zeros(()), np.full((), -np.inf)
