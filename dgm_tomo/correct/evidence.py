@@ -139,6 +139,11 @@ class Evidence:
             self.memo[key] = Pilot(*beam, columns, self.center, self.extent, bins, usable)
         return self.memo[key]
 
+    def quick_pilot(self, bins: int = _COARSE_BINS) -> Pilot:
+        if (key := ("quick pilot", bins)) not in self.memo:
+            self.memo[key] = self.pilot(bins).on_fewer_views()
+        return self.memo[key]
+
     @property
     def coarse_pilot(self) -> Pilot:
         return self.pilot(_COARSE_BINS)
@@ -150,10 +155,14 @@ class Evidence:
 
     def noise(self, pilot: Pilot) -> np.ndarray:
         """Binned values like the richest row's noise."""
-        # The highest frequencies hold the noise and little else: fold them down to the lowest.
+        return pilot.binned(self._ripples)
+
+    @functools.cached_property
+    def _ripples(self) -> np.ndarray:
+        """The highest frequencies hold the noise and little else: they are folded down to the lowest."""
         ripples = np.diff(np.pad(self.levelled[self.richest], ((0, 0), (1, 1)), "reflect"), 2, axis=1) / 4
         ripples[:, ::2] *= -1
-        return pilot.binned(ripples)
+        return ripples
 
     def noise_misfit(self, pilot: Pilot) -> float:
         """The squared misfit that it alone would leave."""

@@ -10,6 +10,8 @@ import numpy as np
 from .evidence import Evidence
 from .rows import Row, Rows
 
+_LEAST_GAIN = 0.98
+
 
 @dataclass(frozen=True)
 class Fault(ABC):
@@ -56,7 +58,16 @@ def improves(fault: Fault, evidence: Evidence) -> bool:
     """Whether held-out views are predicted better once it is mended."""
     mended = evidence.having(*evidence.faults, fault)
     before, after = (version.held_out_misfit(mended) for version in (evidence, mended))
-    return before is not None and after is not None and after < before
+    if before is None or after is None:
+        return False
+    # Where noise is most of the misfit, no correction can lower that much.
+    return after < before * (1 if _fits_to_noise(mended) else _LEAST_GAIN)
+
+
+def _fits_to_noise(evidence: Evidence) -> bool:
+    pilot = evidence.coarse_pilot
+    residual = pilot.fitted(pilot.binned(evidence.levelled[evidence.richest]))[1]
+    return pilot.problem.misfit(residual) ** 2 < 2 * evidence.noise_misfit(pilot)
 
 
 def in_ranges(numbers: Sequence[int], most: int = 6) -> str:

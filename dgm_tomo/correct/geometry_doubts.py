@@ -11,7 +11,7 @@ from ..prepare.center import vertex
 from ..prepare.resampling import shifted
 from ..projectors.geometry import ParallelBeam
 from ..solver.penalties import Box
-from .alignment import Alignment, Band, refined
+from .alignment import Alignment, refined
 from .evidence import Evidence
 from .misalignment import samples_of
 from .pilot import Pilot
@@ -20,7 +20,8 @@ _WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
 _LEAST_MISFIT = 0.003  # of the data
 _LEFT = 0.3  # of the squared misfit beyond the noise, at most
 _GROSS = 0.1
-_STEPS, _MOST_VIEWS = 40, 200
+_PROMISING = 0.95  # of the given squared misfit, for a few trials to be followed by the rest
+_STEPS = 40
 _ARCS = np.exp(np.r_[-6:0:1.5, 0:7] * 0.035)  # times the given one; an overlap makes a narrow valley
 _FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
 
@@ -28,10 +29,9 @@ _FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the s
 def of_geometry(evidence: Evidence) -> list[str]:
     if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
         return []
-    band = _some_views(samples_of(evidence, evidence.coarse_pilot, most=1))
-    pilot, values = band.pilot, band.values[0]
-    of_noise = pilot.fitted(evidence.noise(evidence.coarse_pilot)[_kept(evidence.geometry.angles)])[1]
-    noise = (pilot.problem.misfit(of_noise) / pilot.problem.misfit(values)) ** 2
+    band = samples_of(evidence, pilot := evidence.quick_pilot(), most=1)
+    values = band.values[0]
+    noise = (pilot.problem.misfit(pilot.fitted(evidence.noise(pilot))[1]) / pilot.problem.misfit(values)) ** 2
     if pilot.misfit(values, steps=_STEPS, penalty=Box()) ** 2 < max(
         _WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2
     ):
@@ -49,17 +49,6 @@ def of_geometry(evidence: Evidence) -> list[str]:
     if misfit > 1.2 * _misfit(pilot, moved):
         return []
     return [("the image explains the data poorly, as " if given > _GROSS**2 else "") + words]
-
-
-def _kept(angles: np.ndarray) -> np.ndarray:
-    return np.argsort(angles)[:: (len(angles) - 1) // _MOST_VIEWS + 1]
-
-
-def _some_views(band: Band) -> Band:
-    pilot, views = band.pilot, _kept(band.pilot.angles)
-    usable = None if pilot.usable is None else pilot.usable[views]
-    fewer = dataclasses.replace(pilot, angles=pilot.angles[views], usable=usable)
-    return dataclasses.replace(band, pilot=fewer, values=band.values[:, views])
 
 
 def _misfit(pilot: Pilot, values: np.ndarray) -> float:
@@ -98,7 +87,8 @@ def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, s
         )
 
     span = np.degrees(np.ptp(pilot.angles))
-    fits = [_deepest(misfit, _ARCS)]
+    promises = any(misfit(factor) < _PROMISING * given for factor in _ARCS[[3, 5, 7]])
+    fits = [_deepest(misfit, _ARCS) if promises else (math.inf, 1.0)]
     if given > _GROSS**2 / 4:  # half a turn and a whole one
         fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * np.exp([-0.12, 0, 0.12])))
     least, factor = min(fits)
@@ -116,7 +106,9 @@ def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
         fan = {"angles": np.sign(opening) * pilot.angles, "source": pilot.columns / abs(opening)}
         return _misfit(dataclasses.replace(pilot, **fan), values)
 
-    sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]) + misfit(sense * _FANS[3]))
+    sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]))
+    if misfit(sense * _FANS[2]) > (1 + _PROMISING) / 2 * given:
+        return math.inf, ""
     least, opening = _deepest(misfit, sense * np.array([0, *_FANS, 1]))
     distance = pilot.columns / max(abs(opening), 1e-9)
     return least, (

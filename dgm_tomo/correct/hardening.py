@@ -29,7 +29,7 @@ class Hardening(Fault):
         # Truncation and a missing wedge make an image uneven too.
         if not evidence.allows_pilots or evidence.extent.truncated or evidence.scan.coverage.missing > 0.1:
             return None
-        pilot = evidence.pilot(int(np.clip(evidence.scan.coverage.directions.directions, *_BINS)))
+        pilot = evidence.quick_pilot(int(np.clip(evidence.scan.coverage.directions.directions, *_BINS)))
         sinogram = evidence.levelled[evidence.richest]
         values, squares = pilot.binned(sinogram), pilot.binned(np.maximum(sinogram, 0) ** 2)
         images, residuals = zip(*(pilot.fitted(data, _STEPS) for data in (values, squares)), strict=True)

@@ -14,6 +14,8 @@ from .pilot import Pilot
 _SUSPECT = 0.012  # pixels, in the quick look, which may show only a thirtieth of a slow fault
 _LEAST = 0.1  # pixels, as a root mean square
 _LEAST_GAIN = 1.15  # of the squared misfit
+_PROMISING = 1.03  # the same, for a finer fit to be tried
+_SHADOW_BINS = 96
 _MOST = 0.5  # of the squared misfit beyond the noise
 _BLURRED_NOISE = 0.4  # the share of its power that the last blur along the rows leaves
 _ROUGH_BINS = 24  # for shifts of several coarse bins
@@ -42,7 +44,8 @@ def _aligned(evidence: Evidence, may_tilt: bool) -> Alignment:
     jitter = _real_part(glance.across, angles)
     turned = abs(glance.tilt) > max(3 * glance.errors[2], _SUSPECT / evidence.shape[2])
     rises = evidence.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
-    if not (rises or _is_suspect(jitter, glance.errors[0], angles) or _balance_wanders(evidence)):
+    least = _SUSPECT * max(evidence.coarse_pilot.width / 2, 1) ** 0.5  # wide bins have errors of their own
+    if not (rises or _is_suspect(jitter, glance.errors[0], angles, least) or _balance_wanders(evidence)):
         return now
     if jitter.std() > 0.3 * evidence.coarse_pilot.width:
         now = refined(samples_of(evidence, evidence.pilot(_ROUGH_BINS)), now)
@@ -63,26 +66,38 @@ def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
     """A flickering beam can pass for a shift in coarse bins, but does not move the fine detail."""
     from scipy.ndimage import gaussian_filter1d
 
-    band, angles = samples_of(evidence, evidence.fine_pilot, most=3), evidence.geometry.angles
-    now = refined(band, now, rounds=8)
-    error = band.jitter_from(band.pilot.fitted(evidence.noise(band.pilot))[1], now)
-    now = dataclasses.replace(now, errors=(max(error, now.errors[0]), *now.errors[1:]))
-    moves, order = _real_part(now.across, angles), np.argsort(angles)
-    if _without_noise(moves, 1.3 * error, angles).std() * (1 - evidence.scan.coverage.missing) < _LEAST:
+    angles, missing = evidence.geometry.angles, evidence.scan.coverage.missing
+
+    def without(moves: np.ndarray) -> Alignment:
+        return dataclasses.replace(now, across=now.across - moves)
+
+    def error_in(band: Band) -> float:
+        return band.jitter_from(band.pilot.fitted(evidence.noise(band.pilot))[1], now)
+
+    moves = _real_part(now.across, angles)
+    error = error_in(samples_of(evidence, evidence.coarse_pilot))
+    if _without_noise(moves, 1.3 * error, angles).std() * (1 - missing) < _LEAST:
         return at_rest(evidence)
-    unmoved = dataclasses.replace(now, across=now.across - moves)
-    still, noise = band.misfit(unmoved), len(band.probes) * evidence.noise_misfit(band.pilot)
-    if _explains_most(still, now.misfit, noise):
+    drifts = missing < 0.1 and _mends_shadows(evidence, without(moves), now)
+    band = samples_of(evidence, evidence.fine_pilot, most=3)
+    if not drifts and band.misfit(without(moves)) < _PROMISING * band.misfit(now):
+        return at_rest(evidence)
+    now = refined(band, now, rounds=8)
+    now = dataclasses.replace(now, errors=(max(error_in(band), now.errors[0]), *now.errors[1:]))
+    moves, order = _real_part(now.across, angles), np.argsort(angles)
+    still, noise = band.misfit(without(moves)), len(band.probes) * evidence.noise_misfit(band.pilot)
+    if drifts or _explains_most(still, now.misfit, noise):
         return now
-    # A free image absorbs most of a slow drift, in shadows that a nonnegative one cannot have.
-    if evidence.scan.coverage.missing < 0.1:
-        before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (unmoved, now))
-        if _explains_most(before, after, noise):
-            return now
     # Scatter or hardening can be explained in part by slow shifts, but never by jitter.
-    slow = gaussian_filter1d(moves[order], 2.0)[np.argsort(order)]
-    jitter = dataclasses.replace(now, across=now.across - slow)
+    jitter = without(gaussian_filter1d(moves[order], 2.0)[np.argsort(order)])
     return jitter if still > _LEAST_GAIN * band.misfit(jitter) else at_rest(evidence)
+
+
+def _mends_shadows(evidence: Evidence, still: Alignment, moved: Alignment) -> bool:
+    """A free image absorbs most of a slow drift, in shadows that a nonnegative one cannot have."""
+    band = samples_of(evidence, evidence.pilot(_SHADOW_BINS), most=2)
+    before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (still, moved))
+    return _explains_most(before, after, len(band.probes) * evidence.noise_misfit(band.pilot))
 
 
 def _explains_most(before: float, after: float, noise: float) -> bool:
@@ -91,7 +106,7 @@ def _explains_most(before: float, after: float, noise: float) -> bool:
 
 def _glance(evidence: Evidence) -> Alignment:
     pilot, count = evidence.coarse_pilot, evidence.shape[0]
-    band = samples_of(evidence, pilot)
+    band = samples_of(evidence, pilot, most=3 if pilot.width > 6 else 5)  # wide bins have little noise
     rows = (band.heights + (count - 1) / 2).round().astype(int).tolist()
     pairs = [(max(row - 1, 0), min(row + 1, count - 1)) for row in rows]
     needed = sorted({row for pair in pairs for row in pair})
@@ -120,16 +135,15 @@ def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
     rows = range(count)[int(np.clip(evidence.richest - height // 2, 0, count - height)) :][:height]
     values = np.array([pilot.binned(evidence.level(filled(row.values))) for row in evidence.rows(rows)])
     sharp = Band(pilot, values, np.array(rows) - (count - 1) / 2, np.arange(height))
-    for blur in max(height / 16, 1.2), 0.7:
-        now = refined(band := sharp.solid(blur, now), now, tilt=may_tilt)
     level: dict[str, Any] = {"along": 0 * now.along}
     upright: dict[str, Any] = {"tilt": 0.0}
-    if now.along.std() < _LEAST and abs(now.tilt) * max(count, columns) / 2 < 2.5 * _LEAST:
-        return dataclasses.replace(now, **level, **upright)
-    neither = band.misfit(dataclasses.replace(now, **level, **upright))
+    for blur in max(height / 16, 1.2), 0.7:
+        now = refined(band := sharp.solid(blur, now), now, tilt=may_tilt)
+        only_across = dataclasses.replace(now, **level, **upright)
+        is_slight = now.along.std() < _LEAST and abs(now.tilt) * max(count, columns) / 2 < 2.5 * _LEAST
+        if is_slight or (neither := band.misfit(only_across)) <= _LEAST_GAIN * now.misfit:
+            return only_across
     enough = max(_LEAST_GAIN * now.misfit, 0.8 * now.misfit + 0.2 * neither)
-    if neither <= enough:
-        return dataclasses.replace(now, **level, **upright)
     if may_tilt:  # each can pass for a little of the other
         only_tilt = refined(band, dataclasses.replace(now, **level), along=False, rounds=6)
         only_rise = refined(band, dataclasses.replace(now, **upright), tilt=False, rounds=6)
@@ -156,12 +170,12 @@ def _other_center(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return smooth - waves @ np.linalg.lstsq(waves, smooth)[0]
 
 
-def _is_suspect(shifts: np.ndarray, error: float, angles: np.ndarray) -> bool:
+def _is_suspect(shifts: np.ndarray, error: float, angles: np.ndarray, least: float = _SUSPECT) -> bool:
     """From view to view, or slowly."""
     slow = [part.mean() for part in np.array_split(shifts[np.argsort(angles)], 8)]
     chance = error * (1.3 + 3 / np.sqrt(len(shifts)))
-    return shifts.std() > max(chance, 4 * _SUSPECT) or np.std(slow) > max(
-        2.5 * error * np.sqrt(8 / len(shifts)), _SUSPECT
+    return shifts.std() > max(chance, 4 * least) or np.std(slow) > max(
+        2.5 * error * np.sqrt(8 / len(shifts)), least
     )
 
 

@@ -21,6 +21,7 @@ from ..solver.stopping import Run
 _BLUR = 0.75  # bins; leaves next to no aliasing, which no image could explain
 _KNEE = 0.5
 _STEPS = 16
+_MOST_VIEWS = 200
 _MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
 _EVERY = 12  # of the views is held out
 
@@ -40,6 +41,15 @@ class Pilot:
     extent: Extent
     bins: int
     usable: np.ndarray | None = None  # (views, columns)
+    views: np.ndarray | slice = dataclasses.field(default_factory=lambda: slice(None))  # of a whole sinogram
+
+    def on_fewer_views(self) -> "Pilot":
+        """For what does not change from view to view."""
+        if len(self.angles) <= _MOST_VIEWS:
+            return self
+        views = np.argsort(self.angles)[:: (len(self.angles) - 1) // _MOST_VIEWS + 1]
+        usable = None if self.usable is None else self.usable[views]
+        return dataclasses.replace(self, angles=self.angles[views], usable=usable, views=views)
 
     @property
     def width(self) -> float:
@@ -57,7 +67,7 @@ class Pilot:
         return (kernel / kernel.sum(axis=0)).astype(np.float32)
 
     def binned(self, sinogram: np.ndarray) -> np.ndarray:
-        return sinogram @ self._kernel
+        return sinogram[self.views] @ self._kernel
 
     @functools.cached_property
     def trust(self) -> np.ndarray:
@@ -65,7 +75,7 @@ class Pilot:
         if self.extent.truncated or self.extent.half_acquisition:  # the blur lacks one side there
             trust *= smooth_rise((np.minimum(np.arange(self.bins), np.arange(self.bins)[::-1]) - 1) / 3)
         if self.usable is not None:
-            trust *= smooth_rise(5 * self.binned(self.usable.astype(np.float32)) - 4)
+            trust *= smooth_rise(5 * self.usable.astype(np.float32) @ self._kernel - 4)
         return trust
 
     @functools.cached_property

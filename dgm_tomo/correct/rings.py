@@ -48,15 +48,17 @@ class Rings(Fault):
         least = max(_STRONG * noise, _INVISIBLE * evidence.contrast)
         strong = broad > least or narrow.exceed(least)
         faint = max(_FAINT * noise, _INVISIBLE * evidence.contrast / 2, _BEYOND_FLATS * in_flats)
-        if not (
-            strong or broad > faint or narrow.exceed(faint) or "rings" in evidence.settings.corrections.named
-        ):
+        chosen = evidence.settings.corrections
+        is_named, is_wanted = "rings" in chosen.named, "rings" in chosen.wanted
+        if not (strong or is_named or (is_wanted and (broad > faint or narrow.exceed(faint)))):
             return None
         across, slope = offsets(0).tolist(), float(np.mean(offsets(1) - offsets(0)))
         found = cls(0.0, bool(strong), evidence.center, across, slope)
         sinogram = unmoved.sinograms[evidence.richest]
         change = found._without_stripes(sinogram, evidence.geometry, evidence.richest) - sinogram
-        return dataclasses.replace(found, size=float(100 * change.std() / evidence.contrast))
+        size, deepest = change.std() / evidence.contrast, np.abs(change).max() / evidence.contrast
+        is_visible = size > _INVISIBLE or deepest > 10 * _INVISIBLE
+        return dataclasses.replace(found, size=float(100 * size)) if is_visible or is_named else None
 
     def in_words(self) -> str:
         return f"rings, from stripes of {self.size:.2g}% of the object's contrast"

@@ -67,7 +67,7 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
     is_starved = any(row.trust is not None for row in evidence.samples.values())
     if evidence.scan.coverage.missing > 0.02 or is_starved:
         return 0.0
-    pilot, (_, views, columns) = evidence.pilot(_BINS), evidence.shape
+    pilot, (_, views, columns) = evidence.quick_pilot(_BINS), evidence.shape
 
     axis, trust = -pilot.places[0] / pilot.width, pilot.trust.mean(axis=0)
     both_sides = np.clip(np.nan_to_num(mirrored(trust, axis)), 0, trust) ** 2
@@ -89,13 +89,13 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
 
     edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins]
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, 1, columns))
-    white = left([np.tile(spectrum.from_cosines(pattern), (views, 1)) for pattern in signs])
+    white = left([np.broadcast_to(spectrum.from_cosines(pattern), (views, columns)) for pattern in signs])
     rows = sorted(evidence.levelled, key=evidence.contrasts.__getitem__)[-2:]
     seen = left([evidence.levelled[row] for row in rows], recentred=True)
     noise = pixel_noise(evidence.levelled[evidence.richest])
     # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
     whole = np.diff(edges) * pilot.bins / columns / 2
-    chance = harmless**2 * white + noise**2 / views * np.sqrt(white * whole)
+    chance = harmless**2 * white + noise**2 / len(pilot.angles) * np.sqrt(white * whole)
     excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
     level = float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
     aliasing = max(1, pilot.bins / evidence.scan.coverage.directions.directions) ** 1.5

@@ -33,7 +33,7 @@ def of_values(evidence: Evidence) -> list[str]:
 
 
 def _is_negative(evidence: Evidence) -> bool:
-    settings, pilot = evidence.settings, evidence.coarse_pilot
+    settings, pilot = evidence.settings, evidence.quick_pilot()
     if not isinstance(settings.penalty, str) or np.ndim(settings.lower) or settings.lower != 0:
         return False
     for sinogram in evidence.levelled.values():

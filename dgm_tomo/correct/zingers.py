@@ -20,6 +20,7 @@ _BY_CHANCE = 0.2  # of the contrast: the depth of a gap between grains that open
 _LEAST_DEPTH = 0.05  # of the object's contrast
 # Views and columns. A zinger can be a few pixels wide, but is gone in the next view.
 _AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)])
+_Spikes = tuple[np.ndarray, np.ndarray, np.ndarray]  # views, columns, and the neighbours' values
 
 
 @dataclass(frozen=True)
@@ -34,18 +35,19 @@ class Zingers(Fault):
         least, sinograms = _LEAST_DEPTH * evidence.contrast, list(evidence.sinograms.values())
         if min(evidence.shape[1:]) < 8:
             return None
-        spikes = [_spikes(sinogram, least)[:2] for sinogram in sinograms]
-        count = sum(len(views) for views, _ in spikes)
+        spikes = [_spikes(sinogram, least) for sinogram in sinograms]
+        count = sum(len(views) for views, _, _ in spikes)
 
         # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
         def stand_out() -> bool:
-            chance = _energy([-a for a in sinograms], least) + (_BY_CHANCE * evidence.contrast) ** 2
-            return _energy(sinograms, least) > _ONE_SIDED * chance
+            excess = _energy(sinograms, spikes) / _ONE_SIDED - (_BY_CHANCE * evidence.contrast) ** 2
+            opposites = [-sinogram for sinogram in sinograms] if excess > 0 else []
+            return excess > _energy(opposites, [_spikes(sinogram, least) for sinogram in opposites])
 
         if not ((count and stand_out()) or "zingers" in evidence.settings.corrections.named):
             return None
         pairs = zip(evidence.samples.values(), spikes, strict=True)
-        saturated = any(is_saturated(row.counts[at]).any() for row, at in pairs if row.counts is not None)
+        saturated = any(is_saturated(row.counts[at[:2]]).any() for row, at in pairs if row.counts is not None)
         return cls(100 * count / np.size(sinograms), least, saturated)
 
     def in_words(self) -> str:
@@ -61,13 +63,12 @@ class Zingers(Fault):
         return dataclasses.replace(row, values=np.where(np.isnan(values), values, whole), counts=counts)
 
 
-def _energy(sinograms: list[np.ndarray], least: float) -> float:
-    found = ((sinogram, *_spikes(sinogram, least)) for sinogram in sinograms)
-    return sum(float(np.sum((usual - a[views, columns]) ** 2)) for a, views, columns, usual in found)
+def _energy(sinograms: list[np.ndarray], spikes: list[_Spikes]) -> float:
+    pairs = zip(sinograms, spikes, strict=True)
+    return sum(float(np.sum((usual - a[views, columns]) ** 2)) for a, (views, columns, usual) in pairs)
 
 
-def _spikes(sinogram: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Their views and columns, and their neighbours' values."""
+def _spikes(sinogram: np.ndarray, least: float) -> _Spikes:
     least = max(least, _CHANCE * pixel_noise(sinogram), 1e-30)
     padded = np.pad(sinogram, ((1, 1), (2, 2)), "reflect")
     candidates = np.flatnonzero(padded[:-2, 2:-2] + padded[2:, 2:-2] - 2 * sinogram > least)

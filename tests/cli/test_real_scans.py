@@ -78,16 +78,15 @@ def test_parallel_scans(run, line, center, within, values):
     _, report = run(line)
     assert report["center"] == pytest.approx(center, abs=within)
     assert report["guesses"]["values"]["value"] == values
-    # The catalyst's views disagree with each other by a tenth, which no image can explain.
-    expected = "explains the data poorly" if "catalyst" in line else "values were not finite"
-    assert all(expected in warning for warning in report["warnings"])
-    assert report["warnings"] or "catalyst" not in line
+    assert all("values were not finite" in warning for warning in report["warnings"])
+    # The catalyst's views are some pixels out of line, and no other sample moved.
+    assert any(made["name"] == "motion" for made in report["corrections"]) == ("catalyst" in line)
 
 
-def test_stripes_are_diagnosed(run):
-    assert (
-        "--remove-stripes" in run("@neutron-360/sinogram.tif --angles 0:360 --include-end")[1]["warnings"][-1]
-    )
+def test_stripes_are_corrected_or_else_diagnosed(run):
+    line = "@neutron-360/sinogram.tif --angles 0:360 --include-end"
+    assert [made["name"] for made in run(line)[1]["corrections"]] == ["rings"]
+    assert "--remove-stripes" in run(f"{line} --correct none")[1]["warnings"][0]
 
 
 def test_a_beamlines_nexus_file_is_read(command, scans):
