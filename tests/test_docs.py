@@ -63,6 +63,12 @@ def test_preparation():
     assert error(names["volume"][0], truth()) < 0.15
 
 
+def test_corrections(capsys):
+    data = stack() + np.random.default_rng(0).normal(0, 0.04, N).astype(np.float32)
+    run("docs/corrections.md", "# Faults of the scan", sinograms=data)
+    assert capsys.readouterr().out.startswith("rings ")
+
+
 def test_penalties():
     names = run("docs/penalties.md", "# Penalties and other operators", mask=truth() > 0)
     assert error(names["volume"][0], truth()) < 0.1

@@ -53,7 +53,8 @@ def examine(geometry: ParallelBeam | FanBeam | ConeBeam, backend: str) -> Verdic
     seconds = time.perf_counter() - start
     # Several slices, so that on a GPU the batches and the device arrays are tried too.
     stack = exact if image.ndim == 3 else np.stack([exact] * 3)
-    volume = quietly(stack, geometry, Settings(center=_CENTER, backend=backend, max_iterations=25)).volume
+    settings = Settings(center=_CENTER, backend=backend, max_iterations=25)
+    volume = quietly(stack, geometry, settings, pilots=False).volume  # they run on another back end
     return Verdict(
         error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
     )

@@ -11,7 +11,6 @@ import numpy as np
 from ..prepare.resampling import between_rows, shifted
 from .pilot import Pilot
 
-_PROBES = 6
 _ROUNDS = 14
 _SLOW_BOOST, _SLOW_WAVES = 2.0, 8
 
@@ -85,14 +84,14 @@ class Band:
     probes: np.ndarray  # the rows that are fitted
     is_solid: bool = False
 
-    def solid(self, blur: float, now: Alignment) -> "Band":
-        """For neighbouring rows. A `blur`, in rows, widens the reach along the axis."""
+    def solid(self, blur: float, now: Alignment, count: int) -> "Band":
+        """For neighbouring rows, with `count` probes. A `blur`, in rows, widens the reach along the axis."""
         from scipy.ndimage import gaussian_filter1d
 
         last = len(self.values) - 1
         reach = np.abs(now.along).max() + 0.6 * abs(now.tilt) * np.abs(self.pilot.places).max()
         margin = min(reach + 1.5 * blur, 0.4 * last)
-        probes = np.unique(np.linspace(margin, last - margin, _PROBES).round().astype(int))
+        probes = np.unique(np.linspace(margin, last - margin, count).round().astype(int))
         values = gaussian_filter1d(self.values, blur, axis=0, mode="nearest")
         return Band(self.pilot, values, self.heights, probes, is_solid=True)
 

@@ -32,6 +32,7 @@ class Evidence:
     fields: Fields | None
     sampled: list[int]
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
+    pilots: bool = True
     faults: tuple[Any, ...] = ()
     _relatives: dict[tuple[int, ...], "Evidence"] = field(default_factory=dict)
 
@@ -127,7 +128,9 @@ class Evidence:
     def allows_pilots(self) -> bool:
         if not isinstance(self.geometry, ParallelBeam | FanBeam) or self.shape[-1] < _FEWEST_COLUMNS:
             return False
-        return self.contrast > 0 and self.scan.coverage.directions.directions >= LEAST_DIRECTIONS
+        return (
+            self.pilots and self.contrast > 0 and self.scan.coverage.directions.directions >= LEAST_DIRECTIONS
+        )
 
     def pilot(self, bins: int) -> Pilot:
         columns = self.shape[-1]

@@ -11,6 +11,7 @@ from .evidence import Evidence
 from .rows import Row, Rows
 
 _LEAST_GAIN = 0.98
+_BLUR_ALONE = 0.99  # what mixing rows gains anyway
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def improves(fault: Fault, evidence: Evidence) -> bool:
     if before is None or after is None:
         return False
     # Where noise is most of the misfit, no correction can lower that much.
-    return after < before * (1 if _fits_to_noise(mended) else _LEAST_GAIN)
+    return after < before * (_LEAST_GAIN if not _fits_to_noise(mended) else _BLUR_ALONE if fault.halo else 1)
 
 
 def _fits_to_noise(evidence: Evidence) -> bool:

@@ -137,14 +137,18 @@ def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
     sharp = Band(pilot, values, np.array(rows) - (count - 1) / 2, np.arange(height))
     level: dict[str, Any] = {"along": 0 * now.along}
     upright: dict[str, Any] = {"tilt": 0.0}
-    for blur in max(height / 16, 1.2), 0.7:
-        now = refined(band := sharp.solid(blur, now), now, tilt=may_tilt)
+    for blur, probes, rounds in (max(height / 16, 1.2), 4, 14), (0.7, 6, 8):
+        now = refined(band := sharp.solid(blur, now, probes), now, tilt=may_tilt, rounds=rounds)
         only_across = dataclasses.replace(now, **level, **upright)
         is_slight = now.along.std() < _LEAST and abs(now.tilt) * max(count, columns) / 2 < 2.5 * _LEAST
         if is_slight or (neither := band.misfit(only_across)) <= _LEAST_GAIN * now.misfit:
             return only_across
     enough = max(_LEAST_GAIN * now.misfit, 0.8 * now.misfit + 0.2 * neither)
-    if may_tilt:  # each can pass for a little of the other
+    if may_tilt and band.misfit(dataclasses.replace(now, **level)) < 1.05 * now.misfit:
+        return dataclasses.replace(now, **level)
+    if may_tilt and band.misfit(dataclasses.replace(now, **upright)) < 1.05 * now.misfit:
+        now = dataclasses.replace(now, **upright)
+    elif may_tilt:  # each can pass for a little of the other
         only_tilt = refined(band, dataclasses.replace(now, **level), along=False, rounds=6)
         only_rise = refined(band, dataclasses.replace(now, **upright), tilt=False, rounds=6)
         simpler = min(only_tilt, only_rise, key=lambda fit: fit.misfit)

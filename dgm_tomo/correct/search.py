@@ -27,7 +27,7 @@ from .zingers import Zingers
 
 _IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
 _NO_PILOT = "the search for rings, tilt and motion failed, so none is corrected: run dgm-tomo check"
-_POOR = 0.06  # a misfit, as a share of the data
+_POOR, _GROSS = 0.06, 0.2  # misfits, as shares of the data
 _MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
 
 
@@ -70,17 +70,17 @@ def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
     mended = [fault for fault in evidence.faults if is_wanted(fault)]
     corrections = [_correction(untouched.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
     warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.doubts()), *causes]
-    explained = bool(causes or (left and _fits(evidence)))
+    explained = bool(causes or (left and _fits(evidence, _POOR)))
     return Findings(mended, corrections, explained, warnings)
 
 
-def _fits(evidence: Evidence) -> bool:
+def _fits(evidence: Evidence, share: float) -> bool:
     if not evidence.allows_pilots:
         return True
-    pilot = evidence.coarse_pilot
+    pilot = evidence.quick_pilot()
     values = pilot.binned(evidence.levelled[evidence.richest])
     noise = math.sqrt(evidence.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
-    return pilot.misfit(values) < max(_POOR, 2.5 * noise)
+    return pilot.misfit(values) < max(share, 2.5 * noise)
 
 
 def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, list[str]]:
@@ -91,6 +91,8 @@ def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, 
     aligned = _after(evidence, [Tilt, Motion] if evidence.settings.tilt is None else [Motion])
     if unlike := of_opposite_views(aligned):  # then the alignment has only made the best of it
         return evidence, causes + unlike
+    if not _fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
+        return evidence, causes
     evidence = _after(aligned, [Hardening, Rings], skipped)
     return evidence, causes + of_values(evidence)
 

@@ -40,7 +40,9 @@ class Zingers(Fault):
 
         # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
         def stand_out() -> bool:
-            excess = _energy(sinograms, spikes) / _ONE_SIDED - (_BY_CHANCE * evidence.contrast) ** 2
+            sparseness = max(evidence.shape[2] / evidence.shape[1] / 1.5, 1)
+            chance = (_BY_CHANCE * sparseness * evidence.contrast) ** 2
+            excess = _energy(sinograms, spikes) / _ONE_SIDED - chance
             opposites = [-sinogram for sinogram in sinograms] if excess > 0 else []
             return excess > _energy(opposites, [_spikes(sinogram, least) for sinogram in opposites])
 

@@ -113,7 +113,7 @@ def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, 
         return []
     found, briefing, far_above = [], scan.briefing, size > _FAR_ABOVE * noise
     stripes, chance = _stripes(residual, scan.setup.center), size / np.sqrt(len(residual))
-    many = rms(stripes) > max(0.4 * size, 2 * chance, _NEGLIGIBLE * signal)
+    many = rms(stripes) > max(0.5 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
         found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.explained)
     if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:

@@ -81,7 +81,12 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
 
 
 def quietly(
-    sinograms: Any, angles: Any, settings: Settings, weights: Any = None, block_rows: int = BLOCK_ROWS
+    sinograms: Any,
+    angles: Any,
+    settings: Settings,
+    weights: Any = None,
+    block_rows: int = BLOCK_ROWS,
+    pilots: bool = True,
 ) -> Reconstruction:
     """`reconstruct`, leaving the warnings in the result."""
     geometry, detector = _geometry_and_detector(angles)
@@ -95,7 +100,7 @@ def quietly(
     weights = None if weights is None else checked_weights(weights, shape)
 
     source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows)
-    found, is_lazy = survey(source, settings), array_api_compat.is_dask_array(sinograms)
+    found, is_lazy = survey(source, settings, pilots=pilots), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
     found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
     for correction in found.corrections:

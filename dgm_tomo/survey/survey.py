@@ -90,6 +90,7 @@ def survey(
     remove_stripes: bool = False,
     among: range | None = None,
     memory: float = _USUAL_MEMORY,
+    pilots: bool = True,
 ) -> Survey:
     """`values` None is guessed. `among` keeps the samples to some rows, and is otherwise the whole scan."""
     geometry, columns = source.geometry, source.shape[-1]
@@ -99,7 +100,7 @@ def survey(
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
     sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
     evidence = Evidence(
-        geometry, source.shape, settings, source.sound_fields, sorted(sampler.stored), sampler.rows
+        geometry, source.shape, settings, source.sound_fields, sorted(sampler.stored), sampler.rows, pilots
     )
     if all(np.isnan(row.values).all() for row in evidence.samples.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")

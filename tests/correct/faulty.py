@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -40,10 +41,11 @@ def raw(thing=ROD, scanner=SCANNER, **faults):
 def solved(scan, **options):
     with (
         tempfile.TemporaryDirectory() as folder,
+        mock.patch("dgm_tomo.pipeline.job.draw_preview", lambda path, *_: path.touch()),  # half of the time
         warnings.catch_warnings(action="ignore", category=dt.DgmWarning),
     ):
         output = Path(folder) / "volume.tif"
-        report = dt.reconstruct_file(output=output, **scan.written(Path(folder)) | options)
+        report = dt.reconstruct_file(output=output, **scan.written(Path(folder)) | {"workers": 1} | options)
         return Outcome(tifffile.imread(output), report)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import phantoms
+from dgm_tomo.correct import pilot
+from dgm_tomo.solver.steps import constant_step
 from tests.cases import ANGLES, FULL_TURN, SCALE, N, scan_of, sinogram
 from tests.correct.faulty import COLUMNS, ROWS, raw, solved, warnings_of
 
@@ -78,3 +80,8 @@ def test_saturated_flats():
 def test_few_views_and_short_arcs_are_no_fault(thing, views, arc, photons):
     angles = np.radians(np.arange(views) * arc / views)
     assert warnings_of(scan_of(thing, angles, photons=photons), angles, center=63.5, iterations=1) == ""
+
+
+def test_a_pilot_that_diverges_does_not_end_the_run(monkeypatch):
+    monkeypatch.setattr(pilot, "constant_step", lambda step: constant_step(50 * step))
+    assert "the search for rings, tilt and motion failed" in warnings_of(sinogram(), ANGLES)

@@ -28,7 +28,7 @@ MOVES = {"jitter", "jump", "drift", "rise"}
         ({"lost_views": 6}, "beam", "views 33 to 38 ", 1),
         ({"shaded_flats": 2}, "flats", "flat frames 0, 1 ", 0.7),
         ({"lit_darks": 1}, "flats", "dark frame 7 ", 0.7),
-        ({"border": 0.1}, "borders", "4 columns on the left and 6 on the right", 1),
+        ({"border": 0.07}, "borders", "3 columns on the left and 4 on the right", 1),
         ({"saturated": 0.01}, "starvation", "saturated, at 65535", 1),
     ],
     ids=str,

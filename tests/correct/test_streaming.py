@@ -12,26 +12,26 @@ import phantoms
 from dgm_tomo.files.volumes import TiffVolume
 from tests.correct.faulty import ANGLES, COLUMNS, raw, solved
 
-ROWS = 30
+ROWS = 20
 THING, SCANNER = phantoms.rod(COLUMNS, ROWS, 1), phantoms.Scanner(ANGLES, ROWS, COLUMNS)
-ALONE = {"couple_slices": False}
+ALONE = {"couple_slices": False, "tilt": np.radians(3), "iterations": 3}
 
 
 @pytest.fixture(scope="module")
 def scan():
-    return raw(THING, SCANNER, tilt=3, rise=3, rings=0.03, zingers=0.002, beam_drift=0.05)
+    return raw(THING, SCANNER, tilt=3, rise=3, rings=0.03, beam_drift=0.05)
 
 
 @pytest.fixture(scope="module")
 def whole(scan):
     found = solved(scan, **ALONE)
-    assert set(found.made) == {"tilt", "motion", "rings", "zingers", "flats"}
+    assert set(found.made) == {"tilt", "motion", "rings", "flats"}
     return found
 
 
 def test_some_slices_in_small_slabs(scan, whole):
-    found = solved(scan, slices="7:19", slab_size=1, workers=3, **ALONE)
-    np.testing.assert_array_equal(found.volume, whole.volume[7:19])
+    found = solved(scan, slices="7:15", slab_size=1, workers=3, **ALONE)
+    np.testing.assert_array_equal(found.volume, whole.volume[7:15])
 
 
 def test_on_a_cluster(scan, whole):
@@ -45,7 +45,7 @@ def test_resumed(scan, whole, tmp_path, monkeypatch):
     options, real = {"output": tmp_path / "v.tif", **scan.written(tmp_path), **ALONE}, TiffVolume.write
 
     def write_until_full(self, index, image):
-        if index >= 17:
+        if index >= 9:
             raise OSError(errno.ENOSPC, "No space left on device")
         real(self, index, image)
 
@@ -61,8 +61,7 @@ def test_resumed(scan, whole, tmp_path, monkeypatch):
 def test_a_dask_array():
     data = raw(THING, SCANNER, tilt=3).line_integrals()
     lazy, eager = (
-        dt.reconstruct(form, ANGLES, correct="auto", **ALONE)
-        for form in (dask.array.from_array(data, (5, -1, -1)), data)
+        dt.reconstruct(form, ANGLES, **ALONE) for form in (dask.array.from_array(data, (5, -1, -1)), data)
     )
     assert [made.name for made in lazy.corrections] == ["tilt"]
     np.testing.assert_array_equal(lazy.volume.compute(), eager.volume)

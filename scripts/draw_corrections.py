@@ -1,0 +1,36 @@
+"""The pictures of docs/corrections.md."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bench_faults import Setup, solved
+from PIL import Image
+
+import phantoms
+
+FOLDER = Path(__file__).parents[1] / "docs" / "corrections"
+SETUP = Setup("rod", 224, 300, 1e5, rows=8)
+FAULTS: dict[str, dict[str, Any]] = {
+    "zingers": {"zingers": 0.001},
+    "flats": {"shaded_flats": 3},
+    "beam": {"lost_views": 6},
+    "borders": {"border": 0.06},
+    "starvation": {"saturated": 0.005},
+    "rings": {"rings": 0.02},
+    "tilt": {"tilt": 5},
+    "motion": {"jitter": 1.5},
+    "hardening": {"hardening": 4},
+}
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, faults in FAULTS.items():
+        setup = dataclasses.replace(SETUP, rows=96, views=150) if name == "tilt" else SETUP
+        scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, **faults)
+        volumes = [solved(scan, correct=correct)[0] for correct in ("none", name)]
+        cuts = [v[:, v.shape[1] // 2] if name == "tilt" else v[len(v) // 2] for v in volumes]
+        # Each on its own scale, as hardening changes that.
+        pair = np.hstack([cut / (1.7 * np.median(cut[cut > 0.5 * cut.mean()])) for cut in cuts])
+        Image.fromarray(np.uint8(255 * pair.clip(0, 1))).save(FOLDER / f"{name}.png", optimize=True)
