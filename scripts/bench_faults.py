@@ -19,7 +19,7 @@ from common import half_turn, in_turns, table
 import dgm_tomo as dt
 import phantoms
 
-SEED = int(os.environ.get("SEED", 7))  # the estimators were developed with 0
+SEED = int(os.environ.get("SEED", 11))  # the estimators were developed with 0 and 7
 ENDS = 3  # slices left out of each score: a tilt or a rise takes their rays off the detector
 
 

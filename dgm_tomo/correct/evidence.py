@@ -64,9 +64,17 @@ class Evidence:
     def contrasts(self) -> dict[int, float]:
         return {index: contrast_of(sinogram) for index, sinogram in self.sinograms.items()}
 
+    @property
+    def _sound(self) -> list[int]:
+        """The sampled rows whose mending needs none beyond the detector, if some of those show the object."""
+        reach = sum(fault.reach for fault in self.faults)
+        inner = [row for row in self.sampled if reach <= row < self.shape[0] - reach]
+        most = max(self.contrasts.values())
+        return inner if any(self.contrasts[row] >= FAINT * most for row in inner) else self.sampled
+
     @functools.cached_property
     def richest(self) -> int:
-        central_first = sorted(self.sampled, key=lambda row: abs(row - self.shape[0] // 2))
+        central_first = sorted(self._sound, key=lambda row: abs(row - self.shape[0] // 2))
         return max(central_first, key=self.contrasts.__getitem__)
 
     @property
@@ -76,7 +84,7 @@ class Evidence:
     @property
     def telling(self) -> list[int]:
         """The sampled rows that show the object."""
-        return [row for row in self.sampled if self.contrasts[row] >= FAINT * self.contrast]
+        return [row for row in self._sound if self.contrasts[row] >= FAINT * self.contrast]
 
     @functools.cached_property
     def centers(self) -> dict[int, float]:

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..prepare.resampling import REACH
 from .evidence import Evidence
 from .rows import Row, Rows
 
@@ -40,6 +41,11 @@ class Fault(ABC):
     def halo(self) -> int:
         """The rows on each side that `mended` reads."""
         return 0
+
+    @property
+    def reach(self) -> int:
+        """The rows by which it moves the data."""
+        return max(self.halo - REACH, 0)
 
     @property
     def harms(self) -> bool:

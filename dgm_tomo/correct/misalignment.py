@@ -42,7 +42,9 @@ def at_rest(evidence: Evidence) -> Alignment:
 def _aligned(evidence: Evidence, may_tilt: bool) -> Alignment:
     glance, now, angles = _glance(evidence), at_rest(evidence), evidence.geometry.angles
     jitter = _real_part(glance.across, angles)
-    turned = abs(glance.tilt) > max(3 * glance.errors[2], _SUSPECT / evidence.shape[2])
+    # A large tilt inflates its own error.
+    shift, error = abs(glance.tilt) * evidence.shape[2], glance.errors[2] * evidence.shape[2]
+    turned = shift > max(3 * error, _SUSPECT) or shift > max(1.5 * error, _LEAST)
     rises = evidence.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
     least = _SUSPECT * max(evidence.coarse_pilot.width / 2, 1) ** 0.5  # wide bins have errors of their own
     if not (rises or _is_suspect(jitter, glance.errors[0], angles, least) or _balance_wanders(evidence)):

@@ -84,13 +84,19 @@ def _fits(evidence: Evidence, share: float) -> bool:
 
 
 def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, list[str]]:
-    # With the wrong geometry, any fit would be made up.
-    if causes := of_direction(evidence) or of_geometry(evidence):
+    if causes := of_direction(evidence):  # with the wrong geometry, any fit would be made up
         return _with_given_tilt(evidence), causes
     evidence, causes = _with_given_tilt(evidence), _of_given_tilt(evidence)
+    doubts = of_geometry(evidence)
+    if doubts and evidence.shape[0] < 3:
+        return evidence, causes + doubts
     aligned = _after(evidence, [Tilt, Motion] if evidence.settings.tilt is None else [Motion])
-    if unlike := of_opposite_views(aligned):  # then the alignment has only made the best of it
-        return evidence, causes + unlike
+    # One row alone cannot tell a tilt or a rise from a wrong arc, or from views that differ.
+    mixes_rows = any(fault.halo for fault in aligned.faults)
+    if doubts and (not mixes_rows or of_geometry(aligned)):
+        return evidence, causes + doubts
+    if unlike := of_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
+        return evidence, causes + unlike  # the alignment has only made the best of it
     if not _fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
         return evidence, causes
     evidence = _after(aligned, [Hardening, Rings], skipped)
@@ -122,7 +128,10 @@ def _of_given_tilt(evidence: Evidence) -> list[str]:
 def _correction(before: Evidence, fault: Fault) -> Correction:
     after = before.having(*before.faults, fault)
     misfits = (version.held_out_misfit(after) for version in (before, after))
-    return Correction(fault.name, fault.size, fault.unit, f"{fault.in_words()}: {fault.remedy}", *misfits)
+    ends = f", less well in {fault.reach} of the slices at each end" * bool(fault.reach)
+    return Correction(
+        fault.name, fault.size, fault.unit, f"{fault.in_words()}: {fault.remedy}{ends}", *misfits
+    )
 
 
 def _advice(fault: Fault) -> str:

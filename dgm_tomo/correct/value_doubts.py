@@ -66,7 +66,7 @@ def _unknown_offset(evidence: Evidence) -> list[str]:
     return []
 
 
-def of_opposite_views(evidence: Evidence) -> list[str]:
+def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
     """They must be mirror images. This compares them wherever they stand, so motion does not count."""
     if not (evidence.allows_pilots and isinstance(evidence.geometry, ParallelBeam)):
         return []
@@ -75,7 +75,7 @@ def of_opposite_views(evidence: Evidence) -> list[str]:
     some = np.union1d(some, np.argmin(angles))
     apart = np.abs((angles - angles[some, None]) % (2 * np.pi) - np.pi)
     paired = apart.min(axis=1) < min(1.1 * evidence.scan.coverage.turn.step, 0.06)
-    if not paired.any():
+    if paired.sum() < least_pairs:
         return []
     views = sinogram[some[paired]], sinogram[apart.argmin(axis=1)[paired]]
     (sums, middles, widths, leans), others = (_shadows(part) for part in views)

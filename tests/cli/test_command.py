@@ -105,11 +105,13 @@ def test_the_demo_beats_filtered_backprojection(command):
 
 
 def test_check_passes_and_can_fail(command, monkeypatch):
+    from dgm_tomo.cli import check
     from dgm_tomo.projectors.fourier import FourierFan
 
     status, out, _ = command("check")
     assert (status, "FAILED" in out) == (0, False)
     real = FourierFan._forward
+    monkeypatch.setattr(check, "GEOMETRIES", {"fan": check.GEOMETRIES["fan"]})
     monkeypatch.setattr(FourierFan, "_forward", lambda self, image: real(self, image[::-1]))
     status, out, _ = command("check")
     assert (status, out.count("FAILED")) == (1, 1)
