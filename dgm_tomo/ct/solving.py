@@ -27,6 +27,7 @@ _STALL = Stall(patience=12, share=0.1)
 _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very short
 _LEAST_LEVEL = 0.002  # of the data's RMS: no grid of pixels fits an object better
 _EARLIEST = 0.67  # of the calibration's count: a slice that crosses sooner is unlike it after all
+_STACK_LATEST = 1.2  # of the same count
 _MEASURED = "the noise level was measured, not given"
 
 Watch = Callable[[], None]
@@ -105,6 +106,8 @@ def _to_own_threshold(data: SliceData, own: Calibration) -> Steps:
     problem, settings = problem_for(data, own.tuning), data.scan.settings
     problem = dataclasses.replace(problem, own_misfit=own.misfit)
     found_minimum = own.count < settings.cap
+    if found_minimum and data.is_stack:
+        return (yield from _to_stacks_stop(data, own, problem))
     if found_minimum and (crossed := (yield from _to_crossing(data, own, problem))):
         return crossed
     run = Run(problem, None, math.ceil(own.count))
@@ -116,6 +119,18 @@ def _to_own_threshold(data: SliceData, own: Calibration) -> Steps:
     return dataclasses.replace(end, reason=StopReason.HELD_OUT)
 
 
+def _to_stacks_stop(data: SliceData, own: Calibration, problem: Problem) -> Steps:
+    """A stack is too dear to solve twice, so without a crossing it ends soon after its count."""
+    settings, threshold = data.scan.settings, data.scan.settings.tau * own.delta
+    last = min(math.ceil(_STACK_LATEST * own.count), settings.cap)
+    run = Run(problem, WeightedDiscrepancy(threshold), last)
+    end = yield from _steps(data, run, Progress(own.tuning, threshold, None, _MEASURED))
+    if end.reason == StopReason.DISCREPANCY:
+        return _at_crossing(data, end, run, problem, threshold)
+    end = _stepped_back(data, end, run, problem, min(run.current.n - own.count, 1))
+    return dataclasses.replace(end, reason=StopReason.HELD_OUT)
+
+
 def _to_crossing(
     data: SliceData, calibration: Calibration, problem: Problem
 ) -> Generator[Progress, None, Progress | None]:
@@ -123,8 +138,10 @@ def _to_crossing(
     threshold = data.scan.settings.tau * calibration.delta
     run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.settings.cap))
     end = yield from _steps(data, run, Progress(calibration.tuning, threshold, None, _MEASURED))
-    if end.reason != StopReason.DISCREPANCY:
-        return None
+    return _at_crossing(data, end, run, problem, threshold) if end.reason == StopReason.DISCREPANCY else None
+
+
+def _at_crossing(data: SliceData, end: Progress, run: Run, problem: Problem, threshold: float) -> Progress:
     if not run.current.n:
         return end
     before, after = run.misfits[-2:]
