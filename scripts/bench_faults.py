@@ -203,7 +203,8 @@ if __name__ == "__main__":
             pairs = list(map(dict, itertools.combinations(PAIRED.items(), 2)))
             jobs = list(zip(itertools.cycle(OBJECTS), pairs))
             rows.append(summary("two at once", 1.5, list(pool.map(losses, jobs))))
-        table(f"fault | {header}", rows)
+        if rows:
+            table(f"fault | {header}", rows)
         if "clean" in parts:
             lost, made, warned = np.array(list(pool.map(clean_loss, CLEAN))).T
             row = [len(CLEAN), float(lost.max()), int(made.sum()), int(warned.sum())]

@@ -23,11 +23,17 @@ FAULTS: dict[str, dict[str, Any]] = {
     "motion": {"jitter": 1.5},
     "hardening": {"hardening": 4},
 }
+CHANGES: dict[str, dict[str, Any]] = {
+    "tilt": {"rows": 96, "views": 150},
+    # At a higher dose unlit pixels read exactly the dark, and are left out as gaps anyway.
+    "beam": {"photons": 1e4},
+    "borders": {"photons": 1e4},
+}
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     for name, faults in FAULTS.items():
-        setup = dataclasses.replace(SETUP, rows=96, views=150) if name == "tilt" else SETUP
+        setup = dataclasses.replace(SETUP, **CHANGES.get(name, {}))
         scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, **faults)
         volumes = [solved(scan, correct=correct)[0] for correct in ("none", name)]
         cuts = [v[:, v.shape[1] // 2] if name == "tilt" else v[len(v) // 2] for v in volumes]

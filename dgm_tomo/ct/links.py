@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..prepare.air import pixel_noise
 from . import spectrum
 from .slice_data import SliceData
 from .weighting import Ramp
@@ -59,8 +58,10 @@ def linked_runs(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> l
 
 
 def _are_strangers(a: SliceData, b: SliceData, change: np.ndarray) -> bool:
-    quieter, noisier = sorted(pixel_noise(data.sinogram) for data in (a, b))
-    if noisier > _OTHER_DOSE * quieter:  # one stop cannot suit both
+    # Fine detail that both share is in neither the difference of their noises nor the noise of their change.
+    first, second, both = map(spectrum.noise_variance, (a.power, b.power, change))
+    apart = abs(first - second)
+    if both + apart > _OTHER_DOSE**2 * (both - apart):  # one stop cannot suit both
         return True
     # Two objects can differ in their masses or only in their edges.
     for order in 1, 2:

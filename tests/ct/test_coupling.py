@@ -55,6 +55,14 @@ def test_a_volume_gains_and_stops_at_a_crossing(penalty):
     assert phantoms.psnr(coupled.volume, TRUTH) > phantoms.psnr(alone.volume, TRUTH) + 0.7
 
 
+def test_fine_detail_does_not_hide_another_dose():
+    exact = phantoms.foam(256).integrals(phantoms.parallel_rays(angles := np.arange(90) * np.pi / 90, 256))
+    data = np.stack(
+        [phantoms.photon_noise(exact, dose, seed=k) for k, dose in enumerate([1e6, 1e4, 1e4, 1e4])]
+    )
+    assert [found.coupled for found in dt.reconstruct(data, angles).slices] == [False, True, True, True]
+
+
 def test_a_slice_of_another_dose_is_not_held_back_by_its_neighbours():
     data = DATA.copy()
     data[9] = scanned(CUTS, photons=1e6)[1][9]
