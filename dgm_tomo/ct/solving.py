@@ -27,7 +27,7 @@ _STALL = Stall(patience=12, share=0.1)
 _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very short
 _LEAST_LEVEL = 0.002  # of the data's RMS: no grid of pixels fits an object better
 _EARLIEST = 0.67  # of the calibration's count: a slice that crosses sooner is unlike it after all
-_STACK_LATEST = 1.2  # of the same count
+_STACK_LATEST = 1.3  # of the same count
 _MEASURED = "the noise level was measured, not given"
 
 Watch = Callable[[], None]
