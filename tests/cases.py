@@ -1,5 +1,7 @@
 """Scans that many tests share. The base case is an asymmetric object, 128 columns, 180 views."""
 
+import contextlib
+import errno
 import functools
 
 import numpy as np
@@ -8,6 +10,7 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
+from dgm_tomo.files.volumes import TiffVolume
 from dgm_tomo.projectors.astra_bridge import astra_installed, has_gpu
 
 N = 128
@@ -55,6 +58,21 @@ def clean_result():
 def error(found, expected):
     assert np.shape(found) == np.shape(expected)
     return float(np.linalg.norm(np.asarray(found, float) - expected) / np.linalg.norm(expected))
+
+
+@contextlib.contextmanager
+def disk_full_at(first_lost):
+    """The run within must fail as it writes that slice."""
+    real = TiffVolume.write
+
+    def write_until_full(self, index, image):
+        if index >= first_lost:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(self, index, image)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(TiffVolume, "write", write_until_full)
+        yield
 
 
 def write(path, array, **options):

@@ -66,11 +66,11 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, settings = pixel_noise(sinogram), data.scan.settings
-    briefing = data.scan.briefing
-    matters = contrast_of(sinogram) > FAINT * briefing.contrast
+    briefing, contrast = data.scan.briefing, contrast_of(sinogram)
+    matters = contrast > FAINT * briefing.contrast
     found = _of_values(sinogram, briefing) if matters and not data.scan.sheet else []  # a sheet has no air
     if settings.is_tv and (matters or not briefing.contrast):
-        found += [_TOO_LITTLE_FOR_TV] * _is_too_little_for_tv(data.scan, contrast_of(sinogram), noise)
+        found += [_TOO_LITTLE_FOR_TV] * _is_too_little_for_tv(data.scan, contrast, noise)
     found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]

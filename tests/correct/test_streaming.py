@@ -1,7 +1,5 @@
 """Corrections that read neighbouring rows give one volume however the work is divided."""
 
-import errno
-
 import dask.array
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.files.volumes import TiffVolume
+from tests.cases import disk_full_at
 from tests.correct.faulty import ANGLES, COLUMNS, raw, solved
 
 ROWS = 20
@@ -41,16 +39,9 @@ def test_on_a_cluster(scan, whole):
         np.testing.assert_array_equal(solved(scan, client=client, slab_size=8, **ALONE).volume, whole.volume)
 
 
-def test_resumed(scan, whole, tmp_path, monkeypatch):
-    options, real = {"output": tmp_path / "v.tif", **scan.written(tmp_path), **ALONE}, TiffVolume.write
-
-    def write_until_full(self, index, image):
-        if index >= 9:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real(self, index, image)
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(TiffVolume, "write", write_until_full)
+def test_resumed(scan, whole, tmp_path):
+    options = {"output": tmp_path / "v.tif", **scan.written(tmp_path), **ALONE}
+    with disk_full_at(9):
         dt.reconstruct_file(**options, slab_size=8, workers=1)
     with pytest.raises(dt.InputError, match="as --correct"):
         dt.reconstruct_file(**options, resume=True, correct="auto,-rings")

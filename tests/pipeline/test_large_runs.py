@@ -1,6 +1,5 @@
 """Slabs, resuming and clusters."""
 
-import errno
 import json
 import os
 import shutil
@@ -18,9 +17,8 @@ import tifffile
 import dgm_tomo as dt
 from dgm_tomo import machine
 from dgm_tomo.files.tiff import TiffFrames
-from dgm_tomo.files.volumes import TiffVolume
 from dgm_tomo.pipeline.destination import Destination
-from tests.cases import ANGLES, stack, write
+from tests.cases import ANGLES, disk_full_at, stack, write
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 SLICES = 12
@@ -44,17 +42,8 @@ def names_beside(output):
     return sorted(path.name for path in output.parent.iterdir())
 
 
-def interrupt(paths, monkeypatch, **options):
-    """The disk fills up at the seventh slice."""
-    real = TiffVolume.write
-
-    def write_until_full(self, index, image):
-        if index >= 6:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real(self, index, image)
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(TiffVolume, "write", write_until_full)
+def interrupt(paths, **options):
+    with disk_full_at(6):
         dt.reconstruct_file(*paths, ANGLES, slab_size=2, workers=1, **options)
 
 
@@ -88,8 +77,8 @@ def test_memory_does_not_grow_with_the_slices(tmp_path):
     assert peak(300) - peak(30) < 0.1 * 270 * stack()[0].nbytes
 
 
-def test_a_full_disk_keeps_the_finished_slabs(paths, expected, monkeypatch):
-    interrupt(paths, monkeypatch)
+def test_a_full_disk_keeps_the_finished_slabs(paths, expected):
+    interrupt(paths)
     assert names_beside(paths[1]) == ["scan.tif", "volume.tif.partial"]
     with pytest.raises(dt.InputError, match="--resume"):
         dt.reconstruct_file(*paths, ANGLES)
@@ -102,8 +91,8 @@ def test_a_full_disk_keeps_the_finished_slabs(paths, expected, monkeypatch):
     np.testing.assert_array_equal(tifffile.imread(paths[1]), expected)
 
 
-def test_changes_are_refused_by_name_and_cost_nothing(paths, monkeypatch):
-    interrupt(paths, monkeypatch)
+def test_changes_are_refused_by_name_and_cost_nothing(paths):
+    interrupt(paths)
     kept = slabs_of(paths[1])
     for angles, options, name in (ANGLES, {"penalty": "tv"}, "--penalty"), (ANGLES + 0.1, {}, "--angles"):
         with pytest.raises(dt.InputError, match=f"as {name}"):
@@ -118,9 +107,9 @@ def test_changes_are_refused_by_name_and_cost_nothing(paths, monkeypatch):
     assert slabs_of(paths[1]) == kept
 
 
-def test_an_old_volume_stays_until_the_new_one_is_whole(paths, expected, monkeypatch):
+def test_an_old_volume_stays_until_the_new_one_is_whole(paths, expected):
     paths[1].write_bytes(b"old")
-    interrupt(paths, monkeypatch, overwrite=True)
+    interrupt(paths, overwrite=True)
     assert paths[1].read_bytes() == b"old"
     dt.reconstruct_file(*paths, ANGLES, resume=True)
     np.testing.assert_array_equal(tifffile.imread(paths[1]), expected)
