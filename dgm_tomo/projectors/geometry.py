@@ -135,6 +135,8 @@ class Setup:
     size: int
     rows: int | None = None  # 3D only
     extra_slices: tuple[int, int] = (0, 0)  # before the first row's slice and after the last row's
+    round_only: bool = False  # whether a back end may leave out the grid's corners
+    slice_pitch: float = 1.0  # of rows and slices, in columns
 
     def __post_init__(self) -> None:
         require_count("the number of columns", self.columns, at_most=MAX_SIDE)
@@ -168,6 +170,16 @@ class Setup:
     def middle_row(self) -> float:
         row = getattr(self.geometry, "middle_row", None)
         return ((self.rows or 1) - 1) / 2 if row is None else row
+
+    @property
+    def farthest(self) -> float:
+        """How far from the axis a voxel's middle can be."""
+        return self.size / 2 if self.round_only else (self.size - 1) / math.sqrt(2)
+
+    @property
+    def inside(self) -> np.ndarray:
+        axis = np.arange(self.size) - (self.size - 1) / 2
+        return np.hypot(axis[:, None], axis) <= self.farthest + 1e-6
 
     @property
     def places(self) -> np.ndarray:
