@@ -1,5 +1,6 @@
 """Analytic objects, their exact line integrals, and noise. Shares no code with the projectors."""
 
+from .cone import ConeScanner
 from .ellipsoids import Ellipsoid, Ellipsoids, cone_rays, fan_rays, parallel_rays
 from .noise import hardened, matthews, photon_noise, psnr, registered
 from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
@@ -12,6 +13,7 @@ from .waves import textured_rod
 
 __all__ = [
     "OUTLINES",
+    "ConeScanner",
     "Ellipsoid",
     "Ellipsoids",
     "RawScan",

@@ -67,3 +67,29 @@ def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
     views = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1)
     volume = recon(views, angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name).swapaxes(1, 2)
     return volume if sinogram.ndim == 3 else volume[0]
+
+
+def fdk(data: np.ndarray, angles: np.ndarray, source: float, hann: float = 0.0) -> np.ndarray:
+    """RTK's, on all cores, and zero outside the field of view. `hann` is its window's cut, 0 for none."""
+    import itk
+    from itk import RTK
+
+    rows, _, columns = data.shape
+    geometry = RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in np.degrees(angles):
+        geometry.AddProjection(source, source, angle)
+
+    def centred(values: np.ndarray) -> Any:
+        image = itk.image_from_array(np.ascontiguousarray(values))
+        image.SetOrigin([-(n - 1) / 2 for n in values.shape[::-1]])
+        return image
+
+    step = RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    step.SetInput(0, centred(np.zeros((columns, rows, columns), np.float32)))
+    step.SetInput(1, centred(data.swapaxes(0, 1)))
+    step.SetGeometry(geometry)
+    step.GetRampFilter().SetHannCutFrequency(hann)
+    step.GetRampFilter().SetHannCutFrequencyY(hann)
+    step.Update()
+    volume = itk.array_from_image(step.GetOutput()).swapaxes(0, 1)
+    return volume * (np.hypot(*(np.indices(volume.shape[1:]) - (columns - 1) / 2)) < columns / 2)
