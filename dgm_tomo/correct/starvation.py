@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..ct.weighting import noise_weights
+from ..ct.weighting import noise_model
 from ..prepare.air import in_bands
 from ..prepare.gaps import filled
 from .evidence import Evidence
@@ -54,7 +54,8 @@ class Starvation(Fault):
         # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
         least = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
         row = row.with_values(np.where(starved, np.log(self.photons / least), row.values))
-        by_noise = noise_weights(filled(row.values), forced=True)
+        model = noise_model(sinogram := filled(row.values), forced=True)
+        by_noise = model.weights(sinogram) if model else None
         trust = np.where(starved, np.float32(_TRUST), np.float32(1) if by_noise is None else by_noise)
         return dataclasses.replace(row, gaps=None if row.gaps is None else row.gaps & ~starved, trust=trust)
 

@@ -77,7 +77,9 @@ def _rise_among_neighbours(stack: SliceData, rows: slice, tuning: Tuning, count:
 
     assert tuning.ramp
     band = slice(0, tuning.columns)
-    stiffness = stiffness_of(stack, tuning.ramp)[rows.start : rows.stop - 1, band].mean(axis=0)
+    stiffness = stiffness_of(stack.changes, stack.scan, tuning.ramp)[rows.start : rows.stop - 1, band].mean(
+        axis=0
+    )
     rates = tuning.stretch * tuning.gain * coarse.fitting_rates(stack, tuning.ramp)[band]
     fittable = np.minimum(1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.sampled)
 

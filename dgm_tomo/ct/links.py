@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import spectrum
+from .scan import Scan
 from .slice_data import SliceData
 from .weighting import Ramp
 
@@ -28,17 +29,17 @@ def change_between(a: SliceData, b: SliceData) -> np.ndarray:
     return spectrum.power(b.sinogram - a.sinogram)
 
 
-def stiffness_of(stack: SliceData, ramp: Ramp) -> np.ndarray:
+def stiffness_of(changes: np.ndarray | None, scan: Scan, ramp: Ramp) -> np.ndarray:
     """For each pair of neighbours, at each frequency."""
     from scipy.ndimage import gaussian_filter1d
 
-    assert stack.changes is not None
-    f, scan = spectrum.frequencies(ramp.columns), stack.scan
+    assert changes is not None
+    f = spectrum.frequencies(ramp.columns)
     across = _ACROSS_FOR_TV if scan.settings.is_tv else _ACROSS
     even = np.minimum((across / np.pi) ** 2 / (ramp.knee**2 + f**2), _STIFFEST)
-    noise = np.median([spectrum.noise_variance(change) for change in stack.changes]) / 2
+    noise = np.median([spectrum.noise_variance(change) for change in changes]) / 2
     width = max(1, len(f) / 64)
-    smooth, scale = (gaussian_filter1d(a * f**2, width, mode="nearest") for a in (stack.changes, 1))
+    smooth, scale = (gaussian_filter1d(a * f**2, width, mode="nearest") for a in (changes, 1))
     tolerated = _TOLERATED_CHANGE * noise * np.minimum(1, f / scan.coverage.sampled)
     return even / np.maximum(1, even * (smooth / scale - 2 * noise) / np.maximum(tolerated, 1e-200))
 

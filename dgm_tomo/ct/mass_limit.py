@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
 
 from ..prepare.air import in_bands, pixel_noise
-from ..solver.arrays import Array, dot, namespace
+from ..solver.arrays import Array, dot, empty, namespace
+from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative
 
 _TOLERANCE = 1e-4
@@ -61,6 +62,14 @@ class MassLimit:
 
     def _clipped(self, xi: Array, mu: float) -> tuple[Array, float, float]:
         """x, its mass ⟨A*1, x⟩, and how fast that falls with μ."""
+        if isinstance(xi, Paged):
+            x, mass, slope = empty(xi.shape, xi), 0.0, 0.0
+            for page in xi.pages():
+                x[page], own_mass, own_slope = replace(self, lengths=self.lengths[page])._clipped(
+                    xi[page], mu
+                )
+                mass, slope = mass + own_mass, slope + own_slope
+            return x, mass, slope
         if isinstance(xi, np.ndarray) and isinstance(self.bounds, Nonnegative):
             x = np.empty(xi.shape, np.float32)
             rows = -1, xi.shape[-1]

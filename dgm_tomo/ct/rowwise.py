@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..projectors.base import Projector
-from ..solver.arrays import Array, namespace
+from ..solver.arrays import Array, empty
 from ..solver.penalties import Penalty, fresh_primal
 
 Each = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads
@@ -16,7 +16,7 @@ def in_turn(task: Callable[[int], object], count: int) -> None:
 
 
 def by_rows(function: Callable[[int], Array], shape: tuple[int, ...], like: Array, each: Each) -> Array:
-    result = namespace(like).empty(shape, dtype=like.dtype)
+    result = empty(shape, like)
 
     def fill(row: int) -> None:
         result[row, ...] = function(row)

@@ -79,6 +79,17 @@ def examined(
     scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None, gaps: int = 0
 ) -> SliceData:
     """`sinogram` is float32, with NaN for what is missing. `gaps` counts those that the user is told of."""
+    sinogram, left_out = repaired(sinogram, weights)
+    if left_out is not None and left_out.all():  # a blank slice is fitted as the zeros it was filled with
+        left_out = weights = None
+    trust = _trust(left_out, weights)
+    mass = mass_of(sinogram if trust is None else sinogram * trust)
+    extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
+    return SliceData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+
+
+def repaired(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """With its gaps filled, and the rays that must be left out all the same."""
     missing = np.isnan(sinogram)
     unusable = wide_gaps(missing) if missing.any() else missing
     if weights is not None:
@@ -86,13 +97,7 @@ def examined(
         sinogram = np.where(weights == 0, np.float32(np.nan), sinogram)
     if missing.any() or weights is not None:
         sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
-    left_out = unusable if unusable.any() else None
-    if unusable.all():  # a blank slice is fitted as the zeros it was filled with
-        left_out = weights = None
-    trust = _trust(left_out, weights)
-    mass = mass_of(sinogram if trust is None else sinogram * trust)
-    extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
-    return SliceData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+    return sinogram, unusable if unusable.any() else None
 
 
 def _trust(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray | None:

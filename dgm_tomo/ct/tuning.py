@@ -10,7 +10,7 @@ from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse, spectrum
 from .links import stiffness_of
 from .slice_data import SliceData
-from .weighting import CoupledWeighting, Ramp, Weighting, knee_for, noise_weights
+from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, knee_for, noise_model
 
 # A given level is compared with the unweighted residual, which a high knee keeps above the noise.
 _GIVEN_LEVEL_SLOWDOWN = 3.0
@@ -50,7 +50,9 @@ def weighting_for(data: SliceData, flat: AnyWeighting, ramp: Ramp | None) -> Any
     """P, given that of each slice alone."""
     if not (data.is_stack and ramp and isinstance(flat, Weighting) and flat.response is not None):
         return flat
-    return CoupledWeighting(flat, stiffness_of(data, ramp)[:, : len(flat.response)], data.each)
+    return CoupledWeighting(
+        flat, stiffness_of(data.changes, data.scan, ramp)[:, : len(flat.response)], data.each
+    )
 
 
 def tuned(data: SliceData, columns: int | None = None, given_level: bool = False) -> Tuning:
@@ -96,15 +98,19 @@ def _pace(data: SliceData, given_level: bool) -> _Pace:
     return _BRISK if brisk else _STEADY
 
 
-def _ray_weights(data: SliceData) -> np.ndarray | None:
+def noise_model_for(data: SliceData) -> NoiseModel | None:
     settings, wanted = data.scan.settings, data.scan.settings.noise_weights
-    if (
-        data.weights is not None
-        or settings.is_plain
-        or not (settings.precondition if wanted is None else wanted)
-    ):
+    if data.weights is not None or settings.is_plain:
+        return None
+    return (
+        noise_model(data.sinogram, bool(wanted))
+        if wanted or (wanted is None and settings.precondition)
+        else None
+    )
+
+
+def _ray_weights(data: SliceData) -> np.ndarray | None:
+    if not (model := noise_model_for(data)):
         return data.trust
-    by_noise = noise_weights(data.sinogram, bool(wanted), shared=data.is_stack)
-    if by_noise is None:
-        return data.trust
+    by_noise = model.weights(data.sinogram.mean(axis=0) if data.is_stack else data.sinogram)
     return by_noise if data.left_out is None else by_noise * ~data.left_out

@@ -46,7 +46,7 @@ class CoupledWeighting:
         for row in range(len(own)):
             own[row] = 1 / (1 + links[row] + links[row + 1] - links[row] ** 2 * own[row - 1])
         shares = own * flat.response, own * links[:-1], own * links[1:]
-        self._shares = [like(share[:, None], flat.amplitudes) for share in shares]
+        self._shares = [like(share[:, None], flat.amplitudes[0, ...]) for share in shares]
 
     def __call__(self, residual: Array) -> Array:
         own, before, after = self._shares
@@ -97,14 +97,28 @@ def knee_for(data_power: np.ndarray, sampled: float, share: float) -> float:
     return max(knee, 2 / len(data_power))
 
 
-def noise_weights(sinogram: np.ndarray, forced: bool, shared: bool = False) -> np.ndarray | None:
-    """Inverse variances with a largest value of 1, or None if the noise is too even for them to help.
+@dataclass(frozen=True)
+class NoiseModel:
+    """The variance grows by a factor exp(`spread`) from values of `low` to values of `high`."""
+
+    low: float
+    high: float
+    spread: float
+
+    def weights(self, sinogram: np.ndarray) -> np.ndarray:
+        """Inverse variances, of at most 1."""
+        from scipy.ndimage import gaussian_filter1d
+
+        smooth = gaussian_filter1d(sinogram, max(1.5, sinogram.shape[-1] / 128), axis=-1, mode="nearest")
+        shares = np.clip((smooth - self.low) / (self.high - self.low), 0, 1)
+        return np.exp(-self.spread * shares).astype(np.float32)
+
+
+def noise_model(sinogram: np.ndarray, forced: bool) -> NoiseModel | None:
+    """None if the noise is too even for weights to help.
 
     Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out.
-    `shared` gives one sinogram of weights for all rows.
     """
-    from scipy.ndimage import gaussian_filter1d
-
     views = sinogram.reshape(-1, sinogram.shape[-1])
     sample = views[:: max(1, views.size // 100_000)]
     levels = (sample[:, 1:-3] + sample[:, 2:-2] + sample[:, 3:-1]).ravel() / 3
@@ -121,8 +135,4 @@ def noise_weights(sinogram: np.ndarray, forced: bool, shared: bool = False) -> n
     slope = np.polyfit([np.median(levels[member]) for member in members], 2 * np.log(spreads), 1)[0]
     spread = slope * (high - low)
     spread = min(spread, _WIDEST) * (1 if forced else np.clip((spread - _FADE_IN) / (_FULL - _FADE_IN), 0, 1))
-    if spread <= 0:
-        return None
-    sinogram = sinogram.mean(axis=0) if shared else sinogram
-    smooth = gaussian_filter1d(sinogram, max(1.5, sinogram.shape[-1] / 128), axis=-1, mode="nearest")
-    return np.exp(-spread * np.clip((smooth - low) / (high - low), 0, 1)).astype(np.float32)
+    return NoiseModel(low, high, spread) if spread > 0 else None

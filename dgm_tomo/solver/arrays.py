@@ -6,6 +6,8 @@ from typing import Any, Protocol, TypeAlias
 import array_api_compat
 import numpy as np
 
+from .paged import Paged
+
 Array: TypeAlias = Any
 
 
@@ -26,6 +28,13 @@ def like(values: Any, model: Array) -> Array:
     return namespace(model).asarray(values, dtype=model.dtype, device=array_api_compat.device(model))
 
 
+def empty(shape: tuple[int, ...], model: Array) -> Array:
+    """Kept where `model` is."""
+    if isinstance(model, Paged):
+        return Paged(shape, model.folder)
+    return namespace(model).empty(shape, dtype=model.dtype)
+
+
 def to_host(array: Array) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
@@ -33,6 +42,8 @@ def to_host(array: Array) -> np.ndarray:
 
 
 def dot(a: Array, b: Array) -> float:
+    if isinstance(a, Paged):
+        return sum(dot(a[page], b[page]) for page in a.pages())
     # Not BLAS: its sums depend on its thread count, and results must not.
     if isinstance(a, np.ndarray) and a.ndim > 1:
         return float(np.einsum("...i,...i", a, b).sum(dtype=float))  # in one pass, with no copy

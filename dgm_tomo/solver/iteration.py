@@ -30,6 +30,7 @@ class Problem:
     measured: Array | None = None  # 0 where a datum is missing, 1 elsewhere
     shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
     own_misfit: Callable[[Array], float] | None = None  # of a residual, in place of its norm under P
+    steps_taken: int = 0  # 1 if `start` is ξ₁, from a first step that was taken elsewhere
 
     def misfit(self, residual: Array, weighted: Array = None) -> float:
         if self.own_misfit:
@@ -57,7 +58,7 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
     A, y, P, alpha = problem.operator, problem.data, problem.weighting, problem.alpha
     primal = fresh_primal(problem.penalty)
     xi = xi_hat = problem.start
-    for n in itertools.count():
+    for n in itertools.count(problem.steps_taken):
         x = primal(xi_hat)
         residual = A.forward(x) - y if n or namespace(x).any(x != 0) else -y
         if problem.measured is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,28 +36,8 @@ class TotalVariation:
     def primal(self, xi: Array) -> Array:
         return self._warm_started(max(self.inner_steps, _COLD_STEPS))(xi)
 
-    def _warm_started(self, steps: int | None = None, field: Array = None) -> Callable[[Array], Array]:
-        constraint = self.constraint or Unconstrained()
-
-        def primal(xi: Array) -> Array:
-            nonlocal field
-            xp = namespace(xi)
-            image = xp.reshape(xi, self._image_shape(tuple(xi.shape)))
-            if self.weight == 0:
-                return xp.reshape(constraint.primal(image), xi.shape)
-            if field is None:
-                field = xp.stack([xp.zeros_like(image)] * image.ndim)
-            momenta = list(_momenta(steps or self.inner_steps))
-            box = _as_box(constraint)
-            if box and isinstance(image, np.ndarray) and image.ndim > 1:
-                from .total_variation_kernel import denoise
-
-                x = denoise(image, field, self.weight, momenta, *box._limits(image))
-            else:
-                x, field = _denoise(image, field, float(self.weight), momenta, constraint.primal)
-            return xp.reshape(x, xi.shape)
-
-        return primal
+    def _warm_started(self, steps: int | None = None) -> Callable[[Array], Array]:
+        return _Projecting(self, steps or self.inner_steps)
 
     def _image_shape(self, received: tuple[int, ...]) -> tuple[int, ...]:
         shape = tuple(self.shape or received)
@@ -78,24 +59,57 @@ class LineSolvedTV(TotalVariation):
     line_steps: int = 3
     reach: float = 1.6  # ADMM's ρ: more flattens wide parts sooner, and dims specks
 
-    def _warm_started(self, steps: int | None = None, field: Array = None) -> Callable[[Array], Array]:
-        box, lines, calls = _as_box(self.constraint or Unconstrained()), None, 0
-        later = super()._warm_started(steps, field)
+    def _warm_started(self, steps: int | None = None) -> Callable[[Array], Array]:
+        return (
+            super()._warm_started(steps) if steps else _AlongLines(self, _Projecting(self, self.inner_steps))
+        )
 
-        def primal(xi: Array) -> Array:
-            nonlocal lines, later, calls
-            calls += 1
-            if steps or calls > _HANDOVER or not (box and self.weight and isinstance(xi, np.ndarray)):
-                return later(xi)
-            from .total_variation_lines import Denoiser
 
-            lines = lines or Denoiser(xi, self.weight, self.reach, *box._limits(xi))
-            x = lines(xi, self.line_steps)
-            if calls == _HANDOVER:
-                later, lines = TotalVariation._warm_started(self, None, lines.field), None
-            return x
+@dataclass(eq=False)
+class _Projecting:
+    """A primal map with its warm start. Not a closure, so that it can wait on disk between calls."""
 
-        return primal
+    penalty: TotalVariation
+    steps: int
+    field: Array = None
+
+    def __call__(self, xi: Array) -> Array:
+        xp, weight = namespace(xi), self.penalty.weight
+        constraint = self.penalty.constraint or Unconstrained()
+        image = xp.reshape(xi, self.penalty._image_shape(tuple(xi.shape)))
+        if weight == 0:
+            return xp.reshape(constraint.primal(image), xi.shape)
+        if self.field is None:
+            self.field = xp.stack([xp.zeros_like(image)] * image.ndim)
+        momenta, box = list(_momenta(self.steps)), _as_box(constraint)
+        if box and isinstance(image, np.ndarray) and image.ndim > 1:
+            from .total_variation_kernel import denoise
+
+            x = denoise(image, self.field, weight, momenta, *box._limits(image))
+        else:
+            x, self.field = _denoise(image, self.field, float(weight), momenta, constraint.primal)
+        return xp.reshape(x, xi.shape)
+
+
+@dataclass(eq=False)
+class _AlongLines:
+    penalty: LineSolvedTV
+    later: _Projecting
+    lines: Any = None
+    calls: int = 0
+
+    def __call__(self, xi: Array) -> Array:
+        penalty, box = self.penalty, _as_box(self.penalty.constraint or Unconstrained())
+        self.calls += 1
+        if self.calls > _HANDOVER or not (box and penalty.weight and isinstance(xi, np.ndarray)):
+            return self.later(xi)
+        from .total_variation_lines import Denoiser
+
+        self.lines = self.lines or Denoiser(xi, penalty.weight, penalty.reach, *box._limits(xi))
+        x = self.lines(xi, penalty.line_steps)
+        if self.calls == _HANDOVER:
+            self.later.field, self.lines = self.lines.field, None
+        return x
 
 
 def _as_box(constraint: Penalty) -> Box | None:

@@ -29,7 +29,6 @@ class Denoiser:
     ) -> None:
         self._shape, real = (1, *like.shape)[-3:], like.dtype.type
         self.field = np.zeros((like.ndim, *like.shape), real)  # w
-        self._w = self.field.reshape(like.ndim, *self._shape)
         self._v, self._kept = np.zeros(self._shape, real), np.zeros(self._shape, real)
         self._bounds = _as_rows(lower, like.shape), _as_rows(upper, like.shape)
         self._constants = tuple(map(real, (weight, rho, _KAPPA, _LAMBDA, _LEAD)))
@@ -37,7 +36,8 @@ class Denoiser:
 
     def __call__(self, xi: np.ndarray, steps: int) -> np.ndarray:
         volume, x = np.ascontiguousarray(xi).reshape(self._shape), np.empty(self._shape, xi.dtype)
-        _steps(volume, x, self._kept, self._w, self._v, *self._bounds, self._lines, self._constants, steps)
+        w = self.field.reshape(-1, *self._shape)
+        _steps(volume, x, self._kept, w, self._v, *self._bounds, self._lines, self._constants, steps)
         return x.reshape(xi.shape)
 
 
