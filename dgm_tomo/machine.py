@@ -19,8 +19,13 @@ def usable_memory() -> int:
     """Bytes free now, within the limits of this process's cgroup and of each one above it."""
     import psutil
 
-    held = psutil.Process().memory_info().rss
-    return int(max(0, min(psutil.virtual_memory().available, _cgroup_limit() - held)))
+    return int(max(0, min(psutil.virtual_memory().available, _cgroup_limit() - held_memory())))
+
+
+def held_memory() -> int:
+    import psutil
+
+    return psutil.Process().memory_info().rss
 
 
 def _cgroup_limit() -> float:

@@ -27,7 +27,7 @@ def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 
     columns = data.scan.setup.columns
     if ramp is None or not can_coarsen(data):
         return columns
-    gain_so_far = gain * (count**2 + 7 * count) / 8.5  # with momentum
+    gain_so_far = gain * gain_after(count)
     rates = fitting_rates(data, ramp) * (_STACK_SHARE if data.is_stack else 1)
     for share in _SHARES:
         fewer = ducc0.fft.good_size(math.ceil(share * columns), True)
@@ -35,6 +35,11 @@ def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 
         if fewer >= _FEWEST_COLUMNS and gain_so_far * rates[fewer:].max(initial=0) <= allowed:
             return fewer
     return columns
+
+
+def gain_after(count: float) -> float:
+    """How far so many steps with momentum move a component that is hardly fitted, in first steps."""
+    return (count**2 + 7 * count) / 8.5
 
 
 def can_coarsen(data: SliceData) -> bool:

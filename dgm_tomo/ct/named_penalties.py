@@ -12,7 +12,7 @@ from .weighting import Ramp
 
 _WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
 _REACHES = 0.5, 1.6
-_REACH_IN_3D = 1.0
+REACH_IN_3D = 1.0
 
 
 def named_penalty(
@@ -42,7 +42,7 @@ def named_penalty(
 def reach_for(data: SliceData, ramp: Ramp) -> float:
     """Of TV's inner solver: long where the image is smooth over many pixels."""
     if len(data.sinogram.shape) == 3:
-        return _REACH_IN_3D
+        return REACH_IN_3D
     f = spectrum.frequencies(len(data.power))
     # Sharp edges far apart give a level spectrum here. Specks and textures make it rise.
     edges = (data.power - spectrum.noise_variance(data.power)) * f**3

@@ -12,6 +12,7 @@ from . import diagnosis
 from .contradictions import contradictions
 from .refining import beyond_band, refined
 from .results import SliceResult
+from .scan import Extent
 from .slice_data import SliceData
 from .solving import Progress
 
@@ -53,7 +54,7 @@ def _beyond_band(data: SliceData, progress: Progress) -> Array:
 
 def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) -> Outcome:
     x, residual = progress.x, progress.residual
-    residuals, tau = np.array(progress.residuals), data.scan.settings.tau
+    residuals = np.array(progress.residuals)
     if (columns := progress.tuning.columns) < len(data.power):
         x, residual = refined(data, progress.tuning, progress.xi, beyond)
         unfitted = len(data.sinogram) * data.power[columns:].sum()
@@ -61,20 +62,26 @@ def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) 
         residuals[-1] = norm(residual)
     doubts = contradictions(data, progress.tuning, x, residual) if progress.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
+    result = result_of(progress, residuals, data.delta(1), data.scan.settings.tau, data.extent, coupled)
+    return Outcome(image, residual, result, data.gaps, doubts + diagnosis.of_slice(data, result, residual))
+
+
+def result_of(
+    progress: Progress, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
+) -> SliceResult:
+    """`unit_delta` is the norm of noise of level 1."""
     level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
     if level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
-        level = float(_HAIR * residuals[-1] / tau / data.delta(1))
-    target = None if level is None else tau * data.delta(level)
-    result = SliceResult(
+        level = float(_HAIR * residuals[-1] / tau / unit_delta)
+    return SliceResult(
         len(residuals) - 1,
         reason,
         level,
         residuals,
-        target,
-        data.extent.truncated,
+        None if level is None else tau * (level * unit_delta),
+        extent.truncated,
         progress.why_unproved,
         np.array(progress.misfits),
         progress.threshold,
         coupled,
     )
-    return Outcome(image, residual, result, data.gaps, doubts + diagnosis.of_slice(data, result, residual))

@@ -39,7 +39,7 @@ def refined(data: SliceData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[
     settings, grid = data.scan.settings, data.grid
     views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns
     full_xi = grid.projector.adjoint(beyond)
-    full_xi += grid.upload(_enlarged(to_host(xi), data.extent.size, share))
+    full_xi += grid.upload(enlarged(to_host(xi), data.extent.size, share))
     is_named = not isinstance(settings.penalty, Box | Nonnegative)
     bounds: Any = constraint_of(data) if is_named else settings.penalty
     x = mass_limited(data, bounds).primal(full_xi)
@@ -48,7 +48,7 @@ def refined(data: SliceData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[
     return x, residual
 
 
-def _enlarged(image: np.ndarray, size: int, share: float) -> np.ndarray:
+def enlarged(image: np.ndarray, size: int, share: float) -> np.ndarray:
     """On a grid about the same middle, whose pixels are `share` as wide."""
     taps = _lanczos(len(image), size, share)
     return taps @ np.ascontiguousarray((taps @ np.ascontiguousarray(image.T)).T)

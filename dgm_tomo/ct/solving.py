@@ -23,7 +23,7 @@ from .problems import problem_for, problem_for_stop
 from .slice_data import SliceData
 from .tuning import Tuning, tuned
 
-_STALL = Stall(patience=12, share=0.1)
+STALL = Stall(patience=12, share=0.1)
 _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very short
 _LEAST_LEVEL = 0.002  # of the data's RMS: no grid of pixels fits an object better
 _EARLIEST = 0.67  # of the calibration's count: a slice that crosses sooner is unlike it after all
@@ -88,7 +88,7 @@ def _to_given_stop(data: SliceData, stop: Discrepancy | Iterations, level: float
     tuning = tuned(data, given_level=level is not None)
     problem, why_unproved = problem_for_stop(data, tuning, stop)
     threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
-    run = Run(problem, stop, settings.cap, _PROVED_STALL if settings.proved else _STALL)
+    run = Run(problem, stop, settings.cap, _PROVED_STALL if settings.proved else STALL)
     return (yield from _steps(data, run, Progress(tuning, threshold, level, why_unproved), weighted=False))
 
 

@@ -65,6 +65,12 @@ def noise_variance(spectrum: np.ndarray) -> float:
     return float(spectrum[(f > 0.45) & (f < 0.9)].mean())
 
 
+def detail(spectrum: np.ndarray) -> float:
+    """How much there is of the object's edges, at frequencies that noise and stripes leave sound."""
+    f = frequencies(len(spectrum))
+    return max(float((spectrum - noise_variance(spectrum)) @ (f**2 * (f < 0.15))), 1e-100)
+
+
 def useful_band(spectrum: np.ndarray, sampled: float) -> float:
     """The frequency at which the object sinks into the noise in a reconstruction.
 

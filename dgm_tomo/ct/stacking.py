@@ -50,9 +50,7 @@ def sample_rows(stack: SliceData) -> slice:
     trust = stack.trust
     if len(stack.slices) <= _SAMPLE_ROWS + 1 or (trust is not None and trust.ndim == 3):
         return slice(0, len(stack.slices))
-    f = spectrum.frequencies(len(stack.power))
-    above_noise = np.array([data.power - spectrum.noise_variance(data.power) for data in stack.slices])
-    detail = np.maximum(above_noise @ (f**2 * (f < 0.15)), 1e-100)
+    detail = np.array([spectrum.detail(data.power) for data in stack.slices])
     means = np.convolve(detail, np.full(_SAMPLE_ROWS, 1 / _SAMPLE_ROWS), "valid")
     start = int(np.argmin(np.abs(means - np.average(detail, weights=detail))))
     return slice(start, start + _SAMPLE_ROWS)

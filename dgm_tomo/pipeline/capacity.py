@@ -3,12 +3,11 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-
-import psutil
+from pathlib import Path
 
 from ..ct.scan import Scan
 from ..ct.settings import Settings
-from ..machine import require_memory, usable_memory
+from ..machine import held_memory, require_memory, usable_memory
 from ..projectors.geometry import FanBeam, is_3d
 from ..survey.coupling import HALO
 from ..survey.source import BLOCK_ROWS, Source
@@ -22,6 +21,7 @@ class Capacity:
     threads: int
     blocks: int  # in flight
     rows_per_read: int
+    scratch: Path | None = None  # a folder for a cone's arrays
 
 
 def _images_of_material(scan: Scan) -> int:
@@ -53,7 +53,7 @@ def bytes_per_coupled_block(scan: Scan, found: Survey, stored_row_bytes: int) ->
 def free_bytes(max_memory: float | None) -> float:
     """`max_memory` counts the whole process."""
     free = 0.8 * usable_memory()
-    return free if max_memory is None else min(free, max_memory - psutil.Process().memory_info().rss)
+    return free if max_memory is None else min(free, max_memory - held_memory())
 
 
 def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: float) -> Survey:
@@ -87,7 +87,10 @@ def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int =
         return Capacity(threads, int(min(1 + threads // 2, (free - threads * solve) // block)), 1)
     if is_3d(scan.geometry):
         rows = scan.setup.data_shape[0]
-        remedy = "bin the projections, or take fewer rows (--slices) or a machine with more memory"
+        remedy = (
+            "bin the projections, take fewer rows (--slices), or leave out what rules out slabs: "
+            "entropy, a penalty object, a 3D mask, thickness, proved, no precondition"
+        )
         require_memory(solve + rows * stored_row_bytes, free, "this cone-beam problem", remedy)
         return Capacity(1, 1, rows)
     stored, block = BLOCK_ROWS * stored_row_bytes, BLOCK_ROWS * 4 * math.prod(scan.setup.data_shape)

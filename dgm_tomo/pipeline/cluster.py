@@ -1,6 +1,7 @@
 """Slabs of blocks as tasks on a Dask cluster."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,9 @@ from ..ct.settings import Settings
 from ..errors import InputError
 from ..survey.source import Source
 from ..survey.survey import Survey
+from .blocks import Block
 from .capacity import Capacity
-from .flow import Block, run_blocks
+from .flow import run_blocks
 from .on_disk import OnDisk
 
 _CONNECT_SECONDS = 10
@@ -50,6 +52,14 @@ def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
         yield client
 
 
+def threads_and_memory(client: Any) -> tuple[int, float]:
+    """The tasks that run at once, and the bytes that each can count on."""
+    workers = client.scheduler_info()["workers"].values()
+    # Dask begins to spill at 60 % of a worker's limit.
+    shares = [0.6 * w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+    return max(sum(client.nthreads().values()), 1), min(shares, default=math.inf)
+
+
 def run_on_cluster(slabs: list[Slab], client: Any, advance: Callable[[int], object]) -> None:
     """Dask hands the slab of a worker that dies to another."""
     from distributed import as_completed
@@ -70,6 +80,7 @@ def _run_on_worker(slab: Slab) -> None:
     scan = _scans.get(folder)
     if scan is None:
         _scans.clear()
-        scan = _scans.setdefault(folder, slab.survey.scan(slab.source, slab.settings, slab.blocks[0].rows))
-    capacity = Capacity(scan.slices_at_once, blocks=2, rows_per_read=sum(len(b.rows) for b in slab.blocks))
-    run_blocks(slab.source, slab.survey.conversion, scan, slab.blocks, slab.sink.keep, capacity)
+        rows = None if slab.blocks[0].slab else slab.blocks[0].rows
+        scan = _scans.setdefault(folder, slab.survey.scan(slab.source, slab.settings, rows))
+    capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in slab.blocks), folder)
+    run_blocks(slab.source, slab.survey, scan, slab.blocks, slab.sink.keep, capacity)

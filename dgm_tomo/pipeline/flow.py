@@ -2,64 +2,27 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
 
 from ..ct.block import solve_block, solve_coupled_block
-from ..ct.outcome import Outcome
 from ..ct.scan import Scan
 from ..projectors.geometry import is_3d
-from ..survey.conversion import Conversion
-from ..survey.coupling import HALO
-from ..survey.prepared import Prepared, around
+from ..survey.prepared import Prepared
 from ..survey.source import Source
 from ..survey.survey import Survey
+from .blocks import Block, Sink, slabs_of
 from .capacity import Capacity
+from .cones import run_slabs
 from .workers import Workers
-
-Sink = Callable[[range, Outcome], object]  # takes rows that were solved together, from any thread
-
-
-@dataclass(frozen=True)
-class Block:
-    """Rows that may depend on each other and on no others, and those of them that are asked for."""
-
-    rows: range
-    wanted: Sequence[int]
-    coupled: bool = False  # `rows` then include a halo, which other blocks deliver
-
-
-def blocks_for(source: Source, found: Survey, wanted: Collection[int] | None = None) -> list[Block]:
-    """Fixed by row number, so that a row's image is the same in any run that includes it."""
-    rows, halo = range(source.shape[0]), HALO if found.coupled_rows else 0
-    length = len(rows) if is_3d(source.geometry) else found.coupled_rows or source.block_rows
-    blocks = (
-        Block(
-            rows[max(start - halo, 0) : start + length + halo],
-            [row for row in rows[start : start + length] if wanted is None or row in wanted],
-            bool(found.coupled_rows),
-        )
-        for start in rows[::length]
-    )
-    return [block for block in blocks if block.wanted]
-
-
-def span_of(blocks: list[Block], source: Source, found: Survey) -> range:
-    """The rows that are read for them."""
-    return around(range(blocks[0].rows.start, blocks[-1].rows.stop), found.conversion.halo, source.shape[0])
-
-
-def slabs_of(blocks: list[Block], rows: int) -> list[list[Block]]:
-    """Blocks that are read at once: as few as hold that many rows."""
-    count = -(-rows // len(blocks[0].rows)) if blocks else 1
-    return [blocks[start : start + count] for start in range(0, len(blocks), count)]
 
 
 def run_blocks(
-    source: Source, conversion: Conversion, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
+    source: Source, found: Survey, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
     """Reads on the caller's thread, while earlier blocks are being solved."""
+    if any(block.slab for block in blocks):
+        return run_slabs(source, found, scan, blocks, sink, capacity.scratch)
+    conversion = found.conversion
     running: set[Future] = set()
 
     def wait_until(most_running: int) -> None:
@@ -72,7 +35,7 @@ def run_blocks(
     uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
 
     def solve(block: Block) -> None:
-        # A cone's rows are one problem.
+        # The rows of a cone that does not go in slabs are one problem.
         parts = [block.rows] if is_3d(scan.geometry) else [range(row, row + 1) for row in block.rows]
         together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]

@@ -59,7 +59,7 @@ def open_input(path: Path, reading: Reading) -> Input:
     count, views, columns = sinograms.shape
     radians = angles.for_views(views)
     require_stack_shape(sinograms.shape, len(radians), "the input")
-    geometry = beam_of(reading, contents, radians, count)
+    geometry = beam_of(reading, contents, radians)
 
     dates = contents.views_before_flats if flats is contents.flats else None
     flat, dark, sound = beam_fields(flats, darks, after, dates, sinograms)

@@ -3,20 +3,26 @@
 import dataclasses
 import json
 import logging
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..cone.slabs import THINNEST
+from ..ct.scan import Scan
 from ..errors import warn
 from ..files.preview import draw_preview
 from ..projectors.geometry import is_3d
 from ..survey.source import Source
+from ..survey.survey import in_slabs, with_guide
 from . import cluster
-from .capacity import bytes_per_solve, capacity_for, free_bytes
+from .blocks import Block, blocks_for, slabs_of, span_of
+from .capacity import Capacity, bytes_per_solve, capacity_for, free_bytes
+from .cones import ROWS_PER_READ, cone_blocks, scratch_bytes
 from .destination import Destination
-from .flow import Block, blocks_for, run_blocks, slabs_of, span_of
+from .flow import run_blocks
 from .on_disk import OnDisk
 from .plan import Plan
 from .resuming import require_free, volume_in
@@ -24,6 +30,7 @@ from .workspace import PREVIEW, Workspace
 
 log = logging.getLogger("dgm_tomo")
 
+_WOBBLE = 1.15  # of the free memory: within it, a resumed run keeps its slabs
 _PART_OF_A_CONE = (
     "only the chosen rows of the cone were used, as the whole does not fit the memory or the mask: slices "
     "whose rays leave those rows are wrong. Widen --slices, or allow more memory"
@@ -40,33 +47,77 @@ def solve_what_is_left(
     progress: Callable[[int, int], object],
 ) -> list[str]:
     """Returns warnings of its own. `max_memory` counts the whole process."""
-    source, settings, found = plan.input.source, plan.settings, plan.survey
+    source, settings = plan.input.source, plan.settings
     volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
-    free, row_bytes = free_bytes(max_memory), plan.input.sinograms.slice_bytes
-    blocks, warnings = blocks_for(source, found, set(plan.slices) - done), []
-    if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
-        blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
-    if client is not None and not is_3d(source.geometry):  # Dask's own threads fill a worker's cores
-        settings = dataclasses.replace(settings, workers=settings.workers or 1)
-    scan = found.scan(source, settings, blocks[0].rows if blocks else plan.slices)
-    capacity = capacity_for(scan, found, free, row_bytes) if client is None else None
-    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
-    slabs = slabs_of(blocks, rows_per_read)
-
-    unpack = plan.input.sinograms.needs_unpacking and len(slabs) > 1
-    source = _ready_to_write(plan, destination, workspace, len(done), unpack, warnings)
+    left, free = set(plan.slices) - done, free_bytes(max_memory)
+    if in_slabs(source, settings):
+        work = _cone_work(plan, left, workspace, free, client, slab_size)
+    else:
+        work = _row_work(plan, left, free, client, slab_size)
+    if client is not None and (len(work.reads) > 1 or not is_3d(source.geometry)):
+        settings = dataclasses.replace(
+            settings, workers=settings.workers or 1
+        )  # Dask's threads fill the cores
+    blocks = [block for read in work.reads for block in read]
+    source = _ready_to_write(plan, work, destination, workspace, len(done))
+    found = with_guide(plan.survey, plan.input.source, plan.settings) if blocks else plan.survey
     sink = OnDisk(volume, workspace.folder, _shown(plan, workspace, blocks), source.geometry.angles)
     advance = _counter(len(done), len(plan.slices), progress)
-    if capacity:
-        capacity = dataclasses.replace(capacity, rows_per_read=rows_per_read)
-        run_blocks(source, found.conversion, scan, blocks, lambda *end: advance(sink.keep(*end)), capacity)
-    else:
+    if client is not None:
         tasks = [
-            cluster.Slab(slab, source.trimmed_to(span_of(slab, source, found)), settings, found, sink)
-            for slab in slabs
+            cluster.Slab(read, source.trimmed_to(span_of(read, source, found)), settings, found, sink)
+            for read in work.reads
         ]
         cluster.run_on_cluster(tasks, client, advance)
-    return warnings
+    elif work.capacity:
+        run_blocks(source, found, work.scan, blocks, lambda *end: advance(sink.keep(*end)), work.capacity)
+    return work.warnings
+
+
+@dataclasses.dataclass(frozen=True)
+class _Work:
+    scan: Scan
+    reads: list[list[Block]]
+    capacity: Capacity | None  # on this machine
+    span: range  # the rows that the run reads, from its very beginning
+    reads_often: bool
+    warnings: list[str]
+    scratch_bytes: int = 0
+
+
+def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: int | None) -> _Work:
+    source, found = plan.input.source, plan.survey
+    blocks, warnings = blocks_for(source, found, left), []
+    if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
+        blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
+    scan = found.scan(source, plan.settings, blocks[0].rows if blocks else plan.slices)
+    capacity = capacity_for(scan, found, free, plan.input.sinograms.slice_bytes) if client is None else None
+    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
+    capacity = capacity and dataclasses.replace(capacity, rows_per_read=rows_per_read)
+    reads, span = (
+        slabs_of(blocks, rows_per_read),
+        span_of(blocks_for(source, found, plan.slices), source, found),
+    )
+    return _Work(scan, reads, capacity, span, len(reads) > 1, warnings)
+
+
+def _cone_work(
+    plan: Plan, left: set[int], workspace: Workspace, free: float, client: Any, slab_size: int | None
+) -> _Work:
+    source, found, at_once = plan.input.source, plan.survey, 1
+    scan = found.scan(source, plan.settings)
+    if client is not None:
+        at_once, each = cluster.threads_and_memory(client)
+        free = min(free, each)
+        slab_size = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST)
+    free = workspace.settled("slab_memory", free, lambda before: before <= _WOBBLE * free)
+    blocks = cone_blocks(source, scan, found, left, free, True, slab_size)
+    span = span_of(blocks, source, found) if blocks else plan.slices
+    capacity, scratch = Capacity(1, 1, ROWS_PER_READ, workspace.folder), scratch_bytes(blocks, scan, found)
+    reads = [[block] for block in blocks]
+    return _Work(
+        scan, reads, capacity, span, len(span) > ROWS_PER_READ, [], scratch * min(at_once, len(reads))
+    )
 
 
 def _whole_cone_serves(plan: Plan, free: float) -> bool:
@@ -80,23 +131,24 @@ def _whole_cone_serves(plan: Plan, free: float) -> bool:
 
 
 def _ready_to_write(
-    plan: Plan,
-    destination: Destination,
-    workspace: Workspace,
-    done: int,
-    unpack: bool,
-    warnings: list[str],
+    plan: Plan, work: _Work, destination: Destination, workspace: Workspace, done: int
 ) -> Source:
     """Checks the disk's room, says what will be done, and gives the source to read from."""
-    source, sinograms = plan.input.source, plan.input.sinograms
-    rows = span_of(blocks_for(source, plan.survey, plan.slices), source, plan.survey)
+    source, sinograms, rows = plan.input.source, plan.input.sinograms, work.span
+    unpack = sinograms.needs_unpacking and work.reads_often
     copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
-    destination.require_space((len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes)
+    destination.require_space(
+        (len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes + work.scratch_bytes
+    )
     for line in plan.in_words():
         log.info(line)
-    for message in plan.warnings + warnings:
+    for message in plan.warnings + work.warnings:
         warn(message)
+    if work.scratch_bytes:
+        log.info(
+            "Slabs that do not fit the memory use %.2g GB of disk beside the output", work.scratch_bytes / 1e9
+        )
     if done:
         log.info("Resuming: %d of %d slices are done", done, len(plan.slices))
     if not unpack:

@@ -2,17 +2,23 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
+from ..cone.slabs import THINNEST
 from ..ct.settings import Settings
 from ..errors import warn
 from ..projectors.geometry import Geometry
 from ..survey.source import Source
-from ..survey.survey import Survey
-from .flow import Block, blocks_for, slabs_of, span_of
+from ..survey.survey import Survey, in_slabs, with_guide
+from .blocks import Block, blocks_for, slabs_of, span_of
+from .capacity import free_bytes
+from .cones import cone_blocks
 from .in_memory import solved_in_memory
+
+_MOST_SLABS = 8  # of a cone: each solves its halo again
 
 
 def lazy_volume(sinograms: Any, source: Source, settings: Settings, found: Survey) -> Any:
@@ -21,7 +27,13 @@ def lazy_volume(sinograms: Any, source: Source, settings: Settings, found: Surve
     import dask.array
 
     stack, image_shape = sinograms.reshape(source.shape), found.scan(source, settings).image_shape[-2:]
-    slabs = slabs_of(blocks_for(source, found), max(stack.chunksize[0], 4 * found.conversion.halo))
+    if in_slabs(source, settings):
+        share, rows = free_bytes(None) / settings.cores, range(len(stack))
+        thickest = max(stack.chunksize[0], math.ceil(len(rows) / _MOST_SLABS), THINNEST)
+        blocks = cone_blocks(source, found.scan(source, settings), found, rows, share, False, thickest)
+        found, slabs = with_guide(found, source, settings), [[block] for block in blocks]
+    else:
+        slabs = slabs_of(blocks_for(source, found), max(stack.chunksize[0], 4 * found.conversion.halo))
     # Dask runs the tasks side by side, so each takes one core unless it is the only one.
     settings = dataclasses.replace(settings, workers=settings.workers or (None if len(slabs) == 1 else 1))
     weights, parts = source.weights_of(range(len(stack))), []

@@ -22,7 +22,7 @@ class OnDisk:
     def keep(self, rows: range, outcome: Outcome) -> int:
         """Writes the rows that the volume holds, and counts them. They are done only once recorded."""
         kept = range(max(rows.start, self.volume.slices.start), min(rows.stop, self.volume.slices.stop))
-        images = outcome.image.reshape(-1, *outcome.image.shape[-2:])
+        images = outcome.image if outcome.image.ndim == 3 else outcome.image[None]
         for row in kept:
             self.volume.write(row, images[row - rows.start])
         if self.shown in kept:

@@ -78,7 +78,7 @@ def _in_radians(values: np.ndarray, named: str | None, given: str | None, source
     return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
 
 
-def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, rows: int) -> Beam:
+def beam_of(reading: Reading, contents: Contents, angles: np.ndarray) -> Beam:
     flags: tuple[Any, ...] = (
         reading.geometry,
         reading.source_distance,
@@ -112,5 +112,4 @@ def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, rows: int)
     pixel_size = 1.0 if pixel_size is None else pixel_size
     if kind == "fan":
         return FanBeam(angles, source, detector, pixel_size)
-    middle_row = (rows - 1) / 2 if middle_row is None else middle_row
     return ConeBeam(angles, source, detector, pixel_size, middle_row)

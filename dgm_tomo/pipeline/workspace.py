@@ -4,7 +4,7 @@ import contextlib
 import json
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,6 +67,14 @@ class Workspace:
     def commit(self) -> None:
         with write_whole(self._root / _STATE) as file:
             file.write(json.dumps(self.state, indent=1).encode())
+
+    def settled(self, name: str, value: float, still_serves: Callable[[float], bool]) -> float:
+        """The value that the run began with, or else this one."""
+        assert self.state
+        if name not in self.state or not still_serves(self.state[name]):
+            self.state[name] = value
+            self.commit()
+        return self.state[name]
 
     def finished(self) -> tuple[set[int], list[dict[str, Any]]]:
         """The slices that are on disk, and their records in order."""

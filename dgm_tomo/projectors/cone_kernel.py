@@ -6,6 +6,7 @@ resample one into the other eight values at a time.
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -18,7 +19,8 @@ _BITS = 24  # places along a pillar or a column are integers, with this many bit
 _ONE = 1 << _BITS
 _compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 _inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
-f32, i32 = np.float32, np.int32
+f32: Any = np.float32
+i32: Any = np.int32
 
 
 def padding(magnification: float) -> int:

@@ -30,6 +30,16 @@ def gpu_count() -> int:
     return max(1, next(i for i in itertools.count() if "compute capability" not in info(i)))
 
 
+def least_free_bytes() -> int:
+    """Of any GPU, with what CuPy's pool holds for reuse. Needs CuPy."""
+
+    def free(gpu: int) -> int:
+        with using(gpu):
+            return cupy().cuda.Device(gpu).mem_info[0] + cupy().get_default_memory_pool().free_bytes()
+
+    return min(map(free, range(gpu_count())))
+
+
 def using(gpu: int | None) -> contextlib.AbstractContextManager:
     """Make `gpu` the calling thread's device."""
     return cupy().cuda.Device(gpu) if gpu is not None and cupy() else contextlib.nullcontext()

@@ -94,6 +94,10 @@ class ConeBeam(DivergentBeam):
             require_number("middle_row", middle_row)
         vars(self).update(middle_row=None if middle_row is None else float(middle_row))
 
+    @property
+    def _fan(self) -> FanBeam:
+        return FanBeam(self.angles, self.source_distance, self.detector_distance, self.pixel_size)
+
     def _for_rows(self, rows: range, count: int) -> "ConeBeam":
         """The same beam on some of a detector's `count` rows."""
         level = (count - 1) / 2 if self.middle_row is None else self.middle_row

@@ -27,6 +27,7 @@ class _Model(models.PrimitiveModel):
 
 
 _lanes = _Lanes()
+_in_line: Callable[[Any], Any] = intrinsic  # compiled callers leave out the first argument
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
@@ -34,7 +35,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-@intrinsic
+@_in_line
 def load(_: Any, array: Any, index: Any) -> tuple:
     """`index` counts the values of a contiguous array."""
 
@@ -44,7 +45,7 @@ def load(_: Any, array: Any, index: Any) -> tuple:
     return _lanes(array, types.intp), code
 
 
-@intrinsic
+@_in_line
 def store(_: Any, array: Any, index: Any, values: Any) -> tuple:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
@@ -52,7 +53,7 @@ def store(_: Any, array: Any, index: Any, values: Any) -> tuple:
     return types.none(array, types.intp, _lanes), code
 
 
-@intrinsic
+@_in_line
 def all_of(_: Any, value: Any) -> tuple:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0))
@@ -61,7 +62,7 @@ def all_of(_: Any, value: Any) -> tuple:
     return _lanes(types.float32), code
 
 
-@intrinsic
+@_in_line
 def counting(_: Any) -> tuple:
     """0 to 7."""
     return _lanes(), lambda *_: _VECTOR([float(k) for k in range(LANES)])

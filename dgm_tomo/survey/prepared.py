@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
 
+from ..cone.slab_data import Reading
 from ..correct.rows import Row, Rows
 from ..ct.grid import once
 from ..ct.scan import Scan
@@ -58,15 +60,29 @@ class Prepared:
 
         return once(self._stages[stage], made, row)[0]
 
+    def streamed(
+        self, rows: range, rows_per_read: int, map_: Callable[..., Iterable[Any]]
+    ) -> Iterator[Reading]:
+        """Holds only the rows that are still needed."""
+        for start in range(0, len(rows), rows_per_read):
+            part = rows[start : start + rows_per_read]
+            self.read(needed := self.needed_for(part))
+            list(map_(self.unmoved, needed))  # first, or the threads would wait for the same neighbours
+            yield from map_(self._reading, part)
+            for row in range(needed.start, part.stop - self._conversion.halo):
+                self.release(row)
+
+    def _reading(self, index: int) -> Reading:
+        row, weights = self.row(index), self._source.weights_of(range(index, index + 1))
+        trust = row.trust if weights is None else weights[0] * (1 if row.trust is None else row.trust)
+        return row.values, trust, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
+
     def slice_data(self, scan: Scan, rows: range) -> SliceData:
         """One row, or all those of a cone."""
-        parts, weights = list(map(self.row, rows)), self._source.weights_of(rows)
-        if any(part.trust is not None for part in parts):
-            trusts = np.stack(
-                [np.ones_like(part.values) if part.trust is None else part.trust for part in parts]
-            )
-            weights = trusts if weights is None else trusts * weights
-        gaps = sum(int(np.count_nonzero(part.gaps)) for part in parts if part.gaps is not None)
-        if len(scan.image_shape) == 3:
-            return examined(scan, rows.start, np.stack([part.values for part in parts]), weights, gaps)
-        return examined(scan, rows.start, parts[0].values, None if weights is None else weights[0], gaps)
+        values, trusts, gaps = zip(*map(self._reading, rows), strict=True)
+        if len(scan.image_shape) == 2:
+            return examined(scan, rows.start, values[0], trusts[0], gaps[0])
+        weights = None
+        if any(trust is not None for trust in trusts):
+            weights = np.stack([np.ones_like(values[0]) if trust is None else trust for trust in trusts])
+        return examined(scan, rows.start, np.stack(values), weights, sum(gaps))

@@ -8,20 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
+from ..cone.slabs import goes_in_slabs
 from ..correct.evidence import Evidence
 from ..correct.search import fault_as_json, fault_from_json, search
 from ..ct.known import Material, Sheet
 from ..ct.results import Correction
-from ..ct.scan import Briefing, Scan
+from ..ct.scan import Briefing, Extent, Scan
 from ..ct.settings import Settings
 from ..ct.slice_data import SliceData, examined
 from ..errors import InputError
+from ..prepare.air import FAINT
 from ..prepare.arcs import require_radians
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
-from ..projectors.geometry import ConeBeam, FanBeam, VectorBeam, is_3d, require_center
+from ..projectors.geometry import ConeBeam, VectorBeam, is_3d, require_center
 from .conversion import Conversion
 from .coupling import coupling_for
+from .heights import over_the_height
 from .material import material_of
 from .prepared import Prepared
 from .sampling import Sampler
@@ -52,9 +56,18 @@ class Survey:
     sheet: Sheet | None = None
     corrections: Sequence[Correction] = ()
     explained: bool = False  # whether the warnings account for a poor fit
+    cramped: bool = False
+    middle_row: float | None = None  # a cone's, if the data showed it
+    guide: Guide | None = None  # a cone's, which is measured anew when a run resumes
+
+    @property
+    def extent(self) -> Extent:
+        """The one on which all slabs of a cone are solved."""
+        return Extent(self.grid_size, self.half_acquisition, self.truncated, self.cramped)
 
     def as_json(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(self)
+        fields = dataclasses.asdict(dataclasses.replace(self, guide=None))
+        del fields["guide"]
         fields["conversion"]["faults"] = list(map(fault_as_json, self.conversion.faults))
         return fields
 
@@ -73,6 +86,8 @@ class Survey:
     def scan(self, source: Source, settings: Settings, rows: range | None = None) -> Scan:
         """`rows` are those of a cone that are solved together, by default all."""
         geometry, (count, views, columns) = source.geometry, source.shape
+        if isinstance(geometry, ConeBeam) and self.middle_row is not None:
+            geometry = dataclasses.replace(geometry, middle_row=self.middle_row)
         if isinstance(geometry, ConeBeam) and rows is not None and len(rows) < count:
             geometry, count = geometry._for_rows(rows, count), len(rows)
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
@@ -118,16 +133,32 @@ def survey(
     scan = Scan(geometry, source.shape, trial, source.projector)
     telling = [mended.sinograms[row] for row in mended.telling]
     extents = [scan.extent_of(sample) for sample in telling]
+    richest, contrast = mended.richest, mended.contrast
+    if isinstance(geometry, ConeBeam) and len(among) == source.shape[0]:
+        others, richest, contrast = over_the_height(mended, scan)
+        extents = others + extents * (mended.contrast >= FAINT * contrast)
+        evidence.forget()
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
     size = int(settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
     doubts += _of_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
-    found = center, center_found, size, half, truncated, grid_size, mended.contrast, mended.richest
+    found = center, center_found, size, half, truncated, grid_size, contrast, richest
     surveyed = Survey(conversion, *found, warnings + doubts + findings.warnings)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
+    if isinstance(geometry, ConeBeam):
+        surveyed = _on_one_grid(surveyed, source, settings, extents)
     if settings.one_material or settings.thickness:
         return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
     return surveyed
+
+
+def _on_one_grid(found: Survey, source: Source, settings: Settings, extents: list[Extent]) -> Survey:
+    """The extents were judged without the user's size and masks."""
+    # The crop must fall on whole pixels.
+    margin = 0 if settings.fixes_grid else math.ceil((found.grid_size - found.size) / 2)
+    is_cut = found.truncated or any(extent.cramped for extent in extents)
+    size, reach = found.size + 2 * margin, max(found.center + 0.5, source.shape[-1] - 0.5 - found.center)
+    return dataclasses.replace(found, grid_size=size, cramped=is_cut and size < 1.1 * 2 * reach)
 
 
 def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinogram: np.ndarray) -> Survey:
@@ -136,9 +167,7 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
     if isinstance(geometry, VectorBeam) or source.projector:
         raise InputError("one_material and thickness need a parallel, fan or cone beam: give support instead")
     if isinstance(geometry, ConeBeam):
-        geometry = FanBeam(
-            geometry.angles, geometry.source_distance, geometry.detector_distance, geometry.pixel_size
-        )
+        geometry = geometry._fan
     weights = source.weights_of(range(row, row + 1))
 
     def slice_in(sheet: Sheet | None) -> SliceData:
@@ -176,6 +205,21 @@ def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
 
     rows, basis = coupling_for(source, settings, found.grid_size, found.richest_row, examine)
     return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
+
+
+def in_slabs(source: Source, settings: Settings) -> bool:
+    return not source.projector and goes_in_slabs(source.geometry, source.shape[0], settings)
+
+
+def with_guide(found: Survey, source: Source, settings: Settings) -> Survey:
+    if found.guide or not in_slabs(source, settings):
+        return found
+    count, prepared = source.shape[0], Prepared(source, found.conversion)
+    rows = range(count)[max(min(found.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0) :][:GUIDE_ROWS]
+    prepared.read(prepared.needed_for(rows))
+    fan = fan_of(found.scan(source, settings))
+    slices = [prepared.slice_data(fan, range(row, row + 1)) for row in rows]
+    return dataclasses.replace(found, guide=guide_from(slices, found.extent, found.richest_row))
 
 
 def _of_center(evidence: Evidence) -> list[str]:

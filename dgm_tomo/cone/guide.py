@@ -1,0 +1,84 @@
+"""The weighting, step and stop of all a cone's slabs, from a few rows solved as fan-beam slices.
+
+A row is only nearly a fan, but its noise and detail are the cone's. As every slab takes the same steps,
+the volume has no seams, and does not depend on how it is divided.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..ct import coarse
+from ..ct.links import change_between
+from ..ct.outcome import outcomes_of
+from ..ct.problems import problem_for
+from ..ct.scan import Extent, Scan
+from ..ct.slice_data import SliceData
+from ..ct.solving import Progress, solving
+from ..ct.stacking import stacked
+from ..ct.tuning import Tuning, noise_model_for
+from ..ct.weighting import NoiseModel
+from ..projectors import devices
+from ..projectors.geometry import ConeBeam
+
+GUIDE_ROWS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    row: int
+    extent: Extent
+    tuning: Tuning  # for the full grid, and without ray weights
+    noise: NoiseModel | None
+    heaviest: float  # of the user's weights
+    steps: int
+    end: Progress  # of the fan-beam slices, without their arrays
+    warnings: list[str]
+
+
+def fan_of(scan: Scan) -> Scan:
+    assert isinstance(scan.geometry, ConeBeam)
+    backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
+    settings = dataclasses.replace(scan.settings, backend=backend)
+    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], settings, None, scan.briefing, scan.material)
+
+
+def guide_from(slices: Sequence[SliceData], extent: Extent, row: int) -> Guide:
+    slices = [dataclasses.replace(data, extent=extent) for data in slices]
+    changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
+    stack = stacked(slices, changes, gpu=slices[0].gpu)
+    with devices.using(stack.gpu):
+        end = next(progress for progress in solving(stack) if progress.reason)
+        warnings = outcomes_of(stack, end)(len(slices) // 2).warnings if stack.scan.material else []
+        tuning, steps = _for_any_row(stack, end)
+    end = dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning)
+    heaviest = 1.0 if stack.weights is None else float(stack.weights.max())
+    return Guide(row, extent, tuning, noise_model_for(stack), heaviest, steps, end, warnings)
+
+
+def _for_any_row(stack: SliceData, end: Progress) -> tuple[Tuning, int]:
+    tuning, settings, columns = end.tuning, stack.scan.settings, stack.scan.setup.columns
+    weight = tuning.penalty_weight
+    if weight is None:
+        weight = getattr(problem_for(stack, tuning).penalty, "weight", None)
+    # Other rows have other ray weights, so only the norm without any is safe for all.
+    grid = stack.scan.coarsened(tuning.columns).grid_for(coarse.extent_on(stack, tuning.columns), stack.gpu)
+    squared_norm = max(grid.squared_norm(tuning.ramp), tuning.squared_norm)
+    steps = math.ceil(count := max(end.steps, 1))
+    if not settings.iterations:
+        # Whole steps, shortened so that they go as far as the fan's did.
+        wanted = _summed_gain(count, settings.accelerate) * squared_norm / tuning.squared_norm
+        enough = (
+            n for n in range(steps, settings.cap) if _summed_gain(n, settings.accelerate) >= 0.98 * wanted
+        )
+        steps = next(enough, settings.cap)
+        squared_norm *= max(_summed_gain(steps, settings.accelerate) / wanted, 1)
+    squared_norm *= (tuning.columns / columns) ** 2
+    changes = {"columns": columns, "amplitudes": None, "squared_norm": squared_norm, "penalty_weight": weight}
+    return dataclasses.replace(tuning, **changes), steps  # type: ignore[arg-type]
+
+
+def _summed_gain(steps: float, accelerated: bool) -> float:
+    return coarse.gain_after(steps) if accelerated else steps

@@ -1,0 +1,98 @@
+"""A slab as a problem for the solver, with its first step taken."""
+
+import dataclasses
+
+import numpy as np
+
+from ..ct import coarse
+from ..ct.links import stiffness_of
+from ..ct.mass_limit import MassLimit
+from ..ct.named_penalties import REACH_IN_3D, named_penalty
+from ..ct.priors import constraint_of, has_start, start_of
+from ..ct.refining import enlarged
+from ..ct.rowwise import Each
+from ..ct.slice_data import SliceData
+from ..ct.weighting import CoupledWeighting, Weighting
+from ..solver.arrays import Array, to_host
+from ..solver.iteration import Problem
+from ..solver.penalties import Box, Nonnegative, Penalty
+from ..solver.steps import constant_step
+from .guide import Guide
+from .pieces import PagedPenalty, PiecewiseProjector
+from .slab_data import SlabData
+
+_BLURRED_COLUMNS = 48
+
+
+def slab_problem(
+    data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide, each: Each
+) -> Problem:
+    """`sample` is one of the rows as a fan.
+
+    The first step is Feldkamp's method with a smooth filter, on rows continued beyond the last. So the
+    slices that only some views see begin near their true values, and do not spoil the rest.
+    """
+    settings, tuning = sample.scan.settings, guide.tuning
+    P, step = _weighting(data, A, sample, guide, each), tuning.stretch / tuning.squared_norm
+    penalty = _penalty(data, A, sample, guide)
+    guess = _beyond_the_detector(data, A, sample) if has_start(sample) else None
+    left = data.values if guess is None else data.values - A.forward(guess)
+    start = A.adjoint_of_long(P(left))
+    start *= step
+    if guess is not None:
+        start += guess
+    alpha = coarse.ALPHA if settings.accelerate else None
+    return Problem(
+        A, data.values, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Amplitudes:
+    """The product of each view's and column's, each row's, and each ray's own, made a row at a time."""
+
+    shared: Array
+    by_row: list[float]
+    own: Array | None
+    ndim: int = 3
+
+    def __getitem__(self, key: tuple) -> Array:
+        amplitudes = self.shared * self.by_row[key[0]]
+        return amplitudes if self.own is None else amplitudes * self.own[key]
+
+
+def _weighting(
+    data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide, each: Each
+) -> CoupledWeighting:
+    ramp, setup = guide.tuning.ramp, A.setup
+    assert ramp
+    shares = sample.scan.coverage.ray_weights(sample.extent.half_acquisition)
+    # A slanted ray is longer than the fan's, for which the step was measured.
+    cosines = setup.source / np.hypot(setup.source, np.array(A.slab.rows) - setup.middle_row)
+    amplitudes = _Amplitudes(A.room.near(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes)
+    flat = Weighting(amplitudes, ramp.response(setup.columns))
+    return CoupledWeighting(flat, stiffness_of(data.changes, sample.scan, ramp), each)
+
+
+def _penalty(data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide) -> Penalty:
+    settings, room = sample.scan.settings, A.room
+    bounds = constraint_of(dataclasses.replace(sample, gpu=None) if room.folder else sample)
+    weight = guide.tuning.penalty_weight or 0.0
+    penalty = named_penalty(settings.penalty, weight, bounds, lambda: np.zeros(1), REACH_IN_3D)
+    if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
+        measured = room.zeros(A.data_shape) + 1 if data.measured is None else data.measured
+        return MassLimit(penalty, A.adjoint(measured), data.mass)
+    return PagedPenalty(penalty, settings.is_tv, A.slab.piece_bytes, room.folder) if room.folder else penalty
+
+
+def _beyond_the_detector(data: SlabData, A: PiecewiseProjector, sample: SliceData) -> Array:
+    """A truncated object's blurred image. Each slice takes that of the nearest row, as a fan."""
+    guess, rows, columns = A.room.zeros(A.image_shape), A.slab.rows, A.setup.columns
+    fewer = min(_BLURRED_COLUMNS, columns)
+    nearest = np.clip(np.array(A.slab.crossed) - rows.start, 0, len(rows) - 1)
+    for row in np.unique(nearest).tolist():
+        fan = dataclasses.replace(sample, sinogram=to_host(data.values[row, ...]), left_out=None)
+        image = enlarged(to_host(start_of(coarse.coarsened(fan, fewer))), A.setup.size, fewer / columns)
+        for k in np.flatnonzero(nearest == row).tolist():
+            guess[k] = A.room.near(np.maximum(image, 0))
+    return guess

@@ -1,0 +1,136 @@
+"""A cone's slices divided into slabs that fit the memory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..ct.scan import Extent, Scan
+from ..ct.settings import Settings
+from ..projectors.geometry import ConeBeam, Geometry, Setup
+from .reach import Reach, overlap
+
+FEWEST_ROWS = 3
+_MARGIN = 4  # rows beyond those that a slab casts on, over which the filter and TV still reach
+_SMALL, _LARGE = 4e8, 3e10  # voxels times views: about a second's work, and a few minutes'
+_MOST_HALO = 2.0  # times a slab's own slices: beyond it, a thicker slab on disk is faster
+THINNEST = 16
+LEAST_PIECE = 8  # slices, or views
+_MOST_PIECE_BYTES = 3e8
+
+
+@dataclass(frozen=True)
+class Slab:
+    slices: range  # that it delivers
+    rows: range  # that it reads
+    crossed: range  # the slices that it solves for
+    piece_bytes: float  # for the projector's copies, and for what is read back from disk
+    paged: bool  # whether its arrays are on disk
+
+
+def goes_in_slabs(geometry: Geometry, rows: int, settings: Settings) -> bool:
+    """The other options tie every voxel to every other, or to one whole grid."""
+    is_local = settings.penalty in ("nonneg", "tv", "l1") and settings.precondition
+    has_grid = settings.thickness or any(np.ndim(image) == 3 for image in settings.images.values())
+    is_cone = isinstance(geometry, ConeBeam) and rows >= FEWEST_ROWS
+    return is_cone and is_local and not (settings.proved or has_grid)
+
+
+def setup_of(scan: Scan, extent: Extent) -> Setup:
+    """An object that a whole arc sees without truncation has nothing in the grid's corners."""
+    setup = scan.setup
+    is_round = scan.coverage.missing < 0.05 and not scan.fixed_grid
+    return Setup(scan.geometry, setup.columns, setup.center, extent.size, setup.rows, round_only=is_round)
+
+
+def crossing_reach(setup: Setup) -> Reach:
+    return Reach(setup.middle_row, setup.source, setup.farthest)
+
+
+def viewed_reach(scan: Scan) -> Reach:
+    """Of the voxels that are returned and lie in the field of view."""
+    setup, reach = scan.setup, scan.coverage.reach
+    radius = min(setup.farthest, reach * setup.source / math.hypot(reach, setup.source))
+    return Reach(setup.middle_row, setup.source, radius)
+
+
+class Divider:
+    """A solve holds that many `images` and `sinograms` of a slab's size."""
+
+    def __init__(self, scan: Scan, extent: Extent, images: int, sinograms: int) -> None:
+        setup = setup_of(scan, extent)
+        self._rows, self._viewed, self._crossing = (
+            range(scan.setup.data_shape[0]),
+            viewed_reach(scan),
+            crossing_reach(setup),
+        )
+        self._slice_bytes, self._row_bytes = 4 * extent.size**2, 4 * math.prod(setup.data_shape[1:])
+        self._images, self._sinograms, self._is_tv = images, sinograms, scan.settings.is_tv
+        self._work = len(self._rows) * extent.size**2 * setup.data_shape[1]
+
+    def around(self, slices: range, piece_bytes: float = 0, paged: bool = False) -> Slab:
+        cast = self._viewed.rows_of(slices)
+        rows = overlap(range(cast.start - _MARGIN, cast.stop + _MARGIN), self._rows)
+        crossed = self._crossing.slices_of(rows)
+        crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
+        return Slab(slices, rows, crossed, piece_bytes, paged)
+
+    def array_bytes(self, slab: Slab) -> int:
+        images, sinograms = self._slice_bytes * len(slab.crossed), self._row_bytes * len(slab.rows)
+        return self._images * images + self._sinograms * sinograms
+
+    @property
+    def least_piece(self) -> int:
+        """A piece's slices are padded and copied, and TV holds its own state for them."""
+        return (20 if self._is_tv else 10) * LEAST_PIECE * self._slice_bytes + 4 * self._row_bytes
+
+    def least_bytes(self, wanted: list[range], may_page: bool) -> int:
+        singles = (self.around(range(k, k + 1)) for run in wanted for k in run)
+        return self.least_piece + (0 if may_page else max(map(self.array_bytes, singles), default=0))
+
+    def divided(self, wanted: list[range], free: float, may_page: bool, thickest: int | None) -> list[Slab]:
+        """`wanted` are runs of slices. `free` must be at least `least_bytes`."""
+        piece = max(min(free / 5, _MOST_PIECE_BYTES), self.least_piece)
+
+        def fits(slices: range) -> bool:
+            return self.array_bytes(self.around(slices)) + piece <= free
+
+        if not fits(self._rows) and not may_page:
+            piece = self.least_piece
+        if len(wanted) == 1 and not thickest and self._work <= _SMALL and fits(self._rows):
+            whole = self.around(self._rows)
+            return [Slab(wanted[0], whole.rows, whole.crossed, piece, False)]
+        slabs = []
+        for left in wanted:
+            while left:
+                most = left[:thickest]
+                # A long run is cut even if it fits, so that a kill loses only a part of it.
+                worthy = _longest(
+                    most, lambda slices: self._halo(slices) * 3 > len(slices) or len(slices) < 4 * THINNEST
+                )
+                fitting = _longest(worthy if self._work > _LARGE else most, fits)
+                is_thin = len(fitting) < len(most) and self._halo(fitting or most) > _MOST_HALO * len(fitting)
+                if may_page and (is_thin or not fitting):
+                    thick = _longest(most, lambda slices: len(slices) < max(self._halo(slices), THINNEST))
+                    slabs.append(
+                        self.around(_with_stub(thick, most), min(free, _MOST_PIECE_BYTES + piece), True)
+                    )
+                else:
+                    slabs.append(self.around(fitting, piece))
+                left = left[len(slabs[-1].slices) :]
+        return slabs
+
+    def _halo(self, slices: range) -> int:
+        return len(self.around(slices).crossed) - len(slices)
+
+
+def _longest(slices: range, holds: Callable[[range], bool]) -> range:
+    """The first of them, as long as that holds."""
+    count = next((count for count in range(len(slices)) if not holds(slices[: count + 1])), len(slices))
+    return slices[:count]
+
+
+def _with_stub(chosen: range, most: range) -> range:
+    """A few slices left over would need nearly the same halo again."""
+    return most if len(most) < 1.5 * len(chosen) else chosen

@@ -1,0 +1,103 @@
+"""One slab from its rows to its slices."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..ct import diagnosis
+from ..ct.block import Crew
+from ..ct.outcome import Outcome, result_of
+from ..ct.rowwise import in_turn
+from ..ct.scan import Extent, Scan
+from ..ct.slice_data import examined
+from ..ct.solving import STALL, Progress
+from ..prepare.air import FAINT, contrast_of
+from ..prepare.stacks import sample_indices
+from ..projectors import devices
+from ..solver.arrays import Array, norm, to_host
+from ..solver.iteration import Problem
+from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
+from .guide import Guide, fan_of
+from .pieces import PiecewiseProjector
+from .problem import slab_problem
+from .reach import within
+from .room import Room
+from .slab_data import Reading, SlabData, gathered
+from .slabs import Slab, setup_of
+
+_WIDER = (
+    "the object is wider than the detector in a few rows that the survey did not sample, so their slices may "
+    "have a bright rim: give --truncated"
+)
+_CHECKED_ROWS = 16
+_LATEST = 3  # times the guide's steps to a given level
+
+
+def solve_slab(
+    slab: Slab,
+    rows: Iterable[Reading],
+    scan: Scan,
+    guide: Guide,
+    scratch: Path | None,
+    crew: Crew,
+    on_step: Callable[[float], object],
+) -> Outcome:
+    """`on_step` is told the share of the steps that are done. A paged slab's image is paged too."""
+    gpu, fan = scan.gpu_for(slab.slices.start), fan_of(scan)
+    room, setup = Room(scratch if slab.paged else None, gpu), setup_of(scan, guide.extent)
+    A = PiecewiseProjector(setup, slab, room, scan.backend, scan.cores, gpu, crew.watch)
+    shown = int(np.clip(guide.row, slab.slices[0], slab.slices[-1])) - slab.rows.start
+    with devices.using(gpu):
+        data = gathered(rows, A.data_shape, room, guide.noise, guide.heaviest)
+        sample = examined(fan, slab.slices.start, to_host(data.values[shown, ...]))
+        sample = dataclasses.replace(sample, extent=guide.extent)
+        problem = slab_problem(data, A, sample, guide, crew.share_out if gpu is None else in_turn)
+        end = _to_stop(problem, data, guide, scan.settings.tau, on_step)
+        del problem
+        image, residual = _cropped(end.x, slab, scan, room), to_host(end.residual[shown, ...]).copy()
+        doubts = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
+    delta = math.sqrt(max(data.count, 1))
+    result = result_of(end, np.array(end.residuals), delta, scan.settings.tau, guide.extent, coupled=False)
+    doubts = list(dict.fromkeys(doubts + diagnosis.of_slice(sample, result, residual)))
+    return Outcome(image, residual, result, sum(data.gaps[within(slab.slices, slab.rows)]), doubts)
+
+
+def _to_stop(
+    problem: Problem, data: SlabData, guide: Guide, tau: float, on_step: Callable[[float], object]
+) -> Progress:
+    """A given noise level is the slab's own test. Every other stop is the guide's."""
+    end, cap = guide.end, guide.steps
+    stop: Discrepancy | Iterations | None = None
+    if end.reason == StopReason.ITERATIONS:
+        stop = Iterations(guide.steps)
+    elif end.reason == StopReason.DISCREPANCY and end.noise_level:
+        stop, cap = Discrepancy(end.noise_level * math.sqrt(data.count), tau), _LATEST * (guide.steps + 1)
+    run = Run(problem, stop, cap, STALL, lambda step: on_step(min(step.n / guide.steps, 1)))
+    run.advance()
+    residuals = (norm(data.values), *run.residuals)
+    end = dataclasses.replace(end, x=run.current.x, residual=run.current.residual, residuals=residuals)
+    if isinstance(stop, Discrepancy):
+        reason = run.reason if run.reason == StopReason.DISCREPANCY else StopReason.STALLED
+        return dataclasses.replace(end, misfits=residuals, threshold=tau * stop.delta, reason=reason)
+    return dataclasses.replace(end, misfits=residuals) if stop else end
+
+
+def _cropped(x: Array, slab: Slab, scan: Scan, room: Room) -> Array:
+    size, first = scan.setup.size, slab.slices.start - slab.crossed.start
+    inner = slice((x.shape[-1] - size) // 2, (x.shape[-1] + size) // 2)
+    image = Room(room.folder, None).zeros((len(slab.slices), size, size))
+    for k in range(len(image)):
+        image[k] = to_host(x[first + k, ...])[inner, inner]
+    return image
+
+
+def _is_wider(data: SlabData, fan: Scan, extent: Extent) -> bool:
+    if extent.truncated or fan.settings.truncated is not None:
+        return False
+    rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))
+    return any(
+        fan.extent_of(row).truncated and contrast_of(row) > FAINT * fan.briefing.contrast for row in rows
+    )
