@@ -19,9 +19,11 @@ from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.steps import constant_step
 from .guide import Guide
 from .pieces import PagedPenalty, PiecewiseProjector
+from .room import Room
 from .slab_data import SlabData
 
 _BLURRED_COLUMNS = 48
+_BLUR = 1 / 16  # each neighbour's share: about what a box of one pixel does to the upper frequencies
 
 
 def slab_problem(
@@ -36,15 +38,36 @@ def slab_problem(
     P, step = _weighting(data, A, sample, guide, each), tuning.stretch / tuning.squared_norm
     penalty = _penalty(data, A, sample, guide)
     guess = _beyond_the_detector(data, A, sample) if has_start(sample) else None
-    left = data.values if guess is None else data.values - A.forward(guess)
+    # A given noise level is that of the data as they are.
+    y = data.values if guide.end.noise_level else _as_voxels_cast(data, A.room, each)
+    left = y if guess is None else y - A.forward(guess)
     start = A.adjoint_of_long(P(left))
     start *= step
     if guess is not None:
         start += guess
     alpha = coarse.ALPHA if settings.accelerate else None
-    return Problem(
-        A, data.values, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1
-    )
+    return Problem(A, y, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1)
+
+
+def _as_voxels_cast(data: SlabData, room: Room, each: Each) -> Array:
+    """Cubes that hold an object's mean values cast a softer shadow than the object. Fitted to the sharp
+    one, they would overshoot at every edge.
+    """
+    blurred = room.zeros(data.values.shape)
+
+    def blur(row: int) -> None:
+        own = data.values[row, ...]
+        mixed = own * 1
+        for other in max(row - 1, 0), min(row + 1, len(blurred) - 1):
+            share = _BLUR if data.measured is None else _BLUR * data.measured[other, ...]
+            mixed += share * (data.values[other, ...] - own)
+        flow = _BLUR * (mixed[:, 1:] - mixed[:, :-1])
+        mixed[:, :-1] += flow
+        mixed[:, 1:] -= flow
+        blurred[row] = mixed
+
+    each(blur, len(blurred))
+    return blurred
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -77,8 +77,12 @@ def _to_stop(
         stop, cap = Discrepancy(end.noise_level * math.sqrt(data.count), tau), _LATEST * (guide.steps + 1)
     run = Run(problem, stop, cap, STALL, lambda step: on_step(min(step.n / guide.steps, 1)))
     run.advance()
-    residuals = (norm(data.values), *run.residuals)
-    end = dataclasses.replace(end, x=run.current.x, residual=run.current.residual, residuals=residuals)
+    residual, norms = run.current.residual, np.array(run.residuals)
+    if problem.data is not data.values:
+        residual = residual + (problem.data - data.values) * (1 if data.measured is None else data.measured)
+        norms = np.sqrt(np.maximum(norms**2 - norms[-1] ** 2 + norm(residual) ** 2, 0))
+    residuals = (norm(data.values), *norms.tolist())
+    end = dataclasses.replace(end, x=run.current.x, residual=residual, residuals=residuals)
     if isinstance(stop, Discrepancy):
         reason = run.reason if run.reason == StopReason.DISCREPANCY else StopReason.STALLED
         return dataclasses.replace(end, misfits=residuals, threshold=tau * stop.delta, reason=reason)

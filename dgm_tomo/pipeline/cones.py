@@ -37,7 +37,7 @@ def cone_blocks(
 ) -> list[Block]:
     """Within `free` bytes, and a GPU's memory. An error if not even one slab fits."""
     weighted = 2 if source.weights is not None or found.conversion.faults else 1
-    divider = Divider(scan, found.extent, 14 if scan.settings.is_tv else 9, 5 + weighted)
+    divider = Divider(scan, found.extent, 14 if scan.settings.is_tv else 9, 6 + weighted)
     # Each row as stored, and at each stage of its mending.
     row_bytes = (8 + 4 * len(found.conversion.moving_faults)) * math.prod(source.shape[1:])
     aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * found.conversion.halo) * row_bytes
@@ -74,7 +74,7 @@ def _refusal(needed: float, free: float, may_page: bool) -> str:
 
 def scratch_bytes(blocks: list[Block], scan: Scan, found: Survey) -> int:
     """On disk, for the largest slab that is paged."""
-    divider = Divider(scan, found.extent, 22 if scan.settings.is_tv else 9, 7)
+    divider = Divider(scan, found.extent, 22 if scan.settings.is_tv else 9, 8)
     return max((divider.array_bytes(b.slab) for b in blocks if b.slab and b.slab.paged), default=0)
 
 

@@ -58,7 +58,7 @@ def _cells(steps: np.ndarray, levels: tuple, length: int, count: int, spans: np.
 
 
 @_inlined
-def _walk(step: float, levels: tuple, cell: int, pad: int) -> tuple[int, int, object]:
+def _walk(step: float, levels: tuple, cell: int, pad: int) -> tuple:
     """Where the lowest lane begins for `cell`, the stride of eight cells, and each lane's lag behind it."""
     lag = min((LANES - 1) * (np.float64(step) - 1), 0.0)
     place = pad + levels[0] + (cell - levels[1]) * np.float64(step) + lag
