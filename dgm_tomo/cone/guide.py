@@ -66,6 +66,7 @@ def _for_any_row(stack: SliceData, end: Progress) -> tuple[Tuning, int]:
     # Other rows have other ray weights, so only the norm without any is safe for all.
     grid = stack.scan.coarsened(tuning.columns).grid_for(coarse.extent_on(stack, tuning.columns), stack.gpu)
     squared_norm = max(grid.squared_norm(tuning.ramp), tuning.squared_norm)
+    squared_norm *= overlap_of(stack.scan, stack.extent)
     steps = math.ceil(count := max(end.steps, 1))
     if not settings.iterations:
         # Whole steps, shortened so that they go as far as the fan's did.
@@ -78,6 +79,15 @@ def _for_any_row(stack: SliceData, end: Progress) -> tuple[Tuning, int]:
     squared_norm *= (tuning.columns / columns) ** 2
     changes = {"columns": columns, "amplitudes": None, "squared_norm": squared_norm, "penalty_weight": weight}
     return dataclasses.replace(tuning, **changes), steps  # type: ignore[arg-type]
+
+
+def overlap_of(fan: Scan, extent: Extent) -> float:
+    """The most by which a cone's ‖A*PA‖ exceeds its fan's.
+
+    In a fan, the two rays that see a wave are opposite, and their weights add up to one. Off the source's
+    level they are any two, so where some rays have the full weight, both can.
+    """
+    return 1.0 if fan.coverage.turn.closed and not extent.half_acquisition else 2.0
 
 
 def _summed_gain(steps: float, accelerated: bool) -> float:

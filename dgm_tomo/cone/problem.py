@@ -17,7 +17,7 @@ from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.steps import constant_step
-from .guide import Guide
+from .guide import Guide, overlap_of
 from .pieces import PagedPenalty, PiecewiseProjector
 from .room import Room
 from .slab_data import SlabData
@@ -42,7 +42,7 @@ def slab_problem(
     y = data.values if guide.end.noise_level else _as_voxels_cast(data, A.room, each)
     left = y if guess is None else y - A.forward(guess)
     start = A.adjoint_of_long(P(left))
-    start *= step
+    start *= step * overlap_of(sample.scan, sample.extent)
     if guess is not None:
         start += guess
     alpha = coarse.ALPHA if settings.accelerate else None

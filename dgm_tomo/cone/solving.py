@@ -32,6 +32,11 @@ _WIDER = (
     "the object is wider than the detector in a few rows that the survey did not sample, so their slices may "
     "have a bright rim: give --truncated"
 )
+_UNSTABLE = (
+    "the residual rose again before the stop, so these slices may have bands: give --no-precondition, and "
+    "report this scan's geometry as a bug"
+)
+_MOST_RISE = 2.0  # of the residual, from its least
 _CHECKED_ROWS = 16
 _LATEST = 3  # times the guide's steps to a given level
 
@@ -59,6 +64,7 @@ def solve_slab(
         del problem
         image, residual = _cropped(end.x, slab, scan, room), to_host(end.residual[shown, ...]).copy()
         doubts = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
+    doubts += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
     delta = math.sqrt(max(data.count, 1))
     result = result_of(end, np.array(end.residuals), delta, scan.settings.tau, guide.extent, coupled=False)
     doubts = list(dict.fromkeys(doubts + diagnosis.of_slice(sample, result, residual)))
