@@ -65,7 +65,7 @@ SCAN = [
     option("--detector-distance", type=float, help="Axis to detector."),
     option("--pixel-size", type=float, help="The detector pitch, in the unit of the distances."),
     option("--length-unit", metavar="m|cm|mm|um|nm", help="That unit, for the volume's metadata."),
-    option("--middle-row", type=float, help="Cone beam: the row level with the source."),
+    option("--middle-row", type=float, help="Cone beam: the row level with the source. Found by default."),
     option("--frames-dataset", metavar="NAME", help="HDF5: the stack of frames."),
     option("--keys-dataset", metavar="NAME", help="HDF5: 0 for a projection, 1 for a flat, 2 for a dark."),
     option("--angles-dataset", metavar="NAME", help="HDF5: the angles."),

@@ -8,9 +8,10 @@ from typing import Any
 
 from ..ct.results import Correction
 from ..errors import DivergenceError, InputError
-from ..projectors.geometry import FanBeam, ParallelBeam
+from ..projectors.geometry import ConeBeam, VectorBeam
 from .beam import Beam
 from .borders import Borders
+from .cones import as_fans, level_of, not_sought
 from .direction import of_direction
 from .evidence import Evidence
 from .fault import Fault
@@ -37,6 +38,7 @@ class Findings:
     corrections: list[Correction]
     explained: bool  # whether the warnings account for a poor fit
     warnings: list[str]
+    middle_row: float | None = None  # a cone's, if it is not the detector's middle one
 
 
 def in_mending_order(faults: Sequence[Fault]) -> list[Fault]:
@@ -54,12 +56,23 @@ def fault_from_json(fields: dict[str, Any]) -> Fault:
 
 def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
-    settings, untouched = evidence.settings, evidence
+    settings, given, level, doubts = evidence.settings, evidence.geometry, None, list[str]()
     evidence = _after(evidence, _IN_FRAMES, skipped)
-    if settings.tilt and not isinstance(evidence.geometry, ParallelBeam | FanBeam):
-        raise InputError("tilt is for parallel and fan beam: leave it out")
+    if settings.tilt and isinstance(evidence.geometry, VectorBeam):
+        raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
     try:
-        evidence, causes = _with_pilots(evidence, skipped)
+        if causes := of_direction(evidence):  # with the wrong geometry, any fit would be made up
+            evidence = _with_given_tilt(evidence)
+        elif isinstance(evidence.geometry, ConeBeam):
+            evidence, causes = _upright(evidence)
+            level, doubts = level_of(evidence)
+            evidence, more = _with_pilots(as_fans(evidence, level), [Motion], skipped)
+            causes, doubts = causes + more, doubts + not_sought(evidence)
+        else:
+            causes = _of_given_tilt(evidence)
+            kinds: list[type[Fault]] = [Tilt, Motion] if settings.tilt is None else [Motion]
+            evidence, more = _with_pilots(_with_given_tilt(evidence), kinds, skipped)
+            causes += more
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
         evidence, causes = _with_given_tilt(evidence), [_NO_PILOT]
 
@@ -68,10 +81,12 @@ def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
 
     left = [fault for fault in evidence.faults if fault.harms and not is_wanted(fault)]
     mended = [fault for fault in evidence.faults if is_wanted(fault)]
-    corrections = [_correction(untouched.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
+    corrections = [_correction(evidence.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
     warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.doubts()), *causes]
     explained = bool(causes or (left and _fits(evidence, _POOR)))
-    return Findings(mended, corrections, explained, warnings)
+    if evidence.geometry is not given:
+        evidence.forget()
+    return Findings(mended, corrections, explained, warnings + doubts, level)
 
 
 def _fits(evidence: Evidence, share: float) -> bool:
@@ -83,24 +98,29 @@ def _fits(evidence: Evidence, share: float) -> bool:
     return pilot.misfit(values) < max(share, 2.5 * noise)
 
 
-def _with_pilots(evidence: Evidence, skipped: Sequence[str]) -> tuple[Evidence, list[str]]:
-    if causes := of_direction(evidence):  # with the wrong geometry, any fit would be made up
-        return _with_given_tilt(evidence), causes
-    evidence, causes = _with_given_tilt(evidence), _of_given_tilt(evidence)
+def _upright(cone: Evidence) -> tuple[Evidence, list[str]]:
+    if cone.settings.tilt is None:
+        return _after(cone, [Tilt]), []
+    return _with_given_tilt(cone), _of_given_tilt(cone)
+
+
+def _with_pilots(
+    evidence: Evidence, movements: Sequence[type[Fault]], skipped: Sequence[str]
+) -> tuple[Evidence, list[str]]:
     doubts = of_geometry(evidence)
     if doubts and evidence.shape[0] < 3:
-        return evidence, causes + doubts
-    aligned = _after(evidence, [Tilt, Motion] if evidence.settings.tilt is None else [Motion])
+        return evidence, doubts
+    aligned = _after(evidence, movements)
     # One row alone cannot tell a tilt or a rise from a wrong arc, or from views that differ.
     mixes_rows = any(fault.halo for fault in aligned.faults)
     if doubts and (not mixes_rows or of_geometry(aligned)):
-        return evidence, causes + doubts
+        return evidence, doubts
     if unlike := of_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
-        return evidence, causes + unlike  # the alignment has only made the best of it
+        return evidence, unlike  # the alignment has only made the best of it
     if not _fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
-        return evidence, causes
+        return evidence, []
     evidence = _after(aligned, [Hardening, Rings], skipped)
-    return evidence, causes + of_values(evidence)
+    return evidence, of_values(evidence)
 
 
 def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[str] = ()) -> Evidence:
@@ -112,7 +132,8 @@ def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[s
 
 def _with_given_tilt(evidence: Evidence) -> Evidence:
     given = evidence.settings.tilt
-    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given else evidence
+    is_due = given and not any(isinstance(fault, Tilt) for fault in evidence.faults)
+    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given and is_due else evidence
 
 
 def _of_given_tilt(evidence: Evidence) -> list[str]:

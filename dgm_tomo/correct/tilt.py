@@ -1,5 +1,7 @@
 """A rotation axis that does not run along the detector's columns."""
 
+import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Self
@@ -7,12 +9,17 @@ from typing import Self
 import numpy as np
 
 from ..prepare.resampling import REACH, at_columns, between_rows
+from ..prepare.stacks import sample_indices
+from ..projectors.geometry import ConeBeam
 from .evidence import Evidence
 from .fault import Fault, improves
 from .misalignment import aligned
+from .opposites import can_compare
+from .roll import roll_from
 from .rows import Row, Rows
 
 _LEAST_SHIFT = 0.25  # pixels, at the detector's edge
+_SPREAD = 6  # rows of a cone
 _TALL = 40  # rows between the samples, from which their centres tell the tilt best
 
 
@@ -28,6 +35,8 @@ class Tilt(Fault):
 
     @classmethod
     def find(cls, evidence: Evidence) -> Self | None:
+        if isinstance(evidence.geometry, ConeBeam):
+            return cls._of_cone(evidence)
         if not evidence.allows_pilots or evidence.shape[0] < 3:
             return None
         angle, upright = 0.0, evidence
@@ -40,6 +49,26 @@ class Tilt(Fault):
             return None
         found = cls.of(angle, evidence) if aligned(upright).tilt else upright.faults[-1]
         return found if improves(found, evidence) else None
+
+    @classmethod
+    def _of_cone(cls, evidence: Evidence) -> Self | None:
+        """A rolled detector. A row's centre is sound at any height, though the row is no fan."""
+        count, _, columns = evidence.shape
+        if not evidence.pilots or count < 3:
+            return None
+
+        @functools.cache
+        def upright(angle: float) -> Evidence:
+            return evidence.having(*evidence.faults, cls.of(angle, evidence)) if angle else evidence
+
+        spread = dataclasses.replace(evidence, sampled=sample_indices(count, _SPREAD), _relatives={})
+        angle, least = (
+            math.atan(_slope_of_centers(spread, _LEAST_SHIFT)),
+            2 * _LEAST_SHIFT / max(count, columns),
+        )
+        if can_compare(evidence):
+            angle = roll_from(angle, upright, least)
+        return cls.of(angle, evidence) if abs(angle) > least else None
 
     @classmethod
     def of(cls, angle: float, evidence: Evidence) -> Self:

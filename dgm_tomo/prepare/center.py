@@ -80,12 +80,12 @@ def _locate(sinogram: np.ndarray, angles: np.ndarray, source: float) -> float | 
         inside = np.full(len(places), True)
         if not arc.closed:
             inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
-        rebinned = _at_angles(views, places, places[inside, None] + fan_angles, arc.closed)
+        rebinned = at_angles(views, places, places[inside, None] + fan_angles, arc.closed)
         center = _parallel_center(rebinned, places[inside], arc.step) if inside.any() else None
     return center
 
 
-def _at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
+def at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
     """Interpolate between views; `wanted` has a row for each new view and broadcasts over columns."""
     if closed:
         places, wanted = (
@@ -104,7 +104,7 @@ def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> floa
     paired = np.flatnonzero(places + np.pi <= places[-1] + 1e-6)
     if span > 1.4 * np.pi and len(paired) > 1:
         paired = paired[:: len(paired) // _MOST_PAIRS + 1]
-        return _by_mirroring(views[paired], _at_angles(views, places, places[paired, None] + np.pi, False))
+        return _by_mirroring(views[paired], at_angles(views, places, places[paired, None] + np.pi, False))
     return _by_harmonics(views, places - places[0])
 
 

@@ -28,7 +28,7 @@ class ConeCpu(Projector):
             float(source_slice),
             self._pad,
         )
-        heights = (np.arange(self.data_shape[0]) - setup.middle_row) * setup.slice_pitch
+        heights = np.arange(self.data_shape[0]) - setup.middle_row
         self._slant = np.sqrt(
             1 + heights**2 / (setup.source**2 + setup.places[:, None] ** 2), dtype=np.float32
         )

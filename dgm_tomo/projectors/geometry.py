@@ -76,7 +76,8 @@ class FanBeam(DivergentBeam):
 class ConeBeam(DivergentBeam):
     """As `FanBeam`, with a flat panel of square pixels.
 
-    `middle_row` is the row index level with the source, by default the middle one.
+    `middle_row` is the row index level with the source, by default the middle one unless the data show
+    another.
     """
 
     middle_row: float | None
@@ -140,7 +141,6 @@ class Setup:
     rows: int | None = None  # 3D only
     extra_slices: tuple[int, int] = (0, 0)  # before the first row's slice and after the last row's
     round_only: bool = False  # whether a back end may leave out the grid's corners
-    slice_pitch: float = 1.0  # of rows and slices, in columns
 
     def __post_init__(self) -> None:
         require_count("the number of columns", self.columns, at_most=MAX_SIDE)

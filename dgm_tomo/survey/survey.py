@@ -129,6 +129,8 @@ def survey(
     conversion, warnings = sampler.conversion(findings.faults)
 
     center, center_found = mended.center, settings.center is None and mended.found_center is not None
+    if isinstance(geometry, ConeBeam) and findings.middle_row is not None:
+        geometry = dataclasses.replace(geometry, middle_row=findings.middle_row)
     trial = dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES)
     scan = Scan(geometry, source.shape, trial, source.projector)
     telling = [mended.sinograms[row] for row in mended.telling]
@@ -147,6 +149,7 @@ def survey(
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if isinstance(geometry, ConeBeam):
         surveyed = _on_one_grid(surveyed, source, settings, extents)
+        surveyed = dataclasses.replace(surveyed, middle_row=findings.middle_row)
     if settings.one_material or settings.thickness:
         return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
     return surveyed
