@@ -55,6 +55,21 @@ def viewed_reach(scan: Scan) -> Reach:
     return Reach(setup.middle_row, setup.source, radius)
 
 
+def fully_seen(scan: Scan) -> range:
+    """The slices whose field of view stays on the detector in every view."""
+    rows = range(scan.setup.data_shape[0])
+    return overlap(viewed_reach(scan).seen_by_all(rows), rows)
+
+
+def coverage_in_words(seen: range) -> str:
+    if not seen:
+        return "no slice is wholly seen by every view, so their outer parts are estimates"
+    return (
+        f"slices {seen[0]} to {seen[-1]} are seen by every view; "
+        "the outer parts of the others are not, and are estimates"
+    )
+
+
 class Divider:
     """A solve holds that many `images` and `sinograms` of a slab's size."""
 

@@ -13,7 +13,7 @@ from .known import Material
 
 @dataclass(frozen=True, eq=False)
 class SliceResult:
-    """How one slice ended; in cone beam, how the whole volume did.
+    """How one slice ended; in cone beam, how one slab of slices did.
 
     `noise_level` is the standard deviation of one line integral, given or measured (None for a fixed
     count). `residuals[n]` is ‖Ax − y‖ after n steps, and `target` is τδ. `truncated` says that the object

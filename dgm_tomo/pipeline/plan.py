@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..cone.slabs import coverage_in_words, fully_seen
 from ..ct.known import Material, Sheet
 from ..ct.settings import Settings
 from ..errors import InputError
 from ..machine import require_memory, usable_memory
 from ..prepare.outline import HULL, NONE
 from ..projectors.backends import choose_backend
-from ..projectors.geometry import DivergentBeam, Geometry, is_3d
+from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, is_3d
+from ..survey.source import Source
 from ..survey.survey import Survey, survey
 from .capacity import coupled_if_it_fits, free_bytes
 from .inputs import Guess, Input, open_input, with_images
@@ -42,7 +44,16 @@ class Plan:
 
     @property
     def guesses(self) -> dict[str, Guess]:
-        return self.input.guesses | _guesses_of(self.survey, self.settings)
+        own = _guesses_of(self.survey, self.settings) | _guesses_of_cone(self.survey, self.input.source)
+        return self.input.guesses | own
+
+    @property
+    def fully_seen(self) -> range | None:
+        """A cone's slices that every view sees."""
+        if not isinstance(self.geometry, ConeBeam):
+            return None
+        # A mask may be for the chosen slices alone.
+        return fully_seen(self.survey.scan(self.input.source, Settings()))
 
     @property
     def warnings(self) -> list[str]:
@@ -58,6 +69,8 @@ class Plan:
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
         }
+        if (seen := self.fully_seen) is not None:
+            lines["cone"] = coverage_in_words(seen)
         for name, guess in self.guesses.items():
             value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value
             why = "given" if guess.basis == "given" else f"{guess.basis}; override: {guess.override}"
@@ -128,6 +141,18 @@ def _guesses_of(found: Survey, given: Settings) -> dict[str, Guess]:
         **_guesses_of_material(found.material),
         **_guesses_of_sheet(found.sheet),
     }
+
+
+def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
+    if not isinstance(beam := source.geometry, ConeBeam):
+        return {}
+    if beam.middle_row is not None:
+        row, basis = beam.middle_row, "given"
+    elif found.middle_row is not None:
+        row, basis = found.middle_row, "found from the data"
+    else:
+        row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
+    return {"middle_row": Guess(row, basis, "--middle-row")}
 
 
 def _guesses_of_material(material: Material | None) -> dict[str, Guess]:

@@ -5,18 +5,21 @@ from typing import Any
 
 import array_api_compat
 
+from ..cone.slabs import coverage_in_words, fully_seen
 from ..ct.results import Reconstruction
 from ..ct.settings import Settings
 from ..errors import InputError, warn
 from ..prepare.stacks import checked_stack
 from ..projectors.astra_geometry import from_astra
 from ..projectors.backends import as_geometry, choose_backend
-from ..projectors.geometry import Geometry, ParallelBeam, is_3d
+from ..projectors.geometry import ConeBeam, Geometry, ParallelBeam, is_3d
 from ..survey.source import BLOCK_ROWS, array_source, checked_weights
 from ..survey.survey import survey
 from .capacity import coupled_if_it_fits, free_bytes
 from .in_memory import solved_in_memory
 from .lazy import lazy_volume
+
+log = logging.getLogger("dgm_tomo")
 
 
 def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: Any) -> Reconstruction:
@@ -104,7 +107,11 @@ def quietly(
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
     found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
     for correction in found.corrections:
-        logging.getLogger("dgm_tomo").info(correction.description)
+        log.info(correction.description)
+    if found.middle_row is not None:
+        log.info("The source is level with row %g (override: middle_row)", found.middle_row)
+    if isinstance(geometry, ConeBeam):
+        log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, settings))))
     known = found.material, found.corrections
     if is_lazy:
         return Reconstruction(

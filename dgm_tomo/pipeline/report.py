@@ -96,7 +96,7 @@ def slice_warnings(records: list[dict[str, Any]]) -> list[str]:
 def report_of(
     source: os.PathLike, plan: Plan, reading: Reading, settings: Settings, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    size = plan.survey.size
+    size, seen = plan.survey.size, plan.fully_seen
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -105,6 +105,7 @@ def report_of(
         "voxel_size": plan.geometry.voxel_size,
         "length_unit": plan.input.unit,
         "center": plan.survey.center,
+        **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
         "backend": plan.backend,
         "settings": _options(reading) | _options(settings),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
