@@ -1,4 +1,4 @@
-"""The command's time and peak memory as stacks grow. Linux only. `stacks` leaves out the cone."""
+"""The command's time and peak memory as stacks grow. Linux only."""
 
 import subprocess
 import sys
@@ -8,9 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import Case, half_turn, in_turns, table, timed
-
-import phantoms
+from common import Case, in_turns, table, timed
 
 # The kernel's own high-water mark, which unlike getrusage does not count the parent's.
 _MEASURED = (
@@ -55,27 +53,8 @@ def stacks(folder: Path) -> Iterator[list[object]]:
     yield [write(2048, 1500, 16), *run(folder)]
 
 
-def cone(folder: Path, size: int = 256, views: int = 360) -> Iterator[list[object]]:
-    rays = phantoms.cone_rays(half_turn(views, 360), size, size, 750)
-    data = phantoms.photon_noise(phantoms.asymmetric_3d(size, size).integrals(rays, 1) / size, 1e4)
-    tifffile.imwrite(folder / "in.tif", data)
-    flags = "--angles 0:360 --layout sinograms --geometry cone --source-distance 750 --detector-distance 0"
-    for penalty in "nonneg", "tv":
-        seconds, peak = run(folder, f"{flags} --penalty {penalty}" + " --iterations 4" * (penalty == "tv"))
-        yield [
-            penalty + ", 4 iterations" * (penalty == "tv"),
-            seconds,
-            peak,
-            peak * 1e9 / (4 * size**3 + data.nbytes),
-        ]
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         table("stack | seconds | peak memory, GB", stacks(Path(name)))
-        if sys.argv[1:] != ["stacks"]:
-            table(
-                "cone, 256³, 360 views | seconds | peak memory, GB | over volume plus data", cone(Path(name))
-            )
     (seconds,) = in_turns(lambda: subprocess.check_output([sys.executable, "-m", "dgm_tomo", "--help"]))
     print(f"\n--help: {seconds:.2f} s")
