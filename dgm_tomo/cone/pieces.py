@@ -77,15 +77,15 @@ class PiecewiseProjector:
 
     def _casts(self, among: range) -> Iterator[tuple[range, range]]:
         """Pieces of the volume, and the rows that each casts on."""
-        copies = 3 if self.slab.paged else 1
-        most = (0.6 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING) / copies
+        copies = 2 if self.slab.paged else 1
+        most = (0.75 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING) / copies
         for slices in in_parts(self.slab.crossed, max(int(most), LEAST_PIECE)):
             if rows := overlap(crossing_reach(self.setup).rows_of(slices), among):
                 yield slices, rows
 
     def _views(self, rows: int) -> list[slice]:
         _, views, columns = self.data_shape
-        most = 0.4 * self.slab.piece_bytes / (4 * columns * (3 * rows + _PADDING))
+        most = 0.25 * self.slab.piece_bytes / (4 * columns * (3 * rows + _PADDING))
         return [within(part, range(views)) for part in in_parts(range(views), max(int(most), 1))]
 
     def _projector(self, rows: range, slices: range, views: slice) -> Projector:

@@ -42,7 +42,7 @@ def cone_blocks(
     row_bytes = (8 + 4 * len(found.conversion.moving_faults)) * math.prod(source.shape[1:])
     aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * found.conversion.halo) * row_bytes
     parts = runs(sorted(wanted))
-    needed = aside + max(divider.least_bytes(parts, may_page), _guide_bytes(scan, found))
+    needed = max(aside + divider.least_bytes(parts, may_page), _ALLOWANCE / 2 + _guide_bytes(scan, found))
     if needed > free:
         raise InputError(_refusal(needed, free, may_page))
     room = free - aside
