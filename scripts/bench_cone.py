@@ -3,10 +3,13 @@
 Arguments choose among 128, 256, faults, memory and large. All but the last run by default.
 """
 
+import dataclasses
 import functools
 import math
+import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -105,14 +108,44 @@ def faults(folder: Path, name: str, size: int = 128, views: int = 180) -> list[o
     ]
 
 
-def capped(folder: Path, size: int, views: int, rows: int, *flags: str) -> Iterator[list[object]]:
-    """`{cap}` in the flags is a quarter of the data and the volume together."""
-    case = Case("smooth", size, views, rows)
+def whole_command(folder: Path, size: int, views: int, rows: int, capped: bool = False) -> list[object]:
+    """A capped run has a quarter of the data and the volume together, and is killed and resumed."""
+    case, seconds = Case("smooth", size, views, rows), 0.0
     tifffile.imwrite(folder / "in.tif", case.data)
     total = case.data.nbytes + 4 * rows * size**2
-    for each in flags:
-        each = each.format(cap=f"--max-memory {total // 4_000_000}M")
-        yield [f"{rows} × {views} × {size}", total / 1e9, each, *run(folder, f"{case.flags} {each}")]
+    cap = f" --max-memory {total // 4_000_000}M --resume" * capped
+    if capped:
+        seconds = timed(killed_after_a_slab, folder, case.flags + cap)[0]
+    more, peak = run(folder, case.flags + cap)
+    look = slice(rows // 2 - 2, rows // 2 + 2)
+    middle = dataclasses.replace(case.scanner, rows=4).truth(case.thing) * (2 / size)
+    score = phantoms.psnr(tifffile.memmap(folder / "out.tif")[look], middle)
+    return [
+        f"{rows} × {views} × {size}",
+        total / 1e9,
+        total / 4e9 if capped else "",
+        seconds + more,
+        peak,
+        score,
+    ]
+
+
+def killed_after_a_slab(folder: Path, flags: str) -> None:
+    line = [
+        sys.executable,
+        "-m",
+        "dgm_tomo",
+        "reconstruct",
+        "in.tif",
+        "-o",
+        "out.tif",
+        "--overwrite",
+        *flags.split(),
+    ]
+    with subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(folder.glob("*.partial/*/slab-*.json")):
+            time.sleep(0.5)
+        process.kill()
 
 
 if __name__ == "__main__":
@@ -130,7 +163,10 @@ if __name__ == "__main__":
             )
             table(header, beside_fdk(size, views, objects if size < 200 else objects[:2]))
     with tempfile.TemporaryDirectory() as temporary:
-        folder, header = Path(temporary), "scan | data and volume, GB | flags | seconds | peak memory, GB"
+        folder = Path(temporary)
+        header = (
+            "rows × views × columns | data and volume, GB | cap | seconds | peak memory | dB, middle slices"
+        )
         if "faults" in chosen:
             table(
                 "dB lost | four `--slices` | slabs of 16, worst slice | roll of 4°: found | lost "
@@ -138,6 +174,6 @@ if __name__ == "__main__":
                 (faults(folder, name) for name in objects),
             )
         if "memory" in chosen:
-            table(header, capped(folder, 512, 90, 1280, "{cap}"))
+            table(header, [whole_command(folder, 512, 40, 1536, capped=True)])
         if "large" in chosen:
-            table(header, capped(folder, 512, 720, 512, ""))
+            table(header, [whole_command(folder, 512, 720, 512)])
