@@ -20,6 +20,7 @@ from .rows import Row, Rows
 
 _LEAST_SHIFT = 0.25  # pixels, at the detector's edge
 _SPREAD = 6  # rows of a cone
+_STEEP = 3.0  # pixels between the first and last centre
 _TALL = 40  # rows between the samples, from which their centres tell the tilt best
 
 
@@ -41,7 +42,8 @@ class Tilt(Fault):
             return None
         angle, upright = 0.0, evidence
         for _ in range(3):  # each row's centre is itself a little off until the axis is upright
-            if not (slope := _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))):
+            slope = _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))
+            if not (slope := slope or _steep_slope(upright, 0.15 if angle else 1.0)):
                 break
             angle += math.atan(slope)
             upright = evidence.having(*evidence.faults, cls.of(angle, evidence))
@@ -111,3 +113,16 @@ def _slope_of_centers(evidence: Evidence, least_shift: float) -> float:
     slope, level = np.polyfit(rows, centers, 1)
     change, scatter = abs(slope) * np.ptp(rows), np.abs(centers - slope * rows - level).max()
     return float(slope) if change > max(2 * least_shift, 5 * scatter) and abs(slope) < 0.5 else 0.0
+
+
+def _steep_slope(evidence: Evidence, strictness: float) -> float:
+    """A large tilt shows in few rows, and despite one that the object drifts out of. Else 0."""
+    rows, centers = (np.array(list(part), float) for part in (evidence.centers, evidence.centers.values()))
+    if len(rows) < 4:
+        return 0.0
+    first, second = np.triu_indices(len(rows), 1)
+    slope = float(np.median((centers[second] - centers[first]) / (rows[second] - rows[first])))
+    levels = centers - slope * rows
+    scatter = np.sort(np.abs(levels - np.median(levels)))[-2]
+    is_clear = abs(slope) * np.ptp(rows) > max(strictness * _STEEP, max(15 * strictness, 5) * scatter)
+    return slope if is_clear and abs(slope) < 0.5 else 0.0
