@@ -2,4 +2,4 @@
 
 MAX_SIDE = 32_768  # detector columns or rows, and the side of the image
 MAX_VIEWS = 200_000
-MAX_ANGLE_FILE_BYTES = 16 * 2**20
+MAX_TEXT_BYTES = 16 * 2**20

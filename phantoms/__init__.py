@@ -2,6 +2,7 @@
 
 from .cone import ConeScanner
 from .ellipsoids import Ellipsoid, Ellipsoids, cone_rays, fan_rays, parallel_rays
+from .fresnel import propagated
 from .noise import hardened, matthews, photon_noise, psnr, registered
 from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
 from .plates import OUTLINES, plate
@@ -32,6 +33,7 @@ __all__ = [
     "photon_noise",
     "plate",
     "porous",
+    "propagated",
     "psnr",
     "raw_scan",
     "registered",

@@ -46,6 +46,7 @@ def stacks(folder: Path) -> Iterator[list[object]]:
     for slices in 160, 80:
         yield [write(1024, 720, slices), *run(folder)]
     yield ["the same, uncoupled", *run(folder, "--angles 0:180 --layout sinograms --no-couple-slices")]
+    yield ["the same, --bin 2", *run(folder, "--angles 0:180 --layout sinograms --bin 2")]
     flags = "--angles 0:180 --layout sinograms --workers"
     one, two = in_turns(lambda: run(folder, f"{flags} 1"), lambda: run(folder, f"{flags} 2"), rounds=2)
     yield ["the same, coupled, one core over two", f"ratio {one / two:.2f}", ""]

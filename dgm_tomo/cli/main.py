@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
+from .. import flags
 from ..errors import InputError
 from ..version import __version__
-from . import flags, printing
+from . import printing
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -19,11 +20,21 @@ def command() -> None:
     """Iterative CT reconstruction that stops itself."""
 
 
-@command.command()
+@command.command(cls=flags.GroupedCommand, params=flags.options(for_a_run=True))
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
-@flags.add(flags.OUTPUT, flags.SCAN, flags.METHOD, flags.RUN)
 def reconstruct(input: Path, output: Path, **options: Any) -> None:
-    """Reconstruct INPUT: a TIFF stack, a folder or quoted glob of TIFF files, or an HDF5 file."""
+    """Reconstruct INPUT into a volume, with a report and a picture beside it.
+
+    INPUT is a TIFF stack, a folder or quoted glob of TIFF files, an HDF5 or MRC file, or a Nikon .xtekct,
+    Zeiss .txrm or SkyScan .log. What it does not record is found from the data, and printed.
+
+    \b
+    Examples:
+      dgm-tomo reconstruct scan.xtekct -o volume.tif
+      dgm-tomo reconstruct projections/ --angles 0:180 --flats flats/ --darks darks/ -o volume.tif
+      dgm-tomo reconstruct scan.h5 --bin 2 --slices 200:202 -o look.tif
+      dgm-tomo reconstruct tilts.mrc --penalty tv --dtype uint16 -o volume.zarr
+    """
     from ..pipeline.reconstruct_file import reconstruct_file
 
     start = time.monotonic()
@@ -32,9 +43,8 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
     printing.summary(report, output, time.monotonic() - start)
 
 
-@command.command()
+@command.command(cls=flags.GroupedCommand, params=flags.options(for_a_run=False))
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
-@flags.add(flags.SCAN)
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
     from ..pipeline.options import split_options

@@ -65,6 +65,8 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
+    from ..pipeline.destination import Destination
+
     def span(name: str, style: str) -> str:
         values = [record[name] for record in report["slices"] if record[name] is not None]
         ends = [format(end(values), style) for end in (min, max)] if values else ["not measured"]
@@ -79,6 +81,12 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
         "iterations": span("iterations", "d"),
         "noise level": span("noise_level", ".3g"),
         **({"truncated slices": f"{truncated}, {grid}"} if truncated else {}),
-        "wrote": f"{output}, with {output.stem}.json and {output.stem}.png, in {seconds:.1f} s",
     }
-    click.echo("\n".join(f"{name:<17}{text}" for name, text in lines.items()))
+    if report.get("range"):
+        low, high = report["range"]
+        lines[report["dtype"]] = (
+            f"stands for {low:.6g} to {high:.6g}; {100 * report['clipped']:.3g}% of the voxels are clipped"
+        )
+    beside = Destination(output).report.stem
+    lines["wrote"] = f"{output}, with {beside}.json and {beside}.png, in {seconds:.1f} s"
+    click.echo("\n".join(f"{name:<17} {text}" for name, text in lines.items()))

@@ -13,7 +13,7 @@ from ..projectors.geometry import DivergentBeam, FanBeam
 from ..solver.stopping import Run
 from .evidence import Evidence
 
-_REVERSED = (
+REVERSED = (
     "the opposite direction of rotation fits the data better: negate the angles "
     "(add or drop --reverse-angles)"
 )
@@ -25,7 +25,7 @@ def of_direction(evidence: Evidence) -> list[str]:
         return []
     # A round object fits either way, so one sample is not enough.
     tried = [evidence.sinograms[evidence.telling[k]] for k in sample_indices(len(evidence.telling), 2)]
-    return [_REVERSED] * any(_is_reversed(sinogram, geometry, evidence.center) for sinogram in tried)
+    return [REVERSED] * any(_is_reversed(sinogram, geometry, evidence.center) for sinogram in tried)
 
 
 def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:

@@ -33,6 +33,9 @@ class Evidence:
     sampled: list[int]
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
     pilots: bool = True
+    binning: int = 1  # as in `Source`
+    smoothing: float = 0.0
+    level_is_given: bool = True
     faults: tuple[Any, ...] = ()
     _relatives: dict[tuple[int, ...], "Evidence"] = field(default_factory=dict)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..prepare.air import pixel_noise
 from ..prepare.gaps import filled
+from ..prepare.phase import noise_gain
 from ..projectors.geometry import Geometry, source_in_voxels
 from .evidence import Evidence
 from .fault import Fault
@@ -41,8 +42,9 @@ class Rings(Fault):
         unmoved = evidence.having(*(fault for fault in evidence.faults if fault.in_frames))
         angles, flats = evidence.geometry.angles, evidence.fields.flat_count if evidence.fields else 0
         rows = [(unmoved.sinograms[row], evidence.center + offsets(row).mean()) for row in evidence.telling]
-        noise = float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
-        in_flats = _noise_in_air(unmoved.samples[evidence.richest]) / np.sqrt(flats) if flats else 0.0
+        gain = noise_gain(evidence.smoothing)
+        noise = gain * float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
+        in_flats = gain * _noise_in_air(unmoved.samples[evidence.richest]) / np.sqrt(flats) if flats else 0.0
         narrow = Narrow(rows, angles, evidence.scan.coverage.missing)
         broad = broad_level(evidence, in_flats or _STRONG * noise)
         least = max(_STRONG * noise, _INVISIBLE * evidence.contrast)

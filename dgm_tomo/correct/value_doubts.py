@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..prepare.air import find_air, in_bands, pixel_noise
+from ..prepare.resampling import unbinned
 from ..projectors.geometry import ParallelBeam
 from ..solver.penalties import Box
 from .evidence import Evidence
@@ -87,7 +88,11 @@ def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
         1 + (alike.sum() < 5)
     ):
         return []
-    return [_SELF_ABSORPTION.format(np.median((middles + others[1])[alike]) / 2)]
+    return [
+        _SELF_ABSORPTION.format(
+            unbinned(float(np.median((middles + others[1])[alike])) / 2, evidence.binning)
+        )
+    ]
 
 
 def _shadows(views: np.ndarray) -> tuple[np.ndarray, ...]:

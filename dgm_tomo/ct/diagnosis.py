@@ -4,6 +4,7 @@ import numpy as np
 
 from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
+from ..prepare.phase import noise_gain
 from ..solver.arrays import rms
 from ..solver.stopping import StopReason
 from .holdout import LEAST_DIRECTIONS
@@ -44,7 +45,7 @@ _TRUNCATION = (
 )
 _MISFIT = (
     "the image explains the data poorly: check the centre (--center), the angles' range and unit, the "
-    "geometry, the bounds, the values (--values, --flats), and whether the sample moved"
+    "geometry (and --axis), the bounds, the values (--values, --flats), and whether the sample moved"
 )
 _STALLED = (
     "stalled: the residual cannot reach the noise level, so the image is the one that the data support. "
@@ -65,7 +66,7 @@ _UNFINISHED = "the iteration reached max_iterations before its stop, so the imag
 def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list[str]:
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
-    noise, settings = pixel_noise(sinogram), data.scan.settings
+    noise, settings = pixel_noise(sinogram) * noise_gain(data.scan.briefing.smoothing), data.scan.settings
     briefing, contrast = data.scan.briefing, contrast_of(sinogram)
     matters = contrast > FAINT * briefing.contrast
     found = _of_values(sinogram, briefing) if matters and not data.scan.sheet else []  # a sheet has no air
@@ -102,7 +103,7 @@ def _of_values(sinogram: np.ndarray, briefing: Briefing) -> list[str]:
     if not air:
         return []
     offset = _OFFSET_REMAINS if "air" in briefing.mended else _OFFSET
-    return [_flicker(briefing)] * air.flickers + [offset] * (
+    return [_flicker(briefing)] * (air.flickers and not briefing.smoothing) + [offset] * (
         bool(air.offset) and "rings" not in briefing.mended
     )
 
@@ -116,7 +117,8 @@ def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, 
     many = rms(stripes) > max(0.5 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
         found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.explained)
-    if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(residual.shape[1])) * size:
+    independent = residual.shape[1] / (1 + 2 * np.pi * briefing.smoothing)  # of a view's values
+    if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size:
         found += [_flicker(briefing)] * (not briefing.explained)
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):

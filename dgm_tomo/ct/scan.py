@@ -39,6 +39,7 @@ class Briefing:
     contrast: float = 0.0
     mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
     explained: bool = False  # whether its own warnings account for a poor fit
+    smoothing: float = 0.0  # the phase filter's length
 
 
 _UNBRIEFED = Briefing()

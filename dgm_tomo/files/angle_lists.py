@@ -1,6 +1,5 @@
 """Lists of angles as people save them."""
 
-import codecs
 import re
 import unicodedata
 from collections import Counter
@@ -9,28 +8,36 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..limits import MAX_ANGLE_FILE_BYTES, MAX_VIEWS
-from .frames import reading
+from ..limits import MAX_VIEWS
+from . import fei_log, mdoc
+from .text import text_of
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_CELL_ERRORS = "n/a|num|value|div|ref"  # what a spreadsheet writes after a #
-_NO_VALUE = re.compile(rf"#({_CELL_ERRORS})\S*|n/?a|null|none", re.IGNORECASE)
-_COMMENT = re.compile(rf"#(?!{_CELL_ERRORS})|//|%|!", re.IGNORECASE)
+# What a spreadsheet writes after a #, in English and German, or in a cell that is too narrow.
+_CELL_ERRORS = r"n/a|nv\b|div/|name\?|(?:num|value|ref|null|spill|calc|wert|zahl|bezug)(?:!|$)|#{3,}$"
+_NO_VALUE = re.compile(rf"#({_CELL_ERRORS})\S*|err:\d+|n/?a|null|none", re.IGNORECASE)
+_COMMENT = re.compile(rf"(?<!#)#(?!{_CELL_ERRORS})|//|%|(?<!\w)!|(?<=\d)(?<!/0)!", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", re.IGNORECASE)
 _UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE)
-_ANGLE_TITLE = re.compile(r"ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
-_TIDY = str.maketrans({"−": "-", "–": "-", "º": "°"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a"))
+_ANGLE_TITLE = re.compile(r"(?<!me)ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
+_TIDY = str.maketrans({"º": "°"} | dict.fromkeys("\"'[]"))
+_NUMBERED = re.compile(r"^ *(\d+) *:(?=\s|[-+]?\d+[.,]\d+\s*$)", re.MULTILINE)  # as in Nikon's .ang
+_IN_DEGREES = (".rawtlt", ".tlt", ".ang", ".pcp", "_ctdata.txt")
+
+_MOST_PREAMBLE = 100  # lines
 
 Row = tuple[int, list[str]]  # line number and fields
 
 
 def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     """The values, and their unit ("deg" or "rad") if the file names it."""
-    with reading(path), path.open("rb") as file:
-        content = file.read(MAX_ANGLE_FILE_BYTES + 1)
-    if len(content) > MAX_ANGLE_FILE_BYTES:
-        raise InputError(f"{path} is over {MAX_ANGLE_FILE_BYTES >> 20} MiB: give a text file of angles")
-    text = unicodedata.normalize("NFKC", _decoded(content).translate(_TIDY))
+    text = text_of(path)
+    if (recorded := mdoc.angles_in(path, text)) is not None:
+        return recorded, "deg"
+    if (recorded := fei_log.angles_in(path, text)) is not None:
+        return recorded, "deg"
+    text = unicodedata.normalize("NFKC", text.translate(_TIDY))
+    text = _NUMBERED.sub(r"\1\t", text)
     lines = [_UNIT_AFTER_NUMBER.sub("", _COMMENT.split(line, 1)[0]).strip() for line in text.splitlines()]
     if sum(map(bool, lines)) > MAX_VIEWS + 100:
         raise InputError(f"{path} has more than {MAX_VIEWS} angles, which is the limit: check the file")
@@ -40,20 +47,8 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     ]
     header, columns = _table(path, rows)
     column = _angle_column(path, header, columns)
-    return columns[column], _named_unit(header[column] if header else "") or _named_unit(text)
-
-
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if content.count(0) > len(content) / 4:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+    unit = _named_unit(header[column] if header else "") or _named_unit(text)
+    return columns[column], unit or ("deg" if path.name.lower().endswith(_IN_DEGREES) else None)
 
 
 def _has_decimal_commas(path: Path, lines: list[str]) -> bool:
@@ -98,6 +93,9 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray
         raise InputError(f"{path} holds no angles: give a text file with one number on each line")
     usual = max(votes, key=lambda pattern: votes[pattern] * sum(pattern))
     start = next(k for k, pattern in enumerate(patterns) if pattern == usual or all(pattern))
+    # An instrument's own settings may stand above the titles, in rows of numbers.
+    titles = (k for k in range(start, min(len(rows) - 1, _MOST_PREAMBLE)) if _titles_angles(rows[k][1]))
+    start = next((k + 1 for k in titles if _is_preamble(rows[start:k], rows[k + 1][1])), start)
     while start and _is_damaged(rows[start - 1][1], usual):
         start -= 1
     for (number, fields), pattern in zip(rows[start:], patterns[start:], strict=True):
@@ -116,9 +114,20 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray
     return above if len(above) == len(usual) else [], dict(zip(map(int, places), table.T, strict=True))
 
 
+def _titles_angles(fields: list[str]) -> bool:
+    is_text = not any(_NUMBER.fullmatch(field) or _NO_VALUE.fullmatch(field) for field in fields)
+    return is_text and len(fields) > 1 and any(map(_ANGLE_TITLE.search, fields))
+
+
+def _is_preamble(above: list[Row], first: list[str]) -> bool:
+    """Rather than the first part of a list whose titles are repeated."""
+    return len(above) == 1 or (len(above) <= 3 and first[0] in ("0", "1"))
+
+
 def _is_damaged(fields: list[str], usual: tuple[bool, ...]) -> bool:
     """Whether a line above the data is a row that has lost its value, and not a title."""
-    return len(fields) == len(usual) and bool(_NUMBER.fullmatch(fields[0]) or _NO_VALUE.fullmatch(fields[0]))
+    has_error = any(map(_NO_VALUE.fullmatch, fields))
+    return has_error or (len(fields) == len(usual) and bool(_NUMBER.fullmatch(fields[0])))
 
 
 def _counts_rows(column: np.ndarray) -> bool:

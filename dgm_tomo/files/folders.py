@@ -9,8 +9,10 @@ import numpy as np
 from natsort import natsorted
 
 from ..errors import InputError
+from .tiff_metadata import require_one_axis
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+_NUMBER = re.compile(r"([-+]?)(\d+)(\.\d+)?", re.ASCII)
 _NOT_DATA = re.compile(r"flat|dark|white|thumb|preview", re.IGNORECASE)
 
 
@@ -25,9 +27,11 @@ def tiff_series(source: Path) -> tuple[list[Path], list[str]]:
         cause = "holds no TIFF file" if entries or source.is_dir() else "does not exist"
         raise InputError(f"{source} {cause}: check the path")
     series = _largest_family(source, [p for p in tiffs if not _is_aside(p, tiffs)])
+    require_one_axis(source, _micro_manager_axes(series))
+    series, counter = _in_order(series)
     strays = [path.name for path in natsorted(set(entries) - set(series))]
     warnings = [f"left out of {source}, as not part of the series: {_listed(strays)}"] if strays else []
-    if missing := _missing_numbers(series):
+    if missing := _missing_numbers(counter):
         warnings.append(
             f"the series in {source} lacks the numbers {_listed(missing)}: check that it is whole"
         )
@@ -41,7 +45,7 @@ def _is_aside(path: Path, tiffs: list[Path]) -> bool:
 
 
 def _family(path: Path) -> str:
-    return re.sub(r"-?\d+(\.\d+)?", "#", path.stem.lower())
+    return re.sub(r"[-+]?\d+(\.\d+)?", "#", path.stem.lower())
 
 
 def _largest_family(source: Path, tiffs: list[Path]) -> list[Path]:
@@ -54,10 +58,38 @@ def _largest_family(source: Path, tiffs: list[Path]) -> list[Path]:
     return [path for path in tiffs if _family(path) == families[0][0]]
 
 
-def _missing_numbers(series: list[Path]) -> list[str]:
-    fields = zip(*(re.findall(r"\d+(?:\.\d+)?", path.stem) for path in series), strict=False)
-    counter = next((field for field in fields if len(set(field)) > 1), ())
-    if not counter or not all(number.isdigit() and len(number) < 10 for number in counter):
+def _micro_manager_axes(series: list[Path]) -> dict[str, int]:
+    """It names a file for each frame, as in img_channel000_position000_time000000007_z000."""
+    places = [dict(re.findall(r"_(channel|position|time|z)(\d+)", path.stem)) for path in series]
+    is_its = all(len(place) == 4 for place in places)
+    return {axis: len({place[axis] for place in places}) for axis in places[0]} if is_its else {}
+
+
+def _in_order(series: list[Path]) -> tuple[list[Path], list[str]]:
+    """By the first number that changes from name to name, which is also returned.
+
+    A dash that all names have is a hyphen, and so is a point after a part that they all share.
+    """
+    names = [path.stem for path in series]
+    for field in zip(*(list(_NUMBER.finditer(name)) for name in names), strict=False):
+        if len({match[0] for match in field}) == 1:
+            continue
+        has_signs = len({match[1] for match in field}) > 1
+        has_signs |= all(match.string[: match.start()][-1:] in ("_", " ", "-", "=") for match in field)
+        numbers = [(match[1] if has_signs else "") + match[2] + (match[3] or "") for match in field]
+        values = list(map(float, numbers))
+        is_decimal = len({(match[1], match[2]) for match in field}) > 1 or not any(
+            match[3] for match in field
+        )
+        is_one_folder = len({path.parent for path in series}) == 1
+        if is_decimal and is_one_folder and len(set(values)) == len(set(numbers)):
+            series = [series[k] for k in np.argsort(values, kind="stable")]
+        return series, numbers
+    return series, []
+
+
+def _missing_numbers(counter: list[str]) -> list[str]:
+    if not counter or not all(number.lstrip("-+").isdigit() and len(number) < 10 for number in counter):
         return []
     numbers = np.unique([int(number) for number in counter])
     gaps = np.diff(numbers)

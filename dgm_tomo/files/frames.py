@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..limits import MAX_SIDE, MAX_VIEWS
 from ..machine import require_memory, usable_memory
 
 Indices = Sequence[int]
+_BATCH_VALUES = 2**23
 
 
 class Frames(ABC):
@@ -32,7 +34,7 @@ def require_within_limits(path: Path, shape: tuple[int, ...], dtype: np.dtype | 
     if dtype is None or dtype.kind not in "fiub":
         raise InputError(f"{path} holds values of type {dtype}: save it as integers or floats")
     *_, rows, columns = shape
-    if 0 in shape or columns > MAX_SIDE or max(shape) > MAX_VIEWS:
+    if min(shape) < 1 or columns > MAX_SIDE or max(shape) > MAX_VIEWS:
         raise InputError(
             f"{path} claims the shape {shape}, and the limits are 1 to {MAX_SIDE} columns and {MAX_VIEWS} "
             "rows or pages: check that it is not damaged, or bin it"
@@ -55,6 +57,27 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(f"{path} cannot be read ({cause}): check that it is whole and readable") from error
+
+
+def cut_off(path: Path) -> InputError:
+    return InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
+
+
+def stored_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows: Indices) -> np.ndarray:
+    """Of an uncompressed frame."""
+
+    def run_of(run: range) -> np.ndarray:
+        file.seek(start + run.start * columns * dtype.itemsize)
+        return np.frombuffer(file.read(len(run) * columns * dtype.itemsize), dtype).reshape(len(run), columns)
+
+    is_run = isinstance(rows, range) and rows.step == 1
+    return run_of(rows) if is_run else np.concatenate(list(map(run_of, runs(rows))))  # type: ignore[arg-type]
+
+
+def in_batches(frames: Indices, values_in_each: int) -> list[Indices]:
+    """Of a size that is worth reading at once, and takes little memory."""
+    step = max(1, _BATCH_VALUES // values_in_each)
+    return [frames[start : start + step] for start in range(0, len(frames), step)]
 
 
 def runs(indices: Indices) -> list[range]:

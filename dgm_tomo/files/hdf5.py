@@ -2,7 +2,6 @@
 
 import posixpath
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,9 @@ import hdf5plugin  # noqa: F401  registers the detectors' compression filters
 import numpy as np
 
 from ..errors import InputError
+from .contents import Contents
 from .frames import Frames, Indices, reading, require_within_limits, runs
+from .units import known_length
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega")
@@ -58,23 +59,6 @@ class Hdf5Frames(Frames):
                 dataset[run.start : run.stop, selection] for run in runs(self._chosen[np.asarray(frames)])
             ]
         return np.concatenate(parts, dtype=self.dtype)
-
-
-@dataclass
-class Contents:
-    """What an input file says about its scan."""
-
-    frames: Frames
-    flats: Frames | float | None = None
-    darks: Frames | float | None = None
-    angles: np.ndarray | None = None
-    angle_unit: str | None = None
-    angle_source: str = ""
-    pixel_size: float | None = None
-    length_unit: str | None = None
-    layout: str | None = None
-    views_before_flats: list[int] | None = None  # for each flat
-    warnings: list[str] = field(default_factory=list)
 
 
 def is_hdf5(path: Path) -> bool:
@@ -130,7 +114,9 @@ def _take_angles(contents: Contents, file: h5py.File, name: str, chosen: Any = s
 def _take_pixel_size(contents: Contents, file: h5py.File, names: tuple[str, ...]) -> None:
     for name in names:
         if 0 < (size := _number(file, name) or 0) < np.inf:
-            contents.pixel_size, contents.length_unit = size, _text(file[name].attrs.get("units", "")) or None
+            contents.pixel_size, contents.length_unit = known_length(
+                size, _text(file[name].attrs.get("units", ""))
+            )
             return
 
 

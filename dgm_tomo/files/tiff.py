@@ -13,7 +13,10 @@ import numpy as np
 import tifffile
 
 from ..errors import InputError
-from .frames import Frames, Indices, reading, require_within_limits, runs
+from .contents import Contents
+from .folders import tiff_series
+from .frames import Frames, Indices, cut_off, reading, require_within_limits, stored_rows
+from .tiff_metadata import claimed_frames, pixel_size_in
 
 # tifffile logs damage that is reported here as errors; without a handler Python would print both.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -34,6 +37,8 @@ class TiffFrames(Frames):
         shapes: dict[tuple[int, int], Path] = {}
         for path in paths:
             with _opened(path) as tiff:
+                if path is paths[0]:
+                    self.pixel_size = pixel_size_in(tiff)
                 for shape, frames in _pages(tiff, path):
                     shapes.setdefault(shape, path)
                     self._frames += frames
@@ -48,27 +53,30 @@ class TiffFrames(Frames):
         require_within_limits(paths[0], self.shape, self.dtype)
 
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        out, row_runs = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), runs(rows)
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         wanted = zip((self._frames[k] for k in frames), out, strict=True)
         for path, group in itertools.groupby(wanted, lambda pair: pair[0].path):
             with reading(path), path.open("rb") as file:
                 for frame, target in group:
                     if frame.plane is None:
-                        target[...] = np.concatenate([self._stored(file, frame, run) for run in row_runs])
+                        target[...] = stored_rows(file, frame.offset, frame.dtype, self.shape[2], rows)
                     else:
                         target[...] = self._decoded(file, frame)[np.asarray(rows)]
         return out
-
-    def _stored(self, file: Any, frame: _Frame, rows: range) -> np.ndarray:
-        row_bytes = self.shape[2] * frame.dtype.itemsize
-        file.seek(frame.offset + rows.start * row_bytes)
-        return np.frombuffer(file.read(len(rows) * row_bytes), frame.dtype).reshape(len(rows), self.shape[2])
 
     def _decoded(self, file: Any, frame: _Frame) -> np.ndarray:
         with tifffile.TiffFile(file, offset=0) as tiff:
             # Straight to the page: walking there from the first would take quadratic time over a stack.
             tiff.filehandle.seek(frame.offset)
             return tifffile.TiffPage(tiff, index=0).asarray().reshape(-1, *self.shape[1:])[frame.plane]
+
+
+def read_tiff(source: Path) -> Contents:
+    """A file, a folder or a glob."""
+    paths, warnings = tiff_series(source)
+    frames = TiffFrames([path.absolute() for path in paths])
+    size, unit = frames.pixel_size or (None, None)
+    return Contents(frames, pixel_size=size, length_unit=unit, is_only_a_scale=True, warnings=warnings)
 
 
 @contextmanager
@@ -78,11 +86,10 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 
 def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame]]]:
-    cut_off = InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
     listed = len(tiff.pages)
     if not listed or _has_broken_link(tiff):
-        raise cut_off
-    claimed, count = _claimed_frames(tiff, path), 0
+        raise cut_off(path)
+    claimed, count = claimed_frames(tiff, path), 0
     for page in (tiff.pages.get(index, cache=False) for index in range(listed)):
         if page.is_reduced and listed > 1:  # a thumbnail
             continue
@@ -104,11 +111,11 @@ def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame
             frames = (_Frame(path, dtype, page.offset, plane) for plane in range(planes))
         too_few = len(ends) < math.prod(page.chunked) and not page.is_final
         if too_few or max(ends) > tiff.filehandle.size:
-            raise cut_off
+            raise cut_off(path)
         count += planes
         yield shape, list(frames)
     if count < max(claimed, 1):
-        raise cut_off
+        raise cut_off(path)
 
 
 def _has_broken_link(tiff: Any) -> bool:
@@ -116,18 +123,3 @@ def _has_broken_link(tiff: Any) -> bool:
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     link = tiff.filehandle.read(tiff.tiff.offsetsize)
     return len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0] != 0
-
-
-def _claimed_frames(tiff: Any, path: Path) -> int:
-    page, axes = tiff.pages.first, []
-    if tiff.is_imagej:
-        axes = [tiff.imagej_metadata.get(name, 1) for name in ("frames", "slices", "channels")]
-        axes = axes if math.prod(axes) > 1 else [tiff.imagej_metadata.get("images", 1)]
-    elif page.shaped_description and page.samplesperpixel == 1:
-        shape = list(tifffile.tifffile.shaped_description_metadata(page.shaped_description)["shape"])
-        axes = shape[:-3] if shape[-1] == 1 and page.imagewidth > 1 else shape[:-2]
-    elif tiff.is_ome and page.samplesperpixel == 1:
-        axes = list(tiff.series[0].shape[:-2]) if not tiff.series[0].is_multifile else []
-    if sum(length > 1 for length in axes) > 1:
-        raise InputError(f"{path} has more than three axes: save each time point or channel as its own stack")
-    return math.prod(axes)

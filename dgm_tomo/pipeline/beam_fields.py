@@ -7,33 +7,48 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..files.contents import PROJECTIONS
 from ..files.frames import Frames
+from ..files.views import binned
 from ..prepare.fields import Combined, Fields, combined, drift_between
 from ..prepare.stacks import as_float32
-from .options import PROJECTIONS
 from .sinograms import Sinograms
 
 Series = list[Callable[[], np.ndarray]]  # reads each frame, as one row for each slice
 
 
 def beam_fields(
-    flats: Any, darks: Any, flats_after: Any, views_before: Sequence[int] | None, data: Sinograms
+    flats: Any,
+    darks: Any,
+    flats_after: Any,
+    views_before: Sequence[int] | None,
+    data: Sinograms,
+    factor: int = 1,
 ) -> tuple[np.ndarray | None, np.ndarray | None, Fields | None]:
-    """The mean flat, the mean dark, and the sound fields. `views_before` dates each of the `flats`."""
+    """The mean flat, the mean dark, and the sound fields. `views_before` dates each of the `flats`.
+
+    They are given for `data`, and returned for bins of `factor` pixels each way.
+    """
     if flats is None and flats_after is not None:
         raise InputError("--flats-after needs flats from before the scan too: give --flats")
     if flats is None and darks is None:
         return None, None, None
-    views, frames = data.shape[1], [] if flats is None else _series("flats", flats, data)
+
+    def series_of(name: str, given: Any) -> Series:
+        factors = min(factor, data.shape[0]), factor
+        reads = [] if given is None else _series(name, given, data)
+        return [lambda read=read: binned(read(), factors) for read in reads]  # type: ignore[misc]
+
+    views, frames = data.shape[1], series_of("flats", flats)
     dates = list(views_before or [0] * len(frames))
-    later = [] if flats_after is None else _series("flats after the scan", flats_after, data)
+    later = series_of("flats after the scan", flats_after)
     dated = zip(dates + [views] * len(later), frames + later, strict=True)
     series = {
         date: [read for _, read in group] for date, group in itertools.groupby(dated, lambda pair: pair[0])
     }
     sets = [_combined(own, is_flat=True) for own in series.values()]
     beam = float(np.nanpercentile(sets[0].sound, 90)) if sets and np.isfinite(sets[0].sound).any() else np.inf
-    dark = None if darks is None else _combined(_series("darks", darks, data), False, beam)
+    dark = None if darks is None else _combined(series_of("darks", darks), False, beam)
 
     sizes = np.array([len(own) for own in series.values()])
     firsts = np.cumsum(sizes) - sizes

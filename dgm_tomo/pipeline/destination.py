@@ -1,20 +1,47 @@
 """The names that a run writes, and the checks that it destroys nothing."""
 
+import json
 import shutil
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError
-from ..files.volumes import volume_kind
+from ..files.folders import TIFF_SUFFIXES
+from ..files.volumes import ZarrVolume, volume_kind
 
 
 class Destination:
-    def __init__(self, output: Path) -> None:
-        self.volume = output.absolute()
+    def __init__(self, output: Path, dtype: str = "float32") -> None:
+        self.volume, self._dtype = output.absolute(), dtype
         if self.volume.name in ("", ".."):
             raise InputError(f"the output {output} has no name of its own: give one, such as volume.tif")
         self.kind = volume_kind(self.volume)
-        self.report, self.preview = self.volume.with_suffix(".json"), self.volume.with_suffix(".png")
         self.workspace = self.volume.with_name(self.volume.name + ".partial")
+        # An integer volume is made at the end, when the range of all its slices is known.
+        self.solved_name = self.volume.name if dtype == "float32" else f"float32-{self.volume.name}"
+
+    @property
+    def report(self) -> Path:
+        """a.json for a.zarr, unless that is the report of a.tif: then a.zarr.json."""
+        short = self.volume.with_suffix(".json")
+        long = self.volume.with_name(f"{self.volume.stem}{self.volume.suffix or '.slices'}.json")
+        return long if _output_in(long) == self.volume.name or self._is_anothers(short) else short
+
+    @property
+    def preview(self) -> Path:
+        return self.report.with_suffix(".png")
+
+    def _is_anothers(self, report: Path) -> bool:
+        if not report.is_file():
+            return False
+        if named := _output_in(report):
+            return named != self.volume.name and report.with_name(named).exists()
+        # A report that does not name its volume belongs to the one that was written last.
+        volumes = [
+            path for end in ("", ".zarr", *TIFF_SUFFIXES) if (path := self.volume.with_suffix(end)).exists()
+        ]
+        return max(volumes, key=lambda path: path.stat().st_mtime, default=self.volume) != self.volume
 
     def require_apart_from(self, inputs: list[Path]) -> None:
         for path in (self.volume, self.report, self.preview, self.workspace):
@@ -35,7 +62,11 @@ class Destination:
             if not overwrite:
                 raise InputError(f"{path} exists: give --overwrite to replace it, or choose another name")
 
-    def require_space(self, needed: int) -> None:
+    def require_space(self, voxels: int, slices: int, done: int, other_bytes: int) -> None:
+        """`voxels` are those of one slice."""
+        final = np.dtype(self._dtype).itemsize * voxels * slices
+        needed = 4 * voxels * (slices - done) + other_bytes
+        needed += final * (self._dtype != "float32") + final // 7 * (self.kind is ZarrVolume)
         free = shutil.disk_usage(self.workspace).free
         if needed > free:
             raise InputError(
@@ -45,7 +76,15 @@ class Destination:
 
     def publish(self, folder: Path) -> None:
         """Move the finished files out of `folder`. The volume goes last, and vouches for the rest."""
+        moves = ("picture", self.preview), ("report", self.report), (self.volume.name, self.volume)
         if self.volume.is_dir():  # a rename cannot replace a folder
             self.volume.replace(folder / "replaced")
-        for path in (self.preview, self.report, self.volume):
-            (folder / path.name).replace(path)
+        for name, path in moves:
+            (folder / name).replace(path)
+
+
+def _output_in(report: Path) -> str | None:
+    try:
+        return Path(json.loads(report.read_text())["output"]).name
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

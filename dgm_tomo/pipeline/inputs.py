@@ -1,6 +1,7 @@
 """An input's files as a source: its layout, angles, geometry, flats and darks."""
 
 import dataclasses
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,26 +11,22 @@ import numpy as np
 
 from ..ct.settings import Settings
 from ..errors import InputError
-from ..files.folders import tiff_series
+from ..files.contents import HORIZONTAL, PROJECTIONS, Contents
+from ..files.formats import contents_of
 from ..files.frames import Frames
-from ..files.hdf5 import Contents, is_hdf5, read_hdf5
-from ..files.tiff import TiffFrames
-from ..files.volumes import unit_named
+from ..files.views import Shifted, Transposed, binned
 from ..prepare.counts import LINE_INTEGRALS
+from ..prepare.resampling import in_bins
 from ..prepare.stacks import as_float32, require_stack_shape
+from ..projectors.geometry import require_center
 from ..survey.source import Source, checked_weights
+from .arrangement import arrangement_of, mean_frame
 from .beam_fields import beam_fields
-from .layout import guess_layout
+from .guess import Guess
 from .options import Reading
-from .scan_geometry import angles_of, beam_of
+from .phase import with_phase_retrieved
+from .scan_geometry import Beam, angles_of, beam_of, binned_beam
 from .sinograms import Sinograms
-
-
-@dataclass(frozen=True)
-class Guess:
-    value: Any
-    basis: str
-    override: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,64 +37,115 @@ class Input:
     files: list[Path]  # all that is read
     guesses: dict[str, Guess]
     warnings: list[str]
+    values: str | None  # if the user or the format says so
+    may_reverse: bool  # whether the data have the last word on the sense of rotation
+
+    def reversed(self) -> "Input":
+        beam, before = self.source.geometry, self.guesses["reverse_angles"]
+        source = dataclasses.replace(self.source, geometry=dataclasses.replace(beam, angles=-beam.angles))
+        guess = Guess(not before.value, "that fits the data better", before.override)
+        return dataclasses.replace(self, source=source, guesses=self.guesses | {"reverse_angles": guess})
 
 
-def open_input(path: Path, reading: Reading) -> Input:
-    contents = _contents(path, reading)
+def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
+    datasets = reading.frames_dataset, reading.keys_dataset, reading.angles_dataset
+    contents = contents_of(path, datasets, wants_angles=reading.angles is None)
     angles = angles_of(reading, contents)
-    flats, darks, after = (_fields(name, reading, contents) for name in ("flats", "darks", "flats_after"))
+    fields = [_fields(name, reading, contents) for name in ("flats", "darks", "flats_after")]
+    files, dates = (
+        _files(reading, contents, fields),
+        contents.views_before_flats if reading.flats is None else None,
+    )
 
-    layout, basis = reading.layout or contents.layout, "given" if reading.layout else "the file's format"
-    if layout is None:
-        count = None if angles.listed is None else len(angles.listed)
-        layout, basis = guess_layout(contents.frames, count, flats)
-    guesses = {
-        "layout": Guess(layout, basis, "--layout"),
-        "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit"),
-    }
-    sinograms = Sinograms(contents.frames, layout)
-    count, views, columns = sinograms.shape
-    radians = angles.for_views(views)
-    require_stack_shape(sinograms.shape, len(radians), "the input")
-    geometry = beam_of(reading, contents, radians)
+    layout, axis = arrangement_of(reading, contents, angles, fields[0])
+    guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
+    guesses |= _recorded(reading, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
+    frames = contents.frames
+    if contents.shifts is not None and "motion" in settings.corrections.wanted:
+        frames = Shifted(frames, contents.shifts, mean_frame(fields[0], frames))
+        basis = "pixels at most, as the file records them"
+        guesses["view_shifts"] = Guess(
+            round(float(np.abs(contents.shifts).max()), 2), basis, "--correct auto,-motion"
+        )
+    if axis.value == HORIZONTAL:
+        frames, *fields = map(_transposed, (frames, *fields))
+    stored = Sinograms(frames, layout.value)
+    radians = angles.for_views(stored.shape[1])
+    require_stack_shape(stored.shape, len(radians), "the input")
 
-    dates = contents.views_before_flats if flats is contents.flats else None
-    flat, dark, sound = beam_fields(flats, darks, after, dates, sinograms)
-    chosen = reading.slice_range(count)
+    may_reverse = "reverse_angles" in guesses
+    is_reversed = contents.reversed_angles if may_reverse else reading.reverse_angles
+    described = beam_of(reading, contents, -radians if is_reversed else radians, _per_length(settings))
+    sinograms, beam = stored.binned(reading.bin), binned_beam(described.beam, reading.bin)
+    flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, reading.bin)
+    chosen = reading.slice_range(sinograms.shape[0])
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
-    weights = None if reading.weights is None else checked_weights(_image(reading.weights), (views, columns))
-    source = Source(sinograms.read, sinograms.shape, geometry, weights, flat, dark, sound)
+    source = Source(sinograms.read, sinograms.shape, beam, _weights(reading, stored), flat, dark, sound)
+    is_recorded = reading.middle_row is None and not isinstance(reading.angles, Beam)
+    source = dataclasses.replace(source, binning=reading.bin, level_is_given=not is_recorded)
 
-    files = [
-        name
-        for part in (contents.frames, flats, darks, after)
-        if isinstance(part, Frames)
-        for name in part.paths
-    ]
-    files += [
-        Path(name).absolute()
-        for name in (reading.angles, reading.weights)
-        if _is_path(name) and Path(name).exists()
-    ]
-    unit = unit_named(
-        reading.length_unit or (contents.length_unit if geometry.pixel_size == contents.pixel_size else None)
+    values, warnings = reading.values or contents.values, contents.warnings + described.warnings
+    guesses |= described.guesses
+    if reading.delta_beta:
+        phase = with_phase_retrieved(source, sinograms, values, described.unit, reading, settings)
+        source, sinograms, values = phase.source, phase.sinograms, phase.values
+        guesses, warnings = guesses | {"phase_filter": phase.guess}, warnings + phase.warnings
+    return Input(source, sinograms, described.unit, files, guesses, warnings, values, may_reverse)
+
+
+def _recorded(reading: Reading, contents: Contents) -> dict[str, Guess]:
+    guesses = {}
+    if reading.angles is None:
+        guesses["angles_from"] = Guess(contents.angle_source, "found with the frames", "--angles")
+    if (
+        contents.reversed_angles is not None
+        and reading.reverse_angles is None
+        and not isinstance(reading.angles, Beam)
+    ):
+        basis = "the maker's usual sense, which the data do not contradict"
+        guesses["reverse_angles"] = Guess(contents.reversed_angles, basis, "--[no-]reverse-angles")
+    if isinstance(contents.flats, float) and reading.flats is None and reading.values != LINE_INTEGRALS:
+        guesses["open_beam"] = Guess(contents.flats, "from the file", "--flats")
+    return guesses
+
+
+def _files(reading: Reading, contents: Contents, fields: list[Any]) -> list[Path]:
+    stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
+    lists = [Path(name).absolute() for name in (reading.angles, reading.weights) if _is_path(name)]
+    return (
+        [name for part in stacks for name in part.paths]
+        + contents.sidecars
+        + list(filter(Path.exists, lists))
     )
-    return Input(source, sinograms, unit, files, guesses, contents.warnings)
+
+
+def _per_length(settings: Settings) -> str:
+    """The flag of a given option that has a length in its unit, if any."""
+    has_floor = bool(np.any(np.isfinite(floor := np.array(settings.lower, float)) & (floor != 0)))
+    given = {"--lower": has_floor, "--upper": settings.upper is not None, "--thickness": settings.thickness}
+    given |= {
+        "--penalty-weight": settings.penalty_weight,
+        "the penalty": not isinstance(settings.penalty, str),
+    }
+    return next((flag for flag, is_given in given.items() if is_given), "")
+
+
+def _transposed(frames: Any) -> Any:
+    if isinstance(frames, Frames):
+        return Transposed(frames)
+    return np.swapaxes(frames, -1, -2) if np.ndim(frames) > 1 else frames
+
+
+def _weights(reading: Reading, stored: Sinograms) -> np.ndarray | None:
+    """A bin is trusted as far as its worst pixel."""
+    if reading.weights is None:
+        return None
+    return binned(checked_weights(_image(reading.weights), stored.shape[1:]), (reading.bin,), np.minimum)
 
 
 def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
-
-
-def _contents(source: Path, reading: Reading) -> Contents:
-    names = reading.frames_dataset, reading.keys_dataset, reading.angles_dataset
-    if is_hdf5(source):
-        return read_hdf5(source.absolute(), *names)
-    if any(names):
-        raise InputError(f"{source} is not an HDF5 file: leave the dataset names out")
-    paths, warnings = tiff_series(source)
-    return Contents(TiffFrames([path.absolute() for path in paths]), warnings=warnings)
 
 
 def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndarray | float | None:
@@ -106,7 +154,7 @@ def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndar
         return None if reading.values == LINE_INTEGRALS else getattr(contents, name, None)
     if not _is_path(given):
         return given
-    found = _contents(Path(given), Reading())
+    found = contents_of(Path(given))
     contents.warnings += found.warnings
     return getattr(found, name.removesuffix("_after")) or found.frames
 
@@ -114,15 +162,21 @@ def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndar
 def _image(value: Any) -> np.ndarray:
     if not _is_path(value):
         return value
-    frames = _contents(Path(value), Reading()).frames
+    frames = contents_of(Path(value)).frames
     pages = as_float32(frames.read(range(frames.shape[0]), range(frames.shape[1])))
     return pages[0] if len(pages) == 1 else pages
 
 
-def with_images(settings: Settings) -> tuple[Settings, list[Path]]:
-    """A support mask may be given as a file."""
-    if not _is_path(settings.support):
-        return settings, []
-    return dataclasses.replace(settings, support=_image(settings.support)), [
-        Path(settings.support).absolute()
-    ]
+def settings_for(opened: Input, settings: Settings) -> tuple[Settings, list[Path]]:
+    """With a support mask read from its file, and in terms of the binned detector. Also gives that file."""
+    files, factor = [], opened.source.binning
+    if _is_path(settings.support):
+        files = [Path(settings.support).absolute()]
+        settings = dataclasses.replace(settings, support=_image(settings.support))
+    if factor > 1 and settings.center is not None:
+        require_center(settings.center, opened.source.shape[-1] * factor)
+        settings = dataclasses.replace(settings, center=max(in_bins(settings.center, factor), 0))
+    if factor > 1 and settings.noise_level:
+        level = settings.noise_level / math.sqrt(opened.sinograms.averaged)
+        settings = dataclasses.replace(settings, noise_level=level)
+    return settings, files

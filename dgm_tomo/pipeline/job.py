@@ -1,7 +1,6 @@
-"""A plan carried out: solve what is left, and publish."""
+"""A plan carried out: solve what is left."""
 
 import dataclasses
-import json
 import logging
 import math
 import threading
@@ -13,7 +12,6 @@ import numpy as np
 from ..cone.slabs import THINNEST
 from ..ct.scan import Scan
 from ..errors import warn
-from ..files.preview import draw_preview
 from ..projectors.geometry import is_3d
 from ..survey.source import Source
 from ..survey.survey import in_slabs, with_guide
@@ -25,7 +23,7 @@ from .destination import Destination
 from .flow import run_blocks
 from .on_disk import OnDisk
 from .plan import Plan
-from .resuming import require_free, volume_in
+from .resuming import volume_in
 from .workspace import PREVIEW, Workspace
 
 log = logging.getLogger("dgm_tomo")
@@ -138,9 +136,7 @@ def _ready_to_write(
     unpack = sinograms.needs_unpacking and work.reads_often
     copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
-    destination.require_space(
-        (len(plan.slices) - done) * 4 * plan.survey.size**2 + copy_bytes + work.scratch_bytes
-    )
+    destination.require_space(plan.survey.size**2, len(plan.slices), done, copy_bytes + work.scratch_bytes)
     for line in plan.in_words():
         log.info(line)
     for message in plan.warnings + work.warnings:
@@ -153,7 +149,7 @@ def _ready_to_write(
         log.info("Resuming: %d of %d slices are done", done, len(plan.slices))
     if not unpack:
         return source
-    log.info("Unpacking the compressed projections, once")
+    log.info("Making a working copy of the projections, so that each is decoded and prepared once")
     return dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
 
 
@@ -161,20 +157,6 @@ def _shown(plan: Plan, workspace: Workspace, blocks: list[Block]) -> int:
     """A resumed run may have passed the plan's slice while it meant to show another."""
     left = [row for block in blocks for row in block.wanted]
     return plan.shown if plan.shown in left or not left or (workspace.folder / PREVIEW).exists() else left[0]
-
-
-def publish(report: dict[str, Any], destination: Destination, workspace: Workspace) -> None:
-    (workspace.folder / destination.report.name).write_text(json.dumps(report, indent=1) + "\n")
-    with np.load(workspace.folder / PREVIEW) as kept:
-        arrays = kept["image"], kept["residual"], kept["residuals"]
-        draw_preview(
-            workspace.folder / destination.preview.name, str(kept["title"]), *arrays, float(kept["target"])
-        )
-    require_free(destination, workspace)
-    assert workspace.state
-    workspace.state["publishing"] = True
-    workspace.commit()
-    destination.publish(workspace.folder)
 
 
 def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> Callable[[int], None]:

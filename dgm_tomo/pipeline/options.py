@@ -1,21 +1,25 @@
-"""The options that say how to read an input, checked once."""
+"""The options that say how to read an input and to store its volume, checked once."""
 
+import builtins
 import dataclasses
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from ..ct.settings import Settings
-from ..errors import InputError
-from ..files.volumes import UNITS, unit_named
+from ..errors import InputError, require_count, require_number
+from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL
+from ..files.units import UNITS, unit_named
 from ..prepare.counts import INTENSITIES, LINE_INTEGRALS
 
-SINOGRAMS, PROJECTIONS = "sinograms", "projections"
 _CHOICES = {
     "angle_unit": ("deg", "rad"),
     "values": (LINE_INTEGRALS, INTENSITIES),
     "layout": (SINOGRAMS, PROJECTIONS),
     "geometry": ("parallel", "fan", "cone"),
+    "axis": (VERTICAL, HORIZONTAL),
+    "dtype": ("float32", "uint16", "uint8"),
 }
 
 
@@ -26,7 +30,7 @@ class Reading:
     angles: Any = None
     include_end: bool = False
     angle_unit: str | None = None
-    reverse_angles: bool = False
+    reverse_angles: bool | None = None
     flats: Any = None
     darks: Any = None
     weights: Any = None
@@ -45,8 +49,17 @@ class Reading:
     keys_dataset: str | None = None
     angles_dataset: str | None = None
     flats_after: Any = None
+    axis: str | None = None
+    bin: int = 1
+    delta_beta: float | None = None
+    energy: float | None = None
+    propagation_distance: float | None = None
+    dtype: Any = "float32"
+    range: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "dtype", getattr(self.dtype, "__name__", str(self.dtype or "float32")))
+        object.__setattr__(self, "range", None if self.range is None else _ends_of(self.range))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name} must be {' or '.join(choices)}; got {getattr(self, name)!r}")
@@ -56,8 +69,20 @@ class Reading:
             f is not None for f in (self.flats, self.darks, self.flats_after)
         ):
             raise InputError("flats and darks belong to intensities: leave them out, or leave out --values")
+        require_count("bin", self.bin)
+        if self.axis == HORIZONTAL and self.layout == SINOGRAMS:
+            raise InputError("--axis says how the axis lies in a projection: leave it out for sinograms")
+        if self.range and self.dtype == "float32":
+            raise InputError(
+                "--range scales an integer volume: give --dtype uint16 or uint8, or leave it out"
+            )
+        for name in "delta_beta", "energy", "propagation_distance":
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), above=0)
+                if not (self.delta_beta and self.energy):
+                    raise InputError("phase retrieval needs --delta-beta and --energy, in keV: give both")
 
-    def slice_range(self, count: int) -> range:
+    def slice_range(self, count: int) -> builtins.range:
         chosen = self.slices
         if isinstance(chosen, str) and (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?", chosen.strip())):
             chosen = [None if end is None else int(end) for end in match.groups()]
@@ -69,8 +94,19 @@ class Reading:
             raise InputError(f"--slices takes A:B, which leaves B out, such as 10:12; got {self.slices!r}")
         selected = range(count)[chosen.start : chosen.stop]
         if not selected or (chosen.stop or 0) > count:
-            raise InputError(f"--slices {self.slices} does not lie within the input's slices, 0:{count}")
+            raise InputError(f"--slices {self.slices} does not lie within the volume's slices, 0:{count}")
         return selected
+
+
+def _ends_of(given: Any) -> str:
+    """As LOW:HIGH, which the report can hold."""
+    try:
+        low, high = map(float, given.split(":") if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"--range takes LOW:HIGH, with LOW below HIGH, such as 0:0.05; got {given!r}")
+    return f"{low!r}:{high!r}"
 
 
 def split_options(options: dict[str, Any]) -> tuple[Reading, Settings]:

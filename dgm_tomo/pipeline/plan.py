@@ -7,17 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from ..cone.slabs import coverage_in_words, fully_seen
+from ..correct.direction import REVERSED
 from ..ct.known import Material, Sheet
 from ..ct.settings import Settings
 from ..errors import InputError
 from ..machine import require_memory, usable_memory
 from ..prepare.outline import HULL, NONE
+from ..prepare.resampling import unbinned
 from ..projectors.backends import choose_backend
 from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, is_3d
 from ..survey.source import Source
 from ..survey.survey import Survey, survey
 from .capacity import coupled_if_it_fits, free_bytes
-from .inputs import Guess, Input, open_input, with_images
+from .guess import GIVEN, Guess
+from .inputs import Input, open_input, settings_for
 from .options import Reading
 
 
@@ -25,7 +28,7 @@ from .options import Reading
 class Plan:
     input: Input
     slices: range
-    settings: Settings  # as given, with any mask read from its file
+    settings: Settings  # as given, with any mask read from its file, and for the binned detector
     survey: Survey
 
     @property
@@ -44,8 +47,13 @@ class Plan:
 
     @property
     def guesses(self) -> dict[str, Guess]:
-        own = _guesses_of(self.survey, self.settings) | _guesses_of_cone(self.survey, self.input.source)
-        return self.input.guesses | own
+        own = _guesses_of(self.survey, self.settings, self.center)
+        return self.input.guesses | own | _guesses_of_cone(self.survey, self.input.source)
+
+    @property
+    def center(self) -> float:
+        """As a column of the input."""
+        return unbinned(self.survey.center, self.input.source.binning)
 
     @property
     def fully_seen(self) -> range | None:
@@ -62,8 +70,9 @@ class Plan:
     def in_words(self) -> list[str]:
         slices, (_, views, columns) = len(self.slices), self.input.source.shape
         degrees, size = np.degrees(self.geometry.angles), self.survey.size
+        binning = f", after --bin {factor}" if (factor := self.input.source.binning) > 1 else ""
         lines = {
-            "input": f"{slices} x {views} x {columns} (slices x views x columns)",
+            "input": f"{slices} x {views} x {columns} (slices x views x columns){binning}",
             "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
             "geometry": _beam_in_words(self.geometry),
             "back end": self.backend,
@@ -73,13 +82,13 @@ class Plan:
             lines["cone"] = coverage_in_words(seen)
         for name, guess in self.guesses.items():
             value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value
-            why = "given" if guess.basis == "given" else f"{guess.basis}; override: {guess.override}"
+            why = GIVEN if guess.basis == GIVEN else f"{guess.basis}; override: {guess.override}"
             lines[name.replace("_", " ")] = f"{value} ({why})"
         corrections = [
             (made.name, f"{made.description} (undo: --correct auto,-{made.name})")
             for made in self.survey.corrections
         ]
-        return [f"{name:<17}{text}".rstrip() for name, text in [*lines.items(), *corrections]]
+        return [f"{name:<17} {text}".rstrip() for name, text in [*lines.items(), *corrections]]
 
 
 def _beam_in_words(beam: Geometry) -> str:
@@ -93,20 +102,27 @@ def _beam_in_words(beam: Geometry) -> str:
 
 
 def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: float | None = None) -> Plan:
-    opened = open_input(path, reading)
+    opened = open_input(path, reading, settings)
     count, views, columns = opened.source.shape
     slices = reading.slice_range(count)
     choose_backend(opened.source.geometry, settings.backend)
     require_memory(4 * 24 * views * columns, usable_memory(), "looking at a few slices", "bin the input")
-    settings, masks = with_images(settings)
+    settings, masks = settings_for(opened, settings)
     opened = dataclasses.replace(opened, files=opened.files + masks)
-    try:
-        found = survey_of(opened, reading, settings, memory=free_bytes(max_memory) / 2)
-    except InputError:
-        if len(slices) == count:
-            raise
-        # There is no whole run to agree with, and the chosen rows may be the sound ones.
-        found = survey_of(opened, reading, settings, slices, free_bytes(max_memory) / 2)
+
+    def surveyed(opened: Input) -> Survey:
+        try:
+            return survey_of(opened, reading, settings, memory=free_bytes(max_memory) / 2)
+        except InputError:
+            if len(slices) == count:
+                raise
+            # There is no whole run to agree with, and the chosen rows may be the sound ones.
+            return survey_of(opened, reading, settings, slices, free_bytes(max_memory) / 2)
+
+    found = surveyed(opened)
+    if opened.may_reverse and REVERSED in found.warnings:
+        opened = opened.reversed()
+        found = surveyed(opened)
     found = coupled_if_it_fits(found, opened.source, settings, free_bytes(max_memory))
     return Plan(opened, slices, settings, found)
 
@@ -114,21 +130,25 @@ def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: floa
 def survey_of(
     opened: Input, reading: Reading, settings: Settings, among: range | None = None, memory: float = np.inf
 ) -> Survey:
-    return survey(
-        opened.source, settings, reading.values, reading.subtract_air, reading.remove_stripes, among, memory
+    found = survey(
+        opened.source, settings, opened.values, reading.subtract_air, reading.remove_stripes, among, memory
     )
+    if opened.values == reading.values:
+        return found
+    basis = "as the files' format or their look says" if reading.delta_beta else "the file's format"
+    return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))
 
 
-def _guesses_of(found: Survey, given: Settings) -> dict[str, Guess]:
+def _guesses_of(found: Survey, given: Settings, center: float) -> dict[str, Guess]:
     def basis(option: object, otherwise: str) -> str:
-        return otherwise if option is None else "given"
+        return otherwise if option is None else GIVEN
 
     searched = "found from the data" if found.center_found else "the middle, as the data do not show it"
     air = found.conversion.air
     return {
         "values": Guess(found.conversion.values, found.conversion.basis, "--values"),
         **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
-        "center": Guess(found.center, basis(given.center, searched), "--center"),
+        "center": Guess(center, basis(given.center, searched), "--center"),
         "truncated": Guess(
             found.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
         ),
@@ -146,13 +166,13 @@ def _guesses_of(found: Survey, given: Settings) -> dict[str, Guess]:
 def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
     if not isinstance(beam := source.geometry, ConeBeam):
         return {}
-    if beam.middle_row is not None:
-        row, basis = beam.middle_row, "given"
-    elif found.middle_row is not None:
+    if found.middle_row is not None:
         row, basis = found.middle_row, "found from the data"
+    elif beam.middle_row is not None:
+        row, basis = beam.middle_row, GIVEN if source.level_is_given else "from the file"
     else:
         row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
-    return {"middle_row": Guess(row, basis, "--middle-row")}
+    return {"middle_row": Guess(unbinned(row, source.binning), basis, "--middle-row")}
 
 
 def _guesses_of_material(material: Material | None) -> dict[str, Guess]:

@@ -9,10 +9,11 @@ from typing import Any
 from ..errors import require_count, warn
 from . import cluster, report
 from .destination import Destination
-from .job import publish, solve_what_is_left
+from .job import solve_what_is_left
 from .options import bytes_from, split_options
 from .plan import make_plan
-from .resuming import begin_or_resume, is_published
+from .publishing import publish
+from .resuming import begin_or_resume, is_published, volume_in
 from .workspace import Workspace
 
 
@@ -35,11 +36,12 @@ def reconstruct_file(
     Parameters
     ----------
     input
-        A TIFF stack, a folder or glob of TIFF files, or an HDF5 file.
+        A TIFF stack, a folder or glob of TIFF files, an HDF5 or MRC file, or a scanner's .xtekct, .txrm
+        or .log.
     output
         A name ending in .tif or .zarr, or one with no suffix for a folder of slices.
     angles
-        Radians, a geometry, an angle file's path, or "START:STOP" in degrees. HDF5 files have their own.
+        Radians, a geometry, an angle file's path, or "START:STOP" in degrees. By default the input's own.
     overwrite, resume
         Replace an existing output; continue an interrupted run.
     scheduler, client
@@ -50,7 +52,8 @@ def reconstruct_file(
         Called with the number of finished slices and their total, from any thread.
     **options
         Those of `reconstruct`, and every other flag of `dgm-tomo reconstruct` with underscores for
-        hyphens: `flats`, `darks`, `values`, `layout`, `slices`, `remove_stripes`, `geometry` and so on.
+        hyphens: `flats`, `darks`, `values`, `layout`, `slices`, `remove_stripes`, `geometry`, `axis`, `bin`,
+        `dtype`, `range` ("LOW:HIGH" or a pair), `delta_beta` and so on.
         `flats`, `flats_after`, `darks`, `support` and `weights` are paths or arrays; `weights` is
         (angles, columns). `correct` is "auto" by default.
 
@@ -63,7 +66,7 @@ def reconstruct_file(
     if slab_size is not None:
         require_count("slab_size", slab_size)
     memory = None if max_memory is None else bytes_from(max_memory)
-    source, destination = Path(input), Destination(Path(output))
+    source, destination = Path(input), Destination(Path(output), reading.dtype)
     destination.require_apart_from([source])
     if not resume:
         destination.require_free(overwrite)
@@ -80,7 +83,7 @@ def reconstruct_file(
         records = workspace.finished()[1]
         result = report.report_of(source, plan, reading, settings, records)
         result["warnings"] += doubts
-        publish(result, destination, workspace)
+        publish(result, volume_in(workspace, destination, plan), reading, destination, workspace)
     for message in report.slice_warnings(records):
         warn(message)
     return result

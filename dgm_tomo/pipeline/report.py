@@ -40,7 +40,8 @@ def described(value: Any) -> Any:
 
 
 def _options(options: Reading | Settings) -> dict[str, Any]:
-    return {field.name: described(getattr(options, field.name)) for field in dataclasses.fields(options)}
+    values = {field.name: described(getattr(options, field.name)) for field in dataclasses.fields(options)}
+    return values | ({"reverse_angles": bool(options.reverse_angles)} if isinstance(options, Reading) else {})
 
 
 def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, Any]:
@@ -104,7 +105,7 @@ def report_of(
         "shape": [len(plan.slices), size, size],
         "voxel_size": plan.geometry.voxel_size,
         "length_unit": plan.input.unit,
-        "center": plan.survey.center,
+        "center": plan.center,
         **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
         "backend": plan.backend,
         "settings": _options(reading) | _options(settings),

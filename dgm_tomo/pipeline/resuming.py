@@ -1,9 +1,11 @@
 """Begin a run in its workspace, or take up the one that is there."""
 
 import dataclasses
+from typing import Any
 
 from ..ct.settings import Settings
 from ..errors import InputError
+from ..files.units import unit_named
 from ..files.volumes import Volume
 from ..survey.survey import Survey
 from .destination import Destination
@@ -40,6 +42,7 @@ def begin_or_resume(
             f"{destination.workspace} holds an unfinished run: give --resume to continue it, "
             "or --overwrite to start again"
         )
+    plan = _with_its_scale(plan, state["identity"], given[0])
     if "survey" in state:
         kept = Survey.from_json(state["survey"])
     else:  # such a run sampled only the chosen slices, and stored only the centre and the size
@@ -55,18 +58,37 @@ def begin_or_resume(
 
 
 def volume_in(workspace: Workspace, destination: Destination, plan: Plan) -> Volume:
-    path = workspace.folder / destination.volume.name
+    path = workspace.folder / destination.solved_name
     return destination.kind(path, plan.slices, plan.survey.size, plan.geometry.voxel_size, plan.input.unit)
 
 
 def is_published(destination: Destination, workspace: Workspace) -> bool:
     """Whether a run was killed between publishing and tidying up."""
-    path = workspace.folder / destination.volume.name
-    if path.exists():
-        return False
-    if not (destination.report.exists() and workspace.state and workspace.state.get("publishing")):
+    is_moved = not (workspace.folder / destination.volume.name).exists()
+    if is_moved and destination.report.exists() and workspace.state and workspace.state.get("publishing"):
+        return True
+    if not (path := workspace.folder / destination.solved_name).exists():
         raise InputError(f"{path} is gone: start again with --overwrite and without --resume")
-    return True
+    return False
+
+
+def _with_its_scale(plan: Plan, identity: dict[str, Any], reading: Reading) -> Plan:
+    """A run that began before pixel sizes were read as they are now goes on with the one that it had."""
+    size = identity["geometry"].get("pixel_size")
+    if (
+        "bin" in identity
+        or "pixel_size" not in plan.guesses
+        or size in (None, plan.guesses["pixel_size"].value)
+    ):
+        return plan
+    beam = dataclasses.replace(plan.geometry, pixel_size=size)
+    opened = dataclasses.replace(
+        plan.input,
+        source=dataclasses.replace(plan.input.source, geometry=beam),
+        unit=unit_named(reading.length_unit),
+        guesses={name: guess for name, guess in plan.input.guesses.items() if name != "pixel_size"},
+    )
+    return dataclasses.replace(plan, input=opened)
 
 
 def require_free(destination: Destination, workspace: Workspace) -> None:

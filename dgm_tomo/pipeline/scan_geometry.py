@@ -1,5 +1,6 @@
 """The angles and the geometry of an input, from its options and from what the file says."""
 
+import dataclasses
 import os
 import re
 from dataclasses import dataclass
@@ -10,8 +11,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..files.angle_lists import read_angles
-from ..files.hdf5 import Contents
-from ..projectors.geometry import ConeBeam, DivergentBeam, FanBeam, ParallelBeam
+from ..files.contents import Contents
+from ..files.units import converted, unit_named
+from ..prepare.resampling import in_bins
+from ..projectors.geometry import ConeBeam, FanBeam, ParallelBeam
+from .guess import Guess
 from .options import Reading
 
 Beam = ParallelBeam | FanBeam | ConeBeam
@@ -78,38 +82,79 @@ def _in_radians(values: np.ndarray, named: str | None, given: str | None, source
     return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
 
 
-def beam_of(reading: Reading, contents: Contents, angles: np.ndarray) -> Beam:
-    flags: tuple[Any, ...] = (
-        reading.geometry,
-        reading.source_distance,
-        reading.detector_distance,
-        reading.pixel_size,
-        reading.middle_row,
-    )
-    if isinstance(beam := reading.angles, Beam):
-        if any(flag is not None for flag in flags):
-            raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")
-        kind = {ParallelBeam: "parallel", FanBeam: "fan", ConeBeam: "cone"}[type(beam)]
-        distances = (
-            (beam.source_distance, beam.detector_distance)
-            if isinstance(beam, DivergentBeam)
-            else (None, None)
-        )
-        flags = kind, *distances, beam.pixel_size, getattr(beam, "middle_row", None)
-    kind, source, detector, pixel_size, middle_row = flags[0] or "parallel", *flags[1:]
-    pixel_size = contents.pixel_size if pixel_size is None else pixel_size
-    angles = -angles if reading.reverse_angles else angles
-    if middle_row is not None and kind != "cone":
+@dataclass(frozen=True)
+class Described:
+    """A beam, the unit of its lengths, and what of it the file gave."""
+
+    beam: Beam
+    unit: str | None
+    guesses: dict[str, Guess]
+    warnings: list[str]
+
+
+def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
+    """`counts_pixels` names a given option whose unit an image's scale would change."""
+    given = _given(reading)
+    kind = given["geometry"] or ("cone" if contents.cone else "parallel")
+    if given["middle_row"] is not None and kind != "cone":
         raise InputError("--middle-row applies only to --geometry cone: leave it out")
+    if kind == "parallel" and not (given["source_distance"] is None and given["detector_distance"] is None):
+        raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
+    unit, warnings = unit_named(reading.length_unit), []
+    recorded = {
+        name: converted(value, contents.length_unit, unit) for name, value in _lengths(contents, kind).items()
+    }
+    if contents.is_only_a_scale and recorded and given["pixel_size"] is None:
+        doubt = "it may be the sample's and not the detector's" if kind != "parallel" else ""
+        if doubt := doubt or f"{counts_pixels} may be meant per pixel" * bool(counts_pixels and not unit):
+            size, recorded = f"{contents.pixel_size:g} {contents.length_unit}", {}
+            warnings = [
+                f"the file's pixel size, {size}, is not used, as {doubt}: "
+                "give --pixel-size, or 1 to count pixels"
+            ]
+    used = {name: value for name, value in recorded.items() if given[name] in (None, value)}
+    unit = unit or (contents.length_unit if used else None)
+    guesses = {
+        name: Guess(value, f"from the file, in {unit or 'no known unit'}", f"--{name.replace('_', '-')}")
+        for name, value in used.items()
+    }
+    own = given | used
+    pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
     if kind == "parallel":
-        if source is not None or detector is not None:
-            raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
-        return ParallelBeam(angles, 1.0 if pixel_size is None else pixel_size)
-    if source is None or detector is None:
+        return Described(ParallelBeam(angles, pixel_size), unit, guesses, warnings)
+    if None in (distances := (own["source_distance"], own["detector_distance"])):
         raise InputError(
             f"--geometry {kind} needs --source-distance and --detector-distance, in the unit of --pixel-size"
         )
-    pixel_size = 1.0 if pixel_size is None else pixel_size
     if kind == "fan":
-        return FanBeam(angles, source, detector, pixel_size)
-    return ConeBeam(angles, source, detector, pixel_size, middle_row)
+        return Described(FanBeam(angles, *distances, pixel_size), unit, guesses, warnings)
+    row = contents.cone.middle_row if own["middle_row"] is None and contents.cone else own["middle_row"]
+    return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, warnings)
+
+
+def _given(reading: Reading) -> dict[str, Any]:
+    names = "source_distance", "detector_distance", "pixel_size", "middle_row"
+    flags = {name: getattr(reading, name) for name in ("geometry", *names)}
+    if not isinstance(beam := reading.angles, Beam):
+        return flags
+    if any(flag is not None for flag in flags.values()):
+        raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")
+    kind = {ParallelBeam: "parallel", FanBeam: "fan", ConeBeam: "cone"}[type(beam)]
+    return {"geometry": kind, **{name: getattr(beam, name, None) for name in names}}
+
+
+def _lengths(contents: Contents, kind: str) -> dict[str, float]:
+    """Those that the file records, as that kind of beam takes them."""
+    size, cone = contents.pixel_size, contents.cone
+    if cone and size and kind == "parallel":
+        return {"pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)}
+    lengths = {"pixel_size": size}
+    if cone and kind != "parallel":
+        lengths |= {"source_distance": cone.source_distance, "detector_distance": cone.detector_distance}
+    return {name: value for name, value in lengths.items() if value is not None}
+
+
+def binned_beam(beam: Beam, factor: int) -> Beam:
+    if isinstance(beam, ConeBeam) and beam.middle_row is not None:
+        beam = dataclasses.replace(beam, middle_row=in_bins(beam.middle_row, factor))
+    return dataclasses.replace(beam, pixel_size=beam.pixel_size * factor)

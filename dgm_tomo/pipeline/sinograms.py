@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from ..errors import InputError
+from ..files.contents import PROJECTIONS
 from ..files.frames import Frames, Indices
 from ..files.tiff import TiffFrames
+from ..files.views import Binned
 from ..files.volumes import flush_to_disk
-from .options import PROJECTIONS
+from ..prepare.stacks import FEWEST_COLUMNS
 
 _BLOCK_BYTES = 2**26
 
@@ -20,6 +23,7 @@ class Sinograms:
     frames: Frames
     layout: str
     first: int = 0  # the input's slice with which `frames` begins
+    averaged: int = 1  # of the input's pixels in each value
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -30,8 +34,20 @@ class Sinograms:
     def slice_bytes(self) -> int:
         return self.shape[1] * self.shape[2] * self.frames.dtype.itemsize
 
-    def read(self, slices: Indices) -> np.ndarray:
-        slices, views = [k - self.first for k in slices], range(self.shape[1])
+    def binned(self, factor: int) -> "Sinograms":
+        if factor == 1:
+            return self
+        rows, _, columns = self.shape
+        if columns // factor < FEWEST_COLUMNS:
+            raise InputError(
+                f"--bin {factor} leaves under {FEWEST_COLUMNS} of the {columns} columns: give less"
+            )
+        high = min(factor, rows)
+        factors = (1, high, factor) if self.layout == PROJECTIONS else (high, 1, factor)
+        return Sinograms(Binned(self.frames, factors), self.layout, averaged=high * factor)
+
+    def read(self, slices: Indices, views: Indices | None = None) -> np.ndarray:
+        slices, views = [k - self.first for k in slices], range(self.shape[1]) if views is None else views
         if self.layout == PROJECTIONS:
             return self.frames.read(views, slices).swapaxes(0, 1)
         return self.frames.read(slices, views)

@@ -42,3 +42,12 @@ def between_rows(row: Callable[[int], np.ndarray], count: int, places: np.ndarra
         part = tuple(slice(used[0], used[-1] + 1) if n > 1 else slice(None) for n in places.shape)
         total[part] += row(index)[part] * share[part]
     return total
+
+
+def in_bins(index: float, factor: float) -> float:
+    """Where a place on the detector lies once `factor` pixels are one."""
+    return index if factor == 1 else (index + 0.5) / factor - 0.5
+
+
+def unbinned(index: float, factor: int) -> float:
+    return index if factor == 1 else (index + 0.5) * factor - 0.5

@@ -10,7 +10,7 @@ from ..limits import MAX_SIDE, MAX_VIEWS
 from ..solver.arrays import to_host
 
 _SAMPLES = 5
-_FEWEST_COLUMNS = 8
+FEWEST_COLUMNS = 8
 _LARGEST = 1e15  # beyond this a value is a fill value, and its square would overflow
 
 
@@ -28,10 +28,10 @@ def checked_stack(sinograms: Any, views: int | None = None, name: str = "sinogra
 
 
 def require_stack_shape(shape: tuple[int, ...], views: int | None, name: str) -> None:
-    if len(shape) not in (2, 3) or 0 in shape or shape[-1] < _FEWEST_COLUMNS:
+    if len(shape) not in (2, 3) or 0 in shape or shape[-1] < FEWEST_COLUMNS:
         raise InputError(
             f"expected {name} to be (slices, angles, columns) or (angles, columns), "
-            f"with at least {_FEWEST_COLUMNS} columns; got {shape}"
+            f"with at least {FEWEST_COLUMNS} columns; got {shape}"
         )
     if shape[-1] > MAX_SIDE or shape[-2] > MAX_VIEWS:
         raise InputError(

@@ -28,6 +28,9 @@ class Source:
     first_row: int = 0  # of the flats, the darks, and weights that differ from row to row
     projector: Projector | None = None  # the user's own, whose grid is then the only one
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
+    binning: int = 1  # by which messages turn a column or a row into the input's
+    smoothing: float = 0.0  # the length of the phase filter that the rows have been through
+    level_is_given: bool = True  # or else a cone's middle row is only recorded, and yields to the data
 
     def _part(self, rows: range) -> slice:
         return slice(rows.start - self.first_row, rows.stop - self.first_row)

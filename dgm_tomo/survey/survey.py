@@ -22,6 +22,7 @@ from ..prepare.air import FAINT
 from ..prepare.arcs import require_radians
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
+from ..prepare.resampling import unbinned
 from ..projectors.geometry import ConeBeam, VectorBeam, is_3d, require_center
 from .conversion import Conversion
 from .coupling import coupling_for
@@ -93,7 +94,7 @@ class Survey:
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
-        briefing = Briefing(self.contrast, mended, self.explained)
+        briefing = Briefing(self.contrast, mended, self.explained, source.smoothing)
         return Scan(geometry, shape, settings, source.projector, briefing, self.material, self.sheet)
 
 
@@ -114,8 +115,16 @@ def survey(
     doubts = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
     sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
+    reading = source.sound_fields, sorted(sampler.stored), sampler.rows
     evidence = Evidence(
-        geometry, source.shape, settings, source.sound_fields, sorted(sampler.stored), sampler.rows, pilots
+        geometry,
+        source.shape,
+        settings,
+        *reading,
+        pilots,
+        source.binning,
+        source.smoothing,
+        source.level_is_given,
     )
     if all(np.isnan(row.values).all() for row in evidence.samples.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
@@ -230,5 +239,6 @@ def _of_center(evidence: Evidence) -> list[str]:
     if given is None and found is None and not isinstance(evidence.geometry, VectorBeam):
         return [NO_CENTER]
     if given is not None and found is not None and abs(found - given) > 1.5 + evidence.shape[-1] / 500:
+        found, given = (unbinned(column, evidence.binning) for column in (found, given))
         return [f"the data put the centre at {found:.1f}, not at {given:g}: check --center"]
     return []

@@ -115,3 +115,12 @@ def test_a_quick_look_that_misses_the_air_gives_the_whole_runs_slices(run):
         "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff"
     )
     np.testing.assert_array_equal(run(f"{line} --slices 60:62")[0], run(line)[0][60:62])
+
+
+def test_the_needle_comes_out_upright_with_flat_sharp_layers(run):
+    volume, report = run("@needle/projections.tif --angles -90:90 --include-end")
+    assert report["guesses"]["axis"]["value"] == "horizontal"
+    assert [made["name"] for made in report["corrections"]] == ["tilt", "motion"]
+    left, right = (volume[14:42, 29:35, part].mean(axis=(1, 2)) for part in (slice(27, 30), slice(34, 37)))
+    assert np.corrcoef(left, right)[0, 1] > 0.7
+    assert np.percentile(left, 15) < 0.8 * np.percentile(left, 85)

@@ -41,7 +41,9 @@ def raw(thing=ROD, scanner=SCANNER, **faults):
 def solved(scan, **options):
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("dgm_tomo.pipeline.job.draw_preview", lambda path, *_: path.touch()),  # half of the time
+        mock.patch(
+            "dgm_tomo.pipeline.publishing.draw_preview", lambda path, *_: path.touch()
+        ),  # half of the time
         warnings.catch_warnings(action="ignore", category=dt.DgmWarning),
     ):
         output = Path(folder) / "volume.tif"

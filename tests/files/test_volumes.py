@@ -13,7 +13,9 @@ def filled(path):
     volume.create()
     for k in 2, 0, 1:
         volume.write(5 + k, IMAGES[k])
+    volume.finish()
     assert volume.is_one(path)
+    np.testing.assert_array_equal(volume.read(6), IMAGES[1])
     return path
 
 

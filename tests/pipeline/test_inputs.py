@@ -44,12 +44,15 @@ def test_either_layout_is_recognised(run, tmp_path, expected, layout, angles):
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2)])
 def test_a_square_stack_is_told_by_its_data(tmp_path, axes):
     from dgm_tomo.pipeline.layout import guess_layout
+    from dgm_tomo.pipeline.scan_geometry import Angles
 
     rays = phantoms.cone_rays(ANGLES[::4], 45, 48, source=1e6)
     data = phantoms.photon_noise(SCALE * phantoms.asymmetric_3d(48, 45).integrals(rays, 1), 1e4)
     for values in data, np.exp(-data):
         frames = TiffFrames([write(tmp_path / "a.tif", values.transpose(axes))])
-        assert guess_layout(frames, 45, None)[0] == ("projections" if axes[0] else "sinograms")
+        assert guess_layout(frames, Angles(ANGLES[::4], None, "rad", ""), None)[0] == (
+            "projections" if axes[0] else "sinograms"
+        )
 
 
 def test_what_the_data_do_not_decide_is_refused_with_its_flag(run, tmp_path):

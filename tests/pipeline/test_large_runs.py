@@ -120,7 +120,7 @@ def test_a_run_that_dies_while_publishing_can_be_resumed(paths, expected, monkey
     real = Destination.publish
 
     def die(self, folder):
-        real(self, folder) if moved else (folder / self.report.name).replace(self.report)
+        real(self, folder) if moved else (folder / "report").replace(self.report)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

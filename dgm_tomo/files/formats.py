@@ -1,0 +1,92 @@
+"""Which reader a path needs."""
+
+import glob
+from collections import Counter
+from pathlib import Path
+
+from ..errors import InputError
+from . import mrc, nikon, skyscan, zeiss
+from .contents import Contents
+from .folders import TIFF_SUFFIXES
+from .frames import reading
+from .hdf5 import is_hdf5, read_hdf5
+from .tiff import read_tiff
+
+_BY_FIJI = "open it in Fiji, and save it as a 16- or 32-bit grey TIFF stack"
+_BY_MATLAB = "load it with scipy.io.loadmat (h5py for version 7.3), and save it with tifffile.imwrite"
+_BY_ROSETTA = "save it as TIFF or MRC from DigitalMicrograph, or through Fiji or RosettaSciIO"
+# The name, its suffixes, how its files begin, and the way to convert it.
+_FOREIGN = (
+    ("Gatan DM3", (".dm3",), b"\0\0\0\3", _BY_ROSETTA),
+    ("Gatan DM4", (".dm4",), b"\0\0\0\4", _BY_ROSETTA),
+    ("MATLAB MAT", (".mat",), b"MATLAB 5", _BY_MATLAB),
+    ("JPEG", (".jpg", ".jpeg"), b"\xff\xd8\xff", f"it has lost detail, so find the originals, or {_BY_FIJI}"),
+    ("PNG", (".png",), b"\x89PNG", _BY_FIJI),
+    ("BMP", (".bmp",), None, _BY_FIJI),
+    ("DICOM", (".dcm",), None, _BY_FIJI),
+    ("FITS", (".fits", ".fit"), b"SIMPLE  =", _BY_FIJI),
+    ("ESRF EDF", (".edf",), None, "convert it to NXtomo with nxtomomill"),
+    ("NumPy", (".npy", ".npz"), b"\x93NUMPY", "save it with tifffile.imwrite, or call dgm_tomo.reconstruct"),
+    ("Zeiss TXM", (".txm",), None, "it is a finished volume, so give the .txrm"),
+    ("SerialEM mdoc", (".mdoc",), None, "it only describes a scan, so give the MRC stack beside it"),
+    ("Waygate PCA", (".pca",), None, "give its folder, with the geometry's flags and --angles NAME.pcp"),
+)
+
+
+def contents_of(
+    path: Path, datasets: tuple[str | None, str | None, str | None] = (None,) * 3, wants_angles: bool = False
+) -> Contents:
+    """`datasets` are the names of an HDF5 file's frames, keys and angles."""
+    if is_hdf5(path):
+        try:
+            return read_hdf5(path.absolute(), *datasets)
+        except InputError:
+            if path.suffix.lower() == ".mat" and not any(datasets):
+                _refuse_foreign(path, path.suffix)
+            raise
+    if any(datasets):
+        raise InputError(f"{path} is not an HDF5 file: leave the dataset names out")
+    if not path.is_file():
+        return _series(path, wants_angles)
+    with reading(path), path.open("rb") as file:
+        start, suffix = file.read(256), path.suffix.lower()
+    if start[:2] in (b"II", b"MM") and (b"*" in start[2:4] or b"+" in start[2:4]):
+        return read_tiff(path)
+    if suffix.startswith(".xtek"):
+        return nikon.read_xtekct(path.absolute(), wants_angles)
+    if suffix == ".log":
+        return skyscan.read_log(path.absolute())
+    if suffix in zeiss.SUFFIXES:
+        return zeiss.read_txrm(path.absolute())
+    if mrc.is_mrc(path, start):
+        return mrc.read_mrc(path.absolute(), wants_angles)
+    _refuse_foreign(path, suffix, start)
+    return read_tiff(path)
+
+
+def _series(source: Path, wants_angles: bool) -> Contents:
+    """A folder stands for its scanner's own file, unless the user has described the scan."""
+    entries = list(source.iterdir()) if source.is_dir() else list(map(Path, glob.glob(str(source))))
+    if wants_angles and source.is_dir():
+        own = sorted(path for path in entries if path.is_file() and _describes_a_scan(path))
+        if len(own) > 1:
+            raise InputError(f"{source} holds several scans ({own[0].name}, {own[1].name}): name one")
+        if own:
+            return contents_of(own[0], wants_angles=True)
+    suffixes = Counter(path.suffix.lower() for path in entries)
+    if suffixes and not suffixes.keys() & TIFF_SUFFIXES:
+        _refuse_foreign(source, commonest := suffixes.most_common(1)[0][0])
+        if commonest in mrc.SUFFIXES + zeiss.SUFFIXES:
+            raise InputError(f"{source} holds {commonest} files: name one stack, or join its frames into one")
+    return read_tiff(source)
+
+
+def _describes_a_scan(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return suffix.startswith(".xtek") or (suffix == ".log" and skyscan.is_skyscan_log(path))
+
+
+def _refuse_foreign(path: Path, suffix: str, start: bytes = b"") -> None:
+    for name, suffixes, magic, remedy in _FOREIGN:
+        if suffix.lower() in suffixes or (magic and start.startswith(magic)):
+            raise InputError(f"{path} is in the {name} format, which is not read: {remedy}")
