@@ -1,0 +1,93 @@
+"""What the napari panel does, apart from its window."""
+
+import logging
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import DgmWarning
+from ..pipeline.inputs import open_input
+from ..pipeline.options import split_options
+from ..pipeline.reconstruct_file import reconstruct_file
+
+
+class CancelledError(Exception):
+    """The finished slices are kept."""
+
+
+@dataclass
+class Job:
+    """`say` and `progress` are called from other threads."""
+
+    source: Path
+    options: dict[str, Any]
+    say: Callable[[str], object]
+    progress: Callable[[int, int], object]
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+    def views(self) -> Any:
+        """The scan as a lazy stack of projections, whose rows are the volume's slices."""
+        import dask.array
+
+        sinograms = open_input(self.source, *split_options(self.options)).sinograms
+        rows, count, columns = sinograms.shape
+
+        def view(block_id: tuple[int, ...]) -> Any:
+            return sinograms.read(range(rows), [block_id[0]]).swapaxes(0, 1)
+
+        chunks = (1,) * count, (rows,), (columns,)
+        return dask.array.map_blocks(view, chunks=chunks, dtype=sinograms.frames.dtype, meta=view((0,))[:0])
+
+    def one_slice(self, index: int) -> tuple[Any, dict[str, Any]]:
+        import tifffile
+
+        with tempfile.TemporaryDirectory() as folder:
+            report = self._run(Path(folder, "slice.tif"), slices=(index, index + 1))
+            return tifffile.imread(Path(folder, "slice.tif")), report
+
+    def whole_stack(self, output: Path, overwrite: bool) -> tuple[Any, dict[str, Any]]:
+        report = self._run(output, overwrite=overwrite, resume=not overwrite)
+        return _lazily(output), report
+
+    def _run(self, output: Path, **more: Any) -> dict[str, Any]:
+        def progress(done: int, total: int) -> None:
+            self.progress(done, total)
+            if self.cancelled.is_set() and done < total:
+                raise CancelledError
+
+        log, handler = logging.getLogger("dgm_tomo"), _Saying(self.say)
+        level = log.level
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings(action="ignore", category=DgmWarning):  # the report has them
+                return reconstruct_file(self.source, output, progress=progress, **self.options | more)
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+
+
+class _Saying(logging.Handler):
+    def __init__(self, say: Callable[[str], object]) -> None:
+        super().__init__()
+        self._say = say
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._say(record.getMessage())
+
+
+def _lazily(output: Path) -> Any:
+    import dask.array
+    import tifffile
+
+    if output.suffix.lower() == ".zarr":
+        return dask.array.from_zarr(str(output / "0"))
+    if output.is_file():
+        return tifffile.memmap(output, mode="r")
+    paths = sorted(output.iterdir())
+    first, read = tifffile.imread(paths[0]), dask.delayed(tifffile.imread)
+    return dask.array.stack([dask.array.from_delayed(read(path), first.shape, first.dtype) for path in paths])
