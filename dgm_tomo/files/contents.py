@@ -41,5 +41,6 @@ class Contents:
     is_only_a_scale: bool = False  # whether `pixel_size` is an image's calibration, which could be either
     length_unit: str | None = None
     shifts: np.ndarray | None = None  # (views, 2): by how many rows and columns each view must be moved
+    lost: dict[str, str] = field(default_factory=dict)  # why the file's flats, darks or angles cannot be had
     sidecars: list[Path] = field(default_factory=list)  # read, but holding no frames
     warnings: list[str] = field(default_factory=list)

@@ -27,6 +27,18 @@ class Transposed(_Derived):
         )
 
 
+class Swapped(_Derived):
+    """Its frames are the other's rows, so they must be asked for in rising order."""
+
+    def __init__(self, inner: Frames) -> None:
+        super().__init__(inner)
+        count, rows, columns = inner.shape
+        self.shape, self.dtype = (rows, count, columns), inner.dtype
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        return self._inner.read(rows, frames).swapaxes(0, 1)
+
+
 def binned(values: np.ndarray, factors: tuple[int, ...], how: np.ufunc | None = None) -> np.ndarray:
     """Means along the last axes, or another reduction. What does not fill a bin is left out."""
     for axis, factor in enumerate(factors, values.ndim - len(factors)):

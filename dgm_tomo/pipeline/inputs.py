@@ -150,12 +150,16 @@ def _is_path(value: object) -> bool:
 
 def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndarray | float | None:
     given = getattr(reading, name)
+    if given is None and name in contents.lost and reading.values != LINE_INTEGRALS:
+        raise InputError(f"{contents.lost[name]}, or give --{name}")
     if given is None:
         return None if reading.values == LINE_INTEGRALS else getattr(contents, name, None)
     if not _is_path(given):
         return given
     found = contents_of(Path(given))
     contents.warnings += found.warnings
+    if cause := found.lost.get(name.removesuffix("_after")):
+        raise InputError(cause)
     return getattr(found, name.removesuffix("_after")) or found.frames
 
 

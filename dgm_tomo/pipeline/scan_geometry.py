@@ -61,6 +61,8 @@ def angles_of(reading: Reading, contents: Contents) -> Angles:
     if given is not None:
         values = given.angles if isinstance(given, Beam) else ParallelBeam(given).angles
         return _in_radians(values, None, reading.angle_unit or "rad", "the list")
+    if "angles" in contents.lost:
+        raise InputError(f"{contents.lost['angles']}, or give --angles")
     if contents.angles is None:
         raise InputError(
             "the input has no angles: give --angles START:STOP or FILE (in HDF5, --angles-dataset)"
@@ -119,6 +121,10 @@ def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, counts_pix
         for name, value in used.items()
     }
     own = given | used
+    if kind != "parallel" and "pixel_size" in used and not (contents.cone or contents.detector_pitch):
+        warnings.append(
+            "the file has only the sample's pixel size, which is taken for the detector's: give --pixel-size"
+        )
     pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
     if kind == "parallel":
         return Described(ParallelBeam(angles, pixel_size), unit, guesses, warnings)
@@ -148,7 +154,7 @@ def _lengths(contents: Contents, kind: str) -> dict[str, float]:
     size, cone = contents.pixel_size, contents.cone
     if cone and size and kind == "parallel":
         return {"pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)}
-    lengths = {"pixel_size": size}
+    lengths = {"pixel_size": size if kind == "parallel" or cone else contents.detector_pitch or size}
     if cone and kind != "parallel":
         lengths |= {"source_distance": cone.source_distance, "detector_distance": cone.detector_distance}
     return {name: value for name, value in lengths.items() if value is not None}
