@@ -6,8 +6,8 @@ import importlib.util
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """version errors flags limits machine solver projectors linear prepare ct cone correct survey files
-pipeline plugins cli"""
+LAYERS = """version errors compiling flags limits machine solver projectors linear prepare ct cone
+correct survey files pipeline plugins cli"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.glob("dgm_tomo/**/*.py")

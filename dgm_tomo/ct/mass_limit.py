@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 
+from ..compiling import compiled
 from ..prepare.air import in_bands, pixel_noise
 from ..solver.arrays import Array, dot, empty, namespace
 from ..solver.paged import Paged
@@ -80,7 +80,7 @@ class MassLimit:
         return x, dot(x, self.lengths), dot(free, free)
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract", "nsz"})
+@compiled(fastmath={"reassoc", "contract", "nsz"})
 def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float) -> tuple[float, float]:
     """The default penalty's case in one pass."""
     mass = slope = 0.0

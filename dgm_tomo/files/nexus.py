@@ -32,8 +32,8 @@ def read_nexus(
 ) -> Contents:
     datasets = dict(_datasets(file))
     if not any(dataset.ndim == 3 for dataset in datasets.values()):
-        for cause in filter(None, (dangling(file, f"{entry}{_STANDARD}") for entry in file)):
-            raise InputError(cause)
+        for lost in filter(None, (dangling(file, f"{entry}{_STANDARD}") for entry in file)):
+            raise InputError(lost)
     frames = "/" + frames.lstrip("/") if frames else _find_frames(path, datasets)
     count = len(file[frames])
     entry = frames.split("/instrument/")[0] if "/instrument/" in frames else "/" + frames.split("/")[1]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compiling import find_a_cache
 from ..errors import InputError, require_number
 from ..pipeline.reconstruct import reconstruct
 from ..prepare.counts import minus_log
@@ -44,6 +45,7 @@ def dgm_reconstruction(
     numpy.ndarray
         (columns, columns) or (columns, slices, columns), float32.
     """
+    find_a_cache()
     from algotom.util.utility import make_circle_mask
 
     values = as_float32(sinogram)

@@ -21,7 +21,10 @@ def remove_stripes(sinograms: Any, angles: ArrayLike | None = None) -> np.ndarra
 
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
-    from algotom.prep.removal import remove_all_stripe
+    from ..compiling import find_a_cache
+
+    find_a_cache()
+    from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
 
     whole, columns = filled(sinogram), sinogram.shape[1]
     if not contrast_of(whole):
@@ -31,5 +34,9 @@ def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         # It compares columns by ratio, so it needs values well above zero: it gets transmissions.
         scale = np.abs(whole).max()
-        cleaned = -scale * np.log(remove_all_stripe(np.exp(-whole / scale), 3.0, large, small))
+        try:
+            mended = remove_all_stripe(np.exp(-whole / scale), 3.0, large, small)
+        except ValueError:  # it finds dead and large stripes by the noise, and refuses data without any
+            mended = remove_stripe_based_sorting(np.exp(-whole / scale), small)
+        cleaned = -scale * np.log(mended)
     return np.where(np.isfinite(cleaned) & ~np.isnan(sinogram), cleaned, sinogram)

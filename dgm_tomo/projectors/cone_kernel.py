@@ -11,13 +11,14 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..compiling import compiled
 from .lanes import LANES, all_of, counting, least, load, minus, most, plus, store, times
 
 TILE = 8  # the side of a square of pillars that stays in the cache with its shadow
 _PILLARS = TILE * TILE
 _BITS = 24  # places along a pillar or a column are integers, with this many bits for the fraction
 _ONE = 1 << _BITS
-_compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+_compiled = compiled(fastmath=True, error_model="numpy")
 _inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
 f32: Any = np.float32
 i32: Any = np.int32

@@ -14,13 +14,14 @@ import numba
 import numpy as np
 from scipy.special import i0
 
+from ..compiling import compiled
 from .taps import TAPS, add_weighted, weighted_sum
 
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
 _MARGIN = 2  # columns mirrored beyond each end of the half spectrum
 _FRACTION_BITS, _TABLE_BITS = 32, 10
 _CACHED_CELLS = 96_000  # rows and lines go through all their steps in batches that stay in the cache
-_compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+_compiled = compiled(fastmath=True, error_model="numpy")
 
 
 class RadialSpectra:

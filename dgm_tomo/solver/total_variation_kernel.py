@@ -3,8 +3,10 @@
 import numba
 import numpy as np
 
+from ..compiling import compiled
+
 # Finite-math flags stay off: a missing bound is infinite.
-_compiled = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+_compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 _inlined = numba.njit(inline="always")
 
 

@@ -9,11 +9,12 @@ M stands in for 1 + κ + ρ∇*∇. It is a product of one such factor for each 
 along each line, and a step reaches far beyond a pixel's neighbours.
 """
 
-import numba
 import numpy as np
 
+from ..compiling import compiled
+
 # Finite-math flags stay off: a missing bound is infinite.
-_compiled = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+_compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 
 _KAPPA = 0.05
 _LAMBDA = 1.8
