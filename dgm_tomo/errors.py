@@ -13,6 +13,10 @@ class DivergenceError(InputError):
     """The iteration ran away."""
 
 
+class DeviceError(RuntimeError):
+    """A GPU failed, most often for want of memory."""
+
+
 class DgmWarning(UserWarning):
     """The result may be wrong. The message names the likely cause and the remedy."""
 

@@ -38,7 +38,7 @@ def test_astra():
 
 def test_tomopy():
     pytest.importorskip("tomopy")
-    names = run("docs/pipelines.md", "## TomoPy", projections=stack().swapaxes(0, 1).copy(), center=63.5)
+    names = run("docs/pipelines.md", "## TomoPy", projections=stack().swapaxes(0, 1).copy())
     assert error(names["volume"][0], truth()) < 0.1
 
 

@@ -67,7 +67,11 @@ def demo(folder: Path) -> None:
 
 @command.command()
 def check() -> None:
-    """List this machine's back ends, and test the accuracy, adjoint and speed of each."""
+    """List this machine's back ends, and test the accuracy, adjoint and speed of each.
+
+    With a GPU, this also tries what can go wrong there, and fills its memory for a moment. Paste the output
+    into a bug report.
+    """
     from .check import run_checks
 
     if not run_checks():
@@ -91,7 +95,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return printing.error(str(error), 2)
     except click.Abort:
         return printing.error("interrupted. Any finished slabs are kept: continue with --resume", 1)
-    except (OSError, MemoryError) as error:
+    except Exception as error:
+        from ..projectors.devices import is_device_error
+
+        if not (isinstance(error, OSError | MemoryError) or is_device_error(error)):
+            raise
         cause = str(error) or "out of memory (see --max-memory)"
         return printing.error(
             f"{cause}. Any finished slabs are kept: mend that, and continue with --resume", 1

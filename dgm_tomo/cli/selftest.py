@@ -12,7 +12,7 @@ from ..projectors.backends import projector
 from ..projectors.geometry import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
 from ..solver.arrays import norm
 
-_SIZE, _ROWS, _CENTER = 128, 32, 65.3
+SIZE, ROWS, CENTER = 128, 32, 65.3
 _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 GEOMETRIES: dict[str, ParallelBeam | FanBeam | ConeBeam] = {
     "parallel": ParallelBeam(_ANGLES + np.tile([0, 0.02], 60)),
@@ -45,35 +45,35 @@ class Verdict:
 
 
 def examine(geometry: ParallelBeam | FanBeam | ConeBeam, backend: str) -> Verdict:
-    image, exact = _object(isinstance(geometry, ConeBeam)), _integrals(geometry)
-    A = projector(geometry, _SIZE, backend, center=_CENTER, rows=_ROWS if image.ndim == 3 else None)
+    image, exact = true_image(isinstance(geometry, ConeBeam)), integrals(geometry)
+    A = projector(geometry, SIZE, backend, center=CENTER, rows=ROWS if image.ndim == 3 else None)
     error, mismatch = norm(A.forward(image) - exact) / norm(exact), adjoint_mismatch(A, exact)
     start = time.perf_counter()
     A.adjoint(A.forward(image))
     seconds = time.perf_counter() - start
     # Several slices, so that on a GPU the batches and the device arrays are tried too.
     stack = exact if image.ndim == 3 else np.stack([exact] * 3)
-    settings = Settings(center=_CENTER, backend=backend, max_iterations=25)
+    settings = Settings(center=CENTER, backend=backend, max_iterations=25)
     volume = quietly(stack, geometry, settings, pilots=False).volume  # they run on another back end
     return Verdict(
         error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
     )
 
 
-def _object(three_d: bool) -> np.ndarray:
-    axis = np.arange(_SIZE) - (_SIZE - 1) / 2
-    x, y, z = axis, -axis[:, None], (np.arange(_ROWS) - (_ROWS - 1) / 2)[:, None, None] if three_d else 0
+def true_image(three_d: bool) -> np.ndarray:
+    axis = np.arange(SIZE) - (SIZE - 1) / 2
+    x, y, z = axis, -axis[:, None], (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if three_d else 0
     parts = (
         v * np.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / (2 * w**2)) for v, (a, b, c), w in _BLOBS
     )
     return np.asarray(sum(parts), np.float32)
 
 
-def _integrals(geometry: ParallelBeam | FanBeam | ConeBeam) -> np.ndarray:
+def integrals(geometry: ParallelBeam | FanBeam | ConeBeam) -> np.ndarray:
     """A Gaussian's line integral depends only on the line's distance from its middle."""
     cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
-    u, source = np.arange(_SIZE) - _CENTER, source_in_voxels(geometry)
-    v = (np.arange(_ROWS) - (_ROWS - 1) / 2)[:, None, None] if isinstance(geometry, ConeBeam) else 0
+    u, source = np.arange(SIZE) - CENTER, source_in_voxels(geometry)
+    v = (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if isinstance(geometry, ConeBeam) else 0
     total = 0
     for value, (x, y, z), width in _BLOBS:
         along, depth, up = x * cos + y * sin - u, y * cos - x * sin, z - v

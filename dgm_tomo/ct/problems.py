@@ -12,6 +12,7 @@ from ..solver.penalties import Box, Entropy, Nonnegative, Penalty
 from ..solver.stopping import Discrepancy, Run, Stop
 from . import coarse
 from .coarse import ALPHA
+from .device_penalties import for_device
 from .mass_limit import MassLimit
 from .named_penalties import named_penalty, reach_for
 from .priors import constraint_of, has_start, start_of
@@ -47,6 +48,8 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
     damped = tuning.ramp is not None and not settings.proved
     reach = reach_for(full, tuning.ramp) if damped and tuning.ramp else None
     penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, rough_image, reach)
+    if penalty is settings.penalty and data.scan.has_device_arrays:
+        penalty = for_device(penalty, grid.upload)
     if damped and isinstance(penalty, Box | Nonnegative):
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)

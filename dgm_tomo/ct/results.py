@@ -10,6 +10,10 @@ from ..solver.arrays import Array
 from ..solver.stopping import StopReason
 from .known import Material
 
+NOTHING_FINITE = (
+    "a slice holds no finite value, so its image is zero: check the input, and any flats and darks"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class SliceResult:

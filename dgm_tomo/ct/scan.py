@@ -1,5 +1,6 @@
 """A scan with its settings resolved: what all its slices share."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Hashable, Sequence
@@ -60,8 +61,9 @@ class Scan:
         briefing: Briefing = _UNBRIEFED,
         material: Material | None = None,
         sheet: Sheet | None = None,
+        gpu: int | None = None,
     ) -> None:
-        self.material, self.sheet = material, sheet
+        self.material, self.sheet, self._gpu = material, sheet, gpu
         assert settings.center is not None and settings.size is not None
         self.geometry, self.settings, self._borrowed, self.briefing = geometry, settings, projector, briefing
         self.setup = Setup(
@@ -83,15 +85,31 @@ class Scan:
                     f"{name} must have the image's shape {self.image_shape}; got {np.shape(image)}"
                 )
 
+    def afresh(self) -> "Scan":
+        """Without the grids that were built, or that failed to be."""
+        other = copy.copy(self)
+        other._grids, other._widened, other._coarsened = {}, {}, {}
+        return other
+
     def gpu_for(self, index: int) -> int | None:
-        """Slices take turns on the GPUs."""
-        return index % devices.gpu_count() if self.backend == "astra-cuda" else None
+        """Slices take turns on the GPUs, unless one was chosen."""
+        if self.backend != "astra-cuda":
+            return None
+        return index % self.gpus if self._gpu is None else self._gpu
+
+    @property
+    def gpus(self) -> int:
+        return devices.gpu_count() if self._gpu is None else 1
+
+    @property
+    def has_device_arrays(self) -> bool:
+        return self.backend == "astra-cuda" and bool(devices.cupy())
 
     @property
     def slices_at_once(self) -> int:
         if self.backend != "astra-cuda":
             return self.cores
-        return devices.gpu_count() * BATCH if devices.cupy() else max(self.cores, devices.gpu_count())
+        return self.gpus * BATCH if devices.cupy() else max(self.cores, self.gpus)
 
     def extent_of(self, sinogram: np.ndarray) -> Extent:
         """Each slice decides for itself, so the result does not depend on how a stack is divided."""

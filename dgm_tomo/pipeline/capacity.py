@@ -8,11 +8,13 @@ from pathlib import Path
 from ..ct.scan import Scan
 from ..ct.settings import Settings
 from ..machine import held_memory, require_memory, usable_memory
+from ..projectors import devices
 from ..projectors.geometry import FanBeam, is_3d
 from ..survey.coupling import HALO
 from ..survey.source import BLOCK_ROWS, Source
 from ..survey.survey import Survey, with_coupling
 
+_GPU_SHARE = 0.7
 _SAFETY = 1.2  # the free memory may shrink between the plan and the run
 
 
@@ -56,6 +58,24 @@ def free_bytes(max_memory: float | None) -> float:
     return free if max_memory is None else min(free, max_memory - held_memory())
 
 
+def free_on_each_gpu(scan: Scan) -> float:
+    """For our arrays. ASTRA needs the rest, for its own copies."""
+    return _GPU_SHARE * devices.least_free_bytes() if scan.has_device_arrays else math.inf
+
+
+def within_the_gpus(capacity: Capacity, scan: Scan, found: Survey) -> Capacity:
+    """At least one slice or block, as the estimate is a generous one."""
+    if (free := free_on_each_gpu(scan)) == math.inf:
+        return capacity
+    blocks = capacity.blocks
+    if found.coupled_rows:  # they may all fall to one GPU
+        block = bytes_per_coupled_block(scan, found, 0)
+        blocks = max(min(blocks, int(0.8 * free // block)), 1)
+        free -= blocks * block
+    threads = scan.gpus * int(free // bytes_per_solve(scan, found.grid_size))
+    return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
+
+
 def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: float) -> Survey:
     """A guess must not cost the run. Rows are taken to be stored as float32."""
     found = with_coupling(found, source, settings)
@@ -64,9 +84,10 @@ def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: 
     scan = found.scan(source, settings)
     block = bytes_per_coupled_block(scan, found, 4 * math.prod(source.shape[1:]))
     needed = block + bytes_per_solve(scan, found.grid_size)
-    if _SAFETY * needed <= free:
+    if _SAFETY * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):
         return found
-    basis = f"it would help, but needs {_SAFETY * needed / 1e9:.1f} GB of free memory"
+    kind = "GPU memory" if on_each_gpu < free else "memory"
+    basis = f"it would help, but needs {_SAFETY * needed / 1e9:.1f} GB of free {kind}"
     return dataclasses.replace(found, coupled_rows=0, coupling_basis=basis)
 
 

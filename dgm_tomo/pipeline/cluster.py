@@ -10,6 +10,7 @@ from typing import Any
 from ..ct.scan import Scan
 from ..ct.settings import Settings
 from ..errors import InputError
+from ..projectors.astra_bridge import has_gpu
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .blocks import Block
@@ -52,6 +53,19 @@ def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
         yield client
 
 
+def workers_have_gpus(client: Any, backend: str) -> bool | None:
+    """Whether they are to use them. None if that is left to each, as none has started yet."""
+    if backend not in ("auto", "astra-cuda"):
+        return False
+    found = client.run(has_gpu)
+    if backend == "astra-cuda" and not all(found.values()):
+        lacking = next(worker for worker, has_one in found.items() if not has_one)
+        raise InputError(
+            f"ASTRA finds no CUDA GPU on the worker {lacking}: give it one, or use --backend auto"
+        )
+    return True if backend == "astra-cuda" else all(found.values()) if found else None
+
+
 def threads_and_memory(client: Any) -> tuple[int, float]:
     """The tasks that run at once, and the bytes that each can count on."""
     workers = client.scheduler_info()["workers"].values()
@@ -66,7 +80,7 @@ def run_on_cluster(slabs: list[Slab], client: Any, advance: Callable[[int], obje
 
     tasks = {client.submit(_run_on_worker, slab, pure=False): slab for slab in slabs}
     try:
-        for task in as_completed(tasks, loop=client.loop):
+        for task in as_completed(tasks, loop=client.loop):  # it polls, so Ctrl-C acts on Windows too
             task.result()
             advance(sum(len(block.wanted) for block in tasks[task].blocks))
     finally:

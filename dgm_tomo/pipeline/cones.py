@@ -8,17 +8,19 @@ import time
 from collections.abc import Collection
 from pathlib import Path
 
+from ..cone.reach import in_parts
 from ..cone.slabs import Divider, Slab
 from ..cone.solving import solve_slab
 from ..ct.scan import Scan
 from ..errors import InputError
 from ..files.frames import runs
 from ..machine import held_memory
-from ..projectors import devices
 from ..survey.prepared import Prepared
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .blocks import Block, Sink
+from .capacity import free_on_each_gpu
+from .retrying import ran_out
 from .workers import Workers
 
 ROWS_PER_READ = 8
@@ -46,8 +48,7 @@ def cone_blocks(
     if needed > free:
         raise InputError(_refusal(needed, free, may_page))
     room = free - aside
-    if scan.backend == "astra-cuda" and devices.cupy():  # ASTRA itself divides what lies in host memory
-        room = max(min(room, 0.8 * devices.least_free_bytes()), divider.least_bytes(parts, may_page))
+    room = max(min(room, free_on_each_gpu(scan)), divider.least_bytes(parts, may_page))
     return [
         Block(slab.rows, slab.slices, slab=slab) for slab in divider.divided(parts, room, may_page, thickest)
     ]
@@ -82,14 +83,22 @@ def run_slabs(
     source: Source, found: Survey, scan: Scan, blocks: list[Block], sink: Sink, scratch: Path | None
 ) -> None:
     """One at a time, each on all cores."""
-    assert found.guide
-    slabs = [block.slab for block in blocks if block.slab]
-    clock = _Clock(slabs)
+    slabs, guide = [block.slab for block in blocks if block.slab], found.guide
+    clock, divider = _Clock(slabs), Divider(scan, found.extent, 0, 0)
+
+    def solve(slab: Slab) -> None:
+        assert guide
+        rows = Prepared(source, found.conversion).streamed(slab.rows, ROWS_PER_READ, workers.for_each)
+        on_step = functools.partial(clock.tell, slab)
+        sink(slab.slices, solve_slab(slab, rows, scan, guide, scratch, workers, on_step))
+
     with Workers(scan.cores) as workers:
-        for slab in slabs:
-            rows = Prepared(source, found.conversion).streamed(slab.rows, ROWS_PER_READ, workers.for_each)
-            on_step = functools.partial(clock.tell, slab)
-            sink(slab.slices, solve_slab(slab, rows, scan, found.guide, scratch, workers, on_step))
+        for k, slab in enumerate(slabs):
+            if ran_out(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
+                halves = in_parts(slab.slices, math.ceil(len(slab.slices) / 2))
+                slabs[k + 1 : k + 1] = (
+                    divider.around(half, slab.piece_bytes / 2, slab.paged) for half in halves
+                )
 
 
 class _Clock:

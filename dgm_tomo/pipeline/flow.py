@@ -1,33 +1,61 @@
 """The one way through: blocks of rows from a source, solved, to a sink."""
 
+import dataclasses
+import functools
 import threading
 from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from ..ct.block import solve_block, solve_coupled_block
+from ..ct.outcome import Outcome
 from ..ct.scan import Scan
 from ..projectors.geometry import is_3d
 from ..survey.prepared import Prepared
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .blocks import Block, Sink, slabs_of
-from .capacity import Capacity
+from .capacity import Capacity, within_the_gpus
 from .cones import run_slabs
-from .workers import Workers
+from .retrying import ran_out
+from .workers import POLL_SECONDS, Workers
 
 
 def run_blocks(
     source: Source, found: Survey, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
-    """Reads on the caller's thread, while earlier blocks are being solved."""
+    """If a GPU's memory runs out, what is left is tried again with half as much at once."""
     if any(block.slab for block in blocks):
         return run_slabs(source, found, scan, blocks, sink, capacity.scratch)
+    capacity, delivered = within_the_gpus(capacity, scan, found), set[int]()
+
+    def deliver(rows: range, outcome: Outcome) -> None:
+        sink(rows, outcome)
+        delivered.update(rows)
+
+    while ran_out(
+        scan,
+        functools.partial(_run, source, found, scan, blocks, deliver, capacity),
+        capacity.threads * capacity.blocks > 1,
+    ):
+        capacity = dataclasses.replace(
+            capacity, threads=max(capacity.threads // 2, 1), blocks=max(capacity.blocks // 2, 1)
+        )
+        left = (
+            dataclasses.replace(b, wanted=[row for row in b.wanted if row not in delivered]) for b in blocks
+        )
+        blocks, scan = [block for block in left if block.wanted], scan.afresh()
+
+
+def _run(
+    source: Source, found: Survey, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
+) -> None:
+    """Reads on the caller's thread, while earlier blocks are being solved."""
     conversion = found.conversion
     running: set[Future] = set()
 
     def wait_until(most_running: int) -> None:
         while len(running) > most_running:
-            for task in wait(running, return_when=FIRST_COMPLETED).done:
+            for task in wait(running, POLL_SECONDS, return_when=FIRST_COMPLETED).done:
                 running.remove(task)
                 task.result()
 

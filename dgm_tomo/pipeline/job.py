@@ -56,6 +56,8 @@ def solve_what_is_left(
         settings = dataclasses.replace(
             settings, workers=settings.workers or 1
         )  # Dask's threads fill the cores
+    if plan.workers_have_gpus is not None:
+        settings = dataclasses.replace(settings, backend=plan.backend)
     blocks = [block for read in work.reads for block in read]
     source = _ready_to_write(plan, work, destination, workspace, len(done))
     found = with_guide(plan.survey, plan.input.source, plan.settings) if blocks else plan.survey

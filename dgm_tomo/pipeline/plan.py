@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..machine import require_memory, usable_memory
 from ..prepare.outline import HULL, NONE
 from ..prepare.resampling import unbinned
-from ..projectors.backends import choose_backend
+from ..projectors.backends import backends_for, choose_backend
 from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, is_3d
 from ..survey.source import Source
 from ..survey.survey import Survey, survey
@@ -30,6 +30,7 @@ class Plan:
     slices: range
     settings: Settings  # as given, with any mask read from its file, and for the binned detector
     survey: Survey
+    workers_have_gpus: bool | None = None  # on a cluster, whatever this machine has
 
     @property
     def geometry(self) -> Geometry:
@@ -37,6 +38,14 @@ class Plan:
 
     @property
     def backend(self) -> str:
+        """The one that solves the slices."""
+        if self.workers_have_gpus:
+            return "astra-cuda"
+        on_cpu = self.workers_have_gpus is False and self.local_backend == "astra-cuda"
+        return backends_for(self.geometry)[1] if on_cpu else self.local_backend
+
+    @property
+    def local_backend(self) -> str:
         return choose_backend(self.geometry, self.settings.backend)
 
     @property

@@ -90,6 +90,7 @@ def quietly(
     weights: Any = None,
     block_rows: int = BLOCK_ROWS,
     pilots: bool = True,
+    gpu: int | None = None,
 ) -> Reconstruction:
     """`reconstruct`, leaving the warnings in the result."""
     geometry, detector = _geometry_and_detector(angles)
@@ -102,7 +103,7 @@ def quietly(
     choose_backend(geometry, settings.backend)
     weights = None if weights is None else checked_weights(weights, shape)
 
-    source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows)
+    source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows, gpu=gpu)
     found, is_lazy = survey(source, settings, pilots=pilots), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
     found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)

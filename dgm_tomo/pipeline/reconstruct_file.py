@@ -1,5 +1,7 @@
 """`reconstruct_file`: file in, file out."""
 
+import contextlib
+import dataclasses
 import json
 import os
 from collections.abc import Callable
@@ -70,11 +72,14 @@ def reconstruct_file(
     destination.require_apart_from([source])
     if not resume:
         destination.require_free(overwrite)
-    plan = make_plan(source, reading, settings, memory)
-    destination.require_apart_from(plan.input.files)
 
     workspace = Workspace(destination.workspace)
-    with cluster.connected(scheduler, client) as client, workspace.held():
+    with cluster.connected(scheduler, client) as client, contextlib.ExitStack() as held:
+        on_gpus = None if client is None else cluster.workers_have_gpus(client, settings.backend)
+        own = dataclasses.replace(settings, backend="auto") if on_gpus else settings  # a login node has none
+        plan = dataclasses.replace(make_plan(source, reading, own, memory), workers_have_gpus=on_gpus)
+        destination.require_apart_from(plan.input.files)
+        held.enter_context(workspace.held())
         plan = begin_or_resume(plan, (reading, settings), destination, workspace, overwrite, resume)
         if is_published(destination, workspace):
             return json.loads(destination.report.read_text())

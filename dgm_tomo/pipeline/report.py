@@ -67,7 +67,7 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
         "flats_after": described(sound.flats if reading.flats_after is not None and sound else None),
         "weights": described(source.weights),
         "support": described(plan.settings.support),
-        "backend": plan.backend,
+        "backend": plan.local_backend,
         "workers": None,
     }
 

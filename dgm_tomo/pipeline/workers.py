@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
+POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
+
 
 class Workers:
     """A thread pool that takes the lowest row first, so that slices finish about in order.
@@ -28,6 +30,10 @@ class Workers:
         for row in rows:
             results.append(result := Future[Any]())
             self._start(row, task, result)
+        for result in results:
+            while not wait([result], POLL_SECONDS).done:
+                pass
+            result.result()
         return [result.result() for result in results]
 
     def share_out(self, task: Callable[[int], object], count: int) -> None:

@@ -1,6 +1,7 @@
 """An ASTRA algorithm named DGM."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -10,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..ct.outcome import outcome_of
-from ..ct.results import SliceResult, gap_warnings
+from ..ct.results import NOTHING_FINITE, SliceResult, gap_warnings
 from ..ct.settings import Settings
 from ..ct.slice_data import SliceData
 from ..ct.solving import Progress, solving
 from ..errors import InputError, warn
 from ..prepare.stacks import require_stack_shape
+from ..projectors import devices
 from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
 from ..projectors.astra_library import load_astra
@@ -30,6 +32,7 @@ _ASTRA_NAMES = {
     "ReconstructionMaskId": "support",
     "SinogramMaskId": "weights",
 }
+_GPU_NAMES = "GPUindex", "GPUIndex"
 _PROJECTORS_OWN = {"center", "size", "backend", "workers"}
 
 
@@ -44,7 +47,8 @@ class _Algorithm:
 
     Give ProjectorId, ProjectionDataId and ReconstructionDataId. The options are those of
     dgm_tomo.reconstruct, with support and weights as data ids; MinConstraint, MaxConstraint,
-    ReconstructionMaskId and SinogramMaskId work too. run(id, k) takes at most k more steps and none
+    ReconstructionMaskId, SinogramMaskId and GPUindex work too.
+    run(id, k) takes at most k more steps and none
     after the stop, and k = -1 runs to the stop. The plugin object has `result` and `finished`.
     """
 
@@ -66,7 +70,10 @@ class _Algorithm:
     def _initialize(self, cfg: dict[str, Any]) -> None:
         for key in sorted({"ProjectorId", "ProjectionDataId", "ReconstructionDataId"} - cfg.keys()):
             raise InputError(f"DGM needs cfg['{key}']")
-        astra, projector = load_astra(), borrowed_projector(cfg["ProjectorId"])
+        gpu = next(
+            (index for name in _GPU_NAMES if (index := cfg.get("options", {}).get(name, -1)) != -1), None
+        )
+        astra, projector = load_astra(), borrowed_projector(cfg["ProjectorId"], gpu)
         is_2d = len(projector.image_shape) == 2
         self._data, projectors = (
             (astra.data2d, astra.projector) if is_2d else (astra.data3d, astra.projector3d)
@@ -76,7 +83,7 @@ class _Algorithm:
             ("ProjectionDataId", projector.data_shape),
             ("ReconstructionDataId", projector.image_shape),
         ):
-            if (found := self._data.get_shared(cfg[key]).shape) != shape:
+            if (found := self._shared(cfg[key], key).shape) != shape:
                 raise InputError(
                     f"{key} has shape {found}, but the projector needs {shape}: use one geometry"
                 )
@@ -84,7 +91,9 @@ class _Algorithm:
 
         options = _translated(cfg.get("options", {}))
         for name in options.keys() & {"support", "weights"}:
-            options[name] = self._data.get(options[name]) if isinstance(options[name], int) else options[name]
+            options[name] = (
+                self._shared(options[name], name).copy() if isinstance(options[name], int) else options[name]
+            )
         weights = options.pop("weights", None)
         self._weights = None if weights is None else checked_weights(weights, projector.data_shape)
         self._geometry, _, columns = from_astra(projectors.projection_geometry(cfg["ProjectorId"]))
@@ -94,9 +103,23 @@ class _Algorithm:
         settings = Settings.from_options(options)
         self._settings = dataclasses.replace(settings, center=axis_column(self._geometry, columns), size=size)
 
+    def _shared(self, identity: int, name: str) -> np.ndarray:
+        """For data that are linked to a GPU, ASTRA raises in 3D, and in 2D makes up an empty array."""
+        with contextlib.suppress(ValueError):
+            if not (array := self._data.get_shared(identity)).flags.owndata:
+                return array
+        raise InputError(f"{name} is linked to GPU memory, which a plugin cannot reach: link a NumPy array")
+
     def run(self, iterations: int) -> None:
         if iterations == 0 or self.finished:
             return
+        if not self._steps and not np.isfinite(self._data.get_shared(self._cfg["ProjectionDataId"])).any():
+            self._data.get_shared(self._cfg["ReconstructionDataId"])[...], self.finished = 0, True
+            return warn(NOTHING_FINITE)
+        with devices.using(self._projector.gpu):
+            self._advance(iterations)
+
+    def _advance(self, iterations: int) -> None:
         self._steps = self._steps or self._solving()
         steps = itertools.islice(self._steps, None if iterations < 0 else iterations)
         ((data, progress),) = collections.deque(steps, maxlen=1)
@@ -117,7 +140,8 @@ class _Algorithm:
     def _solving(self) -> Iterator[tuple[SliceData, Progress]]:
         """The data are read at the first run, as ASTRA's own algorithms do."""
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
-        source = array_source(sinograms, self._geometry, weights=self._weights, projector=self._projector)
+        own = {"weights": self._weights, "projector": self._projector, "gpu": self._projector.gpu}
+        source = array_source(sinograms, self._geometry, **own)
         found, rows = survey(source, self._settings), range(source.shape[0])
         prepared = Prepared(source, found.conversion)
         prepared.read(rows)
@@ -139,6 +163,6 @@ def _translated(given: dict[str, Any]) -> dict[str, Any]:
         value = options.pop(f"{bound}ConstraintValue", None)
         if options.pop(f"Use{bound}Constraint", False) not in (False, "no"):
             options[f"{bound}Constraint"] = value
-    for name in "ProjectionOrder", "GPUindex":
+    for name in "ProjectionOrder", *_GPU_NAMES:
         options.pop(name, None)
     return {_ASTRA_NAMES.get(name, name): value for name, value in options.items()}

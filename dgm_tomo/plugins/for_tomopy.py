@@ -7,11 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from ..ct.results import NOTHING_FINITE
 from ..ct.settings import Settings
 from ..errors import InputError, warn
 from ..machine import usable_cores
 from ..pipeline.reconstruct import quietly
+from ..prepare.center import centers_of
+from ..prepare.gaps import filled
+from ..prepare.stacks import as_float32
+from ..projectors.astra_bridge import require_gpu
+from ..projectors.geometry import ParallelBeam
 
+_NEAR = 0.15  # pixels
+_chunks = itertools.count()
 _TOMOPYS_OWN = {
     "center": "give it as tomopy.recon(center=...)",
     "size": "give tomopy.recon(num_gridx=..., num_gridy=...)",
@@ -32,14 +40,17 @@ def tomopy_algorithm(
 ) -> None:
     """Use as `tomopy.recon(..., algorithm=tomopy_algorithm, options={...})`. Fills `recon` in place.
 
-    `options` are those of `dgm_tomo.reconstruct`. `center` is TomoPy's, counted from the detector's
-    edge, so it is half a pixel more than a column index. The grid is that of `recon`.
+    `options` are those of `dgm_tomo.reconstruct`, and `center_is_index` and `gpu_list`. The grid is that
+    of `recon`. `center` counts from the detector's edge, as for TomoPy's iterative algorithms. Set
+    `center_is_index` for a column index, half a pixel less, as `find_center_vo` gives and `gridrec` takes.
     """
     # TomoPy gives each chunk a thread of its own.
     options = {"workers": 1, **keywords, **(options or {})}
     for name in options.keys() & _TOMOPYS_OWN:
         raise InputError(f"{name} is not an option of tomopy_algorithm: {_TOMOPYS_OWN[name]}")
-    weights = options.pop("weights", None)
+    weights, gpus = options.pop("weights", None), options.pop("gpu_list", None)
+    edge = 0.0 if options.pop("center_is_index", False) else 0.5
+    gpu = None if gpus is None else _next_of(np.atleast_1d(gpus).tolist())
     if tomo.ndim == 2:
         tomo, recon = tomo[None], recon[None]
     if tomo.ndim != 3 or tomo.shape[1] != len(theta) or recon.shape[:-2] != tomo.shape[:1]:
@@ -62,12 +73,42 @@ def tomopy_algorithm(
         for (shared, _), group in itertools.groupby(range(len(tomo)), key=lambda k: (centers[k], k * alone)):
             indices = list(group)
             part = slice(indices[0], indices[-1] + 1)
-            settings = Settings.from_options({"center": shared - 0.5, "size": size, **options})
+            settings = Settings.from_options({"center": shared - edge, "size": size, **options})
+            if not np.isfinite(tomo[part]).any():
+                recon[part] = 0
+                warn(NOTHING_FINITE)
+                continue
             # A chunk does not know its rows' numbers, and the result must not depend on `ncore`.
-            result = quietly(tomo[part], theta, settings, weights, block_rows=1)
+            result = quietly(tomo[part], theta, settings, weights, block_rows=1, gpu=gpu)
             recon[part] = result.volume[:, rows, columns]
-            for message in result.warnings:
+            doubts = _of_convention(tomo[indices[len(indices) // 2]], theta, shared, edge)
+            # Half a pixel's error in the centre passes for motion.
+            for message in doubts + [m for m in result.warnings if not (doubts and m.startswith("motion"))]:
                 warn(message)
+
+
+def _of_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[str]:
+    """A warning if the data put the axis where the other convention does."""
+    (found,) = centers_of([filled(as_float32(sinogram))], ParallelBeam(theta))
+    if found is None or abs(found - (center - (0.5 - edge))) > _NEAR:
+        return []
+    if edge:
+        return [
+            "the data put the axis half a pixel further, as if center were a column index, which is what "
+            "find_center_vo and find_center_pc give: set options={'center_is_index': True}"
+        ]
+    return [
+        "the data put the axis half a pixel lower, as if center counted from the edge: drop center_is_index"
+    ]
+
+
+def _next_of(gpus: list[Any]) -> int:
+    """Chunks take turns."""
+    if not gpus:
+        raise InputError("gpu_list is empty: name a GPU, or leave it out")
+    for gpu in gpus:
+        require_gpu(gpu)
+    return int(gpus[next(_chunks) % len(gpus)])
 
 
 @functools.cache

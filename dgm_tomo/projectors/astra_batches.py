@@ -1,10 +1,12 @@
 """Parallel-beam slices sent to the GPU in batches, while each keeps its own iteration and stop."""
 
 import threading
+import time
 from concurrent.futures import Future
 
 import numpy as np
 
+from ..errors import DeviceError
 from ..solver.arrays import Array, like, namespace, norm
 from . import devices
 from .astra_bridge import AstraProjector, astra_projector
@@ -12,18 +14,26 @@ from .base import Projector
 from .geometry import Setup
 
 BATCH = 8  # slices in flight on one GPU
+_LONGEST_WAIT, _IDLE = 0.02, 1.0  # seconds
 
 
 class BatchedParallel(Projector):
-    """Whichever thread gets the GPU projects all the slices then waiting, as one 3D stack."""
+    """Whichever thread gets the GPU waits briefly for the others, and projects their slices as one stack."""
 
     def __init__(self, setup: Setup, gpu: int) -> None:
         super().__init__("astra-cuda", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
         self._setup, self._gpu = setup, gpu
         self._stacks: dict[int, AstraProjector] = {}
         self._waiting: dict[str, list[tuple[Array, Future]]] = {"_forward": [], "_adjoint": []}
-        self._turn = threading.Lock()
+        self._turn, self._arrival, self._served = (
+            threading.Lock(),
+            threading.Condition(),
+            threading.Condition(),
+        )
+        self._last_seen: dict[int, float] = {}  # by thread
+        self.batches = 0
         self._require_agreement_with_2d()
+        self._last_seen.clear()
 
     def _require_agreement_with_2d(self) -> None:
         """ASTRA's 2D and 3D conventions differ, and a mirrored image would pass unnoticed."""
@@ -32,9 +42,7 @@ class BatchedParallel(Projector):
         probe = probe.astype(np.float32)
         expected = astra_projector(self._setup, self._gpu).forward(probe)
         if norm(self.forward(probe) - expected) > 0.1 * norm(expected):
-            raise RuntimeError(
-                "ASTRA's 3D and 2D GPU projectors disagree: use backend fourier, and report it"
-            )
+            raise DeviceError("ASTRA's 3D and 2D GPU projectors disagree: use backend fourier, and report it")
 
     def _stays_on_device(self, array: Array) -> bool:
         return devices.is_on_gpu(array)
@@ -46,14 +54,41 @@ class BatchedParallel(Projector):
         return self._join_batch("_adjoint", sinogram)
 
     def _join_batch(self, direction: str, array: Array) -> Array:
-        waiting, result = self._waiting[direction], Future[Array]()
-        waiting.append((array, result))
-        with self._turn:
-            if not result.done():
-                self._project(direction, [waiting.pop() for _ in range(len(waiting))])
+        result = Future[Array]()
+        with self._arrival:
+            self._waiting[direction].append((array, result))
+            self._last_seen[threading.get_ident()] = time.monotonic()
+            self._arrival.notify()
+        while not result.done():
+            # A thread whose slice was projected by another must be free to come back with its next.
+            if self._turn.acquire(blocking=False):
+                try:
+                    if not result.done():
+                        self._project(*self._gathered())
+                finally:
+                    with self._served:
+                        self._turn.release()
+                        self._served.notify_all()
+            else:
+                with self._served:
+                    self._served.wait_for(lambda: result.done() or not self._turn.locked())
         return result.result()
 
+    def _gathered(self) -> tuple[str, list[tuple[Array, Future]]]:
+        """The direction that more wait for. The others' turn comes next, so all fall into step."""
+        with self._arrival:
+            if not self._arrival.wait_for(self._are_all_here, _LONGEST_WAIT):
+                now = time.monotonic()
+                self._last_seen = {key: seen for key, seen in self._last_seen.items() if now - seen < _IDLE}
+            direction = max(self._waiting, key=lambda way: len(self._waiting[way]))
+            batch, self._waiting[direction] = self._waiting[direction], []
+            return direction, batch
+
+    def _are_all_here(self) -> bool:
+        return sum(map(len, self._waiting.values())) >= min(len(self._last_seen), BATCH)
+
     def _project(self, direction: str, batch: list[tuple[Array, Future]]) -> None:
+        self.batches += 1
         try:
             if len(batch) not in self._stacks:
                 self._stacks[len(batch)] = astra_projector(self._setup, self._gpu, stacked=len(batch))

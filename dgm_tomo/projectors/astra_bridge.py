@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import DeviceError, InputError
 from ..solver.arrays import Array, namespace
 from . import devices
 from .astra_geometry import to_astra
@@ -32,55 +32,87 @@ def has_gpu() -> bool:
         return False
 
 
-def require_gpu() -> None:
+def require_gpu(index: int | None = None) -> None:
     # Without a GPU, ASTRA's 3D calls kill the process and its 2D ones do nothing.
     if not load_astra().use_cuda():
         raise InputError("ASTRA finds no CUDA GPU: use a CPU back end (backend auto picks one)")
+    if index is not None and index not in range(count := devices.gpu_count()):
+        raise InputError(f"there is no GPU {index!r}: choose one from 0 to {count - 1}")
 
 
 class AstraProjector(Projector):
-    """`gpu` is the device's index, or None on the CPU. `mirrored` undoes ASTRA's 3D row order."""
+    """`gpu` is the device's index, or None on the CPU. `mirrored` undoes ASTRA's 3D row order.
+
+    `selects` makes that GPU ASTRA's for each call, as its 3D calls ignore the projector's own index.
+    """
 
     def __init__(
-        self, identity: int, three_d: bool, gpu: int | None, voxel_size: float, mirrored: bool
+        self, identity: int, three_d: bool, gpu: int | None, voxel_size: float, mirrored: bool, selects: bool
     ) -> None:
         astra = load_astra()
         self._module = astra.projector3d if three_d else astra.projector
-        self._identity, self._gpu, self._mirrored = identity, gpu, mirrored
-        super().__init__(
-            "astra-cpu" if gpu is None else "astra-cuda",
-            tuple(astra.geom_size(self._module.volume_geometry(identity))),
-            tuple(astra.geom_size(self._module.projection_geometry(identity))),
-            voxel_size,
-        )
+        self._identity, self.gpu, self._mirrored = identity, gpu, mirrored
+        self._three_d, self._selects = three_d, selects
+        self._geometries = self._module.volume_geometry(identity), self._module.projection_geometry(identity)
+        image_shape, data_shape = (tuple(astra.geom_size(geometry)) for geometry in self._geometries)
+        super().__init__("astra-cpu" if gpu is None else "astra-cuda", image_shape, data_shape, voxel_size)
 
     def _stays_on_device(self, array: Array) -> bool:
-        return self._gpu is not None and devices.is_on_gpu(array)
+        return self.gpu is not None and devices.is_on_gpu(array)
 
     def _forward(self, image: Array) -> Array:
-        return self._run(self._module.direct_FP, self._mirror(image), self.data_shape)
+        return self._run("FP", self._mirror(image), self.data_shape)
 
     def _adjoint(self, sinogram: Array) -> Array:
-        return self._mirror(self._run(self._module.direct_BP, sinogram, self.image_shape))
+        return self._mirror(self._run("BP", sinogram, self.image_shape))
 
     def _mirror(self, volume: Array) -> Array:
         return namespace(volume).flip(volume, axis=1) if self._mirrored else volume
 
-    def _run(self, call: Any, source: Array, shape: tuple[int, ...]) -> Array:
+    def _run(self, way: str, source: Array, shape: tuple[int, ...]) -> Array:
         xp = namespace(source)
         # ASTRA needs contiguous, writeable input, and does not always check the first.
         if isinstance(source, np.ndarray):
             source = np.require(source, requirements=["C", "W"])
         else:
             source = devices.contiguous(source)
-        out = xp.full(shape, xp.nan, dtype=xp.float32)  # a failed call leaves it untouched, and says nothing
-        with contextlib.nullcontext() if self._gpu is None else _turns[self._gpu]:
-            devices.synchronize(source)
-            call(self._identity, source, out=out)
-            devices.synchronize(source)
-        if xp.any(xp.isnan(out)) and xp.all(xp.isfinite(source)):
-            raise RuntimeError("ASTRA's projection failed: check the GPU's memory and run `dgm-tomo check`")
-        return out
+        out = xp.empty(shape, dtype=xp.float32)
+        with contextlib.nullcontext() if self.gpu is None else _turns[self.gpu]:
+            if self._succeeds(way, source, out):
+                return out
+            if self.gpu is not None:
+                devices.release_memory(self.gpu)
+                if self._succeeds(way, source, out):
+                    return out
+        raise DeviceError("ASTRA's projection failed, most likely for want of GPU memory")
+
+    def _succeeds(self, way: str, source: Array, out: Array) -> bool:
+        astra, xp = load_astra(), namespace(source)
+        out[...] = xp.nan  # a failed 2D call leaves it untouched, and says nothing
+        if self._selects:
+            astra.set_gpu_index(self.gpu)
+        devices.synchronize(source)
+        try:
+            if self._three_d:
+                self._call_3d(way, *((source, out) if way == "FP" else (out, source)))
+            else:
+                getattr(self._module, f"direct_{way}")(self._identity, source, out=out)
+        except astra.log.AstraError:
+            return False
+        devices.synchronize(source)
+        return not xp.any(xp.isnan(out)) or not xp.all(xp.isfinite(source))
+
+    def _call_3d(self, way: str, volume: Array, projections: Array) -> None:
+        """The direct 3D calls hide a failure, after zeroing a device array. This one raises."""
+        astra, linked = load_astra(), []
+        try:
+            for kind, geometry, array in zip(
+                ("-vol", "-sino"), self._geometries, (volume, projections), strict=True
+            ):
+                linked.append(astra.data3d.link(kind, geometry, array))
+            getattr(astra.experimental, f"do_composite_{way}")(self._identity, linked[:1], linked[1:])
+        finally:
+            astra.data3d.delete(linked)
 
 
 def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -> AstraProjector:
@@ -97,21 +129,27 @@ def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -
     identity = astra.create_projector(
         kind, geometry, astra.create_vol_geom(setup.size, setup.size, *slices), options
     )
-    projector = AstraProjector(identity, bool(slices), gpu, setup.geometry.voxel_size, mirrored=bool(slices))
+    selects = gpu is not None and bool(slices) and devices.gpu_count() > 1
+    projector = AstraProjector(identity, bool(slices), gpu, setup.geometry.voxel_size, bool(slices), selects)
     weakref.finalize(projector, projector._module.delete, identity)
     return projector
 
 
-def borrowed_projector(identity: int) -> AstraProjector:
-    """A projector that the user made, in ASTRA's own units and orientation. It stays theirs to free."""
+def borrowed_projector(identity: int, gpu: int | None = None) -> AstraProjector:
+    """A projector that the user made, in ASTRA's own units and orientation. It stays theirs to free.
+
+    Without `gpu`, ASTRA's own choice of device stands.
+    """
     astra = load_astra()
     for module in astra.projector, astra.projector3d:
         try:
             module.volume_geometry(identity)
         except astra.log.AstraError:
             continue
-        on_gpu = module.is_cuda(identity)
-        if on_gpu:
-            require_gpu()
-        return AstraProjector(identity, module is astra.projector3d, 0 if on_gpu else None, 1, mirrored=False)
+        three_d = module is astra.projector3d
+        if not module.is_cuda(identity):
+            return AstraProjector(identity, three_d, None, 1, mirrored=False, selects=False)
+        require_gpu(gpu)
+        own = devices.current_gpu() if gpu is None else gpu
+        return AstraProjector(identity, three_d, own, 1, mirrored=False, selects=gpu is not None)
     raise InputError(f"{identity} is not the id of an ASTRA projector: use astra.create_projector's result")

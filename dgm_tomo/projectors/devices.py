@@ -1,27 +1,50 @@
-"""The GPUs, and CuPy where it is installed. Without it, arrays stay in host memory."""
+"""The GPUs, and CuPy where it works. Without it, arrays stay in host memory."""
 
 import contextlib
 import functools
+import importlib.util
 import itertools
+import logging
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
+from ..errors import DeviceError
 from ..solver.arrays import Array
 from .astra_library import load_astra
 
+_FFT_PLANS = 4  # CuPy keeps them for each thread, each with a work area
 
-@functools.cache
+
 def cupy() -> Any:
     """The module if it works here, else None."""
+    return probed_cupy()[0]
+
+
+@functools.cache
+def probed_cupy() -> tuple[Any, str | None]:
+    """The module, or else why it cannot be used."""
     try:
         import cupy
 
-        cupy.zeros(1).sum().item()  # needs the driver and the kernel compiler
-    except Exception:  # a broken install raises anything; the host path still works
-        return None
-    return cupy
+        # A sum alone is precompiled. A product needs the kernel compiler, and a transform cuFFT.
+        twos = cupy.ones(8, dtype=cupy.float32) * 2
+        if abs(float(cupy.fft.rfft(twos)[0].real) - 16) > 1e-3:
+            raise ArithmeticError("its results are wrong")
+    except Exception as error:  # a broken install raises anything
+        if isinstance(error, ImportError) and not importlib.util.find_spec("cupy"):
+            return None, "not installed"
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        logging.getLogger("dgm_tomo").warning(
+            "CuPy cannot run here (%s), so arrays stay in host memory, which is slower: "
+            "install 'cupy-cuda12x[ctk]'",
+            cause,
+        )
+        return None, cause
+    return cupy, None
 
 
 def gpu_count() -> int:
@@ -30,23 +53,51 @@ def gpu_count() -> int:
     return max(1, next(i for i in itertools.count() if "compute capability" not in info(i)))
 
 
-def least_free_bytes() -> int:
-    """Of any GPU, with what CuPy's pool holds for reuse. Needs CuPy."""
+def current_gpu() -> int:
+    """The calling thread's, which `astra.set_gpu_index` sets too."""
+    return cupy().cuda.Device().id if cupy() else 0
 
-    def free(gpu: int) -> int:
+
+def least_free_bytes() -> float:
+    """Of any GPU, with what CuPy's pool holds for reuse. Host arrays need next to none."""
+
+    def free(gpu: int) -> float:
         with using(gpu):
-            return cupy().cuda.Device(gpu).mem_info[0] + cupy().get_default_memory_pool().free_bytes()
+            pool = cupy().get_default_memory_pool()
+            allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
+            return min(cupy().cuda.Device(gpu).mem_info[0] + pool.free_bytes(), allowed)
 
-    return min(map(free, range(gpu_count())))
+    return min(map(free, range(gpu_count()))) if cupy() else math.inf
 
 
-def using(gpu: int | None) -> contextlib.AbstractContextManager:
+def release_memory(*gpus: int) -> None:
+    """ASTRA allocates beside CuPy's pool, and cannot use what that keeps. By default of every GPU."""
+    for gpu in (gpus or range(gpu_count())) if cupy() else ():
+        with using(gpu):
+            cupy().fft.config.get_plan_cache().clear()
+            cupy().get_default_memory_pool().free_all_blocks()
+
+
+def is_device_error(error: BaseException) -> bool:
+    return isinstance(error, DeviceError) or type(error).__module__.startswith("cupy")
+
+
+@contextlib.contextmanager
+def using(gpu: int | None) -> Iterator[None]:
     """Make `gpu` the calling thread's device."""
-    return cupy().cuda.Device(gpu) if gpu is not None and cupy() else contextlib.nullcontext()
+    if gpu is None or not cupy():
+        yield
+        return
+    with cupy().cuda.Device(gpu):
+        cupy().fft.config.get_plan_cache().set_size(_FFT_PLANS)
+        yield
 
 
 def upload(array: np.ndarray, gpu: int | None) -> Array:
-    return cupy().asarray(array) if gpu is not None and cupy() else array
+    if gpu is None or not cupy():
+        return array
+    with cupy().cuda.Device(gpu):
+        return cupy().asarray(array)
 
 
 def is_on_gpu(array: Array) -> bool:

@@ -27,6 +27,7 @@ class Source:
     sound_fields: Fields | None = None  # the flats and darks as `correct` would have them
     first_row: int = 0  # of the flats, the darks, and weights that differ from row to row
     projector: Projector | None = None  # the user's own, whose grid is then the only one
+    gpu: int | None = None  # the user's choice; by default slices take turns on all
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
     binning: int = 1  # by which messages turn a column or a row into the input's
     smoothing: float = 0.0  # the length of the phase filter that the rows have been through

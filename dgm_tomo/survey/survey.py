@@ -95,7 +95,9 @@ class Survey:
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
         briefing = Briefing(self.contrast, mended, self.explained, source.smoothing)
-        return Scan(geometry, shape, settings, source.projector, briefing, self.material, self.sheet)
+        return Scan(
+            geometry, shape, settings, source.projector, briefing, self.material, self.sheet, source.gpu
+        )
 
 
 def survey(

@@ -14,11 +14,6 @@ CENTER = 67.25
 DATA = stack(4, CENTER)
 
 
-@pytest.fixture(scope="module")
-def expected():
-    return dt.reconstruct(DATA, ANGLES, center=CENTER).volume
-
-
 def like_tomopy(data, centers, chunks=1, grid=(N, N), **keywords):
     """TomoPy's calling convention: chunks on threads, float32, and an output that is not zero."""
     recon = np.full((len(data), *grid), 1e-6, np.float32)
@@ -71,10 +66,12 @@ def test_tomopy_errors_speak_its_terms(data, keywords, cause):
         like_tomopy(data, CENTER + 0.5, **keywords)
 
 
-def test_real_tomopy(expected):
-    tomopy = pytest.importorskip("tomopy")
+def test_real_tomopy():
+    tomopy, expected = pytest.importorskip("tomopy"), like_tomopy(DATA, CENTER + 0.5)
     projections = np.ascontiguousarray(DATA.swapaxes(0, 1))
     assert error(tomopy.recon(projections, ANGLES, CENTER + 0.5, algorithm=tomopy_algorithm), expected) < 1e-3
+    found = {"center": tomopy.find_center_vo(projections), "options": {"center_is_index": True}}
+    assert error(tomopy.recon(projections, ANGLES, algorithm=tomopy_algorithm, **found), expected) < 0.02
 
 
 @pytest.mark.parametrize("ratio", [1.0, 0.0, 0.8, None])
@@ -102,3 +99,19 @@ def test_algotom_errors_speak_its_terms():
         dgm_reconstruction(DATA, CENTER, ANGLES)
     with pytest.raises(ValueError, match="center"):
         dgm_reconstruction(DATA[0], N, ANGLES, apply_log=False)
+
+
+def test_the_other_convention_for_the_centre_is_an_option_and_is_recognised():
+    as_index = like_tomopy(DATA[:1], CENTER, options={"center_is_index": True})
+    np.testing.assert_array_equal(as_index, like_tomopy(DATA[:1], CENTER + 0.5))
+    with pytest.warns(dt.DgmWarning, match="set options=.*center_is_index"):
+        like_tomopy(DATA[:1], CENTER)
+    with pytest.warns(dt.DgmWarning, match="drop center_is_index"):
+        like_tomopy(DATA[:1], CENTER + 0.5, options={"center_is_index": True})
+
+
+def test_a_slice_of_nans_alone_in_its_chunk_is_zero():
+    with pytest.warns(dt.DgmWarning, match="no finite value"):
+        volume = like_tomopy(np.stack([DATA[0], np.nan * DATA[1]]), CENTER + 0.5, chunks=2)
+    assert error(volume[0], truth()) < 0.1
+    assert not volume[1].any()

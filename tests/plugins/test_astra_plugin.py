@@ -95,6 +95,13 @@ def test_optomo_and_create_reconstruction(expected):
         astra.OpTomo(projector).reconstruct("DGM", DATA.copy())
 
 
+def test_a_slice_of_nans_is_zero():
+    grids = astra.create_proj_geom("parallel", 1, N, ANGLES), astra.create_vol_geom(N)
+    operator = astra.OpTomo(astra.create_projector("linear", *grids))
+    with pytest.warns(dt.DgmWarning, match="no finite value"):
+        assert not operator.reconstruct("DGM", np.nan * sinogram(), 1000).any()
+
+
 def test_real_tomopys_wrapper():
     tomopy = pytest.importorskip("tomopy")
     options = {"method": "DGM", "num_iter": 1000, "proj_type": "linear"}
@@ -110,7 +117,8 @@ def test_3d_with_a_stand_in_for_the_gpus_projector(monkeypatch):
     angles, thing = 2 * ANGLES[::3], phantoms.asymmetric_3d(48, 20)
     data = phantoms.photon_noise(thing.integrals(phantoms.cone_rays(angles, 24, 48, 120), 2), 1e4)
     stand_in = backends.build(Setup(dt.ConeBeam(angles, 120, 0), 48, 23.5, 48, 24), "cone-cpu")
-    monkeypatch.setattr(for_astra, "borrowed_projector", lambda identity: stand_in)
+    stand_in.gpu = None
+    monkeypatch.setattr(for_astra, "borrowed_projector", lambda identity, gpu: stand_in)
     geometry, volume = (
         astra.create_proj_geom("cone", 1, 1, 24, 48, angles, 120, 0),
         astra.create_vol_geom(48, 48, 24),

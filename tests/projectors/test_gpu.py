@@ -1,0 +1,159 @@
+"""The GPU paths, on stand-ins."""
+
+import logging
+import sys
+import threading
+import types
+
+import numpy as np
+import pytest
+
+import dgm_tomo as dt
+import phantoms
+from dgm_tomo.pipeline import cluster
+from dgm_tomo.plugins import tomopy_algorithm
+from dgm_tomo.projectors import astra_bridge, devices
+from tests.cases import ANGLES, SCALE, error, needs_no_gpu, scan_of, write
+
+astra = pytest.importorskip("astra")
+pytestmark = needs_no_gpu
+SIZE, VIEWS = 40, ANGLES[::4]
+THING = phantoms.asymmetric(SIZE)
+STACK, TRUTH = (
+    np.stack([scan_of(THING, VIEWS, SIZE, photons=1e5, seed=k) for k in range(10)]),
+    SCALE * THING.image(SIZE),
+)
+SCANNER = phantoms.ConeScanner(45, 40, 32, 150)
+CONE = phantoms.photon_noise(SCANNER.integrals(phantoms.asymmetric_3d(32, 40)) / 16, 1e4)
+BEAM = dt.ConeBeam(SCANNER.angles, 150, 0)
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    from tests.projectors import fake_gpu
+
+    return lambda **sizes: fake_gpu.install(monkeypatch, **sizes)
+
+
+def worst(volume):
+    return max(error(image, TRUTH) for image in volume)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"couple_slices": False},
+        {"couple_slices": True, "penalty": "tv"},
+        {"penalty": "entropy", "support": TRUTH > 0},
+        {"penalty": dt.TotalVariation(1e-3, dt.ConvexSet(lambda x: np.where(TRUTH > 0, x.clip(0), 0)))},
+    ],
+    ids=["alone", "coupled", "entropy", "own"],
+)
+def test_a_stack_is_solved_on_the_devices(gpus, options):
+    machine = gpus()
+    assert worst(dt.reconstruct(STACK[:4], VIEWS, **options).volume) < 0.15
+    assert machine.calls.total() > 10
+
+
+@pytest.mark.parametrize("with_cupy", [True, False])
+def test_a_cones_slabs_take_turns_on_the_gpus(gpus, tmp_path, with_cupy):
+    import tifffile
+
+    expected, machine = dt.reconstruct(CONE, BEAM).volume, gpus(with_cupy=with_cupy)
+    path = write(tmp_path / "a.tif", CONE)
+    dt.reconstruct_file(path, tmp_path / "v.tif", BEAM, layout="sinograms", slab_size=21, correct="none")
+    assert error(tifffile.imread(tmp_path / "v.tif"), expected) < 0.05
+    assert machine.calls[0] and machine.calls[1]
+
+
+def test_a_failed_3d_call_raises_and_returns_no_zeros(gpus):
+    machine, image = gpus(), np.ones((40, 32, 32), np.float32)
+    A, image = dt.projector(BEAM, 32, rows=40), devices.upload(image, 0)
+    machine.memory = machine.used[0] + 3 * CONE.nbytes
+    with pytest.raises(RuntimeError, match="projection failed"):
+        A.forward(image)
+
+
+@pytest.mark.parametrize("is_hidden", [False, True], ids=["counted", "taken by another"])
+@pytest.mark.parametrize("kind", ["stack", "cone"])
+def test_work_is_sized_to_the_memory_and_shrinks_if_that_runs_out(gpus, kind, is_hidden):
+    scan, room = ((STACK, VIEWS), 400_000) if kind == "stack" else ((CONE, BEAM), 2_000_000)
+    expected, machine = dt.reconstruct(*scan, couple_slices=False).volume, gpus(gpus=1)
+    room += machine.used[0]
+    machine.memory, machine.hidden = (machine.memory, machine.memory - room) if is_hidden else (room, 0)
+    assert error(dt.reconstruct(*scan, couple_slices=False).volume, expected) < 0.07
+    assert bool(machine.failures) == is_hidden
+
+
+def test_a_gpu_that_is_too_small_gives_the_command_one_clear_line(gpus, command):
+    gpus(memory=20_000)
+    write("a.tif", STACK[:2])
+    status, _, errors = command("reconstruct a.tif -o v.tif --angles 0:180")
+    assert status == 1
+    assert "Error: the GPU failed" in errors and "--backend" in errors
+
+
+def test_tomopys_gpu_list_is_kept_to(gpus):
+    machine, volume = gpus(gpus=3), np.zeros((2, SIZE, SIZE), np.float32)
+    tomopy_algorithm(STACK[:2], SIZE / 2, volume, VIEWS, options={"gpu_list": [2]})
+    assert (list(machine.calls), worst(volume) < 0.15) == ([2], True)
+    with pytest.raises(dt.InputError, match="no GPU 3"):
+        tomopy_algorithm(STACK[:2], SIZE / 2, volume, VIEWS, options={"gpu_list": [0, 3]})
+
+
+@pytest.mark.parametrize("how", ["option", "set_gpu_index"])
+def test_the_plugin_keeps_to_astras_gpu(gpus, how):
+    dt.plugins.register_astra()
+    machine = gpus()
+    astra.set_gpu_index(int(how != "option"))
+    grids = astra.create_proj_geom("parallel", 1, SIZE, VIEWS), astra.create_vol_geom(SIZE)
+    operator, options = (
+        astra.OpTomo(astra.create_projector("cuda", *grids)),
+        {"GPUindex": 1} if how == "option" else {},
+    )
+    assert error(operator.reconstruct("DGM", STACK[0].copy(), 1000, options), TRUTH) < 0.15
+    assert list(machine.calls) == [1]
+
+
+def test_a_login_node_needs_no_gpu_of_its_own(gpus, tmp_path, monkeypatch):
+    from distributed import Client
+
+    path, options = write(tmp_path / "a.tif", STACK[:2]), {"backend": "astra-cuda", "overwrite": True}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        with pytest.raises(dt.InputError, match="on the worker"):
+            dt.reconstruct_file(path, tmp_path / "v.tif", VIEWS, client=client, **options)
+        machine = gpus()
+        monkeypatch.setattr(
+            astra, "use_cuda", lambda: threading.current_thread() is not threading.main_thread()
+        )
+        monkeypatch.setattr(cluster, "has_gpu", lambda: True)
+        report = dt.reconstruct_file(path, tmp_path / "v.tif", VIEWS, client=client, **options)
+    assert (report["backend"], machine.calls.total() > 0) == ("astra-cuda", True)
+
+
+def test_cupy_without_its_compiler_is_not_used(monkeypatch, caplog):
+    class Precompiled:
+        def __mul__(self, other):
+            raise RuntimeError("libnvrtc.so.12: cannot open shared object file")
+
+    monkeypatch.setitem(
+        sys.modules, "cupy", types.SimpleNamespace(ones=lambda *_, **__: Precompiled(), float32=0)
+    )
+    with caplog.at_level(logging.WARNING):
+        assert devices.probed_cupy.__wrapped__()[0] is None
+    assert "libnvrtc" in caplog.text and "host memory" in caplog.text
+
+
+def test_the_drills_pass_and_one_fails_if_a_failure_is_hidden(gpus, monkeypatch):
+    from dgm_tomo.cli import gpu_drills
+
+    machine = gpus(memory=2**26)
+    words = {name: drill() for name, drill in gpu_drills.drills().items()}
+    assert len(words) == 6 and "error" in words["full memory"]
+
+    monkeypatch.setattr(gpu_drills, "_SPARE_BYTES", 2**40)
+    monkeypatch.setattr(machine, "has_room", lambda size: False)
+    hiding = lambda self, way, volume, views: astra.projector3d.direct_FP(self._identity, volume, out=views)  # noqa: E731
+    monkeypatch.setattr(astra_bridge.AstraProjector, "_call_3d", hiding)
+    with pytest.raises(gpu_drills.DrillError, match="100%"):
+        gpu_drills.full_memory()
