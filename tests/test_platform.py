@@ -9,7 +9,7 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.files.formats import contents_of
-from dgm_tomo.files.volumes import TiffVolume
+from dgm_tomo.files.tiff_volumes import TiffVolume
 from dgm_tomo.pipeline import reconstruct as module
 from tests.cases import ANGLES, SCALE, N, error, stack
 

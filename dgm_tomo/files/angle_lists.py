@@ -22,7 +22,7 @@ _UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE
 _ANGLE_TITLE = re.compile(r"(?<!me)ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
 _TIDY = str.maketrans({"º": "°"} | dict.fromkeys("\"'[]"))
 _NUMBERED = re.compile(r"^ *(\d+) *:(?=\s|[-+]?\d+[.,]\d+\s*$)", re.MULTILINE)  # as in Nikon's .ang
-_IN_DEGREES = (".rawtlt", ".tlt", ".ang", ".pcp", "_ctdata.txt")
+_IN_DEGREES = (".rawtlt", ".tlt", ".pcp", "_ctdata.txt")
 
 _MOST_PREAMBLE = 100  # lines
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .units import converted, in_fitting_unit
-from .volumes import Volume
+from .volume import Volume
 
 _MOST_SLICES = 300  # that are read for the upright cuts
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..files.folders import TIFF_SUFFIXES
-from ..files.volumes import ZarrVolume, volume_kind
+from ..files.volumes import volume_kind
+from ..files.zarr_volume import ZarrVolume
 
 
 class Destination:

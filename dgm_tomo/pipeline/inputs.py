@@ -88,7 +88,9 @@ def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
     values, warnings = reading.values or contents.values, contents.warnings + described.warnings
     guesses |= described.guesses
     if reading.delta_beta:
-        phase = with_phase_retrieved(source, sinograms, values, described.unit, reading, settings)
+        has_size = "pixel_size" in guesses or reading.pixel_size or isinstance(reading.angles, Beam)
+        unit = described.unit if has_size else None
+        phase = with_phase_retrieved(source, sinograms, values, unit, reading, settings)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
         guesses, warnings = guesses | {"phase_filter": phase.guess}, warnings + phase.warnings
     return Input(source, sinograms, described.unit, files, guesses, warnings, values, may_reverse)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ct.outcome import Outcome
 from ..files.preview import thinned
-from ..files.volumes import Volume
+from ..files.volume import Volume
 from .workspace import PREVIEW, record_slab, write_whole
 
 

@@ -94,9 +94,7 @@ def with_phase_retrieved(
 ) -> Phase:
     beam, distance = source.geometry, reading.propagation_distance
     assert reading.delta_beta and reading.energy
-    if not unit or (
-        beam.voxel_size == source.binning and reading.pixel_size is None and unit == reading.length_unit
-    ):
+    if not unit:
         raise InputError("phase retrieval needs lengths with a unit: give --pixel-size and --length-unit")
     if isinstance(beam, DivergentBeam):  # Fresnel's scaling theorem
         distance = (distance or beam.detector_distance) * beam.voxel_size / beam.pixel_size

@@ -8,20 +8,18 @@ import numpy as np
 
 from ..cone.slabs import coverage_in_words, fully_seen
 from ..correct.direction import REVERSED
-from ..ct.known import Material, Sheet
 from ..ct.settings import Settings
 from ..errors import InputError
 from ..machine import require_memory, usable_memory
-from ..prepare.outline import HULL, NONE
 from ..prepare.resampling import unbinned
 from ..projectors.backends import backends_for, choose_backend
 from ..projectors.geometry import ConeBeam, DivergentBeam, Geometry, is_3d
-from ..survey.source import Source
 from ..survey.survey import Survey, survey
 from .capacity import coupled_if_it_fits, free_bytes
 from .guess import GIVEN, Guess
 from .inputs import Input, open_input, settings_for
 from .options import Reading
+from .survey_guesses import guesses_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +54,7 @@ class Plan:
 
     @property
     def guesses(self) -> dict[str, Guess]:
-        own = _guesses_of(self.survey, self.settings, self.center)
-        return self.input.guesses | own | _guesses_of_cone(self.survey, self.input.source)
+        return self.input.guesses | guesses_of(self.survey, self.settings, self.input.source)
 
     @property
     def center(self) -> float:
@@ -146,59 +143,3 @@ def survey_of(
         return found
     basis = "as the files' format or their look says" if reading.delta_beta else "the file's format"
     return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))
-
-
-def _guesses_of(found: Survey, given: Settings, center: float) -> dict[str, Guess]:
-    def basis(option: object, otherwise: str) -> str:
-        return otherwise if option is None else GIVEN
-
-    searched = "found from the data" if found.center_found else "the middle, as the data do not show it"
-    air = found.conversion.air
-    return {
-        "values": Guess(found.conversion.values, found.conversion.basis, "--values"),
-        **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
-        "center": Guess(center, basis(given.center, searched), "--center"),
-        "truncated": Guess(
-            found.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
-        ),
-        "half_acquisition": Guess(
-            found.half_acquisition,
-            basis(given.half_acquisition, "the axis and the edges"),
-            "--[no-]half-acquisition",
-        ),
-        "couple_slices": Guess(bool(found.coupled_rows), found.coupling_basis, "--[no-]couple-slices"),
-        **_guesses_of_material(found.material),
-        **_guesses_of_sheet(found.sheet),
-    }
-
-
-def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
-    if not isinstance(beam := source.geometry, ConeBeam):
-        return {}
-    if found.middle_row is not None:
-        row, basis = found.middle_row, "found from the data"
-    elif beam.middle_row is not None:
-        row, basis = beam.middle_row, GIVEN if source.level_is_given else "from the file"
-    else:
-        row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
-    return {"middle_row": Guess(unbinned(row, source.binning), basis, "--middle-row")}
-
-
-def _guesses_of_material(material: Material | None) -> dict[str, Guess]:
-    if material is None:
-        return {}
-    sizes, off = " x ".join(f"{width:.4g}" for width in material.widths), "leave out --one-material"
-    how = {HULL: "of the shadow's edges, no shape assumed", NONE: "a cone's slices are not outlined"}.get(
-        material.outline, f"assumed, as one {sizes} across fits the shadow's edges"
-    )
-    fit = "fitted with a sketch of voids and material"
-    return {
-        "outline": Guess(material.outline, how, off),
-        "material_value": Guess(float(f"{material.value:.4g}"), f"the upper bound, {fit}", "--upper"),
-        "hardening": Guess(float(f"{material.hardening:.3g}"), f"a in y + a*y^2, {fit}", off),
-    }
-
-
-def _guesses_of_sheet(sheet: Sheet | None) -> dict[str, Guess]:
-    basis = "in voxels above the axis, where the sheet fits the data best"
-    return {"sheet_height": Guess(round(sheet.height, 1), basis, "--support")} if sheet else {}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..files.preview import Stop, draw_preview
-from ..files.volumes import Scale, Volume
+from ..files.volume import Scale, Volume
 from .destination import Destination
 from .options import Reading
 from .resuming import require_free

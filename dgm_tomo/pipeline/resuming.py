@@ -6,7 +6,7 @@ from typing import Any
 from ..ct.settings import Settings
 from ..errors import InputError
 from ..files.units import unit_named
-from ..files.volumes import Volume
+from ..files.volume import Volume
 from ..survey.survey import Survey
 from .destination import Destination
 from .options import Reading

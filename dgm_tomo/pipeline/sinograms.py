@@ -12,7 +12,7 @@ from ..files.contents import PROJECTIONS
 from ..files.frames import Frames, Indices
 from ..files.tiff import TiffFrames
 from ..files.views import Binned
-from ..files.volumes import flush_to_disk
+from ..files.volume import flush_to_disk
 from ..prepare.stacks import FEWEST_COLUMNS
 
 _BLOCK_BYTES = 2**26

@@ -11,7 +11,7 @@ from typing import IO, Any
 import filelock
 
 from ..errors import InputError
-from ..files.volumes import flush_to_disk
+from ..files.volume import flush_to_disk
 
 FORMAT_VERSION = 1
 PREVIEW = "preview.npz"

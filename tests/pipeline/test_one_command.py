@@ -12,7 +12,7 @@ import dgm_tomo as dt
 import phantoms
 from dgm_tomo.files.folders import tiff_series
 from dgm_tomo.files.preview import scale_bar
-from dgm_tomo.files.volumes import TiffVolume
+from dgm_tomo.files.tiff_volumes import TiffVolume
 from dgm_tomo.pipeline.inputs import open_input
 from dgm_tomo.pipeline.options import split_options
 from dgm_tomo.pipeline.plan import make_plan
@@ -188,6 +188,23 @@ def test_an_images_own_scale_is_used_unless_a_bound_may_count_pixels(tmp_path, s
     kept = open_input(path, *split_options({"angles": "0:180", "upper": 1}))
     assert kept.source.geometry.pixel_size == 1
     assert "--upper" in kept.warnings[0]
+
+
+def test_a_run_that_began_without_the_images_scale_resumes_without_it(run, tmp_path):
+    path = write(
+        tmp_path / "a.tif", stack(10), imagej=True, resolution=(2, 2), metadata={"unit": "mm", "axes": "ZYX"}
+    )
+    options = {"couple_slices": False, "correct": "none", "iterations": 2}
+    with disk_full_at(9):
+        run(path, "0:180", pixel_size=1, **options)
+    state = json.loads((stored := tmp_path / "volume.tif.partial/state.json").read_text())
+    state["identity"] = {name: value for name, value in state["identity"].items() if name != "bin"} | {
+        "pixel_size": None
+    }
+    stored.write_text(json.dumps(state))
+    volume, report = run(path, "0:180", resume=True, **options)
+    assert (report["voxel_size"], report["length_unit"]) == (1, None)
+    assert volume[9].sum() / volume[0].sum() == pytest.approx(1.9, abs=0.1)
 
 
 def test_binning_keeps_the_values_and_the_inputs_centre(run, tmp_path, plain):

@@ -1,0 +1,66 @@
+"""A volume on disk that many writers fill, a slice each."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An integer type, and the values for which its ends stand."""
+
+    dtype: str
+    low: float
+    high: float
+
+    @property
+    def step(self) -> float:
+        return (self.high - self.low) / np.iinfo(self.dtype).max
+
+    def encoded(self, image: np.ndarray) -> np.ndarray:
+        levels = np.rint((image.astype(float) - self.low) / self.step)
+        return np.clip(levels, 0, np.iinfo(self.dtype).max).astype(self.dtype)
+
+
+@dataclass(frozen=True)
+class Volume(ABC):
+    path: Path
+    slices: range  # of the whole scan, which are also the indices for `write` and `read`
+    size: int
+    voxel_size: float
+    unit: str | None
+    scale: Scale | None = None  # without one, float32
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.slices), self.size, self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.scale.dtype if self.scale else "f4").newbyteorder("<")
+
+    @abstractmethod
+    def create(self) -> None: ...
+
+    @abstractmethod
+    def write(self, index: int, image: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def read(self, index: int) -> np.ndarray: ...
+
+    def finish(self) -> None:  # noqa: B027
+        """Once every slice is written. It may be called again."""
+
+    @staticmethod
+    @abstractmethod
+    def is_one(path: Path) -> bool:
+        """Whether replacing `path` would destroy nothing but a volume of this kind."""
+
+
+def flush_to_disk(file: Any) -> None:
+    file.flush()
+    os.fsync(file.fileno())
