@@ -20,7 +20,9 @@ def command() -> None:
     """Iterative CT reconstruction that stops itself."""
 
 
-@command.command(cls=flags.GroupedCommand, params=flags.options(for_a_run=True))
+@command.command(
+    cls=flags.GroupedCommand, params=flags.options(for_a_run=True), short_help="Make a volume from a scan."
+)
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def reconstruct(input: Path, output: Path, **options: Any) -> None:
     """Reconstruct INPUT into a volume, with a report and a picture beside it.
@@ -43,7 +45,11 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
     printing.summary(report, output, time.monotonic() - start)
 
 
-@command.command(cls=flags.GroupedCommand, params=flags.options(for_a_run=False))
+@command.command(
+    cls=flags.GroupedCommand,
+    params=flags.options(for_a_run=False),
+    short_help="Show how a scan would be read.",
+)
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
@@ -56,7 +62,7 @@ def inspect(input: Path, **options: Any) -> None:
         printing.warning(message)
 
 
-@command.command()
+@command.command(short_help="Simulate a scan and reconstruct it.")
 @click.argument("folder", default="dgm-tomo-demo", type=click.Path(path_type=Path, file_okay=False))
 def demo(folder: Path) -> None:
     """Simulate a noisy scan in FOLDER, reconstruct it, and show it beside filtered backprojection."""
@@ -65,7 +71,7 @@ def demo(folder: Path) -> None:
     run_demo(folder)
 
 
-@command.command()
+@command.command(short_help="Test this machine's back ends.")
 def check() -> None:
     """List this machine's back ends, and test the accuracy, adjoint and speed of each.
 

@@ -15,9 +15,9 @@ def level_of(evidence: Evidence) -> tuple[float | None, list[str]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
     assert isinstance(evidence.geometry, ConeBeam)
     found, given = other_level(evidence), evidence.geometry.middle_row
-    if found is None or given is None or not evidence.level_is_given:
+    if found is None or given is None or not evidence.origin.level_is_given:
         return found, []
-    found, given = (unbinned(row, evidence.binning) for row in (found, given))
+    found, given = (unbinned(row, evidence.origin.binning) for row in (found, given))
     return None, [f"the data put the source level with row {found:.1f}, not {given:g}: check --middle-row"]
 
 

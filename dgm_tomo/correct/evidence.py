@@ -16,6 +16,7 @@ from ..prepare.air import FAINT, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
 from ..prepare.fields import Fields
 from ..prepare.gaps import filled, wide_gaps
+from ..prepare.origin import Origin
 from ..projectors.geometry import FanBeam, Geometry, ParallelBeam, VectorBeam, source_in_voxels
 from .pilot import Pilot
 from .rows import Row
@@ -33,9 +34,7 @@ class Evidence:
     sampled: list[int]
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
     pilots: bool = True
-    binning: int = 1  # as in `Source`
-    smoothing: float = 0.0
-    level_is_given: bool = True
+    origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
     _relatives: dict[tuple[int, ...], "Evidence"] = field(default_factory=dict)
 

@@ -8,6 +8,7 @@ from .opposites import BAND_ROWS, Bands, bands_of, can_compare
 _LEAST_SHIFT = 0.25  # slices, at the edge of the field of view
 _CHANCE = 4.0  # standard errors
 _MOST_OVERSHOOT = 1.5  # of a band's height, as differences stand in for slopes
+_LEAST_ERROR = 0.4  # rows: a band's detail may lie anywhere within it
 _ZOOM = 5
 _SHORTFALL = 0.03  # of a height, for each slice by which opposite rays part
 
@@ -48,7 +49,9 @@ def _heights(bands: Bands) -> tuple[np.ndarray, np.ndarray] | None:
     total = np.where(is_telling, total, 1)
     heights = seen.sum(axis=1) / total
     errors = np.linalg.norm(seen - heights[:, None] * unit, axis=1) / total
-    return np.where(is_telling, heights, 0), np.where(is_telling, np.hypot(1.2 * errors, 0.05), np.inf)
+    return np.where(is_telling, heights, 0), np.where(
+        is_telling, np.hypot(1.2 * errors, _LEAST_ERROR), np.inf
+    )
 
 
 def _level(rows: np.ndarray, heights: np.ndarray, errors: np.ndarray, window: float) -> float:

@@ -42,7 +42,7 @@ class Rings(Fault):
         unmoved = evidence.having(*(fault for fault in evidence.faults if fault.in_frames))
         angles, flats = evidence.geometry.angles, evidence.fields.flat_count if evidence.fields else 0
         rows = [(unmoved.sinograms[row], evidence.center + offsets(row).mean()) for row in evidence.telling]
-        gain = noise_gain(evidence.smoothing)
+        gain = noise_gain(evidence.origin.smoothing)
         noise = gain * float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
         in_flats = gain * _noise_in_air(unmoved.samples[evidence.richest]) / np.sqrt(flats) if flats else 0.0
         narrow = Narrow(rows, angles, evidence.scan.coverage.missing)

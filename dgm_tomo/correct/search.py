@@ -19,10 +19,11 @@ from .flats import Flats
 from .geometry_doubts import of_geometry
 from .hardening import Hardening
 from .motion import Motion
+from .order import of_order
 from .rings import Rings
 from .saturation import Saturation
 from .starvation import Starvation
-from .tilt import Tilt
+from .tilt import Tilt, unconfirmed
 from .value_doubts import of_opposite_views, of_values
 from .zingers import Zingers
 
@@ -86,7 +87,9 @@ def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
     explained = bool(causes or (left and _fits(evidence, _POOR)))
     if evidence.geometry is not given:
         evidence.forget()
-    return Findings(mended, corrections, explained, warnings + doubts, level)
+    return Findings(
+        mended, corrections, explained, of_order(evidence) + warnings + doubts + unconfirmed(evidence), level
+    )
 
 
 def _fits(evidence: Evidence, share: float) -> bool:

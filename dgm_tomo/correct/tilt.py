@@ -20,6 +20,7 @@ from .rows import Row, Rows
 
 _LEAST_SHIFT = 0.25  # pixels, at the detector's edge
 _SPREAD = 6  # rows of a cone
+_LEAST_RECORDED = math.radians(0.5)
 _STEEP = 3.0  # pixels between the first and last centre
 _TALL = 40  # rows between the samples, from which their centres tell the tilt best
 
@@ -48,9 +49,19 @@ class Tilt(Fault):
             angle += math.atan(slope)
             upright = evidence.having(*evidence.faults, cls.of(angle, evidence))
         if not (angle := angle + aligned(upright).tilt):
-            return None
+            return cls._as_recorded(evidence)
         found = cls.of(angle, evidence) if aligned(upright).tilt else upright.faults[-1]
         return found if improves(found, evidence) else None
+
+    @classmethod
+    def _as_recorded(cls, evidence: Evidence) -> Self | None:
+        """On a short arc the search can miss a tilt that the views' fit will still confirm."""
+        if not _LEAST_RECORDED < abs(angle := evidence.origin.recorded_tilt) < 0.5:
+            return None
+        better = [found for sign in (1, -1) if improves(found := cls.of(sign * angle, evidence), evidence)]
+        mended = [evidence.having(*evidence.faults, found) for found in better]
+        best = min(mended, key=lambda version: version.held_out_misfit(mended[0]) or 0, default=None)
+        return best.faults[-1] if best else None
 
     @classmethod
     def _of_cone(cls, evidence: Evidence) -> Self | None:
@@ -126,3 +137,14 @@ def _steep_slope(evidence: Evidence, strictness: float) -> float:
     scatter = np.sort(np.abs(levels - np.median(levels)))[-2]
     is_clear = abs(slope) * np.ptp(rows) > max(strictness * _STEEP, max(15 * strictness, 5) * scatter)
     return slope if is_clear and abs(slope) < 0.5 else 0.0
+
+
+def unconfirmed(evidence: Evidence) -> list[str]:
+    """A warning if the file records a tilt that was neither found nor given."""
+    angle = evidence.origin.recorded_tilt
+    is_settled = evidence.settings.tilt is not None or any(isinstance(f, Tilt) for f in evidence.faults)
+    degrees = f"{abs(math.degrees(angle)):.3g}"
+    return [
+        f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "
+        f"is not corrected: compare --tilt {degrees} and --tilt -{degrees}"
+    ] * (abs(angle) > _LEAST_RECORDED and not is_settled)

@@ -90,7 +90,7 @@ def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
         return []
     return [
         _SELF_ABSORPTION.format(
-            unbinned(float(np.median((middles + others[1])[alike])) / 2, evidence.binning)
+            unbinned(float(np.median((middles + others[1])[alike])) / 2, evidence.origin.binning)
         )
     ]
 

@@ -19,8 +19,8 @@ _NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
 _FEW_VIEWS, _LEAST_DOSE = 30, 8000
 
 _INTENSITIES = (
-    "the values look like intensities, not line integrals: convert them with "
-    "dgm_tomo.prepare.line_integrals, or check --values and --flats"
+    "the values look like intensities, as the object is darker than its surroundings: give flats and check "
+    "--values, or in Python convert them with dgm_tomo.prepare.line_integrals"
 )
 _OFFSET = "the air beside the object is not at zero: remove the offset with dgm_tomo.prepare.subtract_air"
 _OFFSET_REMAINS = (

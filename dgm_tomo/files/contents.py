@@ -31,13 +31,16 @@ class Contents:
     values: str | None = None
     layout: str | None = None
     axis: str | None = None
+    tilt: float = 0.0  # of that axis, in degrees
     angles: np.ndarray | None = None
+    named_angles: np.ndarray | None = None  # signed or decimal numbers in the files' names
     angle_unit: str | None = None
     angle_source: str = ""
     reversed_angles: bool | None = None  # the maker's usual sense against ours, if it has one
     cone: Cone | None = None
     pixel_size: float | None = None  # at the sample, or with `cone` at the detector
     detector_pitch: float | None = None  # if the file has that too
+    pixel_height: float | None = None  # if that is recorded apart from the width
     is_only_a_scale: bool = False  # whether `pixel_size` is an image's calibration, which could be either
     length_unit: str | None = None
     shifts: np.ndarray | None = None  # (views, 2): by how many rows and columns each view must be moved

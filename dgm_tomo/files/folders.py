@@ -58,6 +58,12 @@ def _largest_family(source: Path, tiffs: list[Path]) -> list[Path]:
     return [path for path in tiffs if _family(path) == families[0][0]]
 
 
+def angles_in_names(series: list[Path]) -> np.ndarray | None:
+    """The numbers by which they are sorted, unless those could be a plain count."""
+    numbers = _in_order(series)[1]
+    return None if all(map(str.isdigit, numbers)) else np.array(numbers, float)
+
+
 def _micro_manager_axes(series: list[Path]) -> dict[str, int]:
     """It names a file for each frame, as in img_channel000_position000_time000000007_z000."""
     places = [dict(re.findall(r"_(channel|position|time|z)(\d+)", path.stem)) for path in series]

@@ -1,5 +1,6 @@
 """Which reader a path needs."""
 
+import contextlib
 import glob
 from collections import Counter
 from pathlib import Path
@@ -67,23 +68,30 @@ def contents_of(
 def _series(source: Path, wants_angles: bool) -> Contents:
     """A folder stands for its scanner's own file, unless the user has described the scan."""
     entries = list(source.iterdir()) if source.is_dir() else list(map(Path, glob.glob(str(source))))
-    if wants_angles and source.is_dir():
-        own = sorted(path for path in entries if path.is_file() and _describes_a_scan(path))
-        if len(own) > 1:
-            raise InputError(f"{source} holds several scans ({own[0].name}, {own[1].name}): name one")
-        if own:
-            return contents_of(own[0], wants_angles=True)
+    own = sorted(path for path in entries if source.is_dir() and path.is_file() and _describes_a_scan(path))
+    if wants_angles and len(own) > 1:
+        raise InputError(f"{source} holds several scans ({own[0].name}, {own[1].name}): name one")
+    if wants_angles and own:
+        return contents_of(own[0], wants_angles=True)
     suffixes = Counter(path.suffix.lower() for path in entries)
     if suffixes and not suffixes.keys() & TIFF_SUFFIXES:
         _refuse_foreign(source, commonest := suffixes.most_common(1)[0][0])
         if commonest in mrc.SUFFIXES + zeiss.SUFFIXES:
             raise InputError(f"{source} holds {commonest} files: name one stack, or join its frames into one")
-    return read_tiff(source)
+    contents = read_tiff(source)
+    contents.warnings += [
+        f"the geometry in {path} is not used: to use it, give that file as the input" for path in own[:1]
+    ]
+    return contents
 
 
 def _describes_a_scan(path: Path) -> bool:
     suffix = path.suffix.lower()
-    return suffix.startswith(".xtek") or (suffix == ".log" and skyscan.is_skyscan_log(path))
+    if suffix != ".log" or path.stem.lower().endswith("_rec"):  # NRecon's copy
+        return suffix.startswith(".xtek")
+    with contextlib.suppress(InputError):
+        return skyscan.is_skyscan_log(path)
+    return False
 
 
 def _refuse_foreign(path: Path, suffix: str, start: bytes = b"") -> None:

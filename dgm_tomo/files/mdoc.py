@@ -34,8 +34,9 @@ def pixel_size_in(path: Path, text: str) -> float | None:
     return sections_of(path, text)[0].number("PixelSpacing", 0.0) or None
 
 
-def axis_in(text: str) -> str | None:
-    """Its angle is from the image's vertical."""
+def axis_in(text: str) -> tuple[str | None, float]:
+    """The nearer direction, and the degrees by which it is missed. The angle is from the vertical."""
     if not (match := _AXIS.search(text)):
-        return None
-    return HORIZONTAL if 45 < float(match[1]) % 180 < 135 else VERTICAL
+        return None, 0.0
+    quarters, rest = divmod(float(match[1]) + 45, 90)
+    return HORIZONTAL if quarters % 2 else VERTICAL, rest - 45

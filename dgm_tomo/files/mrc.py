@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from . import mdoc
 from .angle_lists import read_angles
-from .contents import PROJECTIONS, Contents
+from .contents import PROJECTIONS, VERTICAL, Contents
 from .frames import Frames, Indices, cut_off, reading, require_within_limits, stored_rows
 from .text import text_of
 
@@ -32,9 +32,10 @@ class MrcFrames(Frames):
                 header = file.header.copy()
             stored = mrcfile.utils.data_dtype_from_header(header)
         stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_PLACE)
-        self._stored = (
-            np.dtype(np.uint8) if stored == np.int8 and stamp == _IMOD_STAMP and not flags & 1 else stored
-        )
+        # The standard's bytes and words are signed, but not all programs' are.
+        is_unsigned = stored.kind == "i" and header.dmin >= 0 and header.dmax > np.iinfo(stored).max
+        is_unsigned |= stored == np.int8 and stamp == _IMOD_STAMP and not flags & 1
+        self._stored = np.dtype(stored.str.replace("i", "u")) if is_unsigned else stored
         self.paths, self.dtype = [path], self._stored.newbyteorder("=")
         self.shape = int(header.nz), int(header.ny), int(header.nx)
         require_within_limits(path, self.shape, self.dtype)
@@ -60,10 +61,13 @@ def is_mrc(path: Path, start: bytes) -> bool:
 def read_mrc(path: Path, wants_angles: bool) -> Contents:
     frames = MrcFrames(path)
     contents, angstroms = Contents(frames, layout=PROJECTIONS), frames.angstroms
-    lists, notes = _beside(path, ".rawtlt", ".tlt"), _beside(path, ".mdoc")
+    is_aligned = path.suffix.lower() == ".ali"  # by IMOD, which then refines the angles too
+    lists = _beside(path, *((".tlt", ".rawtlt") if is_aligned else (".rawtlt", ".tlt")))
+    notes = _beside(path, ".mdoc")
     if notes:
         text = text_of(notes[0])
-        contents.axis, angstroms = mdoc.axis_in(text), angstroms or mdoc.pixel_size_in(notes[0], text)
+        contents.axis, contents.tilt = (VERTICAL, 0.0) if is_aligned else mdoc.axis_in(text)
+        angstroms = angstroms or mdoc.pixel_size_in(notes[0], text)
     if angstroms:
         contents.pixel_size, contents.length_unit = float(f"{angstroms / 10:.7g}"), "nm"
     contents.sidecars = lists + notes

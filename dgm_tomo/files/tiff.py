@@ -14,7 +14,7 @@ import tifffile
 
 from ..errors import InputError
 from .contents import Contents
-from .folders import tiff_series
+from .folders import angles_in_names, tiff_series
 from .frames import Frames, Indices, cut_off, reading, require_within_limits, stored_rows
 from .tiff_metadata import claimed_frames, pixel_size_in
 
@@ -75,8 +75,10 @@ def read_tiff(source: Path) -> Contents:
     """A file, a folder or a glob."""
     paths, warnings = tiff_series(source)
     frames = TiffFrames([path.absolute() for path in paths])
-    size, unit = frames.pixel_size or (None, None)
-    return Contents(frames, pixel_size=size, length_unit=unit, is_only_a_scale=True, warnings=warnings)
+    contents = Contents(frames, named_angles=angles_in_names(paths), is_only_a_scale=True, warnings=warnings)
+    if frames.pixel_size:
+        contents.pixel_size, contents.pixel_height, contents.length_unit = frames.pixel_size
+    return contents
 
 
 @contextmanager

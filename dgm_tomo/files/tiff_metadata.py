@@ -10,7 +10,7 @@ from typing import Any
 import tifffile
 
 from ..errors import InputError
-from .units import known_length
+from .units import converted, known_length
 
 _MICRO_MANAGER_TAG = 51123
 _MICRO_MANAGER_AXES = {"time": "Frame", "z": "Slice", "channel": "Channel", "position": "Position"}
@@ -71,16 +71,18 @@ def _micro_manager_axes(tiff: Any) -> dict[str, int]:
     }
 
 
-def pixel_size_in(tiff: Any) -> tuple[float, str] | None:
-    """The resolution tags alone do not count: most programs write a printer's there."""
-    with contextlib.suppress(ValueError, KeyError, ZeroDivisionError):
+def pixel_size_in(tiff: Any) -> tuple[float, float, str] | None:
+    """The width, the height and their unit. The resolution tags alone are mostly a printer's."""
+
+    def along(axis: str) -> tuple[float, str | None]:
         if "PhysicalSizeX" in (pixels := _ome_pixels(tiff)):
-            size, unit = known_length(float(pixels["PhysicalSizeX"]), pixels.get("PhysicalSizeXUnit", "um"))
-        else:
-            count, length = tiff.pages.first.tags["XResolution"].value
-            size, unit = known_length(
-                float(f"{length / count:.7g}"), str((tiff.imagej_metadata or {})["unit"])
-            )
-        if unit and 0 < size < math.inf:
-            return size, unit
+            name = f"PhysicalSize{axis}" if f"PhysicalSize{axis}" in pixels else "PhysicalSizeX"
+            return known_length(float(pixels[name]), pixels.get(f"{name}Unit", "um"))
+        count, length = tiff.pages.first.tags[f"{axis}Resolution"].value
+        return known_length(float(f"{length / count:.7g}"), str((tiff.imagej_metadata or {})["unit"]))
+
+    with contextlib.suppress(ValueError, KeyError, ZeroDivisionError):
+        (width, unit), height = along("X"), along("Y")
+        if unit and 0 < width < math.inf and 0 < height[0] < math.inf:
+            return width, converted(*height, unit), unit
     return None

@@ -36,7 +36,19 @@ def arrangement_of(reading: Reading, contents: Contents, angles: Angles, flats: 
     elif not axis:
         contents.warnings += [why] * bool(why)
         axis, why = VERTICAL, "as usual, and the data show no other"
+    if layout[0] == PROJECTIONS and reading.pixel_size is None:
+        _take_pitch_across(contents, axis)
     return Guess(*layout, "--layout"), Guess(axis, why, "--axis")
+
+
+def _take_pitch_across(contents: Contents, axis: str) -> None:
+    sizes = contents.pixel_size, contents.pixel_height
+    if sizes[0] and sizes[1] and abs(sizes[0] / sizes[1] - 1) > 0.01:
+        contents.pixel_size, along = sizes[::-1] if axis == HORIZONTAL else sizes
+        contents.warnings.append(
+            f"the pixels are not square: the slices are {along:g} {contents.length_unit} apart, but the "
+            f"volume will say {contents.pixel_size:g}. Correct its spacing in your viewer"
+        )
 
 
 def mean_frame(flats: Any, frames: Frames, most: int | None = None) -> np.ndarray | None:

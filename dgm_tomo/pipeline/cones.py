@@ -69,7 +69,8 @@ def _refusal(needed: float, free: float, may_page: bool) -> str:
     )
     return (
         f"one slab of this cone-beam problem needs about {needed / 1e9:.3g} GB of memory and "
-        f"{max(free, 0) / 1e9:.3g} GB may be used: allow --max-memory {cap}M, or bin the projections{other}"
+        f"{max(free, 0) / 1e9:.3g} GB may be used, beside the {held_memory() / 1e9:.2g} GB that the program "
+        f"holds: allow --max-memory {cap}M, or bin the projections{other}"
     )
 
 

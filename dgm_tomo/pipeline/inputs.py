@@ -16,6 +16,7 @@ from ..files.formats import contents_of
 from ..files.frames import Frames
 from ..files.views import Shifted, Transposed, binned
 from ..prepare.counts import LINE_INTEGRALS
+from ..prepare.origin import Origin
 from ..prepare.resampling import in_bins
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.geometry import require_center
@@ -25,7 +26,7 @@ from .beam_fields import beam_fields
 from .guess import Guess
 from .options import Reading
 from .phase import with_phase_retrieved
-from .scan_geometry import Beam, angles_of, beam_of, binned_beam
+from .scan_geometry import Beam, angles_of, beam_of, binned_beam, paired_by_name
 from .sinograms import Sinograms
 
 
@@ -73,6 +74,9 @@ def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
     radians = angles.for_views(stored.shape[1])
     require_stack_shape(stored.shape, len(radians), "the input")
 
+    if (named := paired_by_name(radians, contents)) is not None:
+        radians = named
+        guesses["angle_order"] = Guess("by name", "the files' names hold these angles", "number the files")
     may_reverse = "reverse_angles" in guesses
     is_reversed = contents.reversed_angles if may_reverse else reading.reverse_angles
     described = beam_of(reading, contents, -radians if is_reversed else radians, _per_length(settings))
@@ -83,7 +87,8 @@ def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     source = Source(sinograms.read, sinograms.shape, beam, _weights(reading, stored), flat, dark, sound)
     is_recorded = reading.middle_row is None and not isinstance(reading.angles, Beam)
-    source = dataclasses.replace(source, binning=reading.bin, level_is_given=not is_recorded)
+    origin = Origin(reading.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
+    source = dataclasses.replace(source, origin=origin)
 
     values, warnings = reading.values or contents.values, contents.warnings + described.warnings
     guesses |= described.guesses
@@ -175,7 +180,7 @@ def _image(value: Any) -> np.ndarray:
 
 def settings_for(opened: Input, settings: Settings) -> tuple[Settings, list[Path]]:
     """With a support mask read from its file, and in terms of the binned detector. Also gives that file."""
-    files, factor = [], opened.source.binning
+    files, factor = [], opened.source.origin.binning
     if _is_path(settings.support):
         files = [Path(settings.support).absolute()]
         settings = dataclasses.replace(settings, support=_image(settings.support))

@@ -110,14 +110,16 @@ def with_phase_retrieved(
     guess = Guess(
         float(f"{length:.3g}"), "the pixels over which Paganin's filter falls to 1/e", "--delta-beta"
     )
-    is_sound = length * source.binning > _SHORTEST and length < source.shape[-1] / 4
+    is_sound = length * source.origin.binning > _SHORTEST and length < source.shape[-1] / 4
     effect = "does nothing" if length < 1 else "blurs all"
     doubt = (
         f"the phase filter is {length:.3g} pixels long, so it {effect}: "
         f"check that --propagation-distance is in {unit}, like the pixel size, and --energy in keV"
     )
     return Phase(
-        dataclasses.replace(source, read=filtered.read, smoothing=length),
+        dataclasses.replace(
+            source, read=filtered.read, origin=dataclasses.replace(source.origin, smoothing=length)
+        ),
         filtered,
         values,
         guess,

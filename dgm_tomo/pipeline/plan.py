@@ -59,7 +59,7 @@ class Plan:
     @property
     def center(self) -> float:
         """As a column of the input."""
-        return unbinned(self.survey.center, self.input.source.binning)
+        return unbinned(self.survey.center, self.input.source.origin.binning)
 
     @property
     def fully_seen(self) -> range | None:
@@ -76,7 +76,7 @@ class Plan:
     def in_words(self) -> list[str]:
         slices, (_, views, columns) = len(self.slices), self.input.source.shape
         degrees, size = np.degrees(self.geometry.angles), self.survey.size
-        binning = f", after --bin {factor}" if (factor := self.input.source.binning) > 1 else ""
+        binning = f", after --bin {factor}" if (factor := self.input.source.origin.binning) > 1 else ""
         lines = {
             "input": f"{slices} x {views} x {columns} (slices x views x columns){binning}",
             "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
@@ -141,5 +141,5 @@ def survey_of(
     )
     if opened.values == reading.values:
         return found
-    basis = "as the files' format or their look says" if reading.delta_beta else "the file's format"
+    basis = "found before phase retrieval" if reading.delta_beta else "the file's format"
     return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))

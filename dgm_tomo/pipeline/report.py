@@ -77,6 +77,7 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
     # A run that began without corrections keeps its survey, and so goes on without them.
     before = _options(Reading()) | _options(Settings()) | {"correct": now["correct"]} | before
     changed = [name for name in before if before[name] != now.get(name)]
+    changed = [name for name in changed if name in ("bin", "axis")] or changed  # much else follows from these
     if changed:
         names = ", ".join(
             "the input" if name == "input" else f"--{name.replace('_', '-')}" for name in changed

@@ -84,6 +84,15 @@ def _in_radians(values: np.ndarray, named: str | None, given: str | None, source
     return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
 
 
+def paired_by_name(radians: np.ndarray, contents: Contents) -> np.ndarray | None:
+    """The angles in the order of the files, if their names hold the same ones in another."""
+    if contents.named_angles is None or not len(radians) == len(contents.named_angles) > 2:
+        return None
+    named = np.radians(contents.named_angles)
+    paired, near = np.sort(radians)[np.argsort(np.argsort(named))], np.ptp(named) / len(named) / 4
+    return paired if np.abs(paired - named).max() < near < np.abs(radians - named).max() else None
+
+
 @dataclass(frozen=True)
 class Described:
     """A beam, the unit of its lengths, and what of it the file gave."""

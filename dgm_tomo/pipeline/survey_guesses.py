@@ -19,7 +19,9 @@ def guesses_of(found: Survey, given: Settings, source: Source) -> dict[str, Gues
     return {
         "values": Guess(found.conversion.values, found.conversion.basis, "--values"),
         **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
-        "center": Guess(unbinned(found.center, source.binning), basis(given.center, searched), "--center"),
+        "center": Guess(
+            unbinned(found.center, source.origin.binning), basis(given.center, searched), "--center"
+        ),
         "truncated": Guess(
             found.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
         ),
@@ -41,10 +43,10 @@ def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
     if found.middle_row is not None:
         row, basis = found.middle_row, "found from the data"
     elif beam.middle_row is not None:
-        row, basis = beam.middle_row, GIVEN if source.level_is_given else "from the file"
+        row, basis = beam.middle_row, GIVEN if source.origin.level_is_given else "from the file"
     else:
         row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
-    return {"middle_row": Guess(unbinned(row, source.binning), basis, "--middle-row")}
+    return {"middle_row": Guess(unbinned(row, source.origin.binning), basis, "--middle-row")}
 
 
 def _guesses_of_material(material: Material | None) -> dict[str, Guess]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..prepare.fields import Fields
+from ..prepare.origin import Origin
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 from ..projectors.geometry import Geometry
@@ -29,9 +30,7 @@ class Source:
     projector: Projector | None = None  # the user's own, whose grid is then the only one
     gpu: int | None = None  # the user's choice; by default slices take turns on all
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
-    binning: int = 1  # by which messages turn a column or a row into the input's
-    smoothing: float = 0.0  # the length of the phase filter that the rows have been through
-    level_is_given: bool = True  # or else a cone's middle row is only recorded, and yields to the data
+    origin: Origin = dataclasses.field(default_factory=Origin)
 
     def _part(self, rows: range) -> slice:
         return slice(rows.start - self.first_row, rows.stop - self.first_row)

@@ -94,7 +94,7 @@ class Survey:
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
-        briefing = Briefing(self.contrast, mended, self.explained, source.smoothing)
+        briefing = Briefing(self.contrast, mended, self.explained, source.origin.smoothing)
         return Scan(
             geometry, shape, settings, source.projector, briefing, self.material, self.sheet, source.gpu
         )
@@ -118,16 +118,7 @@ def survey(
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
     sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
     reading = source.sound_fields, sorted(sampler.stored), sampler.rows
-    evidence = Evidence(
-        geometry,
-        source.shape,
-        settings,
-        *reading,
-        pilots,
-        source.binning,
-        source.smoothing,
-        source.level_is_given,
-    )
+    evidence = Evidence(geometry, source.shape, settings, *reading, pilots, source.origin)
     if all(np.isnan(row.values).all() for row in evidence.samples.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
     # The user's own filter, and the one material's own curve, stand in for these.
@@ -241,6 +232,6 @@ def _of_center(evidence: Evidence) -> list[str]:
     if given is None and found is None and not isinstance(evidence.geometry, VectorBeam):
         return [NO_CENTER]
     if given is not None and found is not None and abs(found - given) > 1.5 + evidence.shape[-1] / 500:
-        found, given = (unbinned(column, evidence.binning) for column in (found, given))
+        found, given = (unbinned(column, evidence.origin.binning) for column in (found, given))
         return [f"the data put the centre at {found:.1f}, not at {given:g}: check --center"]
     return []

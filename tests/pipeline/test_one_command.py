@@ -161,6 +161,42 @@ def test_signs_and_decimals_in_names_give_their_order(tmp_path, names):
     assert [path.stem for path in tiff_series(tmp_path)[0]] == names
 
 
+def test_files_that_are_named_by_their_angles_get_those_in_any_list(tmp_path):
+    degrees = np.array([4, 2, 0, -2, -4])
+    for angle, frame in zip(degrees, counts(), strict=False):
+        write(tmp_path / f"s_{angle:+.1f}.tif", frame)
+    source = open_input(tmp_path, *split_options({"angles": np.radians(degrees)})).source
+    np.testing.assert_allclose(np.degrees(source.geometry.angles), degrees[::-1])
+    np.testing.assert_array_equal(source.read([9])[0], counts()[4::-1, 9])
+
+
+def test_sorted_views_with_unsorted_angles_are_named(tmp_path):
+    path, order = write(tmp_path / "a.tif", counts(arc=180)), np.argsort(np.abs(np.arange(VIEWS) - 30.1))
+    angles = np.radians(DEGREES / 2)[order]
+    assert any("sorted by angle" in w for w in make_plan(path, *split_options({"angles": angles})).warnings)
+    assert not make_plan(write(path, counts(arc=180)[order]), *split_options({"angles": angles})).warnings
+
+
+@pytest.mark.parametrize("roll", [9, 0])
+def test_a_recorded_tilt_is_applied_with_the_sign_that_fits_or_else_named(tmp_path, roll):
+    scanner = phantoms.ConeScanner(40, ROWS, SIZE, 1e6, roll=np.radians(roll), arc=2.2)
+    frames = phantoms.photon_noise(scanner.integrals(THING) / 30, 1e4).swapaxes(0, 1).copy()
+    (tmp_path / "a.mdoc").write_text(instruments.mdoc(np.degrees(scanner.angles), "Tilt axis angle = 171.0"))
+    plan = make_plan(instruments.mrc(tmp_path / "a.mrc", frames), *split_options({"center": 23.5}))
+    tilts = [made.size for made in plan.survey.corrections if made.name == "tilt"]
+    assert tilts == [pytest.approx(9, abs=1)] * bool(roll)
+    assert any("--tilt -9" in message for message in plan.warnings) == (not roll)
+
+
+def test_oblong_pixels_give_the_pitch_across_the_axis_and_a_warning(tmp_path):
+    path = write(
+        tmp_path / "a.tif", counts(), imagej=True, resolution=(2, 4), metadata={"unit": "mm", "axes": "ZYX"}
+    )
+    found = open_input(path, *split_options({"angles": "0:360", "axis": "horizontal"}))
+    assert found.source.geometry.pixel_size == 0.25
+    assert "0.5 mm apart" in found.warnings[0]
+
+
 def test_time_and_channel_axes_are_refused_by_name(tmp_path):
     pages = np.zeros((3, 2, 8, 8), np.uint16)
     write(tmp_path / "ome.tif", pages, ome=True, metadata={"axes": "TCYX"})
