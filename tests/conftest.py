@@ -28,3 +28,10 @@ def command(capsys, tmp_path, monkeypatch):
         return (main(shlex.split(line)), *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def blank_previews(request, monkeypatch):
+    """Drawing takes longer than most runs, so only the command's own tests do it."""
+    if request.path.name != "test_command.py":
+        monkeypatch.setattr("dgm_tomo.pipeline.publishing.draw_preview", lambda path, *_: path.touch())

@@ -5,7 +5,6 @@ import tempfile
 import warnings
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import tifffile
@@ -41,9 +40,6 @@ def raw(thing=ROD, scanner=SCANNER, **faults):
 def solved(scan, **options):
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch(
-            "dgm_tomo.pipeline.publishing.draw_preview", lambda path, *_: path.touch()
-        ),  # half of the time
         warnings.catch_warnings(action="ignore", category=dt.DgmWarning),
     ):
         output = Path(folder) / "volume.tif"

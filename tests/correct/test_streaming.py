@@ -43,8 +43,6 @@ def test_resumed(scan, whole, tmp_path):
     options = {"output": tmp_path / "v.tif", **scan.written(tmp_path), **ALONE}
     with disk_full_at(9):
         dt.reconstruct_file(**options, slab_size=8, workers=1)
-    with pytest.raises(dt.InputError, match="as --correct"):
-        dt.reconstruct_file(**options, resume=True, correct="auto,-rings")
     assert dt.reconstruct_file(**options, resume=True)["corrections"] == whole.report["corrections"]
     np.testing.assert_array_equal(tifffile.imread(options["output"]), whole.volume)
 

@@ -79,8 +79,9 @@ def test_a_fault_is_named(spoil, advice):
 
 
 def test_wrong_angles_are_noticed():
-    with pytest.warns(dt.DgmWarning, match="explains the data poorly"):
+    with pytest.warns(dt.DgmWarning, match="sorted by angle|explains the data poorly") as caught:
         dt.reconstruct(sinogram(), np.random.default_rng(0).permutation(ANGLES), center=63.5)
+    assert len(caught) == 2
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 3e38])

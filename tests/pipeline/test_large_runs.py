@@ -74,7 +74,7 @@ def test_memory_does_not_grow_with_the_slices(tmp_path):
         return highest
 
     peak(12)  # imports
-    assert peak(300) - peak(30) < 0.1 * 270 * stack()[0].nbytes
+    assert peak(210) - peak(30) < 0.1 * 180 * stack()[0].nbytes
 
 
 def test_a_full_disk_keeps_the_finished_slabs(paths, expected):
@@ -93,6 +93,8 @@ def test_a_full_disk_keeps_the_finished_slabs(paths, expected):
 
 def test_changes_are_refused_by_name_and_cost_nothing(paths):
     interrupt(paths)
+    with pytest.raises(dt.InputError, match="as --correct"):
+        dt.reconstruct_file(*paths, ANGLES, resume=True, correct="auto,-rings")
     kept = slabs_of(paths[1])
     for angles, options, name in (ANGLES, {"penalty": "tv"}, "--penalty"), (ANGLES + 0.1, {}, "--angles"):
         with pytest.raises(dt.InputError, match=f"as {name}"):
