@@ -63,15 +63,14 @@ def cut_off(path: Path) -> InputError:
     return InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
 
 
-def stored_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows: Indices) -> np.ndarray:
+def stored_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows: list[range]) -> np.ndarray:
     """Of an uncompressed frame."""
 
     def run_of(run: range) -> np.ndarray:
         file.seek(start + run.start * columns * dtype.itemsize)
         return np.frombuffer(file.read(len(run) * columns * dtype.itemsize), dtype).reshape(len(run), columns)
 
-    is_run = isinstance(rows, range) and rows.step == 1
-    return run_of(rows) if is_run else np.concatenate(list(map(run_of, runs(rows))))  # type: ignore[arg-type]
+    return run_of(rows[0]) if len(rows) == 1 else np.concatenate(list(map(run_of, rows)))
 
 
 def in_batches(frames: Indices, values_in_each: int) -> list[Indices]:

@@ -10,7 +10,7 @@ from ..errors import InputError
 from . import mdoc
 from .angle_lists import read_angles
 from .contents import PROJECTIONS, VERTICAL, Contents
-from .frames import Frames, Indices, cut_off, reading, require_within_limits, stored_rows
+from .frames import Frames, Indices, cut_off, reading, require_within_limits, runs, stored_rows
 from .text import text_of
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
@@ -46,11 +46,11 @@ class MrcFrames(Frames):
         self.angstroms = spacing if 0 < spacing < math.inf and spacing != 1 else None  # 1 stands for unknown
 
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        out, row_runs = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), runs(rows)
         step = math.prod(self.shape[1:]) * self.dtype.itemsize
         with reading(self.paths[0]), self.paths[0].open("rb") as file:
             for k, target in zip(frames, out, strict=True):
-                target[...] = stored_rows(file, self._start + k * step, self._stored, self.shape[2], rows)
+                target[...] = stored_rows(file, self._start + k * step, self._stored, self.shape[2], row_runs)
         return out
 
 

@@ -15,7 +15,7 @@ import tifffile
 from ..errors import InputError
 from .contents import Contents
 from .folders import angles_in_names, tiff_series
-from .frames import Frames, Indices, cut_off, reading, require_within_limits, stored_rows
+from .frames import Frames, Indices, cut_off, reading, require_within_limits, runs, stored_rows
 from .tiff_metadata import claimed_frames, pixel_size_in
 
 # tifffile logs damage that is reported here as errors; without a handler Python would print both.
@@ -53,13 +53,13 @@ class TiffFrames(Frames):
         require_within_limits(paths[0], self.shape, self.dtype)
 
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        out, row_runs = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), runs(rows)
         wanted = zip((self._frames[k] for k in frames), out, strict=True)
         for path, group in itertools.groupby(wanted, lambda pair: pair[0].path):
             with reading(path), path.open("rb") as file:
                 for frame, target in group:
                     if frame.plane is None:
-                        target[...] = stored_rows(file, frame.offset, frame.dtype, self.shape[2], rows)
+                        target[...] = stored_rows(file, frame.offset, frame.dtype, self.shape[2], row_runs)
                     else:
                         target[...] = self._decoded(file, frame)[np.asarray(rows)]
         return out
