@@ -8,6 +8,7 @@ from ..ct.settings import Settings
 from ..ct.slice_data import examined
 from ..ct.tuning import tuned
 from ..prepare.air import contrast_of
+from ..prepare.resampling import in_bins
 from ..prepare.stacks import sample_indices
 from ..projectors.geometry import DivergentBeam, FanBeam
 from ..solver.stopping import Run
@@ -36,7 +37,7 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
     views = np.argsort(geometry.angles)[:: len(sinogram) // _VIEWS + 1]
     columns = sinogram.shape[1] // width
     small = sinogram[views, : columns * width].reshape(len(views), columns, width).mean(axis=2)
-    binned_center = min((center + 0.5) / width - 0.5, columns - 1)
+    binned_center = min(in_bins(center, width), columns - 1)
     settings = Settings(center=binned_center, size=columns, backend="fourier", noise_weights=False)
 
     def misfit(sense: int) -> float:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..prepare.resampling import in_bins
 from ..prepare.stacks import sample_indices
 from ..projectors.geometry import FanBeam, ParallelBeam, source_in_voxels
 from ..solver.iteration import Problem
@@ -35,7 +36,7 @@ class Sketch:
             "tv",
             support=np.ones((self.size, self.size), bool),  # fixes the grid
             noise_weights=False,
-            center=min(max((setup.center + 0.5) / self.width - 0.5, 0), self.values.shape[1] - 1),
+            center=min(max(in_bins(setup.center, self.width), 0), self.values.shape[1] - 1),
             size=self.size,
             half_acquisition=extent.half_acquisition,
             backend="fourier",
