@@ -26,7 +26,7 @@ def as_fans(evidence: Evidence, level: float | None) -> Evidence:
     assert isinstance(beam, ConeBeam)
     if level is not None:
         sampled = telling_slices(evidence.shape[0], dataclasses.replace(beam, middle_row=level))
-    return dataclasses.replace(evidence, geometry=beam._fan, sampled=sampled, _relatives={})
+    return evidence.changed(geometry=beam._fan, sampled=sampled)
 
 
 def not_sought(fans: Evidence) -> list[str]:

@@ -43,6 +43,10 @@ class Evidence:
         self._relatives.setdefault(tuple(map(id, self.faults)), self)
         return self._relatives.setdefault(tuple(map(id, faults)), dataclasses.replace(self, faults=faults))
 
+    def changed(self, **fields: Any) -> "Evidence":
+        """With another geometry or other samples, and so with none of these relatives."""
+        return dataclasses.replace(self, **fields, _relatives={})
+
     def forget(self) -> None:
         """The relatives hold each other, and would otherwise wait for the garbage collector."""
         self._relatives.clear()

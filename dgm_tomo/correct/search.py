@@ -135,8 +135,9 @@ def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[s
 
 def _with_given_tilt(evidence: Evidence) -> Evidence:
     given = evidence.settings.tilt
-    is_due = given and not any(isinstance(fault, Tilt) for fault in evidence.faults)
-    return evidence.having(*evidence.faults, Tilt.of(given, evidence)) if given and is_due else evidence
+    if not given or any(isinstance(fault, Tilt) for fault in evidence.faults):
+        return evidence
+    return evidence.having(*evidence.faults, Tilt.of(given, evidence))
 
 
 def _of_given_tilt(evidence: Evidence) -> list[str]:

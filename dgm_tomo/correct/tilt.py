@@ -1,6 +1,5 @@
 """A rotation axis that does not run along the detector's columns."""
 
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -74,7 +73,7 @@ class Tilt(Fault):
         def upright(angle: float) -> Evidence:
             return evidence.having(*evidence.faults, cls.of(angle, evidence)) if angle else evidence
 
-        spread = dataclasses.replace(evidence, sampled=sample_indices(count, _SPREAD), _relatives={})
+        spread = evidence.changed(sampled=sample_indices(count, _SPREAD))
         angle, least = (
             math.atan(_slope_of_centers(spread, _LEAST_SHIFT)),
             2 * _LEAST_SHIFT / max(count, columns),

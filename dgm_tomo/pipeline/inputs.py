@@ -85,10 +85,10 @@ def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
     chosen = reading.slice_range(sinograms.shape[0])
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
-    source = Source(sinograms.read, sinograms.shape, beam, _weights(reading, stored), flat, dark, sound)
     is_recorded = reading.middle_row is None and not isinstance(reading.angles, Beam)
     origin = Origin(reading.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
-    source = dataclasses.replace(source, origin=origin)
+    weights = _weights(reading, stored)
+    source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
 
     values, warnings = reading.values or contents.values, contents.warnings + described.warnings
     guesses |= described.guesses
