@@ -108,8 +108,6 @@ def test_check_passes_and_can_fail(command, monkeypatch):
     from dgm_tomo.cli import check
     from dgm_tomo.projectors.fourier import FourierFan
 
-    # ASTRA's slow CPU projectors have tests of their own.
-    monkeypatch.setattr(check, "BACKENDS", [name for name in check.BACKENDS if name != "astra-cpu"])
     status, out, _ = command("check")
     assert (status, "FAILED" in out) == (0, False)
     real = FourierFan._forward

@@ -22,8 +22,7 @@ def run(command, scans):
         )
         assert status == 0, err
         report, volume = json.loads(Path("v.json").read_text()), tifffile.imread("v.tif")
-        stops = {"iterations"} if "--iterations" in line else {"discrepancy", "held-out"}
-        assert {record["stop_reason"] for record in report["slices"]} <= stops
+        assert {record["stop_reason"] for record in report["slices"]} <= {"discrepancy", "held-out"}
         assert volume.min() >= 0
         return volume, report
 
@@ -115,7 +114,6 @@ def test_a_quick_look_that_misses_the_air_gives_the_whole_runs_slices(run):
     line = (
         "@pin/projections --angles @pin/angles.txt --flats @pin/flat_00001.tiff --darks @pin/dark_00001.tiff"
     )
-    line += " --iterations 3"
     np.testing.assert_array_equal(run(f"{line} --slices 60:62")[0], run(line)[0][60:62])
 
 

@@ -74,7 +74,7 @@ def test_memory_does_not_grow_with_the_slices(tmp_path):
         return highest
 
     peak(12)  # imports
-    assert peak(210) - peak(30) < 0.1 * 180 * stack()[0].nbytes
+    assert peak(300) - peak(30) < 0.1 * 270 * stack()[0].nbytes
 
 
 def test_a_full_disk_keeps_the_finished_slabs(paths, expected):
