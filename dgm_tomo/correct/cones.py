@@ -26,7 +26,9 @@ def as_fans(evidence: Evidence, level: float | None) -> Evidence:
     assert isinstance(beam, ConeBeam)
     if level is not None:
         sampled = telling_slices(evidence.shape[0], dataclasses.replace(beam, middle_row=level))
-    return evidence.changed(geometry=beam._fan, sampled=sampled)
+    # The chosen back end is the cone's, and may not run a fan. Pilots have their own.
+    settings = dataclasses.replace(evidence.settings, backend="fourier")
+    return evidence.changed(geometry=beam._fan, sampled=sampled, settings=settings)
 
 
 def not_sought(fans: Evidence) -> list[str]:
