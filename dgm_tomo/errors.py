@@ -1,8 +1,12 @@
-"""The package's errors and one warning."""
+"""The package's errors and warnings, and the checks on numbers that raise them."""
 
 import math
 import numbers
 import warnings
+
+MAX_SIDE = 32_768  # detector columns or rows, and the side of the image
+MAX_VIEWS = 200_000
+MAX_TEXT_BYTES = 16 * 2**20
 
 
 class InputError(ValueError):

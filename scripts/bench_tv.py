@@ -9,11 +9,11 @@ import numpy as np
 from common import Case, in_turns, table
 
 import dgm_tomo as dt
-from dgm_tomo.ct.problems import problem_for
-from dgm_tomo.ct.scan import Scan
-from dgm_tomo.ct.settings import Settings
-from dgm_tomo.ct.slice_data import examined
-from dgm_tomo.ct.tuning import tuned
+from dgm_tomo.model.data import examined
+from dgm_tomo.model.problem import problem_for
+from dgm_tomo.model.scan import Scan
+from dgm_tomo.model.tuning import tuned
+from dgm_tomo.options import Settings
 from dgm_tomo.solver.iteration import Problem, iterate
 from dgm_tomo.solver.penalties import fresh_primal
 from dgm_tomo.solver.total_variation import LineSolvedTV

@@ -11,11 +11,11 @@ import numpy as np
 
 import phantoms
 from dgm_tomo import ParallelBeam
-from dgm_tomo.ct.problems import problem_for
-from dgm_tomo.ct.scan import Scan
-from dgm_tomo.ct.settings import Settings
-from dgm_tomo.ct.slice_data import examined
-from dgm_tomo.ct.tuning import tuned
+from dgm_tomo.model.data import examined
+from dgm_tomo.model.problem import problem_for
+from dgm_tomo.model.scan import Scan
+from dgm_tomo.model.tuning import tuned
+from dgm_tomo.options import Settings
 from dgm_tomo.solver.iteration import iterate
 
 _ROUGHNESS = {"smooth texture": -1.0, "rough texture": 0.0}

@@ -10,7 +10,7 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.files.tiff_volumes import TiffVolume
+from dgm_tomo.files.writers.tiff import TiffVolume
 from dgm_tomo.projectors.astra_bridge import astra_installed, has_gpu
 
 N = 128

@@ -34,4 +34,4 @@ def command(capsys, tmp_path, monkeypatch):
 def blank_previews(request, monkeypatch):
     """Drawing takes longer than most runs, so only the command's own tests do it."""
     if request.path.name != "test_command.py":
-        monkeypatch.setattr("dgm_tomo.pipeline.publishing.draw_preview", lambda path, *_: path.touch())
+        monkeypatch.setattr("dgm_tomo.job.running.draw_preview", lambda path, *_: path.touch())

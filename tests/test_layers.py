@@ -6,8 +6,8 @@ import importlib.util
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """version errors compiling flags limits machine solver projectors linear prepare ct cone
-correct survey files pipeline plugins cli"""
+LAYERS = """version errors compiling flags machine solver threads geometry projectors linear prepare options
+results files model priors recon cone correct survey inputs run job plugins cli"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.glob("dgm_tomo/**/*.py")
@@ -27,7 +27,7 @@ def imports_of(module):
 
 def test_imports_run_one_way():
     graph = {module: set(imports_of(module)) for module in MODULES}
-    assert "dgm_tomo.ct.block" in graph["dgm_tomo.pipeline.flow"]
+    assert "dgm_tomo.recon.block" in graph["dgm_tomo.run.execution"]
     layer = {module: LAYERS.split().index(module.split(".")[1]) for module in MODULES}
     assert [(a, b) for a in graph for b in graph[a] if layer[b] > layer[a]] == []
     graphlib.TopologicalSorter(graph).prepare()  # raises on a circle, and names it

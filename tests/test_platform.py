@@ -9,8 +9,8 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.files.formats import contents_of
-from dgm_tomo.files.tiff_volumes import TiffVolume
-from dgm_tomo.pipeline import reconstruct as module
+from dgm_tomo.files.writers.tiff import TiffVolume
+from dgm_tomo.run import arrays as module
 from tests.cases import ANGLES, SCALE, N, error, stack
 
 
@@ -30,7 +30,7 @@ def test_the_loops_compile_where_no_cache_can_be_written():
         "        raise PermissionError\n"
         "    ensure(self)\n"
         "ensure, caching._CacheLocator.ensure_cache_path = caching._CacheLocator.ensure_cache_path, refuse\n"
-        "import numpy as np; from dgm_tomo.ct.mass_limit import _clip_at_zero\n"
+        "import numpy as np; from dgm_tomo.model.mass_limit import _clip_at_zero\n"
         "assert _clip_at_zero(*np.ones((3, 2, 2), np.float32), 0.0)[0] == 4"
     )
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}

@@ -8,8 +8,8 @@ import click
 from ..errors import InputError
 from ..machine import usable_cores, usable_memory
 from ..projectors import astra_bridge, devices
-from ..projectors.astra_library import load_astra
 from ..projectors.backends import BACKENDS, backends_for, choose_backend
+from ..projectors.devices import load_astra
 from ..version import __version__
 from .selftest import GEOMETRIES, examine
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from skimage import data, metrics, transform
 
 from ..errors import InputError
-from ..pipeline.reconstruct_file import reconstruct_file
+from ..job.running import reconstruct_file
 from . import printing
 
 _SIZE, _VIEWS, _SLICES, _PHOTONS = 255, 120, 4, 5000  # an odd size, where scikit-image's centre is ours

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..ct.settings import Settings
 from ..errors import DgmWarning
-from ..pipeline.reconstruct import quietly
+from ..geometry.beams import Setup
+from ..options import Settings
 from ..plugins.for_astra import register_astra
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
-from ..projectors.astra_library import load_astra
-from ..projectors.geometry import Setup
+from ..projectors.devices import load_astra
+from ..run.arrays import quietly
 from ..solver.arrays import norm, to_host
 from ..solver.penalties import Box, ConvexSet
 from .selftest import CENTER, GEOMETRIES, ROWS, SIZE, integrals, true_image

@@ -37,7 +37,7 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
       dgm-tomo reconstruct scan.h5 --bin 2 --slices 200:202 -o look.tif
       dgm-tomo reconstruct tilts.mrc --penalty tv --dtype uint16 -o volume.zarr
     """
-    from ..pipeline.reconstruct_file import reconstruct_file
+    from ..job.running import reconstruct_file
 
     start = time.monotonic()
     with printing.progress_bar() as progress:
@@ -53,8 +53,8 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
-    from ..pipeline.options import split_options
-    from ..pipeline.plan import make_plan
+    from ..inputs.options import split_options
+    from ..job.plan import make_plan
 
     plan = make_plan(input, *split_options(flags.given(options)))
     click.echo("\n".join(plan.in_words()))

@@ -65,7 +65,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
-    from ..pipeline.destination import Destination
+    from ..job.destination import Destination
 
     def span(name: str, style: str) -> str:
         values = [record[name] for record in report["slices"] if record[name] is not None]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ct.settings import Settings
+from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
 from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
-from ..pipeline.reconstruct import quietly
+from ..options import Settings
 from ..projectors.backends import projector
-from ..projectors.geometry import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
+from ..run.arrays import quietly
 from ..solver.arrays import norm
 
 SIZE, ROWS, CENTER = 128, 32, 65.3

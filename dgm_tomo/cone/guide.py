@@ -10,18 +10,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..ct import coarse
-from ..ct.links import change_between
-from ..ct.outcome import outcomes_of
-from ..ct.problems import problem_for
-from ..ct.scan import Extent, Scan
-from ..ct.slice_data import SliceData
-from ..ct.solving import Progress, solving
-from ..ct.stacking import stacked
-from ..ct.tuning import Tuning, noise_model_for
-from ..ct.weighting import NoiseModel
+from ..geometry.beams import ConeBeam
+from ..model import coarse
+from ..model.coupling import change_between
+from ..model.data import SliceData, stacked
+from ..model.problem import problem_for
+from ..model.scan import Extent, Scan
+from ..model.tuning import Tuning, noise_model_for
+from ..model.weighting import NoiseModel
 from ..projectors import devices
-from ..projectors.geometry import ConeBeam
+from ..recon.outcome import outcomes_of
+from ..recon.stop import Progress, solving
 
 GUIDE_ROWS = 5
 

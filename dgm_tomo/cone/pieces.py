@@ -1,4 +1,4 @@
-"""A slab's projector and penalty, applied to as much of it at a time as fits."""
+"""A slab's storage, and its projector and penalty applied to as much of it at a time as fits."""
 
 import pickle
 import tempfile
@@ -10,17 +10,33 @@ from typing import IO
 
 import numpy as np
 
-from ..projectors import backends
+from ..geometry.beams import Setup
+from ..geometry.reach import in_parts, overlap, part_of, within
+from ..projectors import backends, devices
 from ..projectors.base import Projector
-from ..projectors.geometry import Setup
 from ..solver.arrays import Array, empty, namespace
+from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
-from .reach import in_parts, overlap, part_of, within
-from .room import Room
 from .slabs import LEAST_PIECE, Slab, crossing_reach
 
 _PADDING = 32  # values that the CPU's projector adds to each pillar and column
 _TV_HALO, _TV_ARRAYS = 3, 10
+
+
+@dataclass(frozen=True)
+class Room:
+    """In files in `folder`, or else on `gpu`, or else in memory."""
+
+    folder: Path | None
+    gpu: int | None
+
+    def zeros(self, shape: tuple[int, ...]) -> Array:
+        return Paged(shape, self.folder) if self.folder else self.near(np.zeros(shape, np.float32))
+
+    def near(self, values: np.ndarray) -> Array:
+        """In the form that a part of an array has once it is taken out."""
+        values = np.asarray(values, np.float32)
+        return values if self.folder else devices.upload(values, self.gpu)
 
 
 @dataclass(frozen=True, eq=False)

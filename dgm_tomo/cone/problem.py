@@ -1,29 +1,93 @@
-"""A slab as a problem for the solver, with its first step taken."""
+"""A slab's rows gathered into a problem for the solver, with its first step taken."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..ct import coarse
-from ..ct.links import stiffness_of
-from ..ct.mass_limit import MassLimit
-from ..ct.named_penalties import REACH_IN_3D, named_penalty
-from ..ct.priors import constraint_of, has_start, start_of
-from ..ct.refining import enlarged
-from ..ct.rowwise import Each
-from ..ct.slice_data import SliceData
-from ..ct.weighting import CoupledWeighting, Weighting
+from ..model import coarse
+from ..model.coupling import stiffness_of
+from ..model.data import SliceData, repaired
+from ..model.mass_limit import MassLimit, mass_of
+from ..model.named_penalties import REACH_IN_3D, named_penalty
+from ..model.start import constraint_of, has_start, start_of
+from ..model.weighting import CoupledWeighting, NoiseModel, Weighting
+from ..prepare import spectrum
+from ..recon.outcome import enlarged
 from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.steps import constant_step
+from ..threads import Each
 from .guide import Guide, overlap_of
-from .pieces import PagedPenalty, PiecewiseProjector
-from .room import Room
-from .slab_data import SlabData
+from .pieces import PagedPenalty, PiecewiseProjector, Room
+
+Reading = tuple[np.ndarray, np.ndarray | None, int]  # a row's values, its weights, and its gaps
 
 _BLURRED_COLUMNS = 48
 _BLUR = 1 / 16  # each neighbour's share: about what a box of one pixel does to the upper frequencies
+
+
+@dataclass(frozen=True, eq=False)
+class SlabData:
+    values: Array
+    amplitudes: Array | None  # square roots of the ray weights
+    measured: Array | None  # 0 where a ray is left out
+    changes: np.ndarray  # the power of each row's difference from the next
+    mass: float  # Σy of the measured rays
+    count: int  # of those
+    gaps: list[int]  # in each row
+
+
+def gathered(
+    rows: Iterable[Reading], shape: tuple[int, ...], room: Room, noise: NoiseModel | None, heaviest: float
+) -> SlabData:
+    """`heaviest` is the weight, of the user's, that counts fully."""
+    values, amplitudes, measured = room.zeros(shape), _Ones(room, shape), _Ones(room, shape)
+    changes, gaps, mass, count, before = [], [], 0.0, 0, None
+    for k, (sinogram, weights, own_gaps) in enumerate(_dead_rows_bridged(rows)):
+        sinogram, left_out = repaired(sinogram, weights)
+        values[k] = room.near(sinogram)
+        weights = weights / heaviest if weights is not None else noise.weights(sinogram) if noise else None
+        kept = 1 if left_out is None else ~left_out
+        if left_out is not None:
+            measured.put(k, ~left_out)
+        if left_out is not None or weights is not None:
+            amplitudes.put(k, np.sqrt(np.minimum(1 if weights is None else weights, 1) * kept))
+        mass += mass_of(sinogram if left_out is None else sinogram * kept)
+        count += sinogram.size if left_out is None else int(np.count_nonzero(kept))
+        if before is not None:
+            changes.append(spectrum.power(sinogram - before))
+        before = sinogram
+        gaps.append(own_gaps)
+    return SlabData(values, amplitudes.array, measured.array, np.array(changes), mass, count, gaps)
+
+
+def _dead_rows_bridged(rows: Iterable[Reading]) -> Iterator[Reading]:
+    """Near the source's level no other row sees a dead one's slice, which would stay empty."""
+    before, here = None, None
+    for after in itertools.chain(rows, [None]):
+        if here and before and after and np.isnan(here[0]).all():
+            yield (before[0] + after[0]) / 2, *here[1:]
+        elif here:
+            yield here
+        before, here = here, after
+
+
+class _Ones:
+    """An array that takes no room until some row is other than 1."""
+
+    def __init__(self, room: Room, shape: tuple[int, ...]) -> None:
+        self._room, self._shape = room, shape
+        self.array: Array | None = None
+
+    def put(self, row: int, values: np.ndarray) -> None:
+        if self.array is None:
+            self.array = self._room.zeros(self._shape)
+            self.array += 1
+        self.array[row] = self._room.near(values)
 
 
 def slab_problem(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ct.scan import Extent, Scan
-from ..ct.settings import Settings
-from ..projectors.geometry import ConeBeam, Geometry, Setup
-from .reach import Reach, overlap
+from ..geometry.beams import ConeBeam, Geometry, Setup
+from ..geometry.reach import Reach, overlap
+from ..model.scan import Extent, Scan
+from ..options import Settings
 
 FEWEST_ROWS = 3
 _MARGIN = 4  # rows beyond those that a slab casts on, over which the filter and TV still reach

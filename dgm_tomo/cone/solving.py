@@ -7,25 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from ..ct import diagnosis
-from ..ct.block import Crew
-from ..ct.outcome import Outcome, result_of
-from ..ct.rowwise import in_turn
-from ..ct.scan import Extent, Scan
-from ..ct.slice_data import examined
-from ..ct.solving import STALL, Progress
+from ..geometry.reach import within
+from ..model.data import examined
+from ..model.scan import Extent, Scan
 from ..prepare.air import FAINT, contrast_of
 from ..prepare.stacks import sample_indices
 from ..projectors import devices
+from ..recon import diagnosis
+from ..recon.block import Crew
+from ..recon.outcome import Outcome, result_of
+from ..recon.stop import STALL, Progress
 from ..solver.arrays import Array, norm, to_host
 from ..solver.iteration import Problem
 from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
+from ..threads import in_turn
 from .guide import Guide, fan_of
-from .pieces import PiecewiseProjector
-from .problem import slab_problem
-from .reach import within
-from .room import Room
-from .slab_data import Reading, SlabData, gathered
+from .pieces import PiecewiseProjector, Room
+from .problem import Reading, SlabData, gathered, slab_problem
 from .slabs import Slab, setup_of
 
 _WIDER = (

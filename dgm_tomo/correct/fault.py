@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..prepare.resampling import REACH
-from .evidence import Evidence
 from .rows import Row, Rows
+from .sampled import Evidence
 
 _LEAST_GAIN = 0.98
 _BLUR_ALONE = 0.99  # what mixing rows gains anyway

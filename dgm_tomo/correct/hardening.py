@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from ..ct.named_penalties import typical_value
-from ..prepare.hardening import hardening_of, is_clear, straightened
-from .evidence import Evidence
+from ..model.named_penalties import typical_value
+from ..prepare.counts import hardening_of, is_clear, straightened
 from .fault import Fault
 from .pilot import Pilot
 from .rows import Row, Rows
+from .sampled import Evidence
 
 _BINS = 48, 128  # one for each direction, within these
 _STEPS, _REFITS = 10, 40

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from ..ct.coarse import ALPHA
-from ..ct.coverage import Coverage, smooth_rise
-from ..ct.grid import Grid
-from ..ct.scan import Extent
-from ..ct.weighting import Ramp
+from ..geometry.beams import FanBeam, ParallelBeam, Setup
+from ..geometry.coverage import Coverage, smooth_rise
+from ..model.coarse import ALPHA
+from ..model.grid import Grid
+from ..model.scan import Extent
+from ..model.weighting import Ramp
 from ..projectors import backends
-from ..projectors.geometry import FanBeam, ParallelBeam, Setup
 from ..solver.iteration import Problem
 from ..solver.penalties import Box
 from ..solver.steps import constant_step

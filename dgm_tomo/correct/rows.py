@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry.beams import Geometry
 from ..prepare.gaps import filled
-from ..projectors.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +52,11 @@ class Rows:
             moved[resample(lambda row: missing[row].astype(np.float32)) > 0.3] = np.nan
         trusted = all(self.at(row).trust is None for row in missing)
         return Row(moved, own.gaps, trust=None if trusted else np.clip(resample(trust), 0, 1))
+
+
+@dataclass(frozen=True)
+class Origin:
+    binning: int = 1  # by which messages turn a column or a row into the input's
+    smoothing: float = 0.0  # the length of the phase filter, in pixels
+    level_is_given: bool = True  # or else a cone's middle row is only recorded, and yields to the data
+    recorded_tilt: float = 0.0  # radians, of a sign that the data must decide

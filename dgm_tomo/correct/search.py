@@ -6,26 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..ct.results import Correction
 from ..errors import DivergenceError, InputError
-from ..projectors.geometry import ConeBeam, VectorBeam
-from .beam import Beam
-from .borders import Borders
-from .cones import as_fans, level_of, not_sought
-from .direction import of_direction
-from .evidence import Evidence
+from ..geometry.beams import ConeBeam, VectorBeam
+from ..results import Correction
+from .alignment.cone import as_fans, level_of, not_sought
+from .alignment.motion import Motion
+from .alignment.tilt import Tilt, unconfirmed
+from .checks.geometry import of_direction, of_geometry, of_order
+from .checks.values import of_opposite_views, of_values
 from .fault import Fault
-from .flats import Flats
-from .geometry_doubts import of_geometry
+from .frames.beam import Beam
+from .frames.borders import Borders
+from .frames.flats import Flats
+from .frames.starvation import Saturation, Starvation
+from .frames.zingers import Zingers
 from .hardening import Hardening
-from .motion import Motion
-from .order import of_order
-from .rings import Rings
-from .saturation import Saturation
-from .starvation import Starvation
-from .tilt import Tilt, unconfirmed
-from .value_doubts import of_opposite_views, of_values
-from .zingers import Zingers
+from .rings.detection import Rings
+from .sampled import Evidence
 
 _IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
 _NO_PILOT = "the search for rings, tilt and motion failed, so none is corrected: run dgm-tomo check"

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import MAX_VIEWS
-from . import fei_log, mdoc
+from ..errors import MAX_VIEWS, InputError
+from .instruments.tilt_series import fei_angles, mdoc_angles
 from .text import text_of
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
@@ -32,9 +31,9 @@ Row = tuple[int, list[str]]  # line number and fields
 def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     """The values, and their unit ("deg" or "rad") if the file names it."""
     text = text_of(path)
-    if (recorded := mdoc.angles_in(path, text)) is not None:
+    if (recorded := mdoc_angles(path, text)) is not None:
         return recorded, "deg"
-    if (recorded := fei_log.angles_in(path, text)) is not None:
+    if (recorded := fei_angles(path, text)) is not None:
         return recorded, "deg"
     text = unicodedata.normalize("NFKC", text.translate(_TIDY))
     text = _NUMBERED.sub(r"\1\t", text)

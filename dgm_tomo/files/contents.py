@@ -1,4 +1,4 @@
-"""What every reader returns."""
+"""What every reader returns, and the units of its lengths."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +9,17 @@ from .frames import Frames
 
 SINOGRAMS, PROJECTIONS = "sinograms", "projections"
 VERTICAL, HORIZONTAL = "vertical", "horizontal"
+
+# Each unit's names for ImageJ, OME-TIFF and OME-Zarr.
+UNITS = {
+    "m": ("m", "m", "meter"),
+    "cm": ("cm", "cm", "centimeter"),
+    "mm": ("mm", "mm", "millimeter"),
+    "um": ("micron", "µm", "micrometer"),
+    "nm": ("nm", "nm", "nanometer"),
+}
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
+_ANGSTROM = ("å", "angstrom", "ångström", "\\u00c5", "\\u212b")
 
 
 @dataclass(frozen=True)
@@ -47,3 +58,27 @@ class Contents:
     lost: dict[str, str] = field(default_factory=dict)  # why the file's flats, darks or angles cannot be had
     sidecars: list[Path] = field(default_factory=list)  # read, but holding no frames
     warnings: list[str] = field(default_factory=list)
+
+
+def unit_named(name: str | None) -> str | None:
+    """A key of UNITS, or None if the name is not known."""
+    name = (name or "").strip().lower().replace("μ", "µ").replace("\\u00b5", "µ").replace("metre", "meter")
+    return next((unit for unit, names in UNITS.items() if name.removesuffix("s") in (unit, *names)), None)
+
+
+def known_length(value: float, name: str | None) -> tuple[float, str | None]:
+    """With a key of UNITS, or None."""
+    return (value / 10, "nm") if (name or "").strip().lower() in _ANGSTROM else (value, unit_named(name))
+
+
+def converted(value: float, unit: str | None, wanted: str | None) -> float:
+    """Unchanged unless both units are known."""
+    if not (unit and wanted) or unit == wanted:
+        return value
+    return float(f"{value * METRES[unit] / METRES[wanted]:.14g}")
+
+
+def in_fitting_unit(value: float, unit: str) -> tuple[float, str]:
+    """The largest in which it is at least 1."""
+    fitting = next((other for other in ("m", "mm", "um") if converted(value, unit, other) >= 1), "nm")
+    return converted(value, unit, fitting), fitting

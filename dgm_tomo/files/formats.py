@@ -6,12 +6,15 @@ from collections import Counter
 from pathlib import Path
 
 from ..errors import InputError
-from . import mrc, nikon, skyscan, zeiss
 from .contents import Contents
-from .folders import TIFF_SUFFIXES
 from .frames import reading
-from .hdf5 import is_hdf5, read_hdf5
-from .tiff import read_tiff
+from .instruments import zeiss
+from .instruments.nikon import read_xtekct
+from .instruments.skyscan import is_skyscan_log, read_log
+from .readers import mrc
+from .readers.folders import TIFF_SUFFIXES
+from .readers.hdf5 import is_hdf5, read_hdf5
+from .readers.tiff import read_tiff
 
 _BY_FIJI = "open it in Fiji, and save it as a 16- or 32-bit grey TIFF stack"
 _BY_MATLAB = "load it with scipy.io.loadmat (h5py for version 7.3), and save it with tifffile.imwrite"
@@ -54,9 +57,9 @@ def contents_of(
     if start[:2] in (b"II", b"MM") and (b"*" in start[2:4] or b"+" in start[2:4]):
         return read_tiff(path)
     if suffix.startswith(".xtek"):
-        return nikon.read_xtekct(path.absolute(), wants_angles)
+        return read_xtekct(path.absolute(), wants_angles)
     if suffix == ".log":
-        return skyscan.read_log(path.absolute())
+        return read_log(path.absolute())
     if suffix in zeiss.SUFFIXES:
         return zeiss.read_txrm(path.absolute())
     if mrc.is_mrc(path, start):
@@ -90,7 +93,7 @@ def _describes_a_scan(path: Path) -> bool:
     if suffix != ".log" or path.stem.lower().endswith("_rec"):  # NRecon's copy
         return suffix.startswith(".xtek")
     with contextlib.suppress(InputError):
-        return skyscan.is_skyscan_log(path)
+        return is_skyscan_log(path)
     return False
 
 

@@ -1,4 +1,4 @@
-"""A stack of images on disk, of which any part can be read."""
+"""Stacks of images of which any part can be read: on disk, or derived from others as they are read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,9 +8,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import MAX_SIDE, MAX_VIEWS
+from ..errors import MAX_SIDE, MAX_VIEWS, InputError
 from ..machine import require_memory, usable_memory
+from ..prepare.resampling import at_columns
+from ..prepare.stacks import as_float32
 
 Indices = Sequence[int]
 _BATCH_VALUES = 2**23
@@ -84,3 +85,87 @@ def runs(indices: Indices) -> list[range]:
     values = np.asarray(indices, int)
     parts = np.split(values, np.flatnonzero(np.diff(values) != 1) + 1)
     return [range(part[0], part[-1] + 1) for part in parts if len(part)]
+
+
+class _Derived(Frames):
+    def __init__(self, inner: Frames) -> None:
+        self._inner, self.paths, self.shape = inner, inner.paths, inner.shape
+        self.dtype, self.reads_rows = np.dtype(np.float32), inner.reads_rows
+
+
+class Transposed(_Derived):
+    def __init__(self, inner: Frames) -> None:
+        super().__init__(inner)
+        count, rows, columns = inner.shape
+        self.shape, self.dtype, self.reads_rows = (count, columns, rows), inner.dtype, False
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        whole = range(self._inner.shape[1])
+        batches = in_batches(frames, self.shape[1] * self.shape[2])
+        return np.concatenate(
+            [self._inner.read(batch, whole).swapaxes(1, 2)[:, np.asarray(rows)] for batch in batches]
+        )
+
+
+class Swapped(_Derived):
+    """Its frames are the other's rows, so they must be asked for in rising order."""
+
+    def __init__(self, inner: Frames) -> None:
+        super().__init__(inner)
+        count, rows, columns = inner.shape
+        self.shape, self.dtype = (rows, count, columns), inner.dtype
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        return self._inner.read(rows, frames).swapaxes(0, 1)
+
+
+def binned(values: np.ndarray, factors: tuple[int, ...], how: np.ufunc | None = None) -> np.ndarray:
+    """Means along the last axes, or another reduction. What does not fill a bin is left out."""
+    for axis, factor in enumerate(factors, values.ndim - len(factors)):
+        if factor > 1:
+            end, before = values.shape[axis] // factor * factor, (slice(None),) * axis
+            parts = [values[(*before, slice(k, end, factor))] for k in range(factor)]
+            values = parts[0].astype(np.float32)
+            for part in parts[1:]:
+                (how or np.add)(values, part, out=values)
+            values /= 1 if how else factor
+    return values
+
+
+class Binned(_Derived):
+    def __init__(self, inner: Frames, factors: tuple[int, int, int]) -> None:
+        super().__init__(inner)
+        count, rows, columns = (length // n for length, n in zip(inner.shape, factors, strict=True))
+        self.shape, self._factors = (count, rows, columns), factors
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        def spread(indices: Indices, factor: int) -> list[int]:
+            return [index * factor + k for index in indices for k in range(factor)]
+
+        deep, high, _ = self._factors
+        batches = in_batches(frames, deep * high * len(rows) * self._inner.shape[2])
+        parts = (self._inner.read(spread(batch, deep), spread(rows, high)) for batch in batches)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.concatenate([binned(part, self._factors) for part in parts])
+
+
+class Shifted(_Derived):
+    """Each frame moved by its own rows and columns, while the detector's `gain` stays where it is."""
+
+    def __init__(self, inner: Frames, shifts: np.ndarray, gain: np.ndarray | None) -> None:
+        super().__init__(inner)
+        self._shifts, self._gain = shifts, np.ones((1, 1), np.float32) if gain is None else gain
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        out, wanted = np.empty((len(frames), len(rows), self.shape[2]), np.float32), np.asarray(rows)
+        gain, done = np.broadcast_to(self._gain, self.shape[1:]), 0
+        for batch in in_batches(frames, self.shape[1] * self.shape[2]):
+            for k, frame in zip(batch, self._inner.read(batch, range(self.shape[1])), strict=True):
+                ratios = np.divide(
+                    as_float32(frame), gain, out=np.ones(gain.shape, np.float32), where=gain > 0
+                )
+                down, across = self._shifts[k]
+                upright = at_columns(ratios.T, wanted - down).T
+                out[done] = gain[wanted] * at_columns(upright, np.arange(self.shape[2]) - across)
+                done += 1
+        return out

@@ -6,8 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError
-from ..limits import MAX_TEXT_BYTES
+from ..errors import MAX_TEXT_BYTES, InputError
 from .frames import reading
 
 _INVISIBLE = str.maketrans({"−": "-", "–": "-", "\xa0": " "} | dict.fromkeys("\ufeff\u200b\x1a"))

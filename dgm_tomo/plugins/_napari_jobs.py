@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DgmWarning
-from ..pipeline.inputs import open_input
-from ..pipeline.options import split_options
-from ..pipeline.reconstruct_file import reconstruct_file
+from ..inputs.opening import open_input
+from ..inputs.options import split_options
+from ..job.running import reconstruct_file
 
 
 class CancelledError(Exception):

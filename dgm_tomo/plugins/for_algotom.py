@@ -6,9 +6,9 @@ import numpy as np
 
 from ..compiling import find_a_cache
 from ..errors import InputError, require_number
-from ..pipeline.reconstruct import reconstruct
 from ..prepare.counts import minus_log
 from ..prepare.stacks import as_float32
+from ..run.arrays import reconstruct
 
 _FILTER_OPTIONS = {"filter_name", "filter_par", "ramp_win", "pad", "pad_rate", "pad_mode", "block"}
 

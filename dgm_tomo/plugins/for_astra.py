@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ..ct.outcome import outcome_of
-from ..ct.results import NOTHING_FINITE, SliceResult, gap_warnings
-from ..ct.settings import Settings
-from ..ct.slice_data import SliceData
-from ..ct.solving import Progress, solving
 from ..errors import InputError, warn
+from ..model.data import SliceData
+from ..options import Settings
 from ..prepare.stacks import require_stack_shape
 from ..projectors import devices
 from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
-from ..projectors.astra_library import load_astra
+from ..projectors.devices import load_astra
+from ..recon.outcome import outcome_of
+from ..recon.stop import Progress, solving
+from ..results import NOTHING_FINITE, SliceResult, gap_warnings
 from ..survey.prepared import Prepared
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ct.results import NOTHING_FINITE
-from ..ct.settings import Settings
 from ..errors import InputError, warn
+from ..geometry.beams import ParallelBeam
 from ..machine import usable_cores
-from ..pipeline.reconstruct import quietly
+from ..options import Settings
 from ..prepare.center import centers_of
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32
 from ..projectors.astra_bridge import require_gpu
-from ..projectors.geometry import ParallelBeam
+from ..results import NOTHING_FINITE
+from ..run.arrays import quietly
 
 _NEAR = 0.15  # pixels
 _chunks = itertools.count()

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
+from ..geometry.beams import ConeBeam, Geometry, source_in_voxels
+from ..geometry.coverage import arc_of, require_radians
 from ..projectors.backends import as_geometry
-from ..projectors.geometry import ConeBeam, Geometry, source_in_voxels
 from .air import contrast_of, shadow
-from .arcs import arc_of, require_radians
 from .gaps import filled
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 

@@ -1,4 +1,7 @@
-"""Counts to line integrals, and telling the two apart."""
+"""From counts to line integrals: the logarithm, telling the two apart, and the curve for beam hardening.
+
+That curve, y + a·y², makes hardened line integrals proportional to path lengths.
+"""
 
 from typing import Any
 
@@ -13,6 +16,8 @@ LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
 NO_AIR = "no air shows beside the object, so its brightest part stands for the open beam: give flats"
 _TOPS = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 18, 20, 24)] + [65520, 65532]
 _MOST_ATTENUATION = 20  # no detector measures a larger line integral
+
+_LEAST_HARDENING = 0.03  # a·y at the longest path: a pilot's own errors make up to this much
 
 
 def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndarray:
@@ -96,3 +101,25 @@ def _flat_edge(distances: np.ndarray) -> bool:
         np.mean(side[:, 0] < 0.2) > 0.8 and abs(np.median(side[:, 1] - side[:, 0])) < 0.02
         for side in (distances, distances[:, ::-1])
     )
+
+
+def straightened(sinogram: np.ndarray, hardening: float) -> np.ndarray:
+    return sinogram + np.float32(hardening) * np.maximum(sinogram, 0) ** 2 if hardening else sinogram
+
+
+def hardening_of(values: np.ndarray, squares: np.ndarray, flat: np.ndarray) -> float:
+    """The a ≥ 0 that makes y + a·y² most nearly proportional to the projections of a pilot image whose
+    parts were made `flat`. `squares` is apart from `values`, as both may be binned.
+    """
+    terms = np.stack([values.ravel(), squares.ravel()], axis=1).astype(float)
+    linear, quadratic = np.linalg.lstsq(terms, flat.ravel())[0]
+    return float(quadratic / linear) if linear > 0 and quadratic > 0 else 0.0
+
+
+def factor_for(values: np.ndarray, flat: np.ndarray) -> float:
+    """c in `values` ≈ c·`flat`."""
+    return float(np.sum(values**2, dtype=float) / np.sum(values * flat, dtype=float))
+
+
+def is_clear(hardening: float, values: np.ndarray) -> bool:
+    return bool(hardening * np.percentile(values, 99) > _LEAST_HARDENING)

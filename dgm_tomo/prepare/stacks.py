@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import MAX_SIDE, MAX_VIEWS
+from ..errors import MAX_SIDE, MAX_VIEWS, InputError
 from ..solver.arrays import to_host
 
 _SAMPLES = 5

@@ -7,11 +7,11 @@ from concurrent.futures import Future
 import numpy as np
 
 from ..errors import DeviceError
+from ..geometry.beams import Setup
 from ..solver.arrays import Array, like, namespace, norm
 from . import devices
 from .astra_bridge import AstraProjector, astra_projector
 from .base import Projector
-from .geometry import Setup
 
 BATCH = 8  # slices in flight on one GPU
 _LONGEST_WAIT, _IDLE = 0.02, 1.0  # seconds

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import DeviceError, InputError
+from ..geometry.beams import Setup
 from ..solver.arrays import Array, namespace
 from . import devices
 from .astra_geometry import to_astra
-from .astra_library import load_astra
 from .base import Projector
-from .geometry import Setup
+from .devices import load_astra
 
 # ASTRA's kernels keep their geometry in the GPU's constant memory, so calls must take turns.
 _turns: dict[int, threading.Lock] = defaultdict(threading.Lock)

@@ -3,8 +3,17 @@
 import numpy as np
 
 from ..errors import InputError
-from .astra_library import load_astra
-from .geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
+from ..geometry.beams import (
+    ConeBeam,
+    DivergentBeam,
+    FanBeam,
+    Geometry,
+    ParallelBeam,
+    Setup,
+    VectorBeam,
+    is_3d,
+)
+from .devices import load_astra
 
 
 def to_astra(setup: Setup, stacked: int | None = None) -> dict:

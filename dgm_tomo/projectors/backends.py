@@ -3,12 +3,12 @@
 from typing import Any
 
 from ..errors import InputError, require_count
+from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
 from ..machine import usable_cores
 from . import astra_bridge
 from .astra_geometry import from_astra
-from .astra_library import load_astra
 from .base import Projector
-from .geometry import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
+from .devices import load_astra
 
 BACKENDS = ("auto", "astra-cuda", "astra-cpu", "fourier", "cone-cpu")
 

@@ -1,4 +1,4 @@
-"""The GPUs, and CuPy where it works. Without it, arrays stay in host memory."""
+"""ASTRA, the GPUs and CuPy, each loaded on first use. Without CuPy, arrays stay in host memory."""
 
 import contextlib
 import functools
@@ -12,11 +12,20 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from ..errors import DeviceError
+from ..errors import DeviceError, InputError
 from ..solver.arrays import Array
-from .astra_library import load_astra
 
 _FFT_PLANS = 4  # CuPy keeps them for each thread, each with a work area
+
+
+def load_astra() -> Any:
+    try:
+        import astra.experimental
+    except ImportError as error:
+        raise InputError(
+            f"ASTRA cannot be imported ({error}): install astra-toolbox 2.5 or later, or use backend auto"
+        ) from None
+    return astra
 
 
 def cupy() -> Any:

@@ -5,8 +5,8 @@ import math
 import ducc0
 import numpy as np
 
+from ..geometry.beams import Setup
 from .base import Projector
-from .geometry import Setup
 from .gridding import RadialSpectra
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import i0
 
 from ..compiling import compiled
-from .taps import TAPS, add_weighted, weighted_sum
+from .intrinsics import TAPS, add_weighted, weighted_sum
 
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
 _MARGIN = 2  # columns mirrored beyond each end of the half spectrum

@@ -7,17 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..correct.fault import Fault
-from ..correct.flats import Flats
-from ..correct.rings import Rings
+from ..correct.frames.flats import Flats
+from ..correct.rings.detection import Rings
 from ..correct.rows import Row, Rows
 from ..errors import InputError
 from ..prepare.air import contrast_of, find_air
-from ..prepare.counts import INTENSITIES, LINE_INTEGRALS, NO_AIR, brightest, kind_of_values, minus_log
+from ..prepare.counts import (
+    INTENSITIES,
+    LINE_INTEGRALS,
+    NO_AIR,
+    brightest,
+    kind_of_values,
+    minus_log,
+    straightened,
+)
 from ..prepare.gaps import filled
-from ..prepare.hardening import straightened
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
-from .sheet import level_without_sheet
+from ..priors.sheet import level_without_sheet
 from .source import Source
 
 Samples = Mapping[int, np.ndarray]  # by row

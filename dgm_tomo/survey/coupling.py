@@ -1,22 +1,32 @@
-"""Whether neighbouring slices are solved as one volume."""
+"""Whether neighbouring slices are solved as one volume, by a trial on a few of them."""
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from ..ct.calibration import can_calibrate
-from ..ct.links import FEWEST_ROWS, change_between, linked_runs
-from ..ct.settings import Settings
-from ..ct.slice_data import SliceData
-from ..ct.trial import neighbours_predict_better
+import ducc0
+import numpy as np
+
 from ..errors import InputError
-from ..projectors.geometry import is_3d
+from ..geometry.beams import is_3d
+from ..model import coarse
+from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
+from ..model.data import SliceData, stacked
+from ..model.problem import problem_for
+from ..model.tuning import ramp_for, tuned
+from ..options import Settings
+from ..projectors import devices
+from ..recon.calibration import can_calibrate
 from .source import Source
 
 HALO = 3  # rows on each side of a block
 _LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20
 _BLOCK_PIXELS = 40 * 1280**2
 _EXAMINED_ROWS = 7
+
+_MOST_STEPS = 40
+_USUAL_COUNT = 5
+_FEWEST_COLUMNS = 256
 
 
 def coupling_for(
@@ -67,3 +77,19 @@ def _obstacle(source: Source, settings: Settings) -> str | None:
     if settings.proved or not settings.precondition:
         return "the weighting is off, or must be the proved one"
     return None
+
+
+def neighbours_predict_better(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> bool:
+    """Whether the middle slice's held-out views are predicted better with its neighbours than alone."""
+    stack = stacked(slices, changes, gpu=slices[0].gpu)
+    middle = len(slices) // 2
+    alone = stack.slices[middle]
+    columns = coarse.columns_for(stack, ramp_for(stack), _USUAL_COUNT)
+    if coarse.can_coarsen(stack):  # half the band tells as well, in a quarter of the time
+        columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _FEWEST_COLUMNS))
+    with devices.using(stack.gpu):
+        coupled_error, own_error = (
+            stack.holdout.least_error(problem_for(data, tuned(data, columns)), _MOST_STEPS, row)
+            for data, row in ((stack, middle), (alone, None))
+        )
+    return coupled_error < own_error

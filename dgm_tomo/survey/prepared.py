@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..cone.slab_data import Reading
+from ..cone.problem import Reading
 from ..correct.rows import Row, Rows
-from ..ct.grid import once
-from ..ct.scan import Scan
-from ..ct.slice_data import SliceData, examined
+from ..model.data import SliceData, examined
+from ..model.scan import Scan
+from ..threads import once
 from .conversion import Conversion
 from .source import Source
 

@@ -8,19 +8,25 @@ import numpy as np
 
 from ..correct.fault import Fault
 from ..correct.rows import Row
+from ..correct.sampled import Evidence
 from ..correct.search import in_mending_order
-from ..ct.settings import Settings
-from ..prepare.air import contrast_of
+from ..geometry.beams import ConeBeam, is_3d
+from ..model.scan import Extent, Scan
+from ..options import Settings
+from ..prepare import spectrum
+from ..prepare.air import FAINT, contrast_of
 from ..prepare.center import telling_slices
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
-from ..projectors.geometry import ConeBeam, is_3d
 from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
 from .prepared import Prepared
 from .source import Source
 
 _SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
 _BYTES_PER_VALUE = 16  # of a row as stored, and at each stage of its mending
+
+SPREAD_ROWS = 16
+_LEVEL_PULL = 3.0  # a row at the detector's end is as good as one at the source's level with e^1.5 the detail
 
 
 class Sampler:
@@ -104,3 +110,22 @@ class Sampler:
 
 def _shows_something(stored: np.ndarray) -> bool:
     return bool(contrast_of(filled(as_float32(stored))))
+
+
+def over_the_height(evidence: Evidence, scan: Scan) -> tuple[list[Extent], int, float]:
+    """The extents of the rows that show the object, the guiding row, and the highest contrast."""
+    count, level = evidence.shape[0], scan.setup.middle_row
+    rows = sorted({*sample_indices(count, SPREAD_ROWS), evidence.richest})
+    unmoved = evidence.having(*(fault for fault in evidence.faults if fault.in_frames))
+    contrasts, extents, details = [], [], []
+    for row in unmoved.rows(rows):
+        contrasts.append(contrast_of(sinogram := filled(row.values)))
+        extents.append(scan.extent_of(sinogram))
+        details.append(spectrum.detail(spectrum.power(sinogram)))
+    # Where the source is not level with a row, the row is less like a fan.
+    unlike = np.abs(np.log(np.array(details) / np.average(details, weights=details)))
+    guiding = rows[int(np.argmin(unlike + _LEVEL_PULL * np.abs(np.array(rows) - level) / count))]
+    showing = [
+        e for e, contrast in zip(extents, contrasts, strict=True) if contrast >= FAINT * max(contrasts)
+    ]
+    return showing, guiding, max(contrasts)

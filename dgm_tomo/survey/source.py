@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..correct.rows import Origin
 from ..errors import InputError
+from ..geometry.beams import Geometry
 from ..prepare.fields import Fields
-from ..prepare.origin import Origin
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
-from ..projectors.geometry import Geometry
 
 BLOCK_ROWS = 8
 

@@ -10,27 +10,25 @@ import numpy as np
 
 from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
 from ..cone.slabs import goes_in_slabs
-from ..correct.evidence import Evidence
+from ..correct.sampled import Evidence
 from ..correct.search import fault_as_json, fault_from_json, search
-from ..ct.known import Material, Sheet
-from ..ct.results import Correction
-from ..ct.scan import Briefing, Extent, Scan
-from ..ct.settings import Settings
-from ..ct.slice_data import SliceData, examined
 from ..errors import InputError
+from ..geometry.beams import ConeBeam, VectorBeam, is_3d, require_center
+from ..geometry.coverage import require_radians
+from ..model.data import SliceData, examined
+from ..model.scan import Briefing, Extent, Scan, Sheet
+from ..options import Settings
 from ..prepare.air import FAINT
-from ..prepare.arcs import require_radians
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import unbinned
-from ..projectors.geometry import ConeBeam, VectorBeam, is_3d, require_center
+from ..priors.material import material_of
+from ..priors.sheet import placed, widest_sheet
+from ..results import Correction, Material
 from .conversion import Conversion
 from .coupling import coupling_for
-from .heights import over_the_height
-from .material import material_of
 from .prepared import Prepared
-from .sampling import Sampler
-from .sheet import placed, widest_sheet
+from .sampling import Sampler, over_the_height
 from .source import Source
 
 _USUAL_MEMORY = 2e9  # bytes of rows that are held at once

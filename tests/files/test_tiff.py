@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgm_tomo as dt
-from dgm_tomo.files.folders import tiff_series
-from dgm_tomo.files.tiff import TiffFrames
+from dgm_tomo.files.readers.folders import tiff_series
+from dgm_tomo.files.readers.tiff import TiffFrames
 from tests.cases import write
 
 DATA = np.random.default_rng(0).integers(0, 100, (5, 20, 24)).astype(np.uint16)

@@ -3,7 +3,7 @@ import pytest
 import tifffile
 import zarr
 
-from dgm_tomo.files.volumes import volume_kind
+from dgm_tomo.job.destination import volume_kind
 
 IMAGES = np.random.default_rng(0).random((3, 16, 16), np.float32)
 

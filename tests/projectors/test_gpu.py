@@ -10,7 +10,7 @@ import pytest
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.pipeline import cluster
+from dgm_tomo.job import cluster
 from dgm_tomo.plugins import tomopy_algorithm
 from dgm_tomo.projectors import astra_bridge, devices
 from tests.cases import ANGLES, SCALE, error, needs_no_gpu, scan_of, write

@@ -1,0 +1,148 @@
+"""A rotation axis that does not run along the detector's columns."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...geometry.beams import ConeBeam
+from ...prepare.resampling import REACH, at_columns, between_rows
+from ...prepare.stacks import sample_indices
+from ..fault import Fault, improves
+from ..rows import Row, Rows
+from ..sampled import Evidence
+from .cone import can_compare, roll_from
+from .motion import aligned
+
+_LEAST_SHIFT = 0.25  # pixels, at the detector's edge
+_SPREAD = 6  # rows of a cone
+_LEAST_RECORDED = math.radians(0.5)
+_STEEP = 3.0  # pixels between the first and last centre
+_TALL = 40  # rows between the samples, from which their centres tell the tilt best
+
+
+@dataclass(frozen=True)
+class Tilt(Fault):
+    """Positive if the axis moves to higher columns in higher rows."""
+
+    name, unit = "tilt", "degrees"
+
+    center: float  # in the middle row
+    rows: int
+    columns: int
+
+    @classmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        if isinstance(evidence.geometry, ConeBeam):
+            return cls._of_cone(evidence)
+        if not evidence.allows_pilots or evidence.shape[0] < 3:
+            return None
+        angle, upright = 0.0, evidence
+        for _ in range(3):  # each row's centre is itself a little off until the axis is upright
+            slope = _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))
+            if not (slope := slope or _steep_slope(upright, 0.15 if angle else 1.0)):
+                break
+            angle += math.atan(slope)
+            upright = evidence.having(*evidence.faults, cls.of(angle, evidence))
+        if not (angle := angle + aligned(upright).tilt):
+            return cls._as_recorded(evidence)
+        found = cls.of(angle, evidence) if aligned(upright).tilt else upright.faults[-1]
+        return found if improves(found, evidence) else None
+
+    @classmethod
+    def _as_recorded(cls, evidence: Evidence) -> Self | None:
+        """On a short arc the search can miss a tilt that the views' fit will still confirm."""
+        if not _LEAST_RECORDED < abs(angle := evidence.origin.recorded_tilt) < 0.5:
+            return None
+        better = [found for sign in (1, -1) if improves(found := cls.of(sign * angle, evidence), evidence)]
+        mended = [evidence.having(*evidence.faults, found) for found in better]
+        best = min(mended, key=lambda version: version.held_out_misfit(mended[0]) or 0, default=None)
+        return best.faults[-1] if best else None
+
+    @classmethod
+    def _of_cone(cls, evidence: Evidence) -> Self | None:
+        """A rolled detector. A row's centre is sound at any height, though the row is no fan."""
+        count, _, columns = evidence.shape
+        if not evidence.pilots or count < 3:
+            return None
+
+        @functools.cache
+        def upright(angle: float) -> Evidence:
+            return evidence.having(*evidence.faults, cls.of(angle, evidence)) if angle else evidence
+
+        spread = evidence.changed(sampled=sample_indices(count, _SPREAD))
+        angle, least = (
+            math.atan(_slope_of_centers(spread, _LEAST_SHIFT)),
+            2 * _LEAST_SHIFT / max(count, columns),
+        )
+        if can_compare(evidence):
+            angle = roll_from(angle, upright, least)
+        return cls.of(angle, evidence) if abs(angle) > least else None
+
+    @classmethod
+    def of(cls, angle: float, evidence: Evidence) -> Self:
+        rows, _, columns = evidence.shape
+        centers = [
+            center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in evidence.centers.items()
+        ]
+        is_free = evidence.settings.center is None and centers
+        return cls(
+            math.degrees(angle), float(np.median(centers)) if is_free else evidence.center, rows, columns
+        )
+
+    def in_words(self) -> str:
+        return f"axis tilted by {self.size:.3g} degrees"
+
+    @property
+    def halo(self) -> int:
+        reach = max(self.center, self.columns - 1 - self.center)
+        angle = math.radians(self.size)
+        return math.ceil(abs(math.tan(angle)) * reach + (1 / math.cos(angle) - 1) * self.rows / 2) + REACH
+
+    def offsets(self, row: int) -> float:
+        return math.tan(math.radians(self.size)) * (row - (self.rows - 1) / 2)
+
+    def mended(self, rows: Rows, index: int) -> Row:
+        """A turn about the middle row's centre: a shear along the columns, then one along the rows."""
+        angle, middle = math.radians(self.size), (self.rows - 1) / 2
+        u, v = np.arange(self.columns) - self.center, index - middle
+        heights = middle + v / math.cos(angle) - u[None] * math.tan(angle)
+        places = self.center + u * math.cos(angle) + v * math.sin(angle)
+        return rows.resampled(index, lambda row: at_columns(between_rows(row, rows.count, heights), places))
+
+
+def _slope_of_centers(evidence: Evidence, least_shift: float) -> float:
+    """0 unless they lie on a line that clearly slopes."""
+    rows = np.array([row for row in evidence.telling if row in evidence.centers])
+    if len(rows) < 3 or np.ptp(rows) < _TALL:
+        return 0.0
+    centers = np.array([evidence.centers[row] for row in rows])
+    slope, level = np.polyfit(rows, centers, 1)
+    change, scatter = abs(slope) * np.ptp(rows), np.abs(centers - slope * rows - level).max()
+    return float(slope) if change > max(2 * least_shift, 5 * scatter) and abs(slope) < 0.5 else 0.0
+
+
+def _steep_slope(evidence: Evidence, strictness: float) -> float:
+    """A large tilt shows in few rows, and despite one that the object drifts out of. Else 0."""
+    rows, centers = (np.array(list(part), float) for part in (evidence.centers, evidence.centers.values()))
+    if len(rows) < 4:
+        return 0.0
+    first, second = np.triu_indices(len(rows), 1)
+    slope = float(np.median((centers[second] - centers[first]) / (rows[second] - rows[first])))
+    levels = centers - slope * rows
+    scatter = np.sort(np.abs(levels - np.median(levels)))[-2]
+    is_clear = abs(slope) * np.ptp(rows) > max(strictness * _STEEP, max(15 * strictness, 5) * scatter)
+    return slope if is_clear and abs(slope) < 0.5 else 0.0
+
+
+def unconfirmed(evidence: Evidence) -> list[str]:
+    """A warning if the file records a tilt that was neither found nor given."""
+    angle = evidence.origin.recorded_tilt
+    is_settled = evidence.settings.tilt is not None or any(isinstance(f, Tilt) for f in evidence.faults)
+    degrees = f"{abs(math.degrees(angle)):.3g}"
+    return [
+        f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "
+        f"is not corrected: compare --tilt {degrees} and --tilt -{degrees}"
+    ] * (abs(angle) > _LEAST_RECORDED and not is_settled)

@@ -1,0 +1,179 @@
+"""Checks of the given geometry: its arc and kind of beam, its sense of rotation, and its views' order."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...geometry.beams import DivergentBeam, FanBeam, ParallelBeam, VectorBeam
+from ...model.data import examined
+from ...model.problem import problem_for
+from ...model.scan import Scan
+from ...model.tuning import tuned
+from ...options import Settings
+from ...prepare.air import contrast_of, in_bands
+from ...prepare.center import vertex
+from ...prepare.resampling import in_bins, shifted
+from ...prepare.stacks import sample_indices
+from ...solver.penalties import Box
+from ...solver.stopping import Run
+from ..alignment.fit import Alignment, refined
+from ..alignment.motion import samples_of
+from ..pilot import Pilot
+from ..sampled import Evidence
+
+_WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
+_LEAST_MISFIT = 0.003  # of the data
+_LEFT = 0.3  # of the squared misfit beyond the noise, at most
+_GROSS = 0.1
+_PROMISING = 0.95  # of the given squared misfit, for a few trials to be followed by the rest
+_STEPS = 40
+_ARCS = np.exp(np.r_[-6:0:1.5, 0:7] * 0.035)  # times the given one; an overlap makes a narrow valley
+_FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
+
+REVERSED = (
+    "the opposite direction of rotation fits the data better: negate the angles "
+    "(add or drop --reverse-angles)"
+)
+_SENSE_COLUMNS, _SENSE_VIEWS, _SENSE_STEPS = 64, 180, 40
+
+_SORTED = (
+    "the views seem to be sorted by angle, but the angles are not, so each view has the wrong one: give "
+    "--angles in the order of the views"
+)
+
+
+def of_geometry(evidence: Evidence) -> list[str]:
+    if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
+        return []
+    band = samples_of(evidence, pilot := evidence.quick_pilot(), most=1)
+    values = band.values[0]
+    noise = (pilot.problem.misfit(pilot.fitted(evidence.noise(pilot))[1]) / pilot.problem.misfit(values)) ** 2
+    if pilot.misfit(values, steps=_STEPS, penalty=Box()) ** 2 < max(
+        _WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2
+    ):
+        return []
+    given = _misfit(pilot, values)
+    trials = [_other_arc(pilot, values, given)]
+    if isinstance(evidence.geometry, ParallelBeam):
+        trials.append(_a_fan(pilot, values, given))
+    misfit, words = min(trials)
+    if misfit - noise > _LEFT * (given - noise):
+        return []
+    # A sample that moved can pass for either, but is then explained better still.
+    still = np.zeros(len(values))
+    moved = shifted(values, refined(band, Alignment(still, still), rounds=8).across / pilot.width)
+    if misfit > 1.2 * _misfit(pilot, moved):
+        return []
+    return [("the image explains the data poorly, as " if given > _GROSS**2 else "") + words]
+
+
+def _misfit(pilot: Pilot, values: np.ndarray) -> float:
+    """Squared, as a share of the data's, with the centre that suits this geometry."""
+    problem, moved, offset = pilot.problem, values, 0.0
+    for _ in range(4):
+        residual, change = (pilot.fitted(data)[1] for data in (moved, np.gradient(moved, axis=1)))
+        weighted = problem.weighting(change)
+        step = -float(np.sum(residual * weighted) / (np.sum(change * weighted) + 1e-30))
+        offset += float(np.clip(step, -2, 2))
+        moved = shifted(values, np.full(len(values), offset))
+        if abs(step) < 0.3:
+            break
+    # Over half a turn, a free image explains nearly any geometry.
+    return pilot.misfit(moved, steps=_STEPS, penalty=Box()) ** 2
+
+
+def _deepest(misfit: Callable[[float], float], places: np.ndarray) -> tuple[float, float]:
+    """The least misfit and its place. One at an end, or on a plain, only shows that less is being tested."""
+    misfits = np.array(list(map(misfit, places)))
+    best = int(np.argmin(misfits))
+    if not 0 < best < len(places) - 1:
+        return math.inf, 0.0
+    place = float(np.interp(vertex(misfits, best), np.arange(len(places)), places))
+    least, place = min((misfit(place), place), (float(misfits[best]), float(places[best])))
+    return least if min(misfits[0], misfits[-1]) > 1.3 * least else math.inf, place
+
+
+def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+    @functools.cache
+    def misfit(factor: float) -> float:
+        return (
+            given
+            if factor == 1
+            else _misfit(dataclasses.replace(pilot, angles=factor * pilot.angles), values)
+        )
+
+    span = np.degrees(np.ptp(pilot.angles))
+    promises = any(misfit(factor) < _PROMISING * given for factor in _ARCS[[3, 5, 7]])
+    fits = [_deepest(misfit, _ARCS) if promises else (math.inf, 1.0)]
+    if given > _GROSS**2 / 4:  # half a turn and a whole one
+        fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * np.exp([-0.12, 0, 0.12])))
+    least, factor = min(fits)
+    return least if abs(factor - 1) > 0.01 else math.inf, (
+        f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}: "
+        "check their range (--angles)"
+    )
+
+
+def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+    @functools.cache
+    def misfit(opening: float) -> float:
+        if not opening:
+            return given
+        fan = {"angles": np.sign(opening) * pilot.angles, "source": pilot.columns / abs(opening)}
+        return _misfit(dataclasses.replace(pilot, **fan), values)
+
+    sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]))
+    if misfit(sense * _FANS[2]) > (1 + _PROMISING) / 2 * given:
+        return math.inf, ""
+    least, opening = _deepest(misfit, sense * np.array([0, *_FANS, 1]))
+    distance = pilot.columns / max(abs(opening), 1e-9)
+    return least, (
+        f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the axis: "
+        f"give --geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}"
+    )
+
+
+def of_direction(evidence: Evidence) -> list[str]:
+    if not isinstance(geometry := evidence.geometry, DivergentBeam):
+        return []
+    # A round object fits either way, so one sample is not enough.
+    tried = [evidence.sinograms[evidence.telling[k]] for k in sample_indices(len(evidence.telling), 2)]
+    return [REVERSED] * any(_is_reversed(sinogram, geometry, evidence.center) for sinogram in tried)
+
+
+def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:
+    """Fit a binned copy both ways."""
+    if not contrast_of(sinogram):
+        return False
+    width = max(1, sinogram.shape[1] // _SENSE_COLUMNS)
+    views = np.argsort(geometry.angles)[:: len(sinogram) // _SENSE_VIEWS + 1]
+    columns = sinogram.shape[1] // width
+    small = sinogram[views, : columns * width].reshape(len(views), columns, width).mean(axis=2)
+    binned_center = min(in_bins(center, width), columns - 1)
+    settings = Settings(center=binned_center, size=columns, backend="fourier", noise_weights=False)
+
+    def misfit(sense: int) -> float:
+        distances = geometry.source_distance, geometry.detector_distance
+        beam = FanBeam(sense * geometry.angles[views], *distances, geometry.pixel_size * width)
+        data = examined(Scan(beam, small.shape, settings), 0, small)
+        run = Run(problem_for(data, tuned(data)), None, _SENSE_STEPS)
+        run.advance()
+        return min(run.residuals)
+
+    # On a short arc the mirror image fits nearly as well, and now and then better.
+    return misfit(-1) < (0.9 if np.ptp(geometry.angles) > 2 else 0.7) * misfit(1)
+
+
+def of_order(evidence: Evidence) -> list[str]:
+    angles, order = evidence.geometry.angles, np.argsort(evidence.geometry.angles)
+    if isinstance(evidence.geometry, VectorBeam) or len(angles) < 10 or not evidence.contrast:
+        return []
+    if np.median(np.abs(np.diff(angles))) <= 3 * np.median(np.diff(angles[order])):
+        return []
+    views = in_bands(evidence.sinograms[evidence.richest])
+    views -= views.mean(axis=1, keepdims=True)
+    as_stored, by_angle = (np.abs(each[3:] - each[:-3]).mean() for each in (views, views[order]))
+    return [_SORTED] * bool(as_stored < 0.8 * by_angle)

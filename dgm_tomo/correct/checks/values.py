@@ -1,0 +1,109 @@
+"""Values that are not the line integrals of a nonnegative object."""
+
+import numpy as np
+
+from ...geometry.beams import ParallelBeam
+from ...prepare.air import find_air, in_bands, pixel_noise
+from ...prepare.resampling import unbinned
+from ...solver.penalties import Box
+from ..sampled import Evidence
+
+_NEGATIVE = 0.08  # of the image's greatest magnitude
+_WIDEST = 2.2  # the object's width over the detector's, up to which the wider grid makes up for truncation
+_UNLIKE = 0.04  # opposite views' sums, or their balance points as a share of the shadow's width
+
+_NEGATIVE_VALUES = (
+    "the object has negative values, which the lower bound of 0 cuts off: give --lower -inf (lower=None), "
+    "or the least value that it can have"
+)
+_UNKNOWN_OFFSET = (
+    "no air shows beside the object, so the offset of the values is unknown, and {}. Use flats of the "
+    "projections' exposure, or scan with air in view; otherwise trust only differences within the image"
+)
+_SELF_ABSORPTION = (
+    "opposite views differ, as they do with self-absorption in emission data or a sample that changed, so "
+    "the image is shaded and the centre may be wrong. The shadow's edges put it at {:.1f}: give --center, "
+    "and correct the data for the absorption"
+)
+
+
+def of_values(evidence: Evidence) -> list[str]:
+    if not evidence.allows_pilots:
+        return []
+    return _unknown_offset(evidence) or [_NEGATIVE_VALUES] * _is_negative(evidence)
+
+
+def _is_negative(evidence: Evidence) -> bool:
+    settings, pilot = evidence.settings, evidence.quick_pilot()
+    if not isinstance(settings.penalty, str) or np.ndim(settings.lower) or settings.lower != 0:
+        return False
+    for sinogram in evidence.levelled.values():
+        image, residual = pilot.fitted(values := pilot.binned(sinogram))
+        if -np.percentile(image, 0.2) > _NEGATIVE * np.abs(image).max():
+            free = max(map(pilot.problem.misfit, (residual, evidence.noise(pilot))))
+            free /= pilot.problem.misfit(values)
+            # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
+            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
+                return True
+    return False
+
+
+def _unknown_offset(evidence: Evidence) -> list[str]:
+    """Flats of another exposure look like a wider or narrower object, so only the extremes can be told."""
+    sinogram, has_flats = (
+        evidence.sinograms[evidence.richest],
+        evidence.samples[evidence.richest].beam is not None,
+    )
+    if evidence.settings.thickness or not has_flats or find_air(sinogram):
+        return []
+    bands = in_bands(sinogram, 16)
+    if np.percentile(bands, 5) < -0.03 * evidence.contrast - pixel_noise(sinogram):
+        return [_UNKNOWN_OFFSET.format("the flats are darker than the projections")]
+    # A cylinder's squared shadow is proportional to R² − s².
+    places = (np.arange(16) + 0.5) / 8 - 2 * (evidence.center + 0.5) / sinogram.shape[1]
+    fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
+    if evidence.extent.truncated and 0 < -fall * _WIDEST**2 < top:
+        return [_UNKNOWN_OFFSET.format("they fit only a far wider object, or flats that are too bright")]
+    return []
+
+
+def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
+    """They must be mirror images. This compares them wherever they stand, so motion does not count."""
+    if not (evidence.allows_pilots and isinstance(evidence.geometry, ParallelBeam)):
+        return []
+    angles, sinogram = evidence.geometry.angles, evidence.levelled[evidence.richest]
+    some = np.arange(0, len(angles), len(angles) // 200 + 1)
+    some = np.union1d(some, np.argmin(angles))
+    apart = np.abs((angles - angles[some, None]) % (2 * np.pi) - np.pi)
+    paired = apart.min(axis=1) < min(1.1 * evidence.scan.coverage.turn.step, 0.06)
+    if paired.sum() < least_pairs:
+        return []
+    views = sinogram[some[paired]], sinogram[apart.argmin(axis=1)[paired]]
+    (sums, middles, widths, leans), others = (_shadows(part) for part in views)
+    alike = np.abs(widths - others[2]) < 0.05 * widths  # NaN where a shadow is cut off
+    if alike.mean() < 0.7:
+        return []
+    brightness = np.abs(sums - others[0])[alike] / (sums + others[0])[alike]
+    if max(np.median(brightness), abs(np.median((leans + others[3])[alike])) / 1.5) < _UNLIKE / 2 * (
+        1 + (alike.sum() < 5)
+    ):
+        return []
+    return [
+        _SELF_ABSORPTION.format(
+            unbinned(float(np.median((middles + others[1])[alike])) / 2, evidence.origin.binning)
+        )
+    ]
+
+
+def _shadows(views: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each one's sum, middle and width, and how far its balance point is from that middle."""
+    from scipy.ndimage import uniform_filter1d
+
+    columns, smooth = np.arange(views.shape[1]), uniform_filter1d(views, 3, axis=1)
+    inside = smooth > 0.02 * smooth.max() + 3 * pixel_noise(views)
+    first, last = inside.argmax(axis=1), columns[-1] - inside[:, ::-1].argmax(axis=1)
+    is_whole = (first > 0) & (last < columns[-1]) & (smooth.max() > 30 * pixel_noise(views))
+    within = views * ((columns >= first[:, None]) & (columns <= last[:, None]))
+    sums, middles = within.sum(axis=1, dtype=float), (first + last) / 2
+    widths = np.where(is_whole & (sums > 0), last - first + 1, np.nan)
+    return sums, middles, widths, (within @ columns / np.where(sums > 0, sums, 1) - middles) / widths

@@ -1,0 +1,130 @@
+"""Rays beyond the detector's range: saturated pixels, and rays that are left with next to no photons."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...model.weighting import noise_model
+from ...prepare.air import in_bands
+from ...prepare.counts import is_saturated
+from ...prepare.gaps import filled
+from ..fault import Fault
+from ..rows import Row, Rows
+from ..sampled import Evidence
+
+_LIKE_AIR = 0.02  # the line integral up to which a saturated ray is taken at its word
+_FLATS_TOO = (
+    "the flats are saturated too, so the open beam is unknown: thin parts are lost and all values are too "
+    "low. Take flats with a shorter exposure, and scale them up"
+)
+
+_STARVED = 5.0  # photons
+_TRUST = 1 / 150  # less slows the iteration, and leaves more streaks
+_NOISELESS = 1e12
+_LEAST_SHARE = 0.001
+_LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
+_DOUBT = (
+    "{:.2g}% of the rays are starved of photons, as behind metal. They count for little, but the dense "
+    "parts' values are too low and streaks may remain: raise the dose or the energy, or try --penalty tv"
+)
+
+
+@dataclass(frozen=True)
+class Saturation(Fault):
+    name, unit, remedy, in_frames = "starvation", "% of pixels", "left out", True
+
+    top: float
+    in_flats: bool
+
+    @classmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        rows = [(row, row.counts) for row in evidence.samples.values() if row.counts is not None]
+        top = float(max((np.nanmax(counts, initial=0) for _, counts in rows), default=0))
+        if not is_saturated(np.array(top)):
+            return None
+        at_top = sum(np.count_nonzero(counts == top) for _, counts in rows)
+        # An image that was merely scaled to its type has no pile of values there.
+        step = 16 if top in (65520, 65532) else 1
+        below = sum(np.count_nonzero((counts < top) & (counts >= top - 3 * step)) for _, counts in rows)
+        if at_top <= below + 2:
+            return None
+        levels = np.concatenate([row.values[counts == top] for row, counts in rows])
+        in_flats = bool(np.mean(np.abs(levels) < _LIKE_AIR) > 0.9)
+        return cls(100 * at_top / sum(counts.size for _, counts in rows), top, in_flats)
+
+    def in_words(self) -> str:
+        return f"{self.size:.2g}% of the pixels are saturated, at {self.top:.0f}"
+
+    def mended(self, rows: Rows, index: int) -> Row:
+        row = rows.at(index)
+        assert row.counts is not None
+        return row.without(
+            is_saturated(row.counts, self.top) & (np.abs(row.values) > _LIKE_AIR * self.in_flats)
+        )
+
+    def doubts(self) -> list[str]:
+        return [_FLATS_TOO] * self.in_flats
+
+
+@dataclass(frozen=True)
+class Starvation(Fault):
+    name, unit, remedy, in_frames = "starvation", "% of rays", "weighted down", True
+
+    photons: float  # where the line integral is 0
+
+    @classmethod
+    def find(cls, evidence: Evidence) -> Self | None:
+        bands = [in_bands(sinogram) for sinogram in evidence.sinograms.values()]
+        if not np.log(_LEAST_RANGE) < np.ptp(bands) < 20:
+            return None
+        rows = [row.values[:: len(row.values) // 256 + 1] for row in evidence.samples.values()]
+        photons = _photons_in(np.concatenate(rows))
+        counts = np.concatenate([photons * _smooth(_transmitted(values)) for values in rows])
+        share = float(np.mean(counts < _STARVED))
+        if share < _LEAST_SHARE or np.percentile(counts, 90) < _LEAST_RANGE * _STARVED:
+            return None
+        return cls(100 * share, photons)
+
+    def in_words(self) -> str:
+        return f"{self.size:.2g}% of the rays are starved, with under {_STARVED:.0f} photons"
+
+    def mended(self, rows: Rows, index: int) -> Row:
+        row = rows.at(index)
+        counts = self.photons * _transmitted(row.values)
+        if not (starved := _smooth(counts) < _STARVED).any():
+            return row
+        # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
+        least = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
+        row = row.with_values(np.where(starved, np.log(self.photons / least), row.values))
+        model = noise_model(sinogram := filled(row.values), forced=True)
+        by_noise = model.weights(sinogram) if model else None
+        trust = np.where(starved, np.float32(_TRUST), np.float32(1) if by_noise is None else by_noise)
+        return dataclasses.replace(row, gaps=None if row.gaps is None else row.gaps & ~starved, trust=trust)
+
+    def doubts(self) -> list[str]:
+        return [_DOUBT.format(self.size)]
+
+
+def _transmitted(values: np.ndarray) -> np.ndarray:
+    return np.exp(-filled(values))
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(values, 1.0, axis=1, mode="nearest")
+
+
+def _photons_in(values: np.ndarray) -> float:
+    """From the noise in rays that are not starved."""
+    transmitted = np.exp(-values)
+    means = (transmitted[:, :-2] + transmitted[:, 1:-1] + transmitted[:, 2:]).ravel() / 3
+    means = np.maximum(means, 1e-30)
+    ripples = np.abs(np.diff(transmitted, 2, axis=1)).ravel() / np.sqrt(6 * means)
+    classes = np.floor(np.log(means))
+    levels = [k for k in np.unique(classes) if np.count_nonzero(classes == k) > 200]
+    # The darkest rays are too often equal, and an object's own detail only adds to the ripples.
+    found = [(1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2 for k in levels if k > levels[0] + 1]
+    return float(max((photons for photons in found if photons < _NOISELESS), default=_NOISELESS))

@@ -1,0 +1,1 @@
+"""Stripes in the sinograms, which become rings in the images."""

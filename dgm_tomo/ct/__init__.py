@@ -1,1 +1,0 @@
-"""One block of rows: its problem, its calibration and its solution."""

@@ -1,0 +1,1 @@
+"""Readers of the files that scanners and microscopes write."""

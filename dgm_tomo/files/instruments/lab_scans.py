@@ -1,0 +1,60 @@
+"""What the lab scanners' formats share."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from ...errors import InputError
+from ...prepare.counts import INTENSITIES
+from ..contents import PROJECTIONS, Cone, Contents
+from ..frames import reading
+from ..readers.tiff import TiffFrames
+from ..text import Section
+
+
+def unsupported(path: Path, kind: str) -> InputError:
+    return InputError(
+        f"{path} describes {kind}, which is not supported: only one circular orbit about an upright axis is. "
+        "Use the maker's software"
+    )
+
+
+def cone_of(scan: Section, to_axis: str, to_detector: str) -> Cone:
+    """The keys are those of two distances from the source."""
+    source, detector = scan.number(to_axis, above=0), scan.number(to_detector, above=0)
+    if detector < source:
+        raise InputError(f"{to_detector} in {scan.path} is less than {to_axis}: check both")
+    return Cone(source, float(f"{detector - source:.12g}"))
+
+
+def projections_of(
+    scan: Section, folder: Path, prefix: str, count: int, size_keys: tuple[str, str], digits: int = 0
+) -> Contents:
+    """The TIFF files named by `prefix` and a number. The keys are those of their rows and columns."""
+    pattern = re.compile(rf"{re.escape(prefix)}[_ ]?(\d{{1,12}})\.tiff?", re.IGNORECASE)
+    with reading(folder):
+        named = [(match[1], path) for path in folder.iterdir() if (match := pattern.fullmatch(path.name))]
+    # A longer number belongs to another scan, whose prefix goes on with digits.
+    widths = Counter(len(number) for number, _ in named if number[0] == "0")
+    width = digits if digits in widths else max(widths, key=widths.__getitem__, default=0)
+    files = {int(n): path for n, path in named if len(n) == width or (n[0] != "0" and len(n) > width)}
+    wanted = range(first := min(files, default=0), first + count)
+    if not files or (lacking := [number for number in wanted if number not in files]):
+        found = f"lacks {len(lacking)} of them, from number {lacking[0]}" if files else "has none"
+        raise InputError(
+            f"{scan.path} calls for {count} projections named {prefix[:80]!a} with a number and .tif, and "
+            f"{folder} {found}: copy them there"
+        )
+    frames = TiffFrames([files[number] for number in wanted])
+    shape = tuple(scan.number(key, float(own)) for key, own in zip(size_keys, frames.shape[1:], strict=True))
+    if (count, *shape) != frames.shape:
+        raise InputError(
+            f"{scan.path} calls for {count} projections of {shape[0]:g} x {shape[1]:g} pixels, and the files "
+            f"hold {frames.shape}: correct its sizes and its pixel size, if they were binned or cropped"
+        )
+    contents = Contents(frames, values=INTENSITIES, layout=PROJECTIONS, sidecars=[scan.path])
+    if len(files) > count + 1:  # the first view may be taken again at the end
+        contents.warnings.append(
+            f"{scan.path} calls for {count} of the {len(files)} files: the last are left out"
+        )
+    return contents

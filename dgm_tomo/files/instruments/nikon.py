@@ -1,0 +1,74 @@
+"""Nikon's .xtekct, with the TIFF projections and the angle list beside it."""
+
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from ...errors import MAX_VIEWS, InputError
+from ..angle_lists import read_angles
+from ..contents import VERTICAL, Contents, unit_named
+from ..text import Section, section_named, sections_of, text_of
+from .lab_scans import cone_of, projections_of, unsupported
+
+_MOST_TILT, _HARMLESS_TILT = 1.0, 0.1  # degrees, of the axis towards the source
+
+
+def read_xtekct(path: Path, wants_angles: bool) -> Contents:
+    sections = sections_of(path, text_of(path))
+    scan = section_named("XTekCT", sections)
+    if "heli" in path.suffix.lower() or any(map(_is_helical, sections)):
+        raise unsupported(path, "a helical scan")
+    if scan is None:
+        raise InputError(f"{path} has no [XTekCT] section: check that it is a whole .xtekct file")
+    if (tilt := abs(scan.number("ObjectTilt", 0.0))) > _MOST_TILT:
+        raise unsupported(path, f"laminography (ObjectTilt is {tilt:g} degrees)")
+    pitch, count = scan.number("DetectorPixelSizeX", above=0), scan.count("Projections", MAX_VIEWS)
+    if abs(scan.number("DetectorPixelSizeY", pitch) / pitch - 1) > 1e-3:
+        raise unsupported(path, "a detector whose pixels are not square")
+    cone = cone_of(scan, "SrcToObject", "SrcToDetector")
+    prefix = scan.text("Name") + scan.text("InputSeparator", "")
+    contents = projections_of(scan, _folder(scan), prefix, count, ("DetectorPixelsY", "DetectorPixelsX"))
+    contents.cone, contents.pixel_size = cone, pitch
+    contents.length_unit = unit_named(scan.text("Units", "mm"))
+    contents.flats = scan.number("WhiteLevel", 0.0, above=-1) or None
+    contents.axis, contents.reversed_angles = VERTICAL, True
+    if wants_angles:
+        _take_angles(contents, scan, count)
+    if tilt > _HARMLESS_TILT:
+        contents.warnings.append(
+            f"{path} has an ObjectTilt of {tilt:g} degrees, which is not corrected: the ends will be blurred"
+        )
+    return contents
+
+
+def _is_helical(section: Section) -> bool:
+    has_pitch = any(
+        "heli" in key and values[0].lower() not in ("0", "0.0", "false", "")
+        for key, values in section.entries.items()
+    )
+    return "heli" in section.name.lower() or has_pitch
+
+
+def _folder(scan: Section) -> Path:
+    """The name may be a whole path on the scanner's computer."""
+    home, named = scan.path.parent, PureWindowsPath(scan.text("InputFolderName", ""))
+    return next(path for path in (home / named.as_posix(), home / named.name, home) if path.is_dir())
+
+
+def _take_angles(contents: Contents, scan: Section, count: int) -> None:
+    names = dict.fromkeys((scan.path.stem, scan.text("Name")))
+    wanted = [f"{name}{end}".lower() for end in (".ang", "_ctdata.txt") for name in names] + ["_ctdata.txt"]
+    present = {path.name.lower(): path for path in scan.path.parent.iterdir()}
+    contents.angle_unit = "deg"
+    if not (listed := next((present[name] for name in wanted if name in present), None)):
+        steps = scan.number("AngularStep") * np.arange(count)
+        contents.angles, contents.angle_source = scan.number("InitialAngle", 0.0) + steps, scan.path.name
+        return
+    angles = read_angles(listed)[0]
+    if len(angles) not in (count, count + 1):  # the first view may be taken again at the end
+        raise InputError(
+            f"{listed} has {len(angles)} angles, but {scan.path.name} has {count} projections: "
+            "check that it is whole, or give --angles"
+        )
+    contents.angles, contents.angle_source = angles[:count], listed.name
+    contents.sidecars.append(listed)

@@ -1,0 +1,1 @@
+"""Readers of general formats: TIFF, HDF5 and MRC."""

@@ -1,0 +1,92 @@
+"""The picture beside a volume: three cuts through it, the curve of its stop and a residual sinogram."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..contents import converted, in_fitting_unit
+from .volume import Volume
+
+_MOST_SLICES = 300  # that are read for the upright cuts
+
+
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """Of one slice. `misfits` is the curve that was tested, and `threshold` is τδ, or NaN for none."""
+
+    title: str
+    image: np.ndarray
+    residual: np.ndarray
+    misfits: np.ndarray
+    threshold: float
+
+
+def thinned(image: np.ndarray, longest: int = 1024) -> np.ndarray:
+    rows, columns = (math.ceil(length / longest) for length in image.shape)
+    return image[::rows, ::columns]
+
+
+def draw_preview(path: Path, volume: Volume, stop: Stop) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(15, 9))
+    axes = figure.subplot_mosaic("ayb\nx.c", width_ratios=(1, 1, 0.9))
+    figure.subplots_adjust(0.02, 0.06, 0.98, 0.95, wspace=0.22, hspace=0.22)
+    middle, size, slices = volume.size // 2, volume.size, volume.slices
+    read = map(volume.read, slices[:: math.ceil(len(slices) / _MOST_SLICES)])
+    through_row, through_column = np.stack(
+        [(image[middle].copy(), image[:, middle].copy()) for image in read], 1
+    )
+    ends = np.array([np.percentile(cut, [0.1, 99.9]) for cut in (stop.image, through_row, through_column)])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    cuts = {
+        "a": (stop.title, stop.image, (0, size, size, 0)),
+        "x": (f"Row {middle} of every slice", through_row, (0, size, len(slices), 0)),
+        "y": (f"Column {middle} of every slice", through_column.T, (0, len(slices), size, 0)),
+    }
+    for name, (title, cut, extent) in cuts.items():
+        shown = axes[name].imshow(
+            cut, cmap="gray", vmin=low, vmax=high if high > low else low + 1, extent=extent
+        )
+        axes[name].set(title=title, xticks=[], yticks=[])
+    figure.colorbar(shown, figure.add_axes((0.42, 0.25, 0.2, 0.02)), orientation="horizontal").set_label(
+        f"value, per {volume.unit or ('pixel' if volume.voxel_size == 1 else 'unit of length')}"
+    )
+    _draw_scale_bar(axes["a"], volume)
+    _draw_stop(axes["b"], stop)
+    limit = float(np.percentile(np.abs(stop.residual), 99.5)) or 1.0
+    axes["c"].imshow(stop.residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    axes["c"].set(title=f"Residual sinogram (±{limit:.2g})", xticks=[], yticks=[])
+    axes["c"].set(xlabel="column", ylabel="view, by angle")
+    figure.savefig(path, format="png", dpi=100)
+
+
+def scale_bar(volume: Volume) -> tuple[float, str]:
+    """A round length of up to a third of the side, in voxels and in words."""
+    most, unit = volume.size * volume.voxel_size / 3, volume.unit
+    most, unit = in_fitting_unit(most, unit) if unit else (most, None)
+    power = 10 ** math.floor(math.log10(most))
+    length = max(k * power for k in (1, 2, 5) if k == 1 or k * power <= most)
+    name = unit.replace("u", "µ") if unit else "pixels" if volume.voxel_size == 1 else "units"
+    return converted(length, unit, volume.unit) / volume.voxel_size, f"{length:g} {name}"
+
+
+def _draw_scale_bar(axes: Any, volume: Volume) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    bar = AnchoredSizeBar(
+        axes.transData, *scale_bar(volume), "lower right", pad=0.3, size_vertical=volume.size / 120
+    )
+    axes.add_artist(bar)
+
+
+def _draw_stop(axes: Any, stop: Stop) -> None:
+    axes.plot(stop.misfits, marker="." if len(stop.misfits) < 60 else "", label="‖Ax − y‖")
+    if stop.threshold > 0:
+        axes.axhline(stop.threshold, color="black", linestyle="--", label="τδ")
+    axes.set(title="The stop", xlabel="iteration", yscale="log" if stop.misfits.min() > 0 else "linear")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend()

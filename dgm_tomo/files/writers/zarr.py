@@ -1,0 +1,88 @@
+"""Volumes as OME-Zarr."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..contents import UNITS
+from ..frames import binned
+from .volume import Volume
+
+_SMALLEST_LEVEL = 32  # pixels along a side
+
+
+class ZarrVolume(Volume):
+    """OME-Zarr 0.4. Each level of its pyramid is half as large each way as the one before."""
+
+    def create(self) -> None:
+        import zarr
+
+        zarr.create_group(str(self.path), zarr_format=2, overwrite=True)
+        self._new_level(0, self.shape)
+
+    def _new_level(self, level: int, shape: tuple[int, ...]) -> Any:
+        import zarr
+
+        side = min(shape[-1], 1024)
+        options: dict[str, Any] = {
+            "chunks": (1, side, side),
+            "chunk_key_encoding": {"name": "v2", "separator": "/"},
+        }
+        return zarr.create_array(
+            str(self.path / str(level)),
+            shape=shape,
+            dtype=self.dtype,
+            fill_value=0,
+            zarr_format=2,
+            overwrite=True,
+            **options,
+        )
+
+    def _first_level(self) -> Any:
+        import zarr
+
+        return zarr.open_array(str(self.path / "0"), mode="r+", zarr_format=2)
+
+    def write(self, index: int, image: np.ndarray) -> None:
+        self._first_level()[self.slices.index(index)] = image
+
+    def read(self, index: int) -> np.ndarray:
+        return self._first_level()[self.slices.index(index)]
+
+    def finish(self) -> None:
+        import zarr
+
+        level, spans = self._first_level(), [np.ones(3, int)]
+        while level.shape[-1] >= 2 * _SMALLEST_LEVEL:
+            factors = min(level.shape[0], 2), 2, 2
+            smaller = self._new_level(len(spans), tuple((np.array(level.shape) // factors).tolist()))
+            for k in range(smaller.shape[0]):
+                mean = binned(level[k * factors[0] : (k + 1) * factors[0]], factors)[0]
+                smaller[k] = np.rint(mean) if self.scale else mean
+            level, spans = smaller, [*spans, spans[-1] * factors]
+        unit = {"unit": UNITS[self.unit][2]} if self.unit else {}
+        axes = [{"name": axis, "type": "space", **unit} for axis in "zyx"]
+        datasets = [
+            {"path": str(k), "coordinateTransformations": self._placed(span)} for k, span in enumerate(spans)
+        ]
+        attributes: dict[str, Any] = {
+            "multiscales": [{"version": "0.4", "axes": axes, "datasets": datasets, "type": "mean"}]
+        }
+        if self.scale:
+            attributes |= {"scale_factor": self.scale.step, "add_offset": self.scale.low}
+        zarr.open_group(str(self.path), mode="r+", zarr_format=2).update_attributes(attributes)
+
+    def _placed(self, span: np.ndarray) -> list[dict[str, Any]]:
+        """Of a level whose voxels span that many of the first one's."""
+        shift = {"type": "translation", "translation": (self.voxel_size * (span - 1) / 2).tolist()}
+        return [{"type": "scale", "scale": (self.voxel_size * span).tolist()}] + [shift] * bool(
+            span.max() > 1
+        )
+
+    @staticmethod
+    def is_one(path: Path) -> bool:
+        return path.is_dir() and all(
+            re.fullmatch(r"\.zgroup|\.zattrs|\d{1,2}", entry.name) for entry in path.iterdir()
+        )

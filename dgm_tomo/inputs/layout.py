@@ -1,0 +1,304 @@
+"""How an input's pages lie: sinograms or projections, with the rotation axis upright or not.
+
+The user's word comes first, then what the data show or the file records.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL, Contents
+from ..files.frames import Frames
+from ..prepare.air import in_bands, pixel_noise
+from ..prepare.counts import INTENSITIES, brightest, kind_of_values, minus_log
+from ..prepare.gaps import filled
+from ..prepare.stacks import as_float32, sample_indices
+from ..results import GIVEN, Guess
+from .options import Reading
+from .scan_geometry import Angles
+
+_FEWEST_VIEWS = 5
+_SAMPLED = 48
+_EMPTY = 0.1  # of the usual relief
+
+MAY_LIE = (
+    "the object runs out at a side of the projections, with air above and below, as it would if the rotation "
+    "axis were horizontal. It was taken to be vertical: give --axis"
+)
+_FEWEST_ROWS = 16
+_AXIS_VIEWS = 12
+_CLEARLY = 2.5  # times less change
+_LEAST_CHANGE = 0.1  # of the profiles' relief
+
+SIDE = 64
+
+
+def arrangement_of(reading: Reading, contents: Contents, angles: Angles, flats: Any) -> tuple[Guess, Guess]:
+    """The layout and the axis."""
+    frames, layout = contents.frames, (reading.layout, GIVEN)
+    if not reading.layout and (contents.layout or reading.axis == HORIZONTAL):
+        layout = (
+            (PROJECTIONS, "--axis is given")
+            if reading.axis == HORIZONTAL
+            else (contents.layout, "the file's format")
+        )
+    elif not reading.layout:
+        layout = guess_layout(frames, angles, flats)
+    axis, why = reading.axis, GIVEN
+    if not axis:
+        # A lab scanner's axis is upright for certain.
+        may_lie = layout[0] == PROJECTIONS and contents.reversed_angles is None
+        views = angles.for_views(frames.shape[0])
+        axis, why = guess_axis(frames, views, mean_frame(flats, frames, 1)) if may_lie else (None, "")
+    if not axis and contents.axis:
+        axis, why = contents.axis, "from the file"
+    elif not axis:
+        contents.warnings += [why] * bool(why)
+        axis, why = VERTICAL, "as usual, and the data show no other"
+    if layout[0] == PROJECTIONS and reading.pixel_size is None:
+        _take_pitch_across(contents, axis)
+    return Guess(*layout, "--layout"), Guess(axis, why, "--axis")
+
+
+def _take_pitch_across(contents: Contents, axis: str) -> None:
+    sizes = contents.pixel_size, contents.pixel_height
+    if sizes[0] and sizes[1] and abs(sizes[0] / sizes[1] - 1) > 0.01:
+        contents.pixel_size, along = sizes[::-1] if axis == HORIZONTAL else sizes
+        contents.warnings.append(
+            f"the pixels are not square: the slices are {along:g} {contents.length_unit} apart, but the "
+            f"volume will say {contents.pixel_size:g}. Correct its spacing in your viewer"
+        )
+
+
+def mean_frame(flats: Any, frames: Frames, most: int | None = None) -> np.ndarray | None:
+    """Of the first few. None unless they have the shape of the frames."""
+    if getattr(flats, "shape", ())[-2:] != frames.shape[1:]:
+        return None
+    if not isinstance(flats, Frames):
+        return as_float32(np.array(flats, ndmin=3)[:most].mean(axis=0))
+    chosen, rows = range(flats.shape[0])[:most], range(flats.shape[1])
+    return as_float32(sum(as_float32(flats.read([k], rows)[0]) for k in chosen) / len(chosen))
+
+
+def guess_layout(frames: Frames, angles: Angles, flats: Any) -> tuple[str, str]:
+    """The layout and the reason for it."""
+    pages, rows, _ = frames.shape
+    angle_count = None if angles.listed is None else len(angles.listed)
+    name = f"the series that starts with {frames.paths[0]}" if len(frames.paths) > 1 else frames.paths[0]
+    if angle_count is not None and angle_count not in (pages, rows):
+        raise InputError(
+            f"there are {angle_count} angles, but {name} has {pages} pages of {rows} rows: "
+            "give one angle for each view"
+        )
+    if angle_count is not None and pages != rows:
+        return PROJECTIONS if angle_count == pages else SINOGRAMS, f"there are {angle_count} angles"
+    if len(flat_shape := getattr(flats, "shape", ())) > 1 and pages != rows:
+        flat_pages, flat_rows, _ = (1, *flat_shape)[-3:]
+        as_sinograms = flat_pages == pages or (flat_pages == 1 and flat_rows == pages)
+        if as_sinograms != (flat_rows == rows):
+            return SINOGRAMS if as_sinograms else PROJECTIONS, "the flats' shape"
+    if min(pages, rows) < _FEWEST_VIEWS <= max(pages, rows):
+        return SINOGRAMS if pages < rows else PROJECTIONS, "the other axis is too short for views"
+    some_pages, some_rows = sample_indices(pages, _SAMPLED), sample_indices(rows, _SAMPLED)
+    block = as_float32(frames.read(some_pages, some_rows))
+    if layout := _by_sums(block):
+        return layout, "the views' sums are constant along that axis"
+    if layout := _by_closing(frames, angles):
+        return layout, "the views repeat along that axis, after a turn or half a turn"
+    if layout := _by_ends(block):
+        return layout, "the object ends along the other axis"
+    if layout := _by_pattern(block):
+        return layout, "the detector's own pattern stays along that axis"
+    words = {"sino": SINOGRAMS, "proj": PROJECTIONS, "radio": PROJECTIONS, "tilt": PROJECTIONS}
+    if len(named := {layout for word, layout in words.items() if word in frames.paths[0].name.lower()}) == 1:
+        return named.pop(), "the file's name, as the data do not show it"
+    raise InputError(f"the pages of {name} could be sinograms or projections: give --layout")
+
+
+def _by_sums(block: np.ndarray) -> str | None:
+    def drift(views: np.ndarray) -> float:
+        """As they are, or without flicker."""
+        both = views.swapaxes(0, 1), sketched(list(views)).swapaxes(0, 1)
+        return min(_drift([planes[k] for k in sample_indices(len(planes))]) for planes in both)
+
+    down, across = drift(block.swapaxes(0, 1)), drift(block)
+    is_clear = min(down, across) < min(0.35, max(down, across) / 2.5)
+    return (SINOGRAMS if down < across else PROJECTIONS) if is_clear else None
+
+
+def _by_closing(frames: Frames, angles: Angles) -> str | None:
+    """This holds with flicker, and for an object that leaves the view."""
+    pages, rows, _ = frames.shape
+
+    def projection(k: int) -> np.ndarray:
+        return frames.read([k], sample_indices(rows, 2 * _SAMPLED))[0]
+
+    def row_of_all(k: int) -> np.ndarray:
+        return frames.read(sample_indices(pages, _SAMPLED), [k])[:, 0]
+
+    by_page, by_row = (
+        _closing(projection, angles.for_views(pages)),
+        _closing(row_of_all, angles.for_views(rows)),
+    )
+    if min(by_page, by_row) < min(0.5, max(by_page, by_row) / 2):
+        return PROJECTIONS if by_page < by_row else SINOGRAMS
+    return None
+
+
+def _closing(view: Callable[[int], np.ndarray], angles: np.ndarray) -> float:
+    """How unlike the first view its repeat or its mirror image is, over how unlike the views between are."""
+    whole = view_after(2 * np.pi, angles)
+    if not (last := whole or view_after(np.pi, angles)):
+        return 1.0
+    planes = sketched([as_float32(view(round(last * share))) for share in (0, 0.2, 0.4, 0.6, 0.8, 1)])
+    first, *others = planes - planes.mean(axis=2, keepdims=True)  # flicker would repeat in every slice
+    if first.std() < 2 * _EMPTY * np.median([other.std() for other in others]):
+        return 1.0
+    *between, end = (unlikeness(first, other if whole else other[:, ::-1], 0.7) for other in others)
+    return float((end + 1e-3) / (np.median(between) + 1e-3))
+
+
+def _by_ends(block: np.ndarray) -> str | None:
+    """Every view shows the object, but a slice need not."""
+
+    def has_ends(planes: np.ndarray) -> bool:
+        reliefs = np.array([np.ptp(in_bands(filled(plane), 16), axis=1).mean() for plane in planes])
+        is_empty = reliefs < _EMPTY * np.percentile(reliefs, 90)
+        return bool(is_empty[:2].all() or is_empty[-2:].all())
+
+    by_page, by_row = has_ends(block), has_ends(block.swapaxes(0, 1))
+    return None if by_page == by_row else SINOGRAMS if by_page else PROJECTIONS
+
+
+def _by_pattern(block: np.ndarray) -> str | None:
+    """Without flats, each pixel's gain shows in every view."""
+
+    def kept(planes: np.ndarray) -> float:
+        ripples = np.sign(np.nan_to_num(np.diff(np.diff(planes, 2, axis=2), axis=1)))
+        return float(np.mean(ripples * np.roll(ripples, len(ripples) // 3, axis=0)))
+
+    by_page, by_row = kept(block), kept(block.swapaxes(0, 1))
+    if max(by_page, by_row) > max(0.2, 4 * min(by_page, by_row)):
+        return PROJECTIONS if by_page > by_row else SINOGRAMS
+    return None
+
+
+def _drift(planes: list[np.ndarray]) -> float:
+    """How much of the change from row to row is a change of sum.
+
+    Turning moves mass and keeps its sum, so this is near 0 for sinograms. It is 1 if nothing moves.
+    """
+    moved = drifted = 0.0
+    for plane in map(filled, planes):
+        if kind_of_values(plane) == INTENSITIES:
+            plane = filled(minus_log(plane, brightest(plane), 0))
+        bands = in_bands(plane, 16)
+        change = bands - bands.mean(axis=0)
+        noise = pixel_noise(plane) * np.sqrt(bands.shape[1] / plane.shape[1])
+        if change.std() > 2 * noise + 1e-4 * np.abs(bands).max():
+            moved, drifted = moved + np.abs(change).mean(), drifted + np.abs(change.mean(axis=1)).mean()
+    return drifted / moved if moved else 1.0
+
+
+def guess_axis(frames: Frames, angles: np.ndarray, flat: np.ndarray | None) -> tuple[str | None, str]:
+    """The axis and the reason for it, if the data show it clearly. Otherwise None, and any warning."""
+    count, rows, columns = frames.shape
+    if min(rows, columns) < _FEWEST_ROWS or count < 5 or len(angles) != count:
+        return None, ""
+    opposite = view_after(np.pi, angles)
+    chosen = sorted({0, *sample_indices(count, _AXIS_VIEWS), opposite or 0})
+    images = (as_float32(frames.read([k], range(rows))[0]) for k in chosen)
+    views = sketched(image if flat is None else image / np.where(flat > 0, flat, np.nan) for image in images)
+    for axis, turned in (VERTICAL, views), (HORIZONTAL, views.swapaxes(1, 2)):
+        if _keeps_its_rows(turned):
+            return axis, f"turning keeps the sum of each {'row' if axis == VERTICAL else 'column'}"
+    # Air above and below rules out the beam's own profile, and a rod at the detector's edge.
+    has_air = _has_air_beside(views.swapaxes(1, 2))
+    if opposite:
+        first, last = views[0], views[chosen.index(opposite)]
+        sideways = unlikeness(first, last[:, ::-1], 0.1 if np.ptp(angles) > 1.5 * np.pi else 0.7)
+        upside_down, unchanged = (unlikeness(first, other, 0.7) for other in (last[::-1], last))
+        if has_air and sideways > max(0.05, 5 * unchanged):  # a round object, whose axis may lean
+            sideways, upside_down = (_when_turned(first, other) for other in (last[:, ::-1], last[::-1]))
+            unchanged = 1.0
+        if sideways > 0.05 and 3 * upside_down < min(sideways, unchanged):
+            return HORIZONTAL, "the opposite view is the first one upside down"
+        if sideways < 0.05:
+            return None, ""
+    runs_out = views[:, :, [0, -1]].max(axis=1).min(axis=0).max() > 0.1 * views.max()
+    return None, MAY_LIE * bool(has_air and runs_out)
+
+
+def _when_turned(first: np.ndarray, mirrored: np.ndarray) -> float:
+    from scipy.ndimage import rotate
+
+    turned = (
+        rotate(mirrored, degrees, reshape=False, order=1, mode="nearest") for degrees in range(-40, 41, 5)
+    )
+    return min(unlikeness(first, image, 0.7) for image in turned)
+
+
+def _has_air_beside(views: np.ndarray) -> bool:
+    """Left and right, in most of them."""
+    edges = views[:, :, [0, -1]].mean(axis=1).max(axis=1)
+    return bool(np.median(edges) < 0.05 * np.percentile(views, 99))
+
+
+def _keeps_its_rows(views: np.ndarray) -> bool:
+    """Drift is allowed for, but must not be all that moves: a round object shows no axis."""
+    rows, columns = views.mean(axis=2), views.mean(axis=1)
+    change, whole = _change(columns, may_drift=True), _change(columns, may_drift=False)
+    if change <= _CLEARLY * _change(rows, may_drift=True) or whole <= _change(rows, may_drift=False):
+        return False
+    # A small change could be the beam's own, unless the object stands as a rod along that axis would.
+    relief = max(np.abs(own - own.mean(axis=1, keepdims=True)).mean() for own in (rows, columns))
+    return bool(change > _LEAST_CHANGE * relief or (change > whole / 2 and _has_air_beside(views)))
+
+
+def _change(profiles: np.ndarray, may_drift: bool) -> float:
+    """The usual difference between the profiles of two distant views."""
+    places = np.arange(profiles.shape[1])
+    shifts = np.arange(-len(places), len(places) + 1)[:, None] / 4 if may_drift else np.zeros((1, 1))
+
+    def difference(a: np.ndarray, b: np.ndarray) -> float:
+        apart = np.interp(places + shifts, places, a, np.nan, np.nan) - b
+        return np.nanmean(np.abs(apart - np.nanmean(apart, axis=1, keepdims=True)), axis=1).min()
+
+    return float(np.median(list(map(difference, profiles, profiles[len(profiles) // 3 :]))))
+
+
+def sketched(images: Iterable[np.ndarray]) -> np.ndarray:
+    """Line integrals, near enough, each less its own floor: flicker and offsets are gone."""
+    small = np.array([in_bands(in_bands(filled(image), SIDE).T, SIDE).T for image in images], np.float32)
+    if not np.ptp(small):
+        return small * 0
+    planes = [small.reshape(-1, small.shape[2]), small.swapaxes(1, 2).reshape(-1, small.shape[1])]
+    kinds = [kind_of_values(plane) for plane in planes if plane.shape[1] >= 8]
+    has_bright_rim = np.median(small[:, :, [0, -1]]) > small.mean() > 0
+    if INTENSITIES in kinds or (not any(kinds) and has_bright_rim):
+        small = filled(minus_log(planes[0], brightest(planes[0]), 0)).reshape(small.shape)
+    return small - np.percentile(small, 3, axis=(1, 2), keepdims=True)
+
+
+def unlikeness(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.5) -> float:
+    """From 0 for the same to about 1 for unrelated, at the best shift. The overlap is a share of both."""
+    from scipy.signal import correlate
+
+    def summed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return correlate(x.astype(float), y.astype(float), method="fft")
+
+    ones = np.ones(a.shape)
+    count, sum_a, sum_b = summed(ones, ones), summed(a, ones), summed(ones, b)
+    spread = summed(a**2, ones) + summed(ones, b**2) - (sum_a**2 + sum_b**2) / count
+    shared = summed(a, b) - sum_a * sum_b / count
+    counts = (count >= least_overlap * a.size) & (spread > least_overlap * a.size * (a.var() + b.var()))
+    return float(np.min(1 - 2 * shared[counts] / spread[counts], initial=1))
+
+
+def view_after(turn: float, angles: np.ndarray) -> int | None:
+    """The view that is that far from the first, within a step and a half."""
+    away = np.abs(np.abs(angles - angles[0]) - turn)
+    step = np.ptp(angles) / max(len(angles) - 1, 1)
+    return int(away.argmin()) if away.min() < min(1.5 * step, 0.15) else None

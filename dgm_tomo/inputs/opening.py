@@ -1,0 +1,192 @@
+"""An input's files as a source: its layout, angles, geometry, flats and darks."""
+
+import dataclasses
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..correct.rows import Origin
+from ..errors import InputError
+from ..files.contents import HORIZONTAL, PROJECTIONS, Contents
+from ..files.formats import contents_of
+from ..files.frames import Frames, Shifted, Transposed, binned
+from ..geometry.beams import require_center
+from ..options import Settings
+from ..prepare.counts import LINE_INTEGRALS
+from ..prepare.resampling import in_bins
+from ..prepare.stacks import as_float32, require_stack_shape
+from ..results import Guess
+from ..survey.source import Source, checked_weights
+from .flats import beam_fields
+from .layout import arrangement_of, mean_frame
+from .options import Reading
+from .phase import with_phase_retrieved
+from .scan_geometry import Beam, angles_of, beam_of, binned_beam, paired_by_name
+from .sinograms import Sinograms
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    source: Source
+    sinograms: Sinograms  # what `source` reads
+    unit: str | None
+    files: list[Path]  # all that is read
+    guesses: dict[str, Guess]
+    warnings: list[str]
+    values: str | None  # if the user or the format says so
+    may_reverse: bool  # whether the data have the last word on the sense of rotation
+
+    def reversed(self) -> "Input":
+        beam, before = self.source.geometry, self.guesses["reverse_angles"]
+        source = dataclasses.replace(self.source, geometry=dataclasses.replace(beam, angles=-beam.angles))
+        guess = Guess(not before.value, "that fits the data better", before.override)
+        return dataclasses.replace(self, source=source, guesses=self.guesses | {"reverse_angles": guess})
+
+
+def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
+    datasets = reading.frames_dataset, reading.keys_dataset, reading.angles_dataset
+    contents = contents_of(path, datasets, wants_angles=reading.angles is None)
+    angles = angles_of(reading, contents)
+    fields = [_fields(name, reading, contents) for name in ("flats", "darks", "flats_after")]
+    files, dates = (
+        _files(reading, contents, fields),
+        contents.views_before_flats if reading.flats is None else None,
+    )
+
+    layout, axis = arrangement_of(reading, contents, angles, fields[0])
+    guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
+    guesses |= _recorded(reading, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
+    frames = contents.frames
+    if contents.shifts is not None and "motion" in settings.corrections.wanted:
+        frames = Shifted(frames, contents.shifts, mean_frame(fields[0], frames))
+        basis = "pixels at most, as the file records them"
+        guesses["view_shifts"] = Guess(
+            round(float(np.abs(contents.shifts).max()), 2), basis, "--correct auto,-motion"
+        )
+    if axis.value == HORIZONTAL:
+        frames, *fields = map(_transposed, (frames, *fields))
+    stored = Sinograms(frames, layout.value)
+    radians = angles.for_views(stored.shape[1])
+    require_stack_shape(stored.shape, len(radians), "the input")
+
+    if (named := paired_by_name(radians, contents)) is not None:
+        radians = named
+        guesses["angle_order"] = Guess("by name", "the files' names hold these angles", "number the files")
+    may_reverse = "reverse_angles" in guesses
+    is_reversed = contents.reversed_angles if may_reverse else reading.reverse_angles
+    described = beam_of(reading, contents, -radians if is_reversed else radians, _per_length(settings))
+    sinograms, beam = stored.binned(reading.bin), binned_beam(described.beam, reading.bin)
+    flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, reading.bin)
+    chosen = reading.slice_range(sinograms.shape[0])
+    if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
+        raise InputError("the flats are not brighter than the darks: check that they are not swapped")
+    is_recorded = reading.middle_row is None and not isinstance(reading.angles, Beam)
+    origin = Origin(reading.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
+    weights = _weights(reading, stored)
+    source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
+
+    values, warnings = reading.values or contents.values, contents.warnings + described.warnings
+    guesses |= described.guesses
+    if reading.delta_beta:
+        has_size = "pixel_size" in guesses or reading.pixel_size or isinstance(reading.angles, Beam)
+        unit = described.unit if has_size else None
+        phase = with_phase_retrieved(source, sinograms, values, unit, reading, settings)
+        source, sinograms, values = phase.source, phase.sinograms, phase.values
+        guesses, warnings = guesses | {"phase_filter": phase.guess}, warnings + phase.warnings
+    return Input(source, sinograms, described.unit, files, guesses, warnings, values, may_reverse)
+
+
+def _recorded(reading: Reading, contents: Contents) -> dict[str, Guess]:
+    guesses = {}
+    if reading.angles is None:
+        guesses["angles_from"] = Guess(contents.angle_source, "found with the frames", "--angles")
+    if (
+        contents.reversed_angles is not None
+        and reading.reverse_angles is None
+        and not isinstance(reading.angles, Beam)
+    ):
+        basis = "the maker's usual sense, which the data do not contradict"
+        guesses["reverse_angles"] = Guess(contents.reversed_angles, basis, "--[no-]reverse-angles")
+    if isinstance(contents.flats, float) and reading.flats is None and reading.values != LINE_INTEGRALS:
+        guesses["open_beam"] = Guess(contents.flats, "from the file", "--flats")
+    return guesses
+
+
+def _files(reading: Reading, contents: Contents, fields: list[Any]) -> list[Path]:
+    stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
+    lists = [Path(name).absolute() for name in (reading.angles, reading.weights) if _is_path(name)]
+    return (
+        [name for part in stacks for name in part.paths]
+        + contents.sidecars
+        + list(filter(Path.exists, lists))
+    )
+
+
+def _per_length(settings: Settings) -> str:
+    """The flag of a given option that has a length in its unit, if any."""
+    has_floor = bool(np.any(np.isfinite(floor := np.array(settings.lower, float)) & (floor != 0)))
+    given = {"--lower": has_floor, "--upper": settings.upper is not None, "--thickness": settings.thickness}
+    given |= {
+        "--penalty-weight": settings.penalty_weight,
+        "the penalty": not isinstance(settings.penalty, str),
+    }
+    return next((flag for flag, is_given in given.items() if is_given), "")
+
+
+def _transposed(frames: Any) -> Any:
+    if isinstance(frames, Frames):
+        return Transposed(frames)
+    return np.swapaxes(frames, -1, -2) if np.ndim(frames) > 1 else frames
+
+
+def _weights(reading: Reading, stored: Sinograms) -> np.ndarray | None:
+    """A bin is trusted as far as its worst pixel."""
+    if reading.weights is None:
+        return None
+    return binned(checked_weights(_image(reading.weights), stored.shape[1:]), (reading.bin,), np.minimum)
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndarray | float | None:
+    given = getattr(reading, name)
+    if given is None and name in contents.lost and reading.values != LINE_INTEGRALS:
+        raise InputError(f"{contents.lost[name]}, or give --{name}")
+    if given is None:
+        return None if reading.values == LINE_INTEGRALS else getattr(contents, name, None)
+    if not _is_path(given):
+        return given
+    found = contents_of(Path(given))
+    contents.warnings += found.warnings
+    if cause := found.lost.get(name.removesuffix("_after")):
+        raise InputError(cause)
+    return getattr(found, name.removesuffix("_after")) or found.frames
+
+
+def _image(value: Any) -> np.ndarray:
+    if not _is_path(value):
+        return value
+    frames = contents_of(Path(value)).frames
+    pages = as_float32(frames.read(range(frames.shape[0]), range(frames.shape[1])))
+    return pages[0] if len(pages) == 1 else pages
+
+
+def settings_for(opened: Input, settings: Settings) -> tuple[Settings, list[Path]]:
+    """With a support mask read from its file, and in terms of the binned detector. Also gives that file."""
+    files, factor = [], opened.source.origin.binning
+    if _is_path(settings.support):
+        files = [Path(settings.support).absolute()]
+        settings = dataclasses.replace(settings, support=_image(settings.support))
+    if factor > 1 and settings.center is not None:
+        require_center(settings.center, opened.source.shape[-1] * factor)
+        settings = dataclasses.replace(settings, center=max(in_bins(settings.center, factor), 0))
+    if factor > 1 and settings.noise_level:
+        level = settings.noise_level / math.sqrt(opened.sinograms.averaged)
+        settings = dataclasses.replace(settings, noise_level=level)
+    return settings, files

@@ -1,0 +1,126 @@
+"""An input whose projections have their phase retrieved as they are read."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.contents import METRES, PROJECTIONS
+from ..files.frames import Frames, Indices, in_batches, runs
+from ..geometry.beams import DivergentBeam
+from ..options import Settings
+from ..prepare.counts import INTENSITIES
+from ..prepare.gaps import filled
+from ..prepare.phase import decay_length, retrieved
+from ..prepare.stacks import as_float32, sample_indices
+from ..results import Guess
+from ..survey.conversion import conversion_for
+from ..survey.source import Source
+from .options import Reading
+from .sinograms import Sinograms
+
+_MARGIN = 10  # decay lengths, over which the filter falls to 1/20000
+_SHORTEST = 0.2  # pixels
+
+
+class _Retrieved(Frames):
+    """Counts stay counts, with the flats and darks put back, so that later steps need not know."""
+
+    reads_rows = False
+
+    def __init__(
+        self, inner: Sinograms, source: Source, values: str, length: float, settings: Settings
+    ) -> None:
+        rows, views, columns = inner.shape
+        self.shape, self.dtype, self.paths = (views, rows, columns), np.dtype(np.float32), inner.frames.paths
+        self._inner, self._are_counts, self._length = inner, values == INTENSITIES, length
+        self._cores, sound = settings.cores, source.sound_fields
+        self._flats, self._darks = None if source.flats is None else source.flats[:, None], source.darks
+        self._shares = np.ones((views, 1), np.float32)
+        if sound and "flats" in settings.corrections.wanted:
+            self._flats, self._darks = sound.flats, sound.darks
+            self._shares = np.broadcast_to(sound.shares, (views, sound.shares.shape[-1]))
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        out, wanted = np.empty((len(frames), len(rows), self.shape[2]), np.float32), np.asarray(rows)
+        margin, done = math.ceil(_MARGIN * self._length), 0
+        near = np.abs(np.arange(self.shape[1])[:, None] - wanted).min(axis=1) <= margin
+        needed = np.flatnonzero(near).tolist()
+        for views in in_batches(frames, len(needed) * self.shape[2]):
+            stored = as_float32(self._inner.read(needed, views).swapaxes(0, 1))
+            for band in runs(needed):
+                first, inside = needed.index(band.start), (band.start <= wanted) & (wanted < band.stop)
+                part = self._filtered(stored[:, first : first + len(band)], views, band)
+                out[done : done + len(views), inside] = part[:, wanted[inside] - band.start]
+            done += len(views)
+        return out
+
+    def _filtered(self, stored: np.ndarray, views: Indices, band: range) -> np.ndarray:
+        if not self._are_counts:
+            return -np.log(np.maximum(self._with_gaps_kept(np.exp(-np.clip(stored, -20, 20))), 1e-9))
+        rows = slice(band.start, band.stop)
+        dark, beam = np.float32(0) if self._darks is None else self._darks[rows], np.ones((), np.float32)
+        if self._flats is not None:
+            beam = np.einsum("vs,rsc->vrc", self._shares[np.asarray(views)], self._flats[rows]) - dark
+        with np.errstate(all="ignore"):
+            transmission = np.where((stored > dark) & (beam > 0), (stored - dark) / beam, np.float32(np.nan))
+        return dark + beam * self._with_gaps_kept(transmission)
+
+    def _with_gaps_kept(self, transmission: np.ndarray) -> np.ndarray:
+        gaps = np.isnan(transmission)
+        whole = np.stack(list(map(filled, transmission))) if gaps.any() else transmission
+        return np.where(gaps, np.float32(np.nan), retrieved(whole, self._length, self._cores))
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    source: Source
+    sinograms: Sinograms
+    values: str
+    guess: Guess
+    warnings: list[str]
+
+
+def with_phase_retrieved(
+    source: Source,
+    sinograms: Sinograms,
+    values: str | None,
+    unit: str | None,
+    reading: Reading,
+    settings: Settings,
+) -> Phase:
+    beam, distance = source.geometry, reading.propagation_distance
+    assert reading.delta_beta and reading.energy
+    if not unit:
+        raise InputError("phase retrieval needs lengths with a unit: give --pixel-size and --length-unit")
+    if isinstance(beam, DivergentBeam):  # Fresnel's scaling theorem
+        distance = (distance or beam.detector_distance) * beam.voxel_size / beam.pixel_size
+    if not distance:
+        raise InputError(f"phase retrieval needs --propagation-distance, from sample to detector, in {unit}")
+    length = decay_length(reading.delta_beta, reading.energy, distance * METRES[unit]) / (
+        beam.voxel_size * METRES[unit]
+    )
+    if values is None:
+        rows = sample_indices(source.shape[0])
+        values = conversion_for(source, dict(zip(rows, source.read(rows), strict=True)), None, ()).values
+    filtered = Sinograms(_Retrieved(sinograms, source, values, length, settings), PROJECTIONS)
+    guess = Guess(
+        float(f"{length:.3g}"), "the pixels over which Paganin's filter falls to 1/e", "--delta-beta"
+    )
+    is_sound = length * source.origin.binning > _SHORTEST and length < source.shape[-1] / 4
+    effect = "does nothing" if length < 1 else "blurs all"
+    doubt = (
+        f"the phase filter is {length:.3g} pixels long, so it {effect}: "
+        f"check that --propagation-distance is in {unit}, like the pixel size, and --energy in keV"
+    )
+    return Phase(
+        dataclasses.replace(
+            source, read=filtered.read, origin=dataclasses.replace(source.origin, smoothing=length)
+        ),
+        filtered,
+        values,
+        guess,
+        [doubt] * (not is_sound),
+    )

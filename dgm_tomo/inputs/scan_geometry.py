@@ -1,0 +1,174 @@
+"""The angles and the geometry of an input, from its options and from what the file says."""
+
+import dataclasses
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.angle_lists import read_angles
+from ..files.contents import Contents, converted, unit_named
+from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam
+from ..prepare.resampling import in_bins
+from ..results import Guess
+from .options import Reading
+
+Beam = ParallelBeam | FanBeam | ConeBeam
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+_TURN = 2 * np.pi * 1.05  # a little overscan is common
+_LEAST_DEGREES = 28.0
+
+
+@dataclass(frozen=True)
+class Angles:
+    """A list in radians, or only its ends while the number of views is open."""
+
+    listed: np.ndarray | None
+    ends: tuple[float, float, bool] | None
+    unit: str
+    basis: str
+
+    def for_views(self, count: int) -> np.ndarray:
+        if self.ends:
+            return np.linspace(*self.ends[:2], count, endpoint=self.ends[2])
+        assert self.listed is not None
+        return self.listed
+
+
+def angles_of(reading: Reading, contents: Contents) -> Angles:
+    given = reading.angles
+    if isinstance(given, str) and (match := re.fullmatch(f"{_NUMBER}:{_NUMBER}", given)):
+        unit = reading.angle_unit or "deg"
+        start, stop = (float(end) * (np.pi / 180 if unit == "deg" else 1) for end in match.groups())
+        if start == stop:
+            raise InputError(f"--angles {given} is an empty range: give START:STOP, such as 0:180")
+        return Angles(None, (start, stop, reading.include_end), unit, "given")
+    if isinstance(given, tuple) and len(given) == 2:
+        raise InputError(
+            f'for a range in degrees, give angles="{given[0]}:{given[1]}"; for two views, a list'
+        )
+    if reading.include_end:
+        raise InputError("--include-end applies only to --angles START:STOP: leave it out")
+    if isinstance(given, str | os.PathLike):
+        if not Path(given).exists():
+            raise InputError(f"--angles takes START:STOP or a file, and there is no file {given}")
+        return _in_radians(*read_angles(Path(given)), reading.angle_unit, Path(given).name)
+    if given is not None:
+        values = given.angles if isinstance(given, Beam) else ParallelBeam(given).angles
+        return _in_radians(values, None, reading.angle_unit or "rad", "the list")
+    if "angles" in contents.lost:
+        raise InputError(f"{contents.lost['angles']}, or give --angles")
+    if contents.angles is None:
+        raise InputError(
+            "the input has no angles: give --angles START:STOP or FILE (in HDF5, --angles-dataset)"
+        )
+    return _in_radians(contents.angles, contents.angle_unit, reading.angle_unit, contents.angle_source)
+
+
+def _in_radians(values: np.ndarray, named: str | None, given: str | None, source: str) -> Angles:
+    span = float(np.ptp(ParallelBeam(values).angles))
+    unit, basis = given or named, "given" if given else f"named in {source}"
+    if not given and named == "rad" and span > 100:
+        raise InputError(f"{source} says radians, but its angles span {span:.4g}: give --angle-unit")
+    if unit is None:
+        if _TURN < span < _LEAST_DEGREES:
+            raise InputError(
+                f"the angles in {source} span {span:.4g}, which either unit could: give --angle-unit"
+            )
+        unit, basis = "rad" if span <= _TURN else "deg", f"those in {source} span {span:.4g}"
+    return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
+
+
+def paired_by_name(radians: np.ndarray, contents: Contents) -> np.ndarray | None:
+    """The angles in the order of the files, if their names hold the same ones in another."""
+    if contents.named_angles is None or not len(radians) == len(contents.named_angles) > 2:
+        return None
+    named = np.radians(contents.named_angles)
+    paired, near = np.sort(radians)[np.argsort(np.argsort(named))], np.ptp(named) / len(named) / 4
+    return paired if np.abs(paired - named).max() < near < np.abs(radians - named).max() else None
+
+
+@dataclass(frozen=True)
+class Described:
+    """A beam, the unit of its lengths, and what of it the file gave."""
+
+    beam: Beam
+    unit: str | None
+    guesses: dict[str, Guess]
+    warnings: list[str]
+
+
+def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
+    """`counts_pixels` names a given option whose unit an image's scale would change."""
+    given = _given(reading)
+    kind = given["geometry"] or ("cone" if contents.cone else "parallel")
+    if given["middle_row"] is not None and kind != "cone":
+        raise InputError("--middle-row applies only to --geometry cone: leave it out")
+    if kind == "parallel" and not (given["source_distance"] is None and given["detector_distance"] is None):
+        raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
+    unit, warnings = unit_named(reading.length_unit), []
+    recorded = {
+        name: converted(value, contents.length_unit, unit) for name, value in _lengths(contents, kind).items()
+    }
+    if contents.is_only_a_scale and recorded and given["pixel_size"] is None:
+        doubt = "it may be the sample's and not the detector's" if kind != "parallel" else ""
+        if doubt := doubt or f"{counts_pixels} may be meant per pixel" * bool(counts_pixels and not unit):
+            size, recorded = f"{contents.pixel_size:g} {contents.length_unit}", {}
+            warnings = [
+                f"the file's pixel size, {size}, is not used, as {doubt}: "
+                "give --pixel-size, or 1 to count pixels"
+            ]
+    used = {name: value for name, value in recorded.items() if given[name] in (None, value)}
+    unit = unit or (contents.length_unit if used else None)
+    guesses = {
+        name: Guess(value, f"from the file, in {unit or 'no known unit'}", f"--{name.replace('_', '-')}")
+        for name, value in used.items()
+    }
+    own = given | used
+    if kind != "parallel" and "pixel_size" in used and not (contents.cone or contents.detector_pitch):
+        warnings.append(
+            "the file has only the sample's pixel size, which is taken for the detector's: give --pixel-size"
+        )
+    pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
+    if kind == "parallel":
+        return Described(ParallelBeam(angles, pixel_size), unit, guesses, warnings)
+    if None in (distances := (own["source_distance"], own["detector_distance"])):
+        raise InputError(
+            f"--geometry {kind} needs --source-distance and --detector-distance, in the unit of --pixel-size"
+        )
+    if kind == "fan":
+        return Described(FanBeam(angles, *distances, pixel_size), unit, guesses, warnings)
+    row = contents.cone.middle_row if own["middle_row"] is None and contents.cone else own["middle_row"]
+    return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, warnings)
+
+
+def _given(reading: Reading) -> dict[str, Any]:
+    names = "source_distance", "detector_distance", "pixel_size", "middle_row"
+    flags = {name: getattr(reading, name) for name in ("geometry", *names)}
+    if not isinstance(beam := reading.angles, Beam):
+        return flags
+    if any(flag is not None for flag in flags.values()):
+        raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")
+    kind = {ParallelBeam: "parallel", FanBeam: "fan", ConeBeam: "cone"}[type(beam)]
+    return {"geometry": kind, **{name: getattr(beam, name, None) for name in names}}
+
+
+def _lengths(contents: Contents, kind: str) -> dict[str, float]:
+    """Those that the file records, as that kind of beam takes them."""
+    size, cone = contents.pixel_size, contents.cone
+    if cone and size and kind == "parallel":
+        return {"pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)}
+    lengths = {"pixel_size": size if kind == "parallel" or cone else contents.detector_pitch or size}
+    if cone and kind != "parallel":
+        lengths |= {"source_distance": cone.source_distance, "detector_distance": cone.detector_distance}
+    return {name: value for name, value in lengths.items() if value is not None}
+
+
+def binned_beam(beam: Beam, factor: int) -> Beam:
+    if isinstance(beam, ConeBeam) and beam.middle_row is not None:
+        beam = dataclasses.replace(beam, middle_row=in_bins(beam.middle_row, factor))
+    return dataclasses.replace(beam, pixel_size=beam.pixel_size * factor)

@@ -1,0 +1,1 @@
+"""A run on files: its plan, workspace, resuming, report and cluster."""

@@ -1,0 +1,100 @@
+"""Slabs of blocks as tasks on a Dask cluster."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..model.scan import Scan
+from ..options import Settings
+from ..projectors.astra_bridge import has_gpu
+from ..run.execution import run_blocks
+from ..run.memory import Capacity
+from ..run.schedule import Block
+from ..survey.source import Source
+from ..survey.survey import Survey
+from .workspace import OnDisk
+
+_CONNECT_SECONDS = 10
+_scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """All that a worker needs: it reads and writes the files itself."""
+
+    blocks: list[Block]
+    source: Source
+    settings: Settings
+    survey: Survey
+    sink: OnDisk
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
+    """The caller's client, a new one for `scheduler`, or None."""
+    if scheduler is None:
+        yield client
+        return
+    if client is not None:
+        raise InputError("give a scheduler's address or a client, not both")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs the cluster extra: pip install 'dgm-tomo[cluster]'") from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler} ({error}): check --scheduler") from None
+    with client:
+        yield client
+
+
+def workers_have_gpus(client: Any, backend: str) -> bool | None:
+    """Whether they are to use them. None if that is left to each, as none has started yet."""
+    if backend not in ("auto", "astra-cuda"):
+        return False
+    found = client.run(has_gpu)
+    if backend == "astra-cuda" and not all(found.values()):
+        lacking = next(worker for worker, has_one in found.items() if not has_one)
+        raise InputError(
+            f"ASTRA finds no CUDA GPU on the worker {lacking}: give it one, or use --backend auto"
+        )
+    return True if backend == "astra-cuda" else all(found.values()) if found else None
+
+
+def threads_and_memory(client: Any) -> tuple[int, float]:
+    """The tasks that run at once, and the bytes that each can count on."""
+    workers = client.scheduler_info()["workers"].values()
+    # Dask begins to spill at 60 % of a worker's limit.
+    shares = [0.6 * w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+    return max(sum(client.nthreads().values()), 1), min(shares, default=math.inf)
+
+
+def run_on_cluster(slabs: list[Slab], client: Any, advance: Callable[[int], object]) -> None:
+    """Dask hands the slab of a worker that dies to another."""
+    from distributed import as_completed
+
+    tasks = {client.submit(_run_on_worker, slab, pure=False): slab for slab in slabs}
+    try:
+        for task in as_completed(tasks, loop=client.loop):  # it polls, so Ctrl-C acts on Windows too
+            task.result()
+            advance(sum(len(block.wanted) for block in tasks[task].blocks))
+    finally:
+        client.cancel(list(tasks))
+
+
+def _run_on_worker(slab: Slab) -> None:
+    folder = slab.sink.folder
+    if not folder.is_dir():
+        raise InputError(f"a worker cannot see {folder}: put input and output on storage that all share")
+    scan = _scans.get(folder)
+    if scan is None:
+        _scans.clear()
+        rows = None if slab.blocks[0].slab else slab.blocks[0].rows
+        scan = _scans.setdefault(folder, slab.survey.scan(slab.source, slab.settings, rows))
+    capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in slab.blocks), folder)
+    run_blocks(slab.source, slab.survey, scan, slab.blocks, slab.sink.keep, capacity)

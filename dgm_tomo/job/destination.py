@@ -1,0 +1,109 @@
+"""The names that a run writes, and the checks that it destroys nothing."""
+
+import importlib.util
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.readers.folders import TIFF_SUFFIXES
+from ..files.writers.tiff import FolderVolume, TiffVolume
+from ..files.writers.volume import Volume
+from ..files.writers.zarr import ZarrVolume
+
+
+class Destination:
+    def __init__(self, output: Path, dtype: str = "float32") -> None:
+        self.volume, self._dtype = output.absolute(), dtype
+        if self.volume.name in ("", ".."):
+            raise InputError(f"the output {output} has no name of its own: give one, such as volume.tif")
+        self.kind = volume_kind(self.volume)
+        self.workspace = self.volume.with_name(self.volume.name + ".partial")
+        # An integer volume is made at the end, when the range of all its slices is known.
+        self.solved_name = self.volume.name if dtype == "float32" else f"float32-{self.volume.name}"
+
+    @property
+    def report(self) -> Path:
+        """a.json for a.zarr, unless that is the report of a.tif: then a.zarr.json."""
+        short = self.volume.with_suffix(".json")
+        long = self.volume.with_name(f"{self.volume.stem}{self.volume.suffix or '.slices'}.json")
+        return long if _output_in(long) == self.volume.name or self._is_anothers(short) else short
+
+    @property
+    def preview(self) -> Path:
+        return self.report.with_suffix(".png")
+
+    def _is_anothers(self, report: Path) -> bool:
+        if not report.is_file():
+            return False
+        if named := _output_in(report):
+            return named != self.volume.name and report.with_name(named).exists()
+        # A report that does not name its volume belongs to the one that was written last.
+        volumes = [
+            path for end in ("", ".zarr", *TIFF_SUFFIXES) if (path := self.volume.with_suffix(end)).exists()
+        ]
+        return max(volumes, key=lambda path: path.stat().st_mtime, default=self.volume) != self.volume
+
+    def require_apart_from(self, inputs: list[Path]) -> None:
+        for path in (self.volume, self.report, self.preview, self.workspace):
+            for source in inputs if path.exists() else []:
+                if source.exists() and (
+                    source.samefile(path) or source.resolve().is_relative_to(path.resolve())
+                ):
+                    raise InputError(
+                        f"the output {path} is, or holds, the input {source}: choose another name"
+                    )
+
+    def require_free(self, overwrite: bool) -> None:
+        for path in (self.volume, self.report, self.preview):
+            if not (path.exists() or path.is_symlink()):
+                continue
+            if not (self.kind.is_one(path) if path == self.volume else path.is_file()):
+                raise InputError(f"{path} exists and is not a reconstruction's output: choose another name")
+            if not overwrite:
+                raise InputError(f"{path} exists: give --overwrite to replace it, or choose another name")
+
+    def require_space(self, voxels: int, slices: int, done: int, other_bytes: int) -> None:
+        """`voxels` are those of one slice."""
+        final = np.dtype(self._dtype).itemsize * voxels * slices
+        needed = 4 * voxels * (slices - done) + other_bytes
+        needed += final * (self._dtype != "float32") + final // 7 * (self.kind is ZarrVolume)
+        free = shutil.disk_usage(self.workspace).free
+        if needed > free:
+            raise InputError(
+                f"the run needs {needed / 1e9:.3g} GB on the disk of {self.volume.parent}, which has "
+                f"{free / 1e9:.3g} GB free: make room, write elsewhere, or take fewer --slices"
+            )
+
+    def publish(self, folder: Path) -> None:
+        """Move the finished files out of `folder`. The volume goes last, and vouches for the rest."""
+        moves = ("picture", self.preview), ("report", self.report), (self.volume.name, self.volume)
+        if self.volume.is_dir():  # a rename cannot replace a folder
+            self.volume.replace(folder / "replaced")
+        for name, path in moves:
+            (folder / name).replace(path)
+
+
+def _output_in(report: Path) -> str | None:
+    try:
+        return Path(json.loads(report.read_text())["output"]).name
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def volume_kind(path: Path) -> type[Volume]:
+    suffix = path.suffix.lower()
+    if suffix == ".zarr" and not importlib.util.find_spec("zarr"):
+        raise InputError("OME-Zarr output needs the zarr extra: pip install 'dgm-tomo[zarr]'")
+    kinds: dict[str, type[Volume]] = {
+        "": FolderVolume,
+        ".zarr": ZarrVolume,
+        **dict.fromkeys(TIFF_SUFFIXES, TiffVolume),
+    }
+    if suffix not in kinds:
+        raise InputError(
+            f"the output {path} must end in .tif or .zarr, or have no suffix for a folder of slices"
+        )
+    return kinds[suffix]

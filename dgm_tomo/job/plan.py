@@ -1,0 +1,206 @@
+"""Everything that is decided before the first slice is solved, and why."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..cone.slabs import coverage_in_words, fully_seen
+from ..correct.checks.geometry import REVERSED
+from ..errors import InputError
+from ..geometry.beams import ConeBeam, DivergentBeam, Geometry, is_3d
+from ..inputs.opening import Input, open_input, settings_for
+from ..inputs.options import Reading
+from ..machine import require_memory, usable_memory
+from ..model.scan import Sheet
+from ..options import Settings
+from ..prepare.outline import HULL, NONE
+from ..prepare.resampling import unbinned
+from ..projectors.backends import backends_for, choose_backend
+from ..results import GIVEN, Guess, Material
+from ..run.memory import coupled_if_it_fits, free_bytes
+from ..survey.source import Source
+from ..survey.survey import Survey, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    input: Input
+    slices: range
+    settings: Settings  # as given, with any mask read from its file, and for the binned detector
+    survey: Survey
+    workers_have_gpus: bool | None = None  # on a cluster, whatever this machine has
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.input.source.geometry
+
+    @property
+    def backend(self) -> str:
+        """The one that solves the slices."""
+        if self.workers_have_gpus:
+            return "astra-cuda"
+        on_cpu = self.workers_have_gpus is False and self.local_backend == "astra-cuda"
+        return backends_for(self.geometry)[1] if on_cpu else self.local_backend
+
+    @property
+    def local_backend(self) -> str:
+        return choose_backend(self.geometry, self.settings.backend)
+
+    @property
+    def shown(self) -> int:
+        """The slice in the preview."""
+        richest = self.survey.richest_row
+        return richest if richest in self.slices else self.slices[len(self.slices) // 2]
+
+    @property
+    def guesses(self) -> dict[str, Guess]:
+        return self.input.guesses | guesses_of(self.survey, self.settings, self.input.source)
+
+    @property
+    def center(self) -> float:
+        """As a column of the input."""
+        return unbinned(self.survey.center, self.input.source.origin.binning)
+
+    @property
+    def fully_seen(self) -> range | None:
+        """A cone's slices that every view sees."""
+        if not isinstance(self.geometry, ConeBeam):
+            return None
+        # A mask may be for the chosen slices alone.
+        return fully_seen(self.survey.scan(self.input.source, Settings()))
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.input.warnings + self.survey.warnings
+
+    def in_words(self) -> list[str]:
+        slices, (_, views, columns) = len(self.slices), self.input.source.shape
+        degrees, size = np.degrees(self.geometry.angles), self.survey.size
+        binning = f", after --bin {factor}" if (factor := self.input.source.origin.binning) > 1 else ""
+        lines = {
+            "input": f"{slices} x {views} x {columns} (slices x views x columns){binning}",
+            "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
+            "geometry": _beam_in_words(self.geometry),
+            "back end": self.backend,
+            "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
+        }
+        if (seen := self.fully_seen) is not None:
+            lines["cone"] = coverage_in_words(seen)
+        for name, guess in self.guesses.items():
+            value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value
+            why = GIVEN if guess.basis == GIVEN else f"{guess.basis}; override: {guess.override}"
+            lines[name.replace("_", " ")] = f"{value} ({why})"
+        corrections = [
+            (made.name, f"{made.description} (undo: --correct auto,-{made.name})")
+            for made in self.survey.corrections
+        ]
+        return [f"{name:<17} {text}".rstrip() for name, text in [*lines.items(), *corrections]]
+
+
+def _beam_in_words(beam: Geometry) -> str:
+    if not isinstance(beam, DivergentBeam):
+        return "parallel (override: --geometry)"
+    hint = " (so the distances count pixels; override: --pixel-size)" if beam.pixel_size == 1 else ""
+    return (
+        f"{'cone' if is_3d(beam) else 'fan'}, source {beam.source_distance:g}, detector "
+        f"{beam.detector_distance:g}, pixel size {beam.pixel_size:g}{hint}"
+    )
+
+
+def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: float | None = None) -> Plan:
+    opened = open_input(path, reading, settings)
+    count, views, columns = opened.source.shape
+    slices = reading.slice_range(count)
+    choose_backend(opened.source.geometry, settings.backend)
+    require_memory(4 * 24 * views * columns, usable_memory(), "looking at a few slices", "bin the input")
+    settings, masks = settings_for(opened, settings)
+    opened = dataclasses.replace(opened, files=opened.files + masks)
+
+    def surveyed(opened: Input) -> Survey:
+        try:
+            return survey_of(opened, reading, settings, memory=free_bytes(max_memory) / 2)
+        except InputError:
+            if len(slices) == count:
+                raise
+            # There is no whole run to agree with, and the chosen rows may be the sound ones.
+            return survey_of(opened, reading, settings, slices, free_bytes(max_memory) / 2)
+
+    found = surveyed(opened)
+    if opened.may_reverse and REVERSED in found.warnings:
+        opened = opened.reversed()
+        found = surveyed(opened)
+    found = coupled_if_it_fits(found, opened.source, settings, free_bytes(max_memory))
+    return Plan(opened, slices, settings, found)
+
+
+def survey_of(
+    opened: Input, reading: Reading, settings: Settings, among: range | None = None, memory: float = np.inf
+) -> Survey:
+    found = survey(
+        opened.source, settings, opened.values, reading.subtract_air, reading.remove_stripes, among, memory
+    )
+    if opened.values == reading.values:
+        return found
+    basis = "found before phase retrieval" if reading.delta_beta else "the file's format"
+    return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))
+
+
+def guesses_of(found: Survey, given: Settings, source: Source) -> dict[str, Guess]:
+    def basis(option: object, otherwise: str) -> str:
+        return otherwise if option is None else GIVEN
+
+    searched = "found from the data" if found.center_found else "the middle, as the data do not show it"
+    air = found.conversion.air
+    return {
+        "values": Guess(found.conversion.values, found.conversion.basis, "--values"),
+        **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
+        "center": Guess(
+            unbinned(found.center, source.origin.binning), basis(given.center, searched), "--center"
+        ),
+        "truncated": Guess(
+            found.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
+        ),
+        "half_acquisition": Guess(
+            found.half_acquisition,
+            basis(given.half_acquisition, "the axis and the edges"),
+            "--[no-]half-acquisition",
+        ),
+        "couple_slices": Guess(bool(found.coupled_rows), found.coupling_basis, "--[no-]couple-slices"),
+        **_guesses_of_cone(found, source),
+        **_guesses_of_material(found.material),
+        **_guesses_of_sheet(found.sheet),
+    }
+
+
+def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
+    if not isinstance(beam := source.geometry, ConeBeam):
+        return {}
+    if found.middle_row is not None:
+        row, basis = found.middle_row, "found from the data"
+    elif beam.middle_row is not None:
+        row, basis = beam.middle_row, GIVEN if source.origin.level_is_given else "from the file"
+    else:
+        row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
+    return {"middle_row": Guess(unbinned(row, source.origin.binning), basis, "--middle-row")}
+
+
+def _guesses_of_material(material: Material | None) -> dict[str, Guess]:
+    if material is None:
+        return {}
+    sizes, off = " x ".join(f"{width:.4g}" for width in material.widths), "leave out --one-material"
+    how = {HULL: "of the shadow's edges, no shape assumed", NONE: "a cone's slices are not outlined"}.get(
+        material.outline, f"assumed, as one {sizes} across fits the shadow's edges"
+    )
+    fit = "fitted with a sketch of voids and material"
+    return {
+        "outline": Guess(material.outline, how, off),
+        "material_value": Guess(float(f"{material.value:.4g}"), f"the upper bound, {fit}", "--upper"),
+        "hardening": Guess(float(f"{material.hardening:.3g}"), f"a in y + a*y^2, {fit}", off),
+    }
+
+
+def _guesses_of_sheet(sheet: Sheet | None) -> dict[str, Guess]:
+    basis = "in voxels above the axis, where the sheet fits the data best"
+    return {"sheet_height": Guess(round(sheet.height, 1), basis, "--support")} if sheet else {}

@@ -1,0 +1,156 @@
+"""The data of one problem: a sinogram with its gaps filled, or a stack of neighbouring ones."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..prepare import spectrum
+from ..prepare.gaps import filled, wide_gaps
+from ..projectors.base import Projector
+from ..threads import Each, in_turn
+from .grid import Grid, RowwiseProjector
+from .held_out import Holdout
+from .mass_limit import mass_of
+from .scan import Extent, Scan
+
+_SAMPLE_ROWS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class SliceData:
+    """What is solved as one problem: a slice, a stack of coupled slices, or in cone beam all rows."""
+
+    scan: Scan
+    gpu: int | None
+    sinogram: np.ndarray
+    gaps: int  # values that were not finite
+    left_out: np.ndarray | None  # gaps too wide to fill, and rays without weight
+    weights: np.ndarray | None  # the user's
+    extent: Extent
+    power: np.ndarray  # at each frequency along the detector
+    mass: Any  # Σy, by the trust in each ray; in a stack, an array with each slice's
+    slices: tuple["SliceData", ...] = ()  # a stack's
+    changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
+    each: Each = in_turn
+    memo: dict[Hashable, Future] = field(default_factory=dict)  # for `once`; copies of a slice share it
+
+    @property
+    def is_stack(self) -> bool:
+        return bool(self.slices)
+
+    @property
+    def grid(self) -> Grid:
+        """In a stack, that of each slice."""
+        return self.scan.grid_for(self.extent, self.gpu)
+
+    def operator(self, grid: Grid) -> Projector:
+        return (
+            RowwiseProjector(grid.projector, len(self.sinogram), self.each)
+            if self.is_stack
+            else grid.projector
+        )
+
+    @property
+    def trust(self) -> np.ndarray | None:
+        """The user's weights, and 0 where a value is left out. None if all rays count alike."""
+        return _trust(self.left_out, self.weights)
+
+    @property
+    def holdout(self) -> Holdout:
+        views, columns = self.sinogram.shape[-2:]
+        usable = np.full(views, True)
+        if self.left_out is not None:
+            usable = ~np.all(self.left_out.reshape(-1, views, columns), axis=(0, 2))
+        # One material's start fills the wedge, and needs the whole arc for that.
+        return Holdout(self.scan.coverage, usable, ends=self.scan.material is None)
+
+    def delta(self, noise_level: float) -> float:
+        left_out = (
+            0
+            if self.left_out is None
+            else np.count_nonzero(np.broadcast_to(self.left_out, self.sinogram.shape))
+        )
+        return noise_level * math.sqrt(self.sinogram.size - left_out)
+
+
+def examined(
+    scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None, gaps: int = 0
+) -> SliceData:
+    """`sinogram` is float32, with NaN for what is missing. `gaps` counts those that the user is told of."""
+    sinogram, left_out = repaired(sinogram, weights)
+    if left_out is not None and left_out.all():  # a blank slice is fitted as the zeros it was filled with
+        left_out = weights = None
+    trust = _trust(left_out, weights)
+    mass = mass_of(sinogram if trust is None else sinogram * trust)
+    extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
+    return SliceData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+
+
+def repaired(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """With its gaps filled, and the rays that must be left out all the same."""
+    missing = np.isnan(sinogram)
+    unusable = wide_gaps(missing) if missing.any() else missing
+    if weights is not None:
+        unusable = unusable | (weights == 0)
+        sinogram = np.where(weights == 0, np.float32(np.nan), sinogram)
+    if missing.any() or weights is not None:
+        sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
+    return sinogram, unusable if unusable.any() else None
+
+
+def _trust(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray | None:
+    return weights if left_out is None else ~left_out * (np.float32(1) if weights is None else weights)
+
+
+def stacked(
+    slices: Sequence[SliceData], changes: Sequence[np.ndarray], each: Each = in_turn, gpu: int | None = None
+) -> SliceData:
+    """All are solved on the widest grid that one of them needs."""
+    first, sinograms = slices[0], np.stack([data.sinogram for data in slices])
+    extent = max((data.extent for data in slices), key=dataclasses.astuple)
+    return SliceData(
+        first.scan,
+        gpu,
+        sinograms,
+        sum(data.gaps for data in slices),
+        _joined([data.left_out for data in slices], False),
+        _joined([data.weights for data in slices], 1),
+        extent,
+        np.mean([data.power for data in slices], axis=0),
+        np.array([data.mass for data in slices]),
+        tuple(
+            dataclasses.replace(data, gpu=gpu, sinogram=sinogram, extent=extent)
+            for data, sinogram in zip(slices, sinograms, strict=True)
+        ),
+        np.array(changes),
+        each,
+    )
+
+
+def _joined(arrays: list[np.ndarray | None], usual: float) -> np.ndarray | None:
+    """One sinogram's worth if all are the same."""
+    given = next((array for array in arrays if array is not None), None)
+    if given is None or all(array is not None and np.array_equal(array, given) for array in arrays):
+        return given
+    return np.stack([np.full_like(given, usual) if array is None else array for array in arrays])
+
+
+def sample_rows(stack: SliceData) -> slice:
+    """Rows with as much detail as the rows that matter. All, if few or if their rays differ in trust."""
+    trust = stack.trust
+    if len(stack.slices) <= _SAMPLE_ROWS + 1 or (trust is not None and trust.ndim == 3):
+        return slice(0, len(stack.slices))
+    detail = np.array([spectrum.detail(data.power) for data in stack.slices])
+    means = np.convolve(detail, np.full(_SAMPLE_ROWS, 1 / _SAMPLE_ROWS), "valid")
+    start = int(np.argmin(np.abs(means - np.average(detail, weights=detail))))
+    return slice(start, start + _SAMPLE_ROWS)
+
+
+def part_of(stack: SliceData, rows: slice) -> SliceData:
+    assert stack.changes is not None
+    return stacked(stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.each, stack.gpu)

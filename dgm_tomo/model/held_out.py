@@ -1,0 +1,170 @@
+"""How far the data support iterating: fit most views, and watch how well the rest are predicted."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..geometry.coverage import Coverage
+from ..prepare import spectrum
+from ..prepare.center import vertex
+from ..solver.arrays import Array, like, namespace
+from ..solver.iteration import Problem
+from ..solver.stopping import Run
+from ..solver.total_variation import TotalVariation
+
+LEAST_DIRECTIONS = 10
+_EVERY = 12
+_BANDS = 32
+_LONGEST_WAIT = 100
+_END_SHARE = 0.04
+_MOST_LENGTHENING = 4.0
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rule:
+    step_cost: float  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
+    noise_share: float  # of the noise fitted between sparse views, that counts against the image
+    floor_share: float  # more of the same for the sparsest views, of what is certainly noise
+    sparse: float  # below this overlap of the views, that share grows
+    band: float  # misfits above this frequency fade out
+    patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
+    extra_steps: int
+    wedge_pace: float  # the count grows by this times the missing arc over the measured one
+
+    def last_step(self, best: int) -> float:
+        return self.patience * best + self.extra_steps
+
+
+_USUAL = _Rule(
+    step_cost=3e-4,
+    noise_share=0.45,
+    floor_share=1.2,
+    sparse=0,
+    band=math.inf,
+    patience=1.25,
+    extra_steps=0,
+    wedge_pace=1.0,
+)
+# TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
+_FOR_TV = _Rule(
+    step_cost=7e-5,
+    noise_share=0.1,
+    floor_share=1.4,
+    sparse=0.4,
+    band=0.7,
+    patience=1.5,
+    extra_steps=4,
+    wedge_pace=0.8,
+)
+
+
+class Holdout:
+    """Every twelfth direction, and with `ends` those of a limited arc, from the views that are `usable`."""
+
+    def __init__(self, coverage: Coverage, usable: np.ndarray, ends: bool = True) -> None:
+        directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
+        count, views = len(directions), np.flatnonzero(usable)
+        self.possible = count >= LEAST_DIRECTIONS
+        missing = coverage.missing
+        # Views between fitted ones say nothing about the missing wedge; views beyond them do.
+        self._unseen = missing / (1 - missing) if ends and missing > 0.05 else 0.0
+        self._wedge = min(self._unseen, 1)
+        end = math.ceil(_END_SHARE * count) if self._wedge else 0
+        held = max(2, round((count - 2 * end) / _EVERY))
+        between = end + ((np.arange(held) + 0.5) * (count - 2 * end) / held).astype(int)
+        from_end = np.minimum(ranks, count - 1 - ranks)
+
+        self._between = views[np.isin(ranks, between)]
+        self._outermost = views[from_end < max(1, end // 3)]
+        self._fitted = views[
+            np.isin(ranks, (between + max(1, min(_EVERY, count // held) // 2)) % max(count - end, 1))
+        ]
+        self._kept = np.ones((len(usable), 1))
+        self._kept[self._between] = self._kept[views[from_end < end]] = 0
+        self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
+        self._sampled = coverage.sampled
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The views that a blinded run fits."""
+        return np.flatnonzero(self._kept[:, 0] + (not self.possible))
+
+    def blinded(self, problem: Problem) -> Problem:
+        """The held-out views still get a residual, but no say."""
+        if not self.possible:
+            return problem
+        kept = like(self._kept, problem.data)
+        return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
+
+    def best_step(
+        self, problem: Problem, data_power: np.ndarray, haste: float, cap: int, watch: Callable[[], None]
+    ) -> tuple[float, float]:
+        """The step, with its fraction, at which the image error is estimated to be lowest, and the misfit
+        that all views would have there.
+
+        `data_power` is for the real detector, also on a coarse grid. `haste` scales the cost of a step.
+        """
+        rule = _FOR_TV if isinstance(problem.penalty, TotalVariation) else _USUAL
+        roughness = spectrum.noise_variance(data_power)
+        cost = haste * rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
+        run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
+        scores = [self._error(run.current.residual, data_power, rule, 0)]
+        started = 0
+        while run.reason is None and run.current.n <= rule.last_step(max(int(np.argmin(scores)), started, 1)):
+            run.advance(1)
+            if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
+                started = run.current.n  # a threshold holds the image still at first
+            spent = cost * (run.current.n - started)
+            scores.append(self._error(run.current.residual, data_power, rule, spent))
+        best = int(np.argmin(scores))
+        count = vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
+        # The arc's ends see only the wedge's margins. Its depths go on filling after those have settled.
+        if (lengthening := min(rule.wedge_pace * self._unseen, _MOST_LENGTHENING)) > 1:
+            count = max(count, min(count * lengthening, cap - 1))
+            while run.reason is None and run.current.n < count:
+                run.advance(1)
+        misfit = float(np.interp(count, np.arange(len(run.misfits)), run.misfits))
+        return count, misfit / math.sqrt(self._kept_share)
+
+    def least_error(self, problem: Problem, most_steps: int, row: int | None) -> float:
+        """The least misfit that a run has in the held-out views of one row, weighted as an image's error."""
+        run, xp, errors = Run(self.blinded(problem), None, most_steps), namespace(problem.data), [math.inf]
+        while run.reason is None and errors[-1] == min(errors):
+            run.advance(1)
+            residual = run.current.residual if row is None else run.current.residual[row, ...]
+            held = spectrum.power(xp.take(residual, xp.asarray(self._between), axis=0))
+            errors.append(float(held @ spectrum.frequencies(len(held))))
+        return min(errors)
+
+    def _error(self, residual: Array, data_power: np.ndarray, rule: _Rule, cost: float) -> float:
+        """An estimate of the squared image error, up to a constant."""
+        xp, columns, roughness = namespace(residual), residual.shape[-1], spectrum.noise_variance(data_power)
+
+        def power(views: np.ndarray) -> np.ndarray:
+            in_band = spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+            # A coarse grid fits nothing beyond its band.
+            return np.concatenate([in_band * len(data_power) / columns, data_power[columns:]])
+
+        held, fitted = power(self._between), power(self._fitted)
+        f = spectrum.frequencies(len(held))
+        # The ramp turns a misfit in the data into an error in the image.
+        ramp = f / (1 + (f / rule.band) ** 6)
+        error = float(np.sum(ramp * held))
+        if self._wedge:
+            error += 2 * self._wedge * float(np.sum(ramp * power(self._outermost)))
+        # Where views are sparse, noise fitted in one never reaches its neighbours. The share that was
+        # fitted shows in how much smaller the fitted residual is.
+        bands = np.arange(len(f)) * min(_BANDS, len(f)) // len(f)
+        left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
+        fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
+        share = rule.noise_share * max(1, rule.sparse / self._sampled)
+        noise = share * min(roughness, spectrum.noise_variance(held))
+        # Fine detail can pass for noise, but not in the band that is predicted best.
+        floor = min(roughness, float(np.min(np.bincount(bands, held) / np.bincount(bands))))
+        whiteness = floor / roughness if roughness else 0.0
+        noise += rule.floor_share * max(0.0, 1 - 2 * self._sampled) * floor * whiteness**2
+        unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
+        # Beside a wide wedge, neither counts for much.
+        return error + max(0.0, 1 - 2 * self._wedge) * unseen

@@ -1,0 +1,145 @@
+"""The data and their tuning as a problem for the solver."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..solver import steps, theory
+from ..solver.arrays import Array, like, namespace, to_host
+from ..solver.iteration import Problem
+from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty, Unconstrained, fresh_primal
+from ..solver.stopping import Discrepancy, Run, Stop
+from ..solver.total_variation import TotalVariation
+from . import coarse
+from .coarse import ALPHA
+from .data import SliceData
+from .grid import RowwisePenalty
+from .mass_limit import MassLimit
+from .named_penalties import named_penalty, reach_for
+from .start import constraint_of, has_start, start_of
+from .tuning import Tuning, weighting_for
+
+_PILOT_STEPS = 5
+_STACK_TV = 0.6  # of the weight: with a third axis, the same weight takes twice the steps
+
+
+def problem_for(data: SliceData, tuning: Tuning) -> Problem:
+    """On the tuning's grid, which may be a coarse one."""
+    full, data = data, coarse.coarsened(data, tuning.columns)
+    settings, grid = data.scan.settings, data.grid
+    operator = data.operator(grid)
+    flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
+    constraint = constraint_of(data)
+    pilot = Problem(
+        operator,
+        grid.upload(data.sinogram),
+        constraint,
+        steps.constant_step(1 / tuning.squared_norm),
+        start_of(data),
+        ALPHA,
+        weighting_for(full, flat, tuning.ramp),
+        None if data.left_out is None else grid.upload(~data.left_out),
+    )
+
+    def rough_image() -> np.ndarray:
+        return _rough_image(pilot) * (_STACK_TV if data.is_stack and settings.is_tv else 1)
+
+    damped = tuning.ramp is not None and not settings.proved
+    reach = reach_for(full, tuning.ramp) if damped and tuning.ramp else None
+    penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, rough_image, reach)
+    if penalty is settings.penalty and data.scan.has_device_arrays:
+        penalty = for_device(penalty, grid.upload)
+    if damped and isinstance(penalty, Box | Nonnegative):
+        penalty = mass_limited(data, penalty)
+    step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
+    alpha = ALPHA if settings.accelerate and not settings.is_plain else None
+    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
+
+
+def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
+    """The problem for a stop that the user gave, and why no theorem covers it."""
+    problem = problem_for(data, tuning)
+    if data.scan.settings.proved:
+        return _proved(data, tuning, problem, stop), None
+    if isinstance(problem.penalty, Entropy):
+        return problem, "the theorems take a constant step"
+    if isinstance(problem.penalty, MassLimit | RowwisePenalty) or has_start(data):
+        return problem, "the limit on the image's mass, or its start, comes from noisy data"
+    return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
+
+
+def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
+    def limited(bounds: Box | Nonnegative, mass: float, trust: np.ndarray | None) -> Penalty:
+        if mass <= 0:
+            return bounds
+        return MassLimit(
+            bounds, grid.lengths if trust is None else grid.projector.adjoint(grid.upload(trust)), mass
+        )
+
+    grid, trust = data.grid, data.trust
+    if not data.is_stack:
+        return limited(bounds, data.mass, trust)
+    trusts = [None] * len(data.mass) if trust is None else np.broadcast_to(trust, data.sinogram.shape)
+    own_bounds = map(constraint_of, data.slices) if data.scan.material else [bounds] * len(data.mass)
+    return RowwisePenalty(list(map(limited, own_bounds, data.mass.tolist(), trusts)), data.each)
+
+
+def _proved(data: SliceData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:
+    squared_norm = tuning.squared_norm
+    if isinstance(problem.penalty, Entropy):
+        if tuning.ramp:
+            raise InputError("the proved entropic step is for unweighted data: turn precondition off")
+        squared_norm = steps.squared_column_norm(problem.operator, problem.start, problem.data)
+    lipschitz = steps.lipschitz(problem.penalty, squared_norm)
+    step = theory.proved_step(problem.penalty, stop, lipschitz)
+    theory.require_proved(_why_unproved(data, tuning, problem, stop, step * lipschitz))
+    return dataclasses.replace(problem, step=steps.constant_step(step))
+
+
+def _why_unproved(
+    data: SliceData, tuning: Tuning, problem: Problem, stop: Stop, step_times_lipschitz: float
+) -> str | None:
+    if data.scan.backend == "astra-cuda":
+        return "the back projection is not the exact adjoint"
+    if isinstance(stop, Discrepancy) and tuning.amplitudes is not None and data.scan.settings.is_plain:
+        return "the residual is not measured with the ray weights"
+    return theory.why_unproved(problem.penalty, stop, problem.alpha is not None, step_times_lipschitz)
+
+
+def _rough_image(problem: Problem) -> np.ndarray:
+    run = Run(problem, None, _PILOT_STEPS)
+    run.advance()
+    xp = namespace(problem.data)
+    wanted = float(xp.sum(problem.data))
+    projected = wanted + float(xp.sum(run.current.residual))
+    return to_host(run.current.x) * (wanted / projected if min(wanted, projected) > 0 else 0.0)
+
+
+def for_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> Penalty:
+    """Our own penalties have their masks and bounds moved. The user's own code gets host arrays."""
+    if type(penalty) not in (Box, L1, Entropy, TotalVariation, Nonnegative, Unconstrained):
+        return _OnHost(penalty)
+    parts = vars(penalty)
+    images = {name: upload(parts[name]) for name in ("lower", "upper", "support") if np.ndim(parts.get(name))}
+    inner = {"constraint": for_device(own, upload)} if (own := parts.get("constraint")) else {}
+    return dataclasses.replace(penalty, **images, **inner)
+
+
+@dataclass(frozen=True)
+class _OnHost:
+    penalty: Penalty
+
+    @property
+    def modulus(self) -> float:
+        return getattr(self.penalty, "modulus", 0.5)
+
+    def primal(self, xi: Array) -> Array:
+        return like(self.penalty.primal(to_host(xi)), xi)
+
+    def _warm_started(self) -> Callable[[Array], Array]:
+        primal = fresh_primal(self.penalty)
+        return lambda xi: like(primal(to_host(xi)), xi)

@@ -1,0 +1,220 @@
+"""A scan with its options resolved: what all its slices share."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, Setup, is_3d
+from ..geometry.coverage import Coverage
+from ..options import Settings
+from ..prepare.air import shadow
+from ..projectors import backends, devices
+from ..projectors.astra_batches import BATCH, BatchedParallel
+from ..projectors.base import Projector
+from ..results import Material
+from ..threads import once
+from .grid import Grid
+
+_TRUNCATED_WIDTH = 1.7  # of the field of view
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """In voxels. `height` is that of its middle above the axis, in the image."""
+
+    thickness: float
+    height: float
+
+    def mask(self, size: int, pixel: float = 1) -> np.ndarray:
+        """The share of each pixel that lies inside."""
+        heights = (size - 1) / 2 - np.arange(size, dtype=np.float32)
+        inside = self.thickness / 2 / pixel - np.abs(heights - np.float32(self.height / pixel)) + 0.5
+        return np.broadcast_to(np.clip(inside, 0, 1)[:, None], (size, size))
+
+    def width_seen(self, angles: np.ndarray, reach: float) -> float:
+        """By a detector that reaches that far from the axis."""
+        depth = self.thickness / 2 + abs(self.height)
+        slopes = np.maximum(np.abs(np.cos(angles)), 1 / 3)  # steeper views would take an endless grid
+        return float(2 * np.max((reach + depth * np.abs(np.sin(angles))) / slopes))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The side of a grid that holds all that a slice's views see, and why it is so wide."""
+
+    size: int
+    half_acquisition: bool
+    truncated: bool
+    cramped: bool  # the views are cut off, yet the grid may not grow
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """What the survey knows, which decides only what is worth a warning in a slice."""
+
+    contrast: float = 0.0
+    mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
+    explained: bool = False  # whether its own warnings account for a poor fit
+    smoothing: float = 0.0  # the phase filter's length
+
+
+_UNBRIEFED = Briefing()
+
+
+class Scan:
+    """`settings` must have `center` and `size`.
+
+    With `projector`, every slice is solved on that one's grid.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        shape: tuple[int, ...],
+        settings: Settings,
+        projector: Projector | None = None,
+        briefing: Briefing = _UNBRIEFED,
+        material: Material | None = None,
+        sheet: Sheet | None = None,
+        gpu: int | None = None,
+    ) -> None:
+        self.material, self.sheet, self._gpu = material, sheet, gpu
+        assert settings.center is not None and settings.size is not None
+        self.geometry, self.settings, self._borrowed, self.briefing = geometry, settings, projector, briefing
+        self.setup = Setup(
+            geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
+        )
+        self.image_shape = projector.image_shape if projector else self.setup.image_shape
+        self.coverage = Coverage(geometry, shape[-1], settings.center)
+        self.backend = projector.backend if projector else backends.choose_backend(geometry, settings.backend)
+        self.cores = settings.cores
+        self.fixed_grid = bool(projector) or settings.fixes_grid
+        self._grids: dict[Hashable, Future] = {}
+        self._widened: dict[Hashable, Future] = {}
+        self._coarsened: dict[Hashable, Future] = {}
+        if settings.half_acquisition and not self.coverage.turn.closed:
+            raise InputError("half acquisition needs a full turn of views: check the angles, or leave it off")
+        for name, image in settings.images.items():
+            if np.shape(image) not in (self.image_shape, self.image_shape[-2:]):
+                raise InputError(
+                    f"{name} must have the image's shape {self.image_shape}; got {np.shape(image)}"
+                )
+
+    def afresh(self) -> "Scan":
+        """Without the grids that were built, or that failed to be."""
+        other = copy.copy(self)
+        other._grids, other._widened, other._coarsened = {}, {}, {}
+        return other
+
+    def gpu_for(self, index: int) -> int | None:
+        """Slices take turns on the GPUs, unless one was chosen."""
+        if self.backend != "astra-cuda":
+            return None
+        return index % self.gpus if self._gpu is None else self._gpu
+
+    @property
+    def gpus(self) -> int:
+        return devices.gpu_count() if self._gpu is None else 1
+
+    @property
+    def has_device_arrays(self) -> bool:
+        return self.backend == "astra-cuda" and bool(devices.cupy())
+
+    @property
+    def slices_at_once(self) -> int:
+        if self.backend != "astra-cuda":
+            return self.cores
+        return self.gpus * BATCH if devices.cupy() else max(self.cores, self.gpus)
+
+    def extent_of(self, sinogram: np.ndarray) -> Extent:
+        """Each slice decides for itself, so the result does not depend on how a stack is divided."""
+        setup, settings, coverage = self.setup, self.settings, self.coverage
+        first, last = shadow(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
+        left_cut, right_cut = first == 0, last == setup.columns - 1
+        near_cut, far_cut = (
+            (left_cut, right_cut) if 2 * setup.center < setup.columns else (right_cut, left_cut)
+        )
+        half, truncated = settings.half_acquisition, settings.truncated
+        half = bool(coverage.allows_half_acquisition and near_cut if half is None else half)
+        is_cut = far_cut or (near_cut and not half)
+        truncated = bool(is_cut if truncated is None else truncated)
+        width = float(setup.columns)
+        if truncated and self.sheet:
+            width = self.sheet.width_seen(self.geometry.angles, coverage.reach)
+        elif truncated:
+            width = _TRUNCATED_WIDTH * 2 * coverage.reach
+        elif half or 2 * max(setup.center - first, last - setup.center) > width:
+            width = 2 * coverage.reach
+        # The source must stay outside the grid, and the crop must fall on whole pixels.
+        margin = math.ceil((min(width, 1.3 * setup.source - 2) - setup.size) / 2)
+        size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
+        return Extent(size, half, truncated, cramped=is_cut and size < 1.1 * 2 * coverage.reach)
+
+    def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
+        return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
+
+    def coarsened(self, columns: int) -> "Scan":
+        """This scan with fewer, wider columns."""
+        return self if columns == self.setup.columns else once(self._coarsened, self._coarsen, columns)[0]
+
+    def _coarsen(self, columns: int) -> "Scan":
+        beam, share = self.geometry, columns / self.setup.columns
+        assert isinstance(beam, ParallelBeam | FanBeam)
+        center, size = (self.setup.center + 0.5) * share - 0.5, max(1, int(self.setup.size * share))
+        settings = dataclasses.replace(self.settings, center=center, size=size)
+        wider = dataclasses.replace(beam, pixel_size=beam.pixel_size / share)
+        return Scan(wider, (len(beam.angles), columns), settings)
+
+    def widened(self, extent: Extent) -> tuple["Scan", int, int]:
+        """This scan with a detector as wide as the grid, and the columns added on the left and the right."""
+        return once(self._widened, self._widen, extent)[0]
+
+    def _widen(self, extent: Extent) -> tuple["Scan", int, int]:
+        setup = self.setup
+        reaches = setup.center + 0.5, setup.columns - 0.5 - setup.center
+        # In half acquisition, opposite views already continue the near side.
+        left, right = (
+            0 if extent.half_acquisition and reach == min(reaches) else max(int(extent.size / 2 - reach), 0)
+            for reach in reaches
+        )
+        settings = Settings(
+            center=setup.center + left, size=extent.size, backend=self.backend, workers=self.cores
+        )
+        return (
+            Scan(self.geometry, (*setup.data_shape[:-1], left + setup.columns + right), settings),
+            left,
+            right,
+        )
+
+    def setup_for(self, size: int) -> Setup:
+        """A cone's outer rays pass through slices above and below those that are returned."""
+        setup, extra = self.setup, (0, 0)
+        if isinstance(self.geometry, ConeBeam) and not self.fixed_grid:
+            assert setup.rows is not None
+            rise = size / 2 / setup.source
+            beyond = setup.middle_row + 0.5, setup.rows - 0.5 - setup.middle_row
+            extra = math.ceil(abs(beyond[0]) * rise), math.ceil(abs(beyond[1]) * rise)
+        return Setup(self.geometry, setup.columns, setup.center, size, setup.rows, extra)
+
+    def _build(self, key: tuple[int, bool, int | None]) -> Grid:
+        size, half, gpu = key
+        setup, projector = self.setup_for(size), self._borrowed
+        if not projector and gpu is not None and devices.cupy() and isinstance(self.geometry, ParallelBeam):
+            projector = BatchedParallel(setup, gpu)
+        projector = projector or backends.build(setup, self.backend, self.cores, gpu or 0)
+        return Grid(projector, self.coverage.ray_weights(half), gpu)
+
+    def cropped(self, image: np.ndarray) -> np.ndarray:
+        if image.shape == self.image_shape:
+            return image
+        margin = (image.shape[-1] - self.setup.size) // 2
+        starts = (self.setup_for(image.shape[-1]).extra_slices[0], margin, margin)[-image.ndim :]
+        return image[
+            tuple(slice(start, start + n) for start, n in zip(starts, self.image_shape, strict=True))
+        ]

@@ -1,1 +1,0 @@
-"""From a source through blocks of rows to a sink: arrays, files, threads, clusters and resuming."""

@@ -1,0 +1,1 @@
+"""What is known of the object: one material, or a sheet."""

@@ -1,0 +1,1 @@
+"""From a block's problem to its images: calibration, the stop, and diagnosis."""

@@ -1,0 +1,92 @@
+"""A block of rows: couple those that are one volume, calibrate once for those that are alike, and solve."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, Protocol
+
+from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
+from ..model.data import SliceData, stacked
+from ..projectors import devices
+from .calibration import Calibration, calibrate, can_calibrate, leaders
+from .outcome import Outcome, outcome_of, outcomes_of
+from .stop import Progress, Watch, solving, solving_with
+
+Deliver = Callable[[int, Outcome], object]
+
+
+class Crew(Protocol):
+    """Threads, or just the caller's."""
+
+    def for_each(self, task: Callable[[int], Any], rows: Iterable[int]) -> list[Any]: ...
+
+    def share_out(self, task: Callable[[int], object], count: int) -> None:
+        """From within a task of `for_each`."""
+
+    def watch(self) -> None:
+        """Raises if the work is called off."""
+
+
+def solve_coupled_block(
+    slices: dict[int, SliceData], wanted: Collection[int], deliver: Deliver, crew: Crew
+) -> None:
+    """Takes the coupled slices out of `slices`, which has consecutive rows, so that they are held once."""
+    rows, stacks = sorted(slices), {}
+    changes = crew.for_each(lambda row: change_between(slices[row], slices[row + 1]), rows[:-1])
+
+    def each(task: Callable[[int], object], count: int) -> None:
+        def on_device(k: int) -> None:
+            with devices.using(gpu):
+                task(k)
+
+        crew.share_out(on_device, count)
+
+    gpu = slices[rows[len(rows) // 2]].gpu
+    for run in linked_runs([slices[row] for row in rows], changes):
+        if len(run) >= FEWEST_ROWS:
+            stacks[rows[run.start]] = stacked(
+                [slices.pop(rows[k]) for k in run], changes[run.start : run.stop - 1], each, gpu
+            )
+
+    def solve_stack(first: int) -> None:
+        stack = stacks.pop(first)
+        if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
+            with devices.using(gpu):
+                outcome = outcomes_of(stack, _last(solving(stack, None, crew.watch), crew.watch))
+            each(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
+
+    crew.for_each(solve_stack, list(stacks))
+    solve_block(slices, [row for row in wanted if row in slices], deliver, crew)
+
+
+def solve_block(
+    slices: Mapping[int, SliceData], wanted: Collection[int], deliver: Deliver, crew: Crew
+) -> None:
+    """A row's outcome is the same whichever others are `wanted`."""
+    for_each, watch = crew.for_each, crew.watch
+    measured = {row: d for row, d in slices.items() if d.scan.settings.stops_itself and can_calibrate(d)}
+    leader_of = leaders(measured) if len(measured) > 1 else {}
+    needed = sorted({leader_of[row] for row in wanted if row in leader_of})
+
+    def calibrate_row(row: int) -> Calibration:
+        with devices.using(slices[row].gpu):
+            return calibrate(slices[row], watch)
+
+    calibrations = dict(zip(needed, for_each(calibrate_row, needed), strict=True))
+
+    def solve_row(row: int) -> None:
+        data, shared = slices[row], calibrations[leader_of[row]] if row in leader_of else None
+        with devices.using(data.gpu):
+            steps = (
+                solving_with(data, calibrations[row]) if row in calibrations else solving(data, shared, watch)
+            )
+            outcome = outcome_of(data, _last(steps, watch))
+        deliver(row, outcome)
+
+    for_each(solve_row, wanted)
+
+
+def _last(steps: Iterable[Progress], watch: Watch) -> Progress:
+    for progress in steps:
+        if progress.reason:
+            break
+        watch()
+    return progress

@@ -1,0 +1,117 @@
+"""Slices on threads. The projectors and NumPy release the interpreter's lock."""
+
+import contextlib
+import itertools
+import math
+import queue
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from typing import Any, Self
+
+from .solver.arrays import Array, empty
+
+POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
+
+
+class Workers:
+    """A thread pool that takes the lowest row first, so that slices finish about in order.
+
+    Its solves end at their next step when it is left, so Ctrl-C and errors act at once.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self._pool, self._left = ThreadPoolExecutor(threads), threading.Event()
+        self._waiting: queue.PriorityQueue = queue.PriorityQueue()
+        self._tickets = itertools.count()
+        self._threads = threads
+
+    def for_each(self, task: Callable[[int], Any], rows: Iterable[int]) -> list[Any]:
+        """Waits for the results, so it must not be called from a task."""
+        results = []
+        for row in rows:
+            results.append(result := Future[Any]())
+            self._start(row, task, result)
+        for result in results:
+            while not wait([result], POLL_SECONDS).done:
+                pass
+            result.result()
+        return [result.result() for result in results]
+
+    def share_out(self, task: Callable[[int], object], count: int) -> None:
+        """Runs the task for 0 to count − 1 on the caller's thread, helped by any that are idle."""
+        turns, helpers = itertools.count(), [Future[Any]() for _ in range(min(count, self._threads) - 1)]
+        held = [task]  # a helper that never starts must not keep the task's arrays alive
+
+        def take_turns(_: float) -> None:
+            while (k := next(turns)) < count and held:
+                held[0](k)
+
+        try:
+            with contextlib.suppress(RuntimeError):  # the pool is closing
+                for helper in helpers:
+                    self._start(math.inf, take_turns, helper)
+            take_turns(0)
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+            held.clear()
+        for helper in started:
+            helper.result()
+
+    def _start(self, row: float, task: Callable[[Any], Any], result: Future) -> None:
+        self._waiting.put((row, next(self._tickets), task, result))
+        self._pool.submit(self._run_lowest)
+
+    def _run_lowest(self) -> None:
+        row, _, task, result = self._waiting.get()
+        if not result.set_running_or_notify_cancel():
+            return
+        try:
+            self.watch()
+            result.set_result(task(row))
+        except BaseException as error:
+            result.set_exception(error)
+
+    def watch(self) -> None:
+        if self._left.is_set():
+            raise CancelledError
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._left.set()
+        self._pool.shutdown()
+        while not self._waiting.empty():  # asked for while the pool was closing
+            self._run_lowest()
+
+
+Each = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads
+
+
+def in_turn(task: Callable[[int], object], count: int) -> None:
+    for k in range(count):
+        task(k)
+
+
+def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Hashable) -> list[Any]:
+    """Values that threads share: whoever asks first computes one, and the others wait for it."""
+    for key in keys:
+        mine = Future[Any]()
+        if table.setdefault(key, mine) is mine:
+            try:
+                mine.set_result(compute(key))
+            except BaseException as error:
+                mine.set_exception(error)
+    return [table[key].result() for key in keys]
+
+
+def by_rows(function: Callable[[int], Array], shape: tuple[int, ...], like: Array, each: Each) -> Array:
+    result = empty(shape, like)
+
+    def fill(row: int) -> None:
+        result[row, ...] = function(row)
+
+    each(fill, shape[0])
+    return result
