@@ -14,7 +14,7 @@ from .solver.arrays import Array, empty
 POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
 
 
-class Workers:
+class Executor:
     """A thread pool that takes the lowest row first, so that slices finish about in order.
 
     Its solves end at their next step when it is left, so Ctrl-C and errors act at once.
@@ -87,7 +87,7 @@ class Workers:
             self._run_lowest()
 
 
-Each = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads
+ForEach = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads
 
 
 def in_turn(task: Callable[[int], object], count: int) -> None:
@@ -107,7 +107,7 @@ def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Ha
     return [table[key].result() for key in keys]
 
 
-def by_rows(function: Callable[[int], Array], shape: tuple[int, ...], like: Array, each: Each) -> Array:
+def by_rows(function: Callable[[int], Array], shape: tuple[int, ...], like: Array, each: ForEach) -> Array:
     result = empty(shape, like)
 
     def fill(row: int) -> None:

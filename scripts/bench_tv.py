@@ -9,10 +9,10 @@ import numpy as np
 from common import Case, in_turns, table
 
 import dgm_tomo as dt
-from dgm_tomo.model.data import examined
+from dgm_tomo.model.data import prepare_data
 from dgm_tomo.model.problem import problem_for
 from dgm_tomo.model.scan import Scan
-from dgm_tomo.model.tuning import tuned
+from dgm_tomo.model.tuning import choose_tuning
 from dgm_tomo.options import Settings
 from dgm_tomo.solver.iteration import Problem, iterate
 from dgm_tomo.solver.penalties import fresh_primal
@@ -32,8 +32,8 @@ def best(problem: Problem, truth: np.ndarray) -> float:
 def rows(cases: list[Case]) -> Iterator[list[object]]:
     for case in cases:
         sinogram, settings = case.sinogram(), Settings("tv", center=(case.size - 1) / 2, size=case.size)
-        data = examined(Scan(dt.ParallelBeam(case.angles), sinogram.shape, settings), 0, sinogram)
-        problem = problem_for(data, tuned(data))
+        data = prepare_data(Scan(dt.ParallelBeam(case.angles), sinogram.shape, settings), 0, sinogram)
+        problem = problem_for(data, choose_tuning(data))
         lines = problem.penalty
         assert isinstance(lines, LineSolvedTV)
         projection = dt.TotalVariation(lines.weight, lines.constraint)

@@ -11,10 +11,10 @@ import numpy as np
 
 import phantoms
 from dgm_tomo import ParallelBeam
-from dgm_tomo.model.data import examined
+from dgm_tomo.model.data import prepare_data
 from dgm_tomo.model.problem import problem_for
 from dgm_tomo.model.scan import Scan
-from dgm_tomo.model.tuning import tuned
+from dgm_tomo.model.tuning import choose_tuning
 from dgm_tomo.options import Settings
 from dgm_tomo.solver.iteration import iterate
 
@@ -48,8 +48,8 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
 def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
     """The highest PSNR of any iterate of the slice alone, on the full grid."""
     settings = Settings(penalty, center=(len(truth) - 1) / 2, size=len(truth))
-    data, scores = examined(Scan(ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
-    for step in iterate(problem_for(data, tuned(data))):
+    data, scores = prepare_data(Scan(ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
+    for step in iterate(problem_for(data, choose_tuning(data))):
         scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))
         if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
             break

@@ -16,7 +16,7 @@ from ..plugins.for_astra import register_astra
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
 from ..projectors.devices import load_astra
-from ..run.arrays import quietly
+from ..run.arrays import reconstruct_arrays
 from ..solver.arrays import norm, to_host
 from ..solver.penalties import Box, ConvexSet
 from .selftest import CENTER, GEOMETRIES, ROWS, SIZE, integrals, true_image
@@ -37,7 +37,7 @@ def _require_near(found: Any, expected: np.ndarray, what: str) -> None:
 
 def _solved(slices: int = 1, **options: Any) -> np.ndarray:
     settings = Settings(center=CENTER, backend="astra-cuda", iterations=15, couple_slices=False, **options)
-    return quietly(np.stack([integrals(_BEAM)] * slices), _BEAM, settings, pilots=False).volume
+    return reconstruct_arrays(np.stack([integrals(_BEAM)] * slices), _BEAM, settings, pilots=False).volume
 
 
 def _through_plugin(link: Callable[[np.ndarray], Any] = np.asarray, **options: Any) -> np.ndarray:

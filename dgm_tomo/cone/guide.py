@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from ..geometry.beams import ConeBeam
 from ..model import coarse
 from ..model.coupling import change_between
-from ..model.data import SliceData, stacked
+from ..model.data import ProblemData, stacked
 from ..model.problem import problem_for
 from ..model.scan import Extent, Scan
 from ..model.tuning import Tuning, noise_model_for
 from ..model.weighting import NoiseModel
 from ..projectors import devices
 from ..recon.outcome import outcomes_of
-from ..recon.stop import Progress, solving
+from ..recon.stop import SolveState, solve_in_steps
 
 GUIDE_ROWS = 5
 
@@ -33,7 +33,7 @@ class Guide:
     noise: NoiseModel | None
     heaviest: float  # of the user's weights
     steps: int
-    end: Progress  # of the fan-beam slices, without their arrays
+    end: SolveState  # of the fan-beam slices, without their arrays
     warnings: list[str]
 
 
@@ -41,15 +41,15 @@ def fan_of(scan: Scan) -> Scan:
     assert isinstance(scan.geometry, ConeBeam)
     backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
     settings = dataclasses.replace(scan.settings, backend=backend)
-    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], settings, None, scan.briefing, scan.material)
+    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], settings, None, scan.summary, scan.material)
 
 
-def guide_from(slices: Sequence[SliceData], extent: Extent, row: int) -> Guide:
+def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide:
     slices = [dataclasses.replace(data, extent=extent) for data in slices]
     changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
     stack = stacked(slices, changes, gpu=slices[0].gpu)
     with devices.using(stack.gpu):
-        end = next(progress for progress in solving(stack) if progress.reason)
+        end = next(progress for progress in solve_in_steps(stack) if progress.reason)
         warnings = outcomes_of(stack, end)(len(slices) // 2).warnings if stack.scan.material else []
         tuning, steps = _for_any_row(stack, end)
     end = dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning)
@@ -57,7 +57,7 @@ def guide_from(slices: Sequence[SliceData], extent: Extent, row: int) -> Guide:
     return Guide(row, extent, tuning, noise_model_for(stack), heaviest, steps, end, warnings)
 
 
-def _for_any_row(stack: SliceData, end: Progress) -> tuple[Tuning, int]:
+def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
     tuning, settings, columns = end.tuning, stack.scan.settings, stack.scan.setup.columns
     weight = tuning.penalty_weight
     if weight is None:

@@ -24,7 +24,7 @@ _TV_HALO, _TV_ARRAYS = 3, 10
 
 
 @dataclass(frozen=True)
-class Room:
+class Storage:
     """In files in `folder`, or else on `gpu`, or else in memory."""
 
     folder: Path | None
@@ -45,7 +45,7 @@ class PiecewiseProjector:
 
     setup: Setup  # of the whole cone
     slab: Slab
-    room: Room
+    storage: Storage
     backend: str
     threads: int
     gpu: int | None
@@ -60,7 +60,7 @@ class PiecewiseProjector:
         return len(self.slab.rows), *self.setup.data_shape[1:]
 
     def forward(self, image: Array) -> Array:
-        slab, data = self.slab, self.room.zeros(self.data_shape)
+        slab, data = self.slab, self.storage.zeros(self.data_shape)
         for views in self._views(len(slab.rows)):
             total = data[:, views]
             for slices, rows in self._casts(slab.rows):
@@ -78,7 +78,7 @@ class PiecewiseProjector:
         return self._back_projected(data, crossing_reach(self.setup).rows_of(self.slab.crossed))
 
     def _back_projected(self, data: Array, among: range) -> Array:
-        slab, image = self.slab, self.room.zeros(self.image_shape)
+        slab, image = self.slab, self.storage.zeros(self.image_shape)
         for slices, rows in self._casts(among):
             total = image[within(slices, slab.crossed), ...]
             indices = np.clip(np.array(rows) - slab.rows.start, 0, len(slab.rows) - 1)

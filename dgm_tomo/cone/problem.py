@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model import coarse
 from ..model.coupling import stiffness_of
-from ..model.data import SliceData, repaired
+from ..model.data import ProblemData, repaired
 from ..model.mass_limit import MassLimit, mass_of
 from ..model.named_penalties import REACH_IN_3D, named_penalty
 from ..model.start import constraint_of, has_start, start_of
@@ -20,11 +20,11 @@ from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.steps import constant_step
-from ..threads import Each
+from ..threads import ForEach
 from .guide import Guide, overlap_of
-from .pieces import PagedPenalty, PiecewiseProjector, Room
+from .pieces import PagedPenalty, PiecewiseProjector, Storage
 
-Reading = tuple[np.ndarray, np.ndarray | None, int]  # a row's values, its weights, and its gaps
+SolverRow = tuple[np.ndarray, np.ndarray | None, int]  # a row's values, its weights, and its gaps
 
 _BLURRED_COLUMNS = 48
 _BLUR = 1 / 16  # each neighbour's share: about what a box of one pixel does to the upper frequencies
@@ -42,14 +42,18 @@ class SlabData:
 
 
 def gathered(
-    rows: Iterable[Reading], shape: tuple[int, ...], room: Room, noise: NoiseModel | None, heaviest: float
+    rows: Iterable[SolverRow],
+    shape: tuple[int, ...],
+    storage: Storage,
+    noise: NoiseModel | None,
+    heaviest: float,
 ) -> SlabData:
     """`heaviest` is the weight, of the user's, that counts fully."""
-    values, amplitudes, measured = room.zeros(shape), _Ones(room, shape), _Ones(room, shape)
+    values, amplitudes, measured = storage.zeros(shape), _Ones(storage, shape), _Ones(storage, shape)
     changes, gaps, mass, count, before = [], [], 0.0, 0, None
     for k, (sinogram, weights, own_gaps) in enumerate(_dead_rows_bridged(rows)):
         sinogram, left_out = repaired(sinogram, weights)
-        values[k] = room.near(sinogram)
+        values[k] = storage.near(sinogram)
         weights = weights / heaviest if weights is not None else noise.weights(sinogram) if noise else None
         kept = 1 if left_out is None else ~left_out
         if left_out is not None:
@@ -65,7 +69,7 @@ def gathered(
     return SlabData(values, amplitudes.array, measured.array, np.array(changes), mass, count, gaps)
 
 
-def _dead_rows_bridged(rows: Iterable[Reading]) -> Iterator[Reading]:
+def _dead_rows_bridged(rows: Iterable[SolverRow]) -> Iterator[SolverRow]:
     """Near the source's level no other row sees a dead one's slice, which would stay empty."""
     before, here = None, None
     for after in itertools.chain(rows, [None]):
@@ -79,8 +83,8 @@ def _dead_rows_bridged(rows: Iterable[Reading]) -> Iterator[Reading]:
 class _Ones:
     """An array that takes no room until some row is other than 1."""
 
-    def __init__(self, room: Room, shape: tuple[int, ...]) -> None:
-        self._room, self._shape = room, shape
+    def __init__(self, storage: Storage, shape: tuple[int, ...]) -> None:
+        self._room, self._shape = storage, shape
         self.array: Array | None = None
 
     def put(self, row: int, values: np.ndarray) -> None:
@@ -91,7 +95,7 @@ class _Ones:
 
 
 def slab_problem(
-    data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide, each: Each
+    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, each: ForEach
 ) -> Problem:
     """`sample` is one of the rows as a fan.
 
@@ -103,7 +107,7 @@ def slab_problem(
     penalty = _penalty(data, A, sample, guide)
     guess = _beyond_the_detector(data, A, sample) if has_start(sample) else None
     # A given noise level is that of the data as they are.
-    y = data.values if guide.end.noise_level else _as_voxels_cast(data, A.room, each)
+    y = data.values if guide.end.noise_level else _as_voxels_cast(data, A.storage, each)
     left = y if guess is None else y - A.forward(guess)
     start = A.adjoint_of_long(P(left))
     start *= step * overlap_of(sample.scan, sample.extent)
@@ -113,11 +117,11 @@ def slab_problem(
     return Problem(A, y, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1)
 
 
-def _as_voxels_cast(data: SlabData, room: Room, each: Each) -> Array:
+def _as_voxels_cast(data: SlabData, storage: Storage, each: ForEach) -> Array:
     """Cubes that hold an object's mean values cast a softer shadow than the object. Fitted to the sharp
     one, they would overshoot at every edge.
     """
-    blurred = room.zeros(data.values.shape)
+    blurred = storage.zeros(data.values.shape)
 
     def blur(row: int) -> None:
         own = data.values[row, ...]
@@ -149,37 +153,43 @@ class _Amplitudes:
 
 
 def _weighting(
-    data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide, each: Each
+    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, each: ForEach
 ) -> CoupledWeighting:
     ramp, setup = guide.tuning.ramp, A.setup
     assert ramp
-    shares = sample.scan.coverage.ray_weights(sample.extent.half_acquisition)
+    shares = sample.scan.coverage.redundancy_weights(sample.extent.half_acquisition)
     # A slanted ray is longer than the fan's, for which the step was measured.
     cosines = setup.source / np.hypot(setup.source, np.array(A.slab.rows) - setup.middle_row)
-    amplitudes = _Amplitudes(A.room.near(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes)
+    amplitudes = _Amplitudes(
+        A.storage.near(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes
+    )
     flat = Weighting(amplitudes, ramp.response(setup.columns))
     return CoupledWeighting(flat, stiffness_of(data.changes, sample.scan, ramp), each)
 
 
-def _penalty(data: SlabData, A: PiecewiseProjector, sample: SliceData, guide: Guide) -> Penalty:
-    settings, room = sample.scan.settings, A.room
-    bounds = constraint_of(dataclasses.replace(sample, gpu=None) if room.folder else sample)
+def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide) -> Penalty:
+    settings, storage = sample.scan.settings, A.storage
+    bounds = constraint_of(dataclasses.replace(sample, gpu=None) if storage.folder else sample)
     weight = guide.tuning.penalty_weight or 0.0
     penalty = named_penalty(settings.penalty, weight, bounds, lambda: np.zeros(1), REACH_IN_3D)
     if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
-        measured = room.zeros(A.data_shape) + 1 if data.measured is None else data.measured
+        measured = storage.zeros(A.data_shape) + 1 if data.measured is None else data.measured
         return MassLimit(penalty, A.adjoint(measured), data.mass)
-    return PagedPenalty(penalty, settings.is_tv, A.slab.piece_bytes, room.folder) if room.folder else penalty
+    return (
+        PagedPenalty(penalty, settings.is_tv, A.slab.piece_bytes, storage.folder)
+        if storage.folder
+        else penalty
+    )
 
 
-def _beyond_the_detector(data: SlabData, A: PiecewiseProjector, sample: SliceData) -> Array:
+def _beyond_the_detector(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:
     """A truncated object's blurred image. Each slice takes that of the nearest row, as a fan."""
-    guess, rows, columns = A.room.zeros(A.image_shape), A.slab.rows, A.setup.columns
+    guess, rows, columns = A.storage.zeros(A.image_shape), A.slab.rows, A.setup.columns
     fewer = min(_BLURRED_COLUMNS, columns)
     nearest = np.clip(np.array(A.slab.crossed) - rows.start, 0, len(rows) - 1)
     for row in np.unique(nearest).tolist():
         fan = dataclasses.replace(sample, sinogram=to_host(data.values[row, ...]), left_out=None)
         image = enlarged(to_host(start_of(coarse.coarsened(fan, fewer))), A.setup.size, fewer / columns)
         for k in np.flatnonzero(nearest == row).tolist():
-            guess[k] = A.room.near(np.maximum(image, 0))
+            guess[k] = A.storage.near(np.maximum(image, 0))
     return guess

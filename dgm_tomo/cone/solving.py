@@ -8,22 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from ..geometry.reach import within
-from ..model.data import examined
+from ..model.data import prepare_data
 from ..model.scan import Extent, Scan
 from ..prepare.air import FAINT, contrast_of
 from ..prepare.stacks import sample_indices
 from ..projectors import devices
 from ..recon import diagnosis
-from ..recon.block import Crew
 from ..recon.outcome import Outcome, result_of
-from ..recon.stop import STALL, Progress
+from ..recon.stop import STALL, SolveState
 from ..solver.arrays import Array, norm, to_host
 from ..solver.iteration import Problem
 from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
-from ..threads import in_turn
+from ..threads import Executor, in_turn
 from .guide import Guide, fan_of
-from .pieces import PiecewiseProjector, Room
-from .problem import Reading, SlabData, gathered, slab_problem
+from .pieces import PiecewiseProjector, Storage
+from .problem import SlabData, SolverRow, gathered, slab_problem
 from .slabs import Slab, setup_of
 
 _WIDER = (
@@ -41,37 +40,37 @@ _LATEST = 3  # times the guide's steps to a given level
 
 def solve_slab(
     slab: Slab,
-    rows: Iterable[Reading],
+    rows: Iterable[SolverRow],
     scan: Scan,
     guide: Guide,
     scratch: Path | None,
-    crew: Crew,
+    executor: Executor,
     on_step: Callable[[float], object],
 ) -> Outcome:
     """`on_step` is told the share of the steps that are done. A paged slab's image is paged too."""
     gpu, fan = scan.gpu_for(slab.slices.start), fan_of(scan)
-    room, setup = Room(scratch if slab.paged else None, gpu), setup_of(scan, guide.extent)
-    A = PiecewiseProjector(setup, slab, room, scan.backend, scan.cores, gpu, crew.watch)
+    storage, setup = Storage(scratch if slab.paged else None, gpu), setup_of(scan, guide.extent)
+    A = PiecewiseProjector(setup, slab, storage, scan.backend, scan.cores, gpu, executor.watch)
     shown = int(np.clip(guide.row, slab.slices[0], slab.slices[-1])) - slab.rows.start
     with devices.using(gpu):
-        data = gathered(rows, A.data_shape, room, guide.noise, guide.heaviest)
-        sample = examined(fan, slab.slices.start, to_host(data.values[shown, ...]))
+        data = gathered(rows, A.data_shape, storage, guide.noise, guide.heaviest)
+        sample = prepare_data(fan, slab.slices.start, to_host(data.values[shown, ...]))
         sample = dataclasses.replace(sample, extent=guide.extent)
-        problem = slab_problem(data, A, sample, guide, crew.share_out if gpu is None else in_turn)
+        problem = slab_problem(data, A, sample, guide, executor.share_out if gpu is None else in_turn)
         end = _to_stop(problem, data, guide, scan.settings.tau, on_step)
         del problem
-        image, residual = _cropped(end.x, slab, scan, room), to_host(end.residual[shown, ...]).copy()
-        doubts = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
-    doubts += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
+        image, residual = _cropped(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
+        notices = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
+    notices += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
     delta = math.sqrt(max(data.count, 1))
     result = result_of(end, np.array(end.residuals), delta, scan.settings.tau, guide.extent, coupled=False)
-    doubts = list(dict.fromkeys(doubts + diagnosis.of_slice(sample, result, residual)))
-    return Outcome(image, residual, result, sum(data.gaps[within(slab.slices, slab.rows)]), doubts)
+    notices = list(dict.fromkeys(notices + diagnosis.diagnose_slice(sample, result, residual)))
+    return Outcome(image, residual, result, sum(data.gaps[within(slab.slices, slab.rows)]), notices)
 
 
 def _to_stop(
     problem: Problem, data: SlabData, guide: Guide, tau: float, on_step: Callable[[float], object]
-) -> Progress:
+) -> SolveState:
     """A given noise level is the slab's own test. Every other stop is the guide's."""
     end, cap = guide.end, guide.steps
     stop: Discrepancy | Iterations | None = None
@@ -93,10 +92,10 @@ def _to_stop(
     return dataclasses.replace(end, misfits=residuals) if stop else end
 
 
-def _cropped(x: Array, slab: Slab, scan: Scan, room: Room) -> Array:
+def _cropped(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
     size, first = scan.setup.size, slab.slices.start - slab.crossed.start
     inner = slice((x.shape[-1] - size) // 2, (x.shape[-1] + size) // 2)
-    image = Room(room.folder, None).zeros((len(slab.slices), size, size))
+    image = Storage(storage.folder, None).zeros((len(slab.slices), size, size))
     for k in range(len(image)):
         image[k] = to_host(x[first + k, ...])[inner, inner]
     return image
@@ -107,5 +106,5 @@ def _is_wider(data: SlabData, fan: Scan, extent: Extent) -> bool:
         return False
     rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))
     return any(
-        fan.extent_of(row).truncated and contrast_of(row) > FAINT * fan.briefing.contrast for row in rows
+        fan.extent_of(row).truncated and contrast_of(row) > FAINT * fan.summary.contrast for row in rows
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..prepare.resampling import REACH
 from .rows import Row, Rows
-from .sampled import Evidence
+from .sampled import SampledRows
 
 _LEAST_GAIN = 0.98
 _BLUR_ALONE = 0.99  # what mixing rows gains anyway
@@ -28,7 +28,7 @@ class Fault(ABC):
 
     @classmethod
     @abstractmethod
-    def find(cls, evidence: Evidence) -> Self | None:
+    def find(cls, sample: SampledRows) -> Self | None:
         """None unless the evidence is clear."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class Fault(ABC):
         """Whether it is worth a warning if it is not mended."""
         return True
 
-    def doubts(self) -> list[str]:
+    def notices(self) -> list[str]:
         """Warnings that stand though it is mended."""
         return []
 
@@ -61,20 +61,20 @@ class Fault(ABC):
         return 0.0
 
 
-def improves(fault: Fault, evidence: Evidence) -> bool:
+def improves(fault: Fault, sample: SampledRows) -> bool:
     """Whether held-out views are predicted better once it is mended."""
-    mended = evidence.having(*evidence.faults, fault)
-    before, after = (version.held_out_misfit(mended) for version in (evidence, mended))
+    mended = sample.having(*sample.faults, fault)
+    before, after = (version.held_out_misfit(mended) for version in (sample, mended))
     if before is None or after is None:
         return False
     # Where noise is most of the misfit, no correction can lower that much.
     return after < before * (_LEAST_GAIN if not _fits_to_noise(mended) else _BLUR_ALONE if fault.halo else 1)
 
 
-def _fits_to_noise(evidence: Evidence) -> bool:
-    pilot = evidence.coarse_pilot
-    residual = pilot.fitted(pilot.binned(evidence.levelled[evidence.richest]))[1]
-    return pilot.problem.misfit(residual) ** 2 < 2 * evidence.noise_misfit(pilot)
+def _fits_to_noise(sample: SampledRows) -> bool:
+    pilot = sample.coarse_pilot
+    residual = pilot.fitted(pilot.binned(sample.levelled[sample.richest]))[1]
+    return pilot.problem.misfit(residual) ** 2 < 2 * sample.noise_misfit(pilot)
 
 
 def in_ranges(numbers: Sequence[int], most: int = 6) -> str:

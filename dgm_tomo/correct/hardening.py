@@ -10,7 +10,7 @@ from ..prepare.counts import hardening_of, is_clear, straightened
 from .fault import Fault
 from .pilot import Pilot
 from .rows import Row, Rows
-from .sampled import Evidence
+from .sampled import SampledRows
 
 _BINS = 48, 128  # one for each direction, within these
 _STEPS, _REFITS = 10, 40
@@ -25,19 +25,19 @@ class Hardening(Fault):
     name, unit = "hardening", "a in y + a*y^2"
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
+    def find(cls, sample: SampledRows) -> Self | None:
         # Truncation and a missing wedge make an image uneven too.
-        if not evidence.allows_pilots or evidence.extent.truncated or evidence.scan.coverage.missing > 0.1:
+        if not sample.allows_pilots or sample.extent.truncated or sample.scan.coverage.missing > 0.1:
             return None
-        pilot = evidence.quick_pilot(int(np.clip(evidence.scan.coverage.directions.directions, *_BINS)))
-        sinogram = evidence.levelled[evidence.richest]
+        pilot = sample.quick_pilot(int(np.clip(sample.scan.coverage.directions.directions, *_BINS)))
+        sinogram = sample.levelled[sample.richest]
         values, squares = pilot.binned(sinogram), pilot.binned(np.maximum(sinogram, 0) ** 2)
         images, residuals = zip(*(pilot.fitted(data, _STEPS) for data in (values, squares)), strict=True)
         fits = _by_flatness(pilot, values, squares, *images), _by_sums(pilot, *residuals)
         a, explained = max(fits, key=lambda fit: fit[1] * (0 < fit[0] * values.max() <= _STRONGEST))
         if not 0 < a * values.max() <= _STRONGEST:
             return None
-        if "hardening" in evidence.settings.corrections.named:
+        if "hardening" in sample.settings.corrections.named:
             return cls(a) if explained > _EXPLAINED_IF_ASKED and is_clear(a, values) else None
         return cls(a) if explained > _EXPLAINED and a * values.max() > _LEAST_EFFECT else None
 
@@ -84,7 +84,7 @@ def _by_flatness(
 
 def _by_sums(pilot: Pilot, residual: np.ndarray, of_squares: np.ndarray) -> tuple[float, float]:
     """The same for the views' sums, which hardening lowers where parts hide each other."""
-    sums, changes = ((part * pilot.trust).sum(axis=1, dtype=float) for part in (residual, of_squares))
+    sums, changes = ((part * pilot.ray_weights).sum(axis=1, dtype=float) for part in (residual, of_squares))
     sums, changes = sums - sums.mean(), changes - changes.mean()
     if len(sums) < 30 or not (sums.any() and changes.any()):
         return 0.0, 0.0

@@ -70,13 +70,13 @@ class Pilot:
         return sinogram[self.views] @ self._kernel
 
     @functools.cached_property
-    def trust(self) -> np.ndarray:
-        trust = np.ones((len(self.angles), self.bins), np.float32)
+    def ray_weights(self) -> np.ndarray:
+        ray_weights = np.ones((len(self.angles), self.bins), np.float32)
         if self.extent.truncated or self.extent.half_acquisition:  # the blur lacks one side there
-            trust *= smooth_rise((np.minimum(np.arange(self.bins), np.arange(self.bins)[::-1]) - 1) / 3)
+            ray_weights *= smooth_rise((np.minimum(np.arange(self.bins), np.arange(self.bins)[::-1]) - 1) / 3)
         if self.usable is not None:
-            trust *= smooth_rise(5 * self.usable.astype(np.float32) @ self._kernel - 4)
-        return trust
+            ray_weights *= smooth_rise(5 * self.usable.astype(np.float32) @ self._kernel - 4)
+        return ray_weights
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -85,12 +85,14 @@ class Pilot:
         size = int(min(self.extent.size / self.width + 5, 1.4 * self.source / self.width))
         projector = backends.build(Setup(beam, self.bins, center, size), "fourier", 1, 0)
         grid = Grid(
-            projector, Coverage(beam, self.bins, center).ray_weights(self.extent.half_acquisition), None
+            projector,
+            Coverage(beam, self.bins, center).redundancy_weights(self.extent.half_acquisition),
+            None,
         )
-        weighting = grid.weighting(Ramp(self.bins, _KNEE), np.sqrt(self.trust))
+        weighting = grid.weighting(Ramp(self.bins, _KNEE), np.sqrt(self.ray_weights))
         disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
         step = constant_step(1 / grid.measure(weighting))
-        return Problem(projector, self.trust, disc, step, grid.zeros(), ALPHA, weighting)
+        return Problem(projector, self.ray_weights, disc, step, grid.zeros(), ALPHA, weighting)
 
     @functools.cached_property
     def has_moments(self) -> bool:
@@ -106,11 +108,13 @@ class Pilot:
         return np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(_MOMENTS**0.5)
 
     def moments_of(self, residuals: np.ndarray) -> np.ndarray:
-        return (residuals * self.trust) @ self._moments
+        return (residuals * self.ray_weights) @ self._moments
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         """A slow drift shows in little else than the moments."""
-        return self.problem.weighting(residuals) + self.trust * (self.moments_of(residuals) @ self._moments.T)
+        return self.problem.weighting(residuals) + self.ray_weights * (
+            self.moments_of(residuals) @ self._moments.T
+        )
 
     def fitted(
         self, values: np.ndarray, steps: int = _STEPS, **changes: object
@@ -130,5 +134,7 @@ class Pilot:
         kept = (~held[:, None]).astype(np.float32)
         values, weighting = list(map(self.binned, sinograms)), self.problem.weighting
         left = [self.fitted(v, weighting=lambda r: weighting(r * kept))[1] for v in values]
-        misfit, signal = (np.sum((np.square(a) * self.trust)[:, held], dtype=float) for a in (left, values))
+        misfit, signal = (
+            np.sum((np.square(a) * self.ray_weights)[:, held], dtype=float) for a in (left, values)
+        )
         return math.sqrt(misfit / signal) if signal else 0.0

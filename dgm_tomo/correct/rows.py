@@ -17,8 +17,8 @@ class Row:
     values: np.ndarray  # line integrals, with NaN for what is missing or left out
     gaps: np.ndarray | None = None  # missing values that no fault accounts for
     counts: np.ndarray | None = None  # as stored, if the input is intensities
-    beam: np.ndarray | None = None  # the flat less the dark
-    trust: np.ndarray | None = None
+    open_beam: np.ndarray | None = None  # the flat less the dark
+    ray_weights: np.ndarray | None = None
 
     def with_values(self, values: np.ndarray) -> "Row":
         return dataclasses.replace(self, values=values.astype(np.float32, copy=False))
@@ -44,14 +44,16 @@ class Rows:
             missing[row] = np.isnan(self.at(row).values)
             return filled(self.at(row).values)
 
-        def trust(row: int) -> np.ndarray:
-            return np.ones_like(own.values) if (found := self.at(row).trust) is None else found
+        def ray_weights(row: int) -> np.ndarray:
+            return np.ones_like(own.values) if (found := self.at(row).ray_weights) is None else found
 
         moved = resample(values)
         if any(mask.any() for mask in missing.values()):
             moved[resample(lambda row: missing[row].astype(np.float32)) > 0.3] = np.nan
-        trusted = all(self.at(row).trust is None for row in missing)
-        return Row(moved, own.gaps, trust=None if trusted else np.clip(resample(trust), 0, 1))
+        is_unweighted = all(self.at(row).ray_weights is None for row in missing)
+        return Row(
+            moved, own.gaps, ray_weights=None if is_unweighted else np.clip(resample(ray_weights), 0, 1)
+        )
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ..model.scan import Extent, Scan
 from ..options import Settings
 from ..prepare.air import FAINT, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
-from ..prepare.fields import Fields
+from ..prepare.fields import RobustFields
 from ..prepare.gaps import filled, wide_gaps
 from .pilot import Pilot
 from .rows import Origin, Row
@@ -25,24 +25,24 @@ _FEWEST_COLUMNS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class SampledRows:
     geometry: Geometry
     shape: tuple[int, int, int]
     settings: Settings
-    fields: Fields | None
+    fields: RobustFields | None
     sampled: list[int]
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
     pilots: bool = True
     origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
-    _relatives: dict[tuple[int, ...], "Evidence"] = field(default_factory=dict)
+    _relatives: dict[tuple[int, ...], "SampledRows"] = field(default_factory=dict)
 
-    def having(self, *faults: Any) -> "Evidence":
+    def having(self, *faults: Any) -> "SampledRows":
         """The same scan with just these mended."""
         self._relatives.setdefault(tuple(map(id, self.faults)), self)
         return self._relatives.setdefault(tuple(map(id, faults)), dataclasses.replace(self, faults=faults))
 
-    def changed(self, **fields: Any) -> "Evidence":
+    def changed(self, **fields: Any) -> "SampledRows":
         """With another geometry or other samples, and so with none of these relatives."""
         return dataclasses.replace(self, **fields, _relatives={})
 
@@ -87,7 +87,7 @@ class Evidence:
         return self.contrasts[self.richest]
 
     @property
-    def telling(self) -> list[int]:
+    def informative_rows(self) -> list[int]:
         """The sampled rows that show the object."""
         return [row for row in self._sound if self.contrasts[row] >= FAINT * self.contrast]
 
@@ -124,7 +124,7 @@ class Evidence:
     @functools.cached_property
     def levelled(self) -> dict[int, np.ndarray]:
         """The telling rows as a pilot should see them."""
-        return {row: self.level(self.sinograms[row]) for row in self.telling}
+        return {row: self.level(self.sinograms[row]) for row in self.informative_rows}
 
     def level(self, sinogram: np.ndarray) -> np.ndarray:
         """An offset or flicker that was not removed must not be taken for another fault."""
@@ -148,7 +148,9 @@ class Evidence:
     def pilot(self, bins: int) -> Pilot:
         columns = self.shape[-1]
         if (key := ("pilot", bins := min(bins, 2 * columns // 3))) not in self.memo:
-            missing = [gaps for row in self.telling if (gaps := np.isnan(self.samples[row].values)).any()]
+            missing = [
+                gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
+            ]
             unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
             beam = self.geometry.angles, source_in_voxels(self.geometry)
             usable = ~unusable if unusable.any() and unusable.mean() < 0.7 else None
@@ -185,11 +187,11 @@ class Evidence:
         residual = pilot.fitted(self.noise(pilot))[1]
         return float(np.sum(residual * pilot.weighted(residual), dtype=float))
 
-    def held_out_misfit(self, judge: "Evidence") -> float | None:
+    def held_out_misfit(self, judge: "SampledRows") -> float | None:
         """In the rows that tell `judge` most, so that two versions of a scan can be compared."""
         if not (self.allows_pilots and judge.allows_pilots):
             return None
-        if (key := ("held out", *judge.telling)) not in self.memo:
-            sinograms = [self.level(self.sinograms[row]) for row in judge.telling]
+        if (key := ("held out", *judge.informative_rows)) not in self.memo:
+            sinograms = [self.level(self.sinograms[row]) for row in judge.informative_rows]
             self.memo[key] = self.fine_pilot.held_out_misfit(sinograms)
         return self.memo[key]

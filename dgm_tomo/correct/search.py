@@ -11,20 +11,20 @@ from ..geometry.beams import ConeBeam, VectorBeam
 from ..results import Correction
 from .alignment.cone import as_fans, level_of, not_sought
 from .alignment.motion import Motion
-from .alignment.tilt import Tilt, unconfirmed
-from .checks.geometry import of_direction, of_geometry, of_order
-from .checks.values import of_opposite_views, of_values
+from .alignment.tilt import Tilt, check_recorded_tilt
+from .checks.geometry import check_geometry, check_rotation_sense, check_view_order
+from .checks.values import check_opposite_views, check_values
 from .fault import Fault
-from .frames.beam import Beam
+from .frames.beam import LostBeam
 from .frames.borders import Borders
 from .frames.flats import Flats
 from .frames.starvation import Saturation, Starvation
 from .frames.zingers import Zingers
 from .hardening import Hardening
 from .rings.detection import Rings
-from .sampled import Evidence
+from .sampled import SampledRows
 
-_IN_FRAMES: tuple[type[Fault], ...] = (Flats, Beam, Borders, Zingers, Saturation, Starvation)
+_IN_FRAMES: tuple[type[Fault], ...] = (Flats, LostBeam, Borders, Zingers, Saturation, Starvation)
 _NO_PILOT = "the search for rings, tilt and motion failed, so none is corrected: run dgm-tomo check"
 _POOR, _GROSS = 0.06, 0.2  # misfits, as shares of the data
 _MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
@@ -44,110 +44,118 @@ def in_mending_order(faults: Sequence[Fault]) -> list[Fault]:
 
 
 def fault_as_json(fault: Fault) -> dict[str, Any]:
-    return {"kind": type(fault).__name__, **dataclasses.asdict(fault)}
+    return {"kind": _stored_kind(type(fault)), **dataclasses.asdict(fault)}
 
 
 def fault_from_json(fields: dict[str, Any]) -> Fault:
-    kind = next(kind for kind in _MENDING_ORDER if kind.__name__ == fields["kind"])
+    kind = next(kind for kind in _MENDING_ORDER if _stored_kind(kind) == fields["kind"])
     return kind(**{name: value for name, value in fields.items() if name != "kind"})
 
 
-def search(evidence: Evidence, skipped: Sequence[str] = ()) -> Findings:
+def _stored_kind(kind: type[Fault]) -> str:
+    return "Beam" if kind is LostBeam else kind.__name__
+
+
+def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
-    settings, given, level, doubts = evidence.settings, evidence.geometry, None, list[str]()
-    evidence = _after(evidence, _IN_FRAMES, skipped)
-    if settings.tilt and isinstance(evidence.geometry, VectorBeam):
+    settings, given, level, notices = sample.settings, sample.geometry, None, list[str]()
+    sample = _after(sample, _IN_FRAMES, skipped)
+    if settings.tilt and isinstance(sample.geometry, VectorBeam):
         raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
     try:
-        if causes := of_direction(evidence):  # with the wrong geometry, any fit would be made up
-            evidence = _with_given_tilt(evidence)
-        elif isinstance(evidence.geometry, ConeBeam):
-            evidence, causes = _upright(evidence)
-            level, doubts = level_of(evidence)
-            evidence, more = _with_pilots(as_fans(evidence, level), [Motion], skipped)
-            causes, doubts = causes + more, doubts + not_sought(evidence)
+        if causes := check_rotation_sense(sample):  # with the wrong geometry, any fit would be made up
+            sample = _with_given_tilt(sample)
+        elif isinstance(sample.geometry, ConeBeam):
+            sample, causes = _upright(sample)
+            level, notices = level_of(sample)
+            sample, more = _with_pilots(as_fans(sample, level), [Motion], skipped)
+            causes, notices = causes + more, notices + not_sought(sample)
         else:
-            causes = _of_given_tilt(evidence)
+            causes = _check_given_tilt(sample)
             kinds: list[type[Fault]] = [Tilt, Motion] if settings.tilt is None else [Motion]
-            evidence, more = _with_pilots(_with_given_tilt(evidence), kinds, skipped)
+            sample, more = _with_pilots(_with_given_tilt(sample), kinds, skipped)
             causes += more
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
-        evidence, causes = _with_given_tilt(evidence), [_NO_PILOT]
+        sample, causes = _with_given_tilt(sample), [_NO_PILOT]
 
     def is_wanted(fault: Fault) -> bool:
         return fault.name in settings.corrections.wanted or (isinstance(fault, Tilt) and bool(settings.tilt))
 
-    left = [fault for fault in evidence.faults if fault.harms and not is_wanted(fault)]
-    mended = [fault for fault in evidence.faults if is_wanted(fault)]
-    corrections = [_correction(evidence.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
-    warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.doubts()), *causes]
-    explained = bool(causes or (left and _fits(evidence, _POOR)))
-    if evidence.geometry is not given:
-        evidence.forget()
+    left = [fault for fault in sample.faults if fault.harms and not is_wanted(fault)]
+    mended = [fault for fault in sample.faults if is_wanted(fault)]
+    corrections = [_correction(sample.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
+    warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.notices()), *causes]
+    explained = bool(causes or (left and _fits(sample, _POOR)))
+    if sample.geometry is not given:
+        sample.forget()
     return Findings(
-        mended, corrections, explained, of_order(evidence) + warnings + doubts + unconfirmed(evidence), level
+        mended,
+        corrections,
+        explained,
+        check_view_order(sample) + warnings + notices + check_recorded_tilt(sample),
+        level,
     )
 
 
-def _fits(evidence: Evidence, share: float) -> bool:
-    if not evidence.allows_pilots:
+def _fits(sample: SampledRows, share: float) -> bool:
+    if not sample.allows_pilots:
         return True
-    pilot = evidence.quick_pilot()
-    values = pilot.binned(evidence.levelled[evidence.richest])
-    noise = math.sqrt(evidence.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
+    pilot = sample.quick_pilot()
+    values = pilot.binned(sample.levelled[sample.richest])
+    noise = math.sqrt(sample.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
     return pilot.misfit(values) < max(share, 2.5 * noise)
 
 
-def _upright(cone: Evidence) -> tuple[Evidence, list[str]]:
+def _upright(cone: SampledRows) -> tuple[SampledRows, list[str]]:
     if cone.settings.tilt is None:
         return _after(cone, [Tilt]), []
-    return _with_given_tilt(cone), _of_given_tilt(cone)
+    return _with_given_tilt(cone), _check_given_tilt(cone)
 
 
 def _with_pilots(
-    evidence: Evidence, movements: Sequence[type[Fault]], skipped: Sequence[str]
-) -> tuple[Evidence, list[str]]:
-    doubts = of_geometry(evidence)
-    if doubts and evidence.shape[0] < 3:
-        return evidence, doubts
-    aligned = _after(evidence, movements)
+    sample: SampledRows, movements: Sequence[type[Fault]], skipped: Sequence[str]
+) -> tuple[SampledRows, list[str]]:
+    notices = check_geometry(sample)
+    if notices and sample.shape[0] < 3:
+        return sample, notices
+    aligned = _after(sample, movements)
     # One row alone cannot tell a tilt or a rise from a wrong arc, or from views that differ.
     mixes_rows = any(fault.halo for fault in aligned.faults)
-    if doubts and (not mixes_rows or of_geometry(aligned)):
-        return evidence, doubts
-    if unlike := of_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
-        return evidence, unlike  # the alignment has only made the best of it
+    if notices and (not mixes_rows or check_geometry(aligned)):
+        return sample, notices
+    if unlike := check_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
+        return sample, unlike  # the alignment has only made the best of it
     if not _fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
-        return evidence, []
-    evidence = _after(aligned, [Hardening, Rings], skipped)
-    return evidence, of_values(evidence)
+        return sample, []
+    sample = _after(aligned, [Hardening, Rings], skipped)
+    return sample, check_values(sample)
 
 
-def _after(evidence: Evidence, kinds: Sequence[type[Fault]], skipped: Sequence[str] = ()) -> Evidence:
+def _after(sample: SampledRows, kinds: Sequence[type[Fault]], skipped: Sequence[str] = ()) -> SampledRows:
     for kind in kinds:
-        if kind.name not in skipped and (fault := kind.find(evidence)):
-            evidence = evidence.having(*evidence.faults, fault)
-    return evidence
+        if kind.name not in skipped and (fault := kind.find(sample)):
+            sample = sample.having(*sample.faults, fault)
+    return sample
 
 
-def _with_given_tilt(evidence: Evidence) -> Evidence:
-    given = evidence.settings.tilt
-    if not given or any(isinstance(fault, Tilt) for fault in evidence.faults):
-        return evidence
-    return evidence.having(*evidence.faults, Tilt.of(given, evidence))
+def _with_given_tilt(sample: SampledRows) -> SampledRows:
+    given = sample.settings.tilt
+    if not given or any(isinstance(fault, Tilt) for fault in sample.faults):
+        return sample
+    return sample.having(*sample.faults, Tilt.of(given, sample))
 
 
-def _of_given_tilt(evidence: Evidence) -> list[str]:
-    if (given := evidence.settings.tilt) is None or not (found := Tilt.find(evidence)):
+def _check_given_tilt(sample: SampledRows) -> list[str]:
+    if (given := sample.settings.tilt) is None or not (found := Tilt.find(sample)):
         return []
-    differs = abs(math.radians(found.size) - given) > max(2 / max(evidence.shape[::2]), 0.2 * abs(given))
+    differs = abs(math.radians(found.size) - given) > max(2 / max(sample.shape[::2]), 0.2 * abs(given))
     return [
         f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: "
         "check --tilt, which is in degrees, or tilt=, in radians"
     ] * bool(differs)
 
 
-def _correction(before: Evidence, fault: Fault) -> Correction:
+def _correction(before: SampledRows, fault: Fault) -> Correction:
     after = before.having(*before.faults, fault)
     misfits = (version.held_out_misfit(after) for version in (before, after))
     ends = f", less well in {fault.reach} of the slices at each end" * bool(fault.reach)

@@ -104,7 +104,7 @@ class Coverage:
     def allows_half_acquisition(self) -> bool:
         return self.turn.closed and self.reach > 1.25 * self.near
 
-    def ray_weights(self, half_acquisition: bool) -> np.ndarray:
+    def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
         """Each ray's share of its line, so that all parts of the image converge alike."""
         turn = self.turn
         if not half_acquisition and (self.directions is not turn or turn.closed):

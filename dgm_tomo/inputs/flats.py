@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..files.contents import PROJECTIONS
 from ..files.frames import Frames, binned
-from ..prepare.fields import Combined, Fields, combined, drift_between
+from ..prepare.fields import Combined, RobustFields, combined, drift_between
 from ..prepare.stacks import as_float32
 from .sinograms import Sinograms
 
@@ -23,7 +23,7 @@ def beam_fields(
     views_before: Sequence[int] | None,
     data: Sinograms,
     factor: int = 1,
-) -> tuple[np.ndarray | None, np.ndarray | None, Fields | None]:
+) -> tuple[np.ndarray | None, np.ndarray | None, RobustFields | None]:
     """The mean flat, the mean dark, and the sound fields. `views_before` dates each of the `flats`.
 
     They are given for `data`, and returned for bins of `factor` pixels each way.
@@ -58,7 +58,7 @@ def beam_fields(
         shares = np.stack(
             [np.interp(np.arange(views) + 0.5, list(series), own) for own in np.eye(len(sets))], 1
         )
-    sound = Fields(
+    sound = RobustFields(
         as_float32(np.stack([own.sound for own in sets], axis=1)) if sets else None,
         shares.astype(np.float32),
         as_float32(dark.sound) if dark else None,

@@ -36,7 +36,7 @@ class _Retrieved(Frames):
         rows, views, columns = inner.shape
         self.shape, self.dtype, self.paths = (views, rows, columns), np.dtype(np.float32), inner.frames.paths
         self._inner, self._are_counts, self._length = inner, values == INTENSITIES, length
-        self._cores, sound = settings.cores, source.sound_fields
+        self._cores, sound = settings.cores, source.robust_fields
         self._flats, self._darks = None if source.flats is None else source.flats[:, None], source.darks
         self._shares = np.ones((views, 1), np.float32)
         if sound and "flats" in settings.corrections.wanted:

@@ -23,7 +23,7 @@ _scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab
 
 
 @dataclass(frozen=True, eq=False)
-class Slab:
+class Task:
     """All that a worker needs: it reads and writes the files itself."""
 
     blocks: list[Block]
@@ -74,27 +74,27 @@ def threads_and_memory(client: Any) -> tuple[int, float]:
     return max(sum(client.nthreads().values()), 1), min(shares, default=math.inf)
 
 
-def run_on_cluster(slabs: list[Slab], client: Any, advance: Callable[[int], object]) -> None:
+def run_on_cluster(tasks: list[Task], client: Any, advance: Callable[[int], object]) -> None:
     """Dask hands the slab of a worker that dies to another."""
     from distributed import as_completed
 
-    tasks = {client.submit(_run_on_worker, slab, pure=False): slab for slab in slabs}
+    futures = {client.submit(_run_on_worker, task, pure=False): task for task in tasks}
     try:
-        for task in as_completed(tasks, loop=client.loop):  # it polls, so Ctrl-C acts on Windows too
-            task.result()
-            advance(sum(len(block.wanted) for block in tasks[task].blocks))
+        for future in as_completed(futures, loop=client.loop):  # it polls, so Ctrl-C acts on Windows too
+            future.result()
+            advance(sum(len(block.wanted) for block in futures[future].blocks))
     finally:
-        client.cancel(list(tasks))
+        client.cancel(list(futures))
 
 
-def _run_on_worker(slab: Slab) -> None:
-    folder = slab.sink.folder
+def _run_on_worker(task: Task) -> None:
+    folder = task.sink.folder
     if not folder.is_dir():
         raise InputError(f"a worker cannot see {folder}: put input and output on storage that all share")
     scan = _scans.get(folder)
     if scan is None:
         _scans.clear()
-        rows = None if slab.blocks[0].slab else slab.blocks[0].rows
-        scan = _scans.setdefault(folder, slab.survey.scan(slab.source, slab.settings, rows))
-    capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in slab.blocks), folder)
-    run_blocks(slab.source, slab.survey, scan, slab.blocks, slab.sink.keep, capacity)
+        rows = None if task.blocks[0].slab else task.blocks[0].rows
+        scan = _scans.setdefault(folder, task.survey.scan(task.source, task.settings, rows))
+    capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in task.blocks), folder)
+    run_blocks(task.source, task.survey, scan, task.blocks, task.sink.keep, capacity)

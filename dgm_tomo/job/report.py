@@ -49,7 +49,7 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
     paths, source = plan.input.sinograms.frames.paths, plan.input.source
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     # Described for the chosen slices, which is the form that every stored state has.
-    geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.sound_fields
+    geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.robust_fields
     if isinstance(geometry, ConeBeam):
         geometry = geometry._for_rows(plan.slices, source.shape[0])
     if darks is None and plan.survey.conversion.values == INTENSITIES:

@@ -106,10 +106,10 @@ def reconstruct_file(
         if is_published(destination, workspace):
             return json.loads(destination.report.read_text())
         progress = progress or (lambda done, total: None)
-        doubts = solve_what_is_left(plan, destination, workspace, client, memory, slab_size, progress)
+        notices = solve_what_is_left(plan, destination, workspace, client, memory, slab_size, progress)
         records = workspace.finished()[1]
         result = report_of(source, plan, reading, settings, records)
-        result["warnings"] += doubts
+        result["warnings"] += notices
         publish(result, volume_in(workspace, destination, plan), reading, destination, workspace)
     for message in slice_warnings(records):
         warn(message)
@@ -146,7 +146,7 @@ def solve_what_is_left(
     advance = _counter(len(done), len(plan.slices), progress)
     if client is not None:
         tasks = [
-            cluster.Slab(read, source.trimmed_to(span_of(read, source, found)), settings, found, sink)
+            cluster.Task(read, source.trimmed_to(span_of(read, source, found)), settings, found, sink)
             for read in work.reads
         ]
         cluster.run_on_cluster(tasks, client, advance)

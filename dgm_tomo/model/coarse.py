@@ -11,7 +11,7 @@ import ducc0
 import numpy as np
 
 from ..prepare import spectrum
-from .data import SliceData
+from .data import ProblemData
 from .scan import Extent
 from .weighting import Ramp
 
@@ -22,7 +22,7 @@ _MOST_FITTED = 0.45  # the steps' summed gain at the cut-off
 _STACK_SHARE = 0.4  # of a slice's rates: a stack damps all that differs from row to row
 
 
-def columns_for(data: SliceData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:
+def columns_for(data: ProblemData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:
     """The fewest that serve a run of `count` steps, each fitting the share `gain` of a low frequency."""
     columns = data.scan.setup.columns
     if ramp is None or not can_coarsen(data):
@@ -42,13 +42,13 @@ def gain_after(count: float) -> float:
     return (count**2 + 7 * count) / 8.5
 
 
-def can_coarsen(data: SliceData) -> bool:
+def can_coarsen(data: ProblemData) -> bool:
     scan, settings = data.scan, data.scan.settings
-    has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.trust is not None
+    has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.ray_weights is not None
     return settings.only_clips and settings.accelerate and scan.backend == "fourier" and not has_pixels
 
 
-def fitting_rates(data: SliceData, ramp: Ramp) -> np.ndarray:
+def fitting_rates(data: ProblemData, ramp: Ramp) -> np.ndarray:
     """How fast each frequency is fitted, beside the lowest. It is faster where the views do not overlap."""
     f = spectrum.frequencies(ramp.columns)
     return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.sampled)
@@ -63,7 +63,7 @@ def summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
     return ahead + (before - ahead) * (math.ceil(steps) - steps)
 
 
-def coarsened(data: SliceData, columns: int) -> SliceData:
+def coarsened(data: ProblemData, columns: int) -> ProblemData:
     """`data` as a detector of the same width with fewer columns would have measured them."""
     share = columns / data.scan.setup.columns
     if share == 1:
@@ -78,7 +78,7 @@ def coarsened(data: SliceData, columns: int) -> SliceData:
     )
 
 
-def extent_on(data: SliceData, columns: int) -> Extent:
+def extent_on(data: ProblemData, columns: int) -> Extent:
     size = max(1, data.extent.size * columns // data.scan.setup.columns)
     return dataclasses.replace(data.extent, size=size)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..prepare import spectrum
-from .data import SliceData
+from .data import ProblemData
 from .scan import Scan
 from .weighting import Ramp
 
@@ -24,7 +24,7 @@ _CHANCE = 6.0  # standard deviations
 FEWEST_ROWS = 3
 
 
-def change_between(a: SliceData, b: SliceData) -> np.ndarray:
+def change_between(a: ProblemData, b: ProblemData) -> np.ndarray:
     """The power of their difference."""
     return spectrum.power(b.sinogram - a.sinogram)
 
@@ -44,7 +44,7 @@ def stiffness_of(changes: np.ndarray | None, scan: Scan, ramp: Ramp) -> np.ndarr
     return even / np.maximum(1, even * (smooth / scale - 2 * noise) / np.maximum(tolerated, 1e-200))
 
 
-def linked_runs(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> list[range]:
+def linked_runs(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> list[range]:
     """The slices in runs that are each one volume, without a sheet or a face that lies between two rows."""
     pairs = list(zip(itertools.pairwise(slices), changes, strict=True))
     sizes = [_above_noise(change, a, b, order=1) for (a, b), change in pairs]
@@ -58,7 +58,7 @@ def linked_runs(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> l
     return [range(*ends) for ends in itertools.pairwise([*starts, len(slices)])]
 
 
-def _are_strangers(a: SliceData, b: SliceData, change: np.ndarray) -> bool:
+def _are_strangers(a: ProblemData, b: ProblemData, change: np.ndarray) -> bool:
     # Fine detail that both share is in neither the difference of their noises nor the noise of their change.
     first, second, both = map(spectrum.noise_variance, (a.power, b.power, change))
     apart = abs(first - second)
@@ -72,7 +72,7 @@ def _are_strangers(a: SliceData, b: SliceData, change: np.ndarray) -> bool:
     return False
 
 
-def _above_noise(power: np.ndarray, a: SliceData, b: SliceData, order: int) -> tuple[float, float]:
+def _above_noise(power: np.ndarray, a: ProblemData, b: ProblemData, order: int) -> tuple[float, float]:
     """The sum of `power` times the frequency to that order, less the two slices' noise, and its doubt."""
     f = spectrum.frequencies(len(power))
     weights = f**order * (f < _SOUND_BAND)

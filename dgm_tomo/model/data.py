@@ -12,9 +12,9 @@ import numpy as np
 from ..prepare import spectrum
 from ..prepare.gaps import filled, wide_gaps
 from ..projectors.base import Projector
-from ..threads import Each, in_turn
+from ..threads import ForEach, in_turn
 from .grid import Grid, RowwiseProjector
-from .held_out import Holdout
+from .held_out import HeldOutViews
 from .mass_limit import mass_of
 from .scan import Extent, Scan
 
@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class SliceData:
+class ProblemData:
     """What is solved as one problem: a slice, a stack of coupled slices, or in cone beam all rows."""
 
     scan: Scan
@@ -34,9 +34,9 @@ class SliceData:
     extent: Extent
     power: np.ndarray  # at each frequency along the detector
     mass: Any  # Σy, by the trust in each ray; in a stack, an array with each slice's
-    slices: tuple["SliceData", ...] = ()  # a stack's
+    slices: tuple["ProblemData", ...] = ()  # a stack's
     changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
-    each: Each = in_turn
+    each: ForEach = in_turn
     memo: dict[Hashable, Future] = field(default_factory=dict)  # for `once`; copies of a slice share it
 
     @property
@@ -56,18 +56,18 @@ class SliceData:
         )
 
     @property
-    def trust(self) -> np.ndarray | None:
+    def ray_weights(self) -> np.ndarray | None:
         """The user's weights, and 0 where a value is left out. None if all rays count alike."""
-        return _trust(self.left_out, self.weights)
+        return _ray_weights(self.left_out, self.weights)
 
     @property
-    def holdout(self) -> Holdout:
+    def held_out(self) -> HeldOutViews:
         views, columns = self.sinogram.shape[-2:]
         usable = np.full(views, True)
         if self.left_out is not None:
             usable = ~np.all(self.left_out.reshape(-1, views, columns), axis=(0, 2))
         # One material's start fills the wedge, and needs the whole arc for that.
-        return Holdout(self.scan.coverage, usable, ends=self.scan.material is None)
+        return HeldOutViews(self.scan.coverage, usable, ends=self.scan.material is None)
 
     def delta(self, noise_level: float) -> float:
         left_out = (
@@ -78,17 +78,17 @@ class SliceData:
         return noise_level * math.sqrt(self.sinogram.size - left_out)
 
 
-def examined(
+def prepare_data(
     scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None, gaps: int = 0
-) -> SliceData:
+) -> ProblemData:
     """`sinogram` is float32, with NaN for what is missing. `gaps` counts those that the user is told of."""
     sinogram, left_out = repaired(sinogram, weights)
     if left_out is not None and left_out.all():  # a blank slice is fitted as the zeros it was filled with
         left_out = weights = None
-    trust = _trust(left_out, weights)
-    mass = mass_of(sinogram if trust is None else sinogram * trust)
+    ray_weights = _ray_weights(left_out, weights)
+    mass = mass_of(sinogram if ray_weights is None else sinogram * ray_weights)
     extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
-    return SliceData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+    return ProblemData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
 
 
 def repaired(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -103,17 +103,20 @@ def repaired(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarr
     return sinogram, unusable if unusable.any() else None
 
 
-def _trust(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray | None:
+def _ray_weights(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.ndarray | None:
     return weights if left_out is None else ~left_out * (np.float32(1) if weights is None else weights)
 
 
 def stacked(
-    slices: Sequence[SliceData], changes: Sequence[np.ndarray], each: Each = in_turn, gpu: int | None = None
-) -> SliceData:
+    slices: Sequence[ProblemData],
+    changes: Sequence[np.ndarray],
+    each: ForEach = in_turn,
+    gpu: int | None = None,
+) -> ProblemData:
     """All are solved on the widest grid that one of them needs."""
     first, sinograms = slices[0], np.stack([data.sinogram for data in slices])
     extent = max((data.extent for data in slices), key=dataclasses.astuple)
-    return SliceData(
+    return ProblemData(
         first.scan,
         gpu,
         sinograms,
@@ -140,10 +143,10 @@ def _joined(arrays: list[np.ndarray | None], usual: float) -> np.ndarray | None:
     return np.stack([np.full_like(given, usual) if array is None else array for array in arrays])
 
 
-def sample_rows(stack: SliceData) -> slice:
+def sample_rows(stack: ProblemData) -> slice:
     """Rows with as much detail as the rows that matter. All, if few or if their rays differ in trust."""
-    trust = stack.trust
-    if len(stack.slices) <= _SAMPLE_ROWS + 1 or (trust is not None and trust.ndim == 3):
+    ray_weights = stack.ray_weights
+    if len(stack.slices) <= _SAMPLE_ROWS + 1 or (ray_weights is not None and ray_weights.ndim == 3):
         return slice(0, len(stack.slices))
     detail = np.array([spectrum.detail(data.power) for data in stack.slices])
     means = np.convolve(detail, np.full(_SAMPLE_ROWS, 1 / _SAMPLE_ROWS), "valid")
@@ -151,6 +154,6 @@ def sample_rows(stack: SliceData) -> slice:
     return slice(start, start + _SAMPLE_ROWS)
 
 
-def part_of(stack: SliceData, rows: slice) -> SliceData:
+def part_of(stack: ProblemData, rows: slice) -> ProblemData:
     assert stack.changes is not None
     return stacked(stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.each, stack.gpu)

@@ -16,7 +16,7 @@ from ..solver.iteration import Weighting as AnyWeighting
 from ..solver.iteration import unweighted
 from ..solver.penalties import Penalty, fresh_primal
 from ..solver.steps import squared_norm
-from ..threads import Each, by_rows, once
+from ..threads import ForEach, by_rows, once
 from .weighting import Ramp, Weighting
 
 _LANCZOS_STEPS = 6
@@ -26,9 +26,9 @@ _NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
 class Grid:
     """Shared by all slices that are solved on it. `gpu` is where its arrays live, or None for the host."""
 
-    def __init__(self, projector: Projector, ray_weights: np.ndarray, gpu: int | None) -> None:
+    def __init__(self, projector: Projector, redundancy_weights: np.ndarray, gpu: int | None) -> None:
         self.projector, self.gpu = projector, gpu
-        self._amplitudes = self.upload(np.sqrt(ray_weights / ray_weights.max()))
+        self._amplitudes = self.upload(np.sqrt(redundancy_weights / redundancy_weights.max()))
         self._norms: dict[Hashable, Future] = {}
 
     def upload(self, array: np.ndarray) -> Array:
@@ -72,7 +72,7 @@ class Grid:
 
 
 class RowwiseProjector(Projector):
-    def __init__(self, one: Projector, rows: int, each: Each) -> None:
+    def __init__(self, one: Projector, rows: int, each: ForEach) -> None:
         super().__init__(one.backend, (rows, *one.image_shape), (rows, *one.data_shape), voxel_size=1)
         self._one, self._each = one, each
 
@@ -91,7 +91,7 @@ class RowwisePenalty:
     """The sum of one penalty for each row."""
 
     penalties: Sequence[Penalty]
-    each: Each
+    each: ForEach
 
     def primal(self, xi: Array) -> Array:
         return self._warm_started()(xi)

@@ -60,7 +60,7 @@ _FOR_TV = _Rule(
 )
 
 
-class Holdout:
+class HeldOutViews:
     """Every twelfth direction, and with `ends` those of a limited arc, from the views that are `usable`."""
 
     def __init__(self, coverage: Coverage, usable: np.ndarray, ends: bool = True) -> None:
@@ -99,16 +99,21 @@ class Holdout:
         return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
 
     def best_step(
-        self, problem: Problem, data_power: np.ndarray, haste: float, cap: int, watch: Callable[[], None]
+        self,
+        problem: Problem,
+        data_power: np.ndarray,
+        cost_factor: float,
+        cap: int,
+        watch: Callable[[], None],
     ) -> tuple[float, float]:
         """The step, with its fraction, at which the image error is estimated to be lowest, and the misfit
         that all views would have there.
 
-        `data_power` is for the real detector, also on a coarse grid. `haste` scales the cost of a step.
+        `data_power` is for the real detector, also on a coarse grid. `cost_factor` scales the cost of a step.
         """
         rule = _FOR_TV if isinstance(problem.penalty, TotalVariation) else _USUAL
         roughness = spectrum.noise_variance(data_power)
-        cost = haste * rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
+        cost = cost_factor * rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         scores = [self._error(run.current.residual, data_power, rule, 0)]
         started = 0

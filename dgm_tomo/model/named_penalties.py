@@ -7,7 +7,7 @@ import numpy as np
 from ..prepare import spectrum
 from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty
 from ..solver.total_variation import LineSolvedTV, TotalVariation
-from .data import SliceData
+from .data import ProblemData
 from .weighting import Ramp
 
 _WEIGHTS = {"tv": 1.0, "l1": 0.5}  # times the object's typical value
@@ -39,7 +39,7 @@ def named_penalty(
     return LineSolvedTV(weight, constraint, reach=reach) if reach else TotalVariation(weight, constraint)
 
 
-def reach_for(data: SliceData, ramp: Ramp) -> float:
+def reach_for(data: ProblemData, ramp: Ramp) -> float:
     """Of TV's inner solver: long where the image is smooth over many pixels."""
     if len(data.sinogram.shape) == 3:
         return REACH_IN_3D

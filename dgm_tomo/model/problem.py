@@ -16,7 +16,7 @@ from ..solver.stopping import Discrepancy, Run, Stop
 from ..solver.total_variation import TotalVariation
 from . import coarse
 from .coarse import ALPHA
-from .data import SliceData
+from .data import ProblemData
 from .grid import RowwisePenalty
 from .mass_limit import MassLimit
 from .named_penalties import named_penalty, reach_for
@@ -27,7 +27,7 @@ _PILOT_STEPS = 5
 _STACK_TV = 0.6  # of the weight: with a third axis, the same weight takes twice the steps
 
 
-def problem_for(data: SliceData, tuning: Tuning) -> Problem:
+def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     """On the tuning's grid, which may be a coarse one."""
     full, data = data, coarse.coarsened(data, tuning.columns)
     settings, grid = data.scan.settings, data.grid
@@ -60,7 +60,7 @@ def problem_for(data: SliceData, tuning: Tuning) -> Problem:
     return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
 
 
-def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
+def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
     """The problem for a stop that the user gave, and why no theorem covers it."""
     problem = problem_for(data, tuning)
     if data.scan.settings.proved:
@@ -72,23 +72,27 @@ def problem_for_stop(data: SliceData, tuning: Tuning, stop: Stop) -> tuple[Probl
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
 
-def mass_limited(data: SliceData, bounds: Box | Nonnegative) -> Penalty:
-    def limited(bounds: Box | Nonnegative, mass: float, trust: np.ndarray | None) -> Penalty:
+def mass_limited(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
+    def limited(bounds: Box | Nonnegative, mass: float, ray_weights: np.ndarray | None) -> Penalty:
         if mass <= 0:
             return bounds
         return MassLimit(
-            bounds, grid.lengths if trust is None else grid.projector.adjoint(grid.upload(trust)), mass
+            bounds,
+            grid.lengths if ray_weights is None else grid.projector.adjoint(grid.upload(ray_weights)),
+            mass,
         )
 
-    grid, trust = data.grid, data.trust
+    grid, ray_weights = data.grid, data.ray_weights
     if not data.is_stack:
-        return limited(bounds, data.mass, trust)
-    trusts = [None] * len(data.mass) if trust is None else np.broadcast_to(trust, data.sinogram.shape)
+        return limited(bounds, data.mass, ray_weights)
+    all_weights = (
+        [None] * len(data.mass) if ray_weights is None else np.broadcast_to(ray_weights, data.sinogram.shape)
+    )
     own_bounds = map(constraint_of, data.slices) if data.scan.material else [bounds] * len(data.mass)
-    return RowwisePenalty(list(map(limited, own_bounds, data.mass.tolist(), trusts)), data.each)
+    return RowwisePenalty(list(map(limited, own_bounds, data.mass.tolist(), all_weights)), data.each)
 
 
-def _proved(data: SliceData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:
+def _proved(data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:
     squared_norm = tuning.squared_norm
     if isinstance(problem.penalty, Entropy):
         if tuning.ramp:
@@ -101,7 +105,7 @@ def _proved(data: SliceData, tuning: Tuning, problem: Problem, stop: Stop) -> Pr
 
 
 def _why_unproved(
-    data: SliceData, tuning: Tuning, problem: Problem, stop: Stop, step_times_lipschitz: float
+    data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop, step_times_lipschitz: float
 ) -> str | None:
     if data.scan.backend == "astra-cuda":
         return "the back projection is not the exact adjoint"

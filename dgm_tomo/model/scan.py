@@ -55,7 +55,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Briefing:
+class ScanSummary:
     """What the survey knows, which decides only what is worth a warning in a slice."""
 
     contrast: float = 0.0
@@ -64,7 +64,7 @@ class Briefing:
     smoothing: float = 0.0  # the phase filter's length
 
 
-_UNBRIEFED = Briefing()
+_NO_SUMMARY = ScanSummary()
 
 
 class Scan:
@@ -79,14 +79,14 @@ class Scan:
         shape: tuple[int, ...],
         settings: Settings,
         projector: Projector | None = None,
-        briefing: Briefing = _UNBRIEFED,
+        summary: ScanSummary = _NO_SUMMARY,
         material: Material | None = None,
         sheet: Sheet | None = None,
         gpu: int | None = None,
     ) -> None:
         self.material, self.sheet, self._gpu = material, sheet, gpu
         assert settings.center is not None and settings.size is not None
-        self.geometry, self.settings, self._borrowed, self.briefing = geometry, settings, projector, briefing
+        self.geometry, self.settings, self._borrowed, self.summary = geometry, settings, projector, summary
         self.setup = Setup(
             geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
         )
@@ -208,7 +208,7 @@ class Scan:
         if not projector and gpu is not None and devices.cupy() and isinstance(self.geometry, ParallelBeam):
             projector = BatchedParallel(setup, gpu)
         projector = projector or backends.build(setup, self.backend, self.cores, gpu or 0)
-        return Grid(projector, self.coverage.ray_weights(half), gpu)
+        return Grid(projector, self.coverage.redundancy_weights(half), gpu)
 
     def cropped(self, image: np.ndarray) -> np.ndarray:
         if image.shape == self.image_shape:

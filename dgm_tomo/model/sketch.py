@@ -14,15 +14,15 @@ from ..solver.penalties import Penalty
 from ..solver.steps import constant_step
 from ..solver.stopping import Run
 from .coarse import ALPHA
-from .data import SliceData, examined
+from .data import ProblemData, prepare_data
 from .scan import Scan
-from .tuning import tuned
+from .tuning import choose_tuning
 
 
 class Sketch:
     """Its lengths are in the slice's voxels. A cone's row is taken as a fan."""
 
-    def __init__(self, data: SliceData, columns: int, views: int, among: np.ndarray | None = None) -> None:
+    def __init__(self, data: ProblemData, columns: int, views: int, among: np.ndarray | None = None) -> None:
         setup, extent = data.scan.setup, data.extent
         self.width = max(1, math.ceil(setup.columns / columns - 0.3))
         among = np.arange(len(data.sinogram)) if among is None else among
@@ -46,8 +46,8 @@ class Sketch:
         if data.left_out is not None:
             self.usable = self.binned(data.left_out) == 0
         weights = None if self.usable.all() else self.usable.astype(np.float32)
-        small = examined(Scan(beam, self.values.shape, settings), 0, self.values, weights)
-        tuning, self.operator = tuned(small), small.grid.projector
+        small = prepare_data(Scan(beam, self.values.shape, settings), 0, self.values, weights)
+        tuning, self.operator = choose_tuning(small), small.grid.projector
         self._weighting = small.grid.weighting(tuning.ramp, tuning.amplitudes)
         self._step = constant_step(1 / tuning.squared_norm)
 

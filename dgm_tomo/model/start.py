@@ -12,7 +12,7 @@ from ..solver.steps import constant_step
 from ..solver.stopping import Run
 from ..threads import once
 from .coarse import ALPHA
-from .data import SliceData
+from .data import ProblemData
 from .two_levels import TwoLevels, is_short_arc, sketch_of, with_margin
 from .weighting import Ramp
 
@@ -23,7 +23,7 @@ _START_CONTRAST = 3.0  # so that noise does not pull solid parts off their bound
 _MATRIX = 10  # the percentile of a sheet's mean values along the rays
 
 
-def constraint_of(data: SliceData) -> Box | Nonnegative:
+def constraint_of(data: ProblemData) -> Box | Nonnegative:
     settings, material, sheet = data.scan.settings, data.scan.material, data.scan.sheet
     upper, support = settings.upper, settings.support
     if material:
@@ -40,23 +40,23 @@ def constraint_of(data: SliceData) -> Box | Nonnegative:
     return Box(*(data.grid.upload(limit) if np.ndim(limit) else limit for limit in limits))
 
 
-def outline_for(data: SliceData, may_assume: bool) -> Outline:
+def outline_for(data: ProblemData, may_assume: bool) -> Outline:
     geometry, center = data.scan.geometry, data.scan.setup.center
     return outline_of(data.sinogram, geometry.angles, center, source_in_voxels(geometry), may_assume)
 
 
-def _own_outline(data: SliceData) -> Outline:
+def _own_outline(data: ProblemData) -> Outline:
     assert data.scan.material
     return outline_for(data, may_assume=data.scan.material.outline != HULL)
 
 
-def _outline_mask(data: SliceData) -> np.ndarray:
+def _outline_mask(data: ProblemData) -> np.ndarray:
     return once(data.memo, lambda key: _own_outline(data).mask(data.extent.size), ("mask", data.extent.size))[
         0
     ]
 
 
-def has_start(data: SliceData) -> bool:
+def has_start(data: ProblemData) -> bool:
     settings, material = data.scan.settings, data.scan.material
     if settings.proved or not settings.precondition:
         return False
@@ -67,7 +67,7 @@ def has_start(data: SliceData) -> bool:
     return data.extent.truncated and not data.scan.fixed_grid
 
 
-def start_of(data: SliceData) -> Array:
+def start_of(data: ProblemData) -> Array:
     grid = data.grid
     if not has_start(data):
         return grid.zeros(data.operator(grid))
@@ -78,11 +78,11 @@ def start_of(data: SliceData) -> Array:
     return _even_sheet(data) if data.scan.sheet else _blurred(data)
 
 
-def _two_levels(data: SliceData) -> np.ndarray:
+def _two_levels(data: ProblemData) -> np.ndarray:
     def sketched(_: object) -> tuple[TwoLevels, float]:
         assert data.scan.material
         value = data.scan.material.value
-        sketch = sketch_of(data, data.holdout.kept)
+        sketch = sketch_of(data, data.held_out.kept)
         levels = TwoLevels(data, sketch, _own_outline(data), value * data.scan.geometry.voxel_size)
         levels.advance(_TWO_LEVEL_ROUNDS, refit=False)
         return levels, value
@@ -91,7 +91,7 @@ def _two_levels(data: SliceData) -> np.ndarray:
     return value * levels.sketch.enlarged(levels.raised(_START_CONTRAST), data.extent.size)
 
 
-def _even_sheet(data: SliceData) -> Array:
+def _even_sheet(data: ProblemData) -> Array:
     """Its parts that few views reach would otherwise stay empty, and their mass would go elsewhere."""
     assert data.scan.sheet
     grid = data.grid
@@ -102,7 +102,7 @@ def _even_sheet(data: SliceData) -> Array:
     return grid.upload(np.multiply.outer(np.maximum(values, 0), inside))
 
 
-def _blurred(data: SliceData) -> Array:
+def _blurred(data: ProblemData) -> Array:
     """A blurred image of a truncated object. It must not give away the held-out views."""
     wide, left, right = data.scan.widened(data.extent)
     grid, columns = wide.grid_for(data.extent, data.gpu), wide.setup.columns
@@ -111,7 +111,7 @@ def _blurred(data: SliceData) -> Array:
     step = constant_step(1 / grid.squared_norm(ramp))
     operator = data.operator(grid)
     problem = Problem(operator, views, Nonnegative(), step, grid.zeros(operator), ALPHA, grid.weighting(ramp))
-    run = Run(data.holdout.blinded(problem), None, _BLURRED_STEPS)
+    run = Run(data.held_out.blinded(problem), None, _BLURRED_STEPS)
     run.advance()
     return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
 

@@ -10,7 +10,7 @@ from ..prepare.air import pixel_noise
 from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse
 from .coupling import stiffness_of
-from .data import SliceData
+from .data import ProblemData
 from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, knee_for, noise_model
 
 # A given level is compared with the unweighted residual, which a high knee keeps above the noise.
@@ -47,7 +47,7 @@ class Tuning:
     penalty_weight: float | None
 
 
-def weighting_for(data: SliceData, flat: AnyWeighting, ramp: Ramp | None) -> AnyWeighting:
+def weighting_for(data: ProblemData, flat: AnyWeighting, ramp: Ramp | None) -> AnyWeighting:
     """P, given that of each slice alone."""
     if not (data.is_stack and ramp and isinstance(flat, Weighting) and flat.response is not None):
         return flat
@@ -56,9 +56,9 @@ def weighting_for(data: SliceData, flat: AnyWeighting, ramp: Ramp | None) -> Any
     )
 
 
-def tuned(data: SliceData, columns: int | None = None, given_level: bool = False) -> Tuning:
+def choose_tuning(data: ProblemData, columns: int | None = None, given_level: bool = False) -> Tuning:
     columns = columns or data.scan.setup.columns
-    ramp, weights = ramp_for(data, given_level), _ray_weights(data)
+    ramp, weights = ramp_for(data, given_level), _final_weights(data)
     amplitudes = None if weights is None else np.sqrt(weights / weights.max())
     scan = data.scan.coarsened(columns)
     grid = scan.grid_for(coarse.extent_on(data, columns), data.gpu)
@@ -74,7 +74,7 @@ def tuned(data: SliceData, columns: int | None = None, given_level: bool = False
     return Tuning(columns, ramp, amplitudes, squared_norm, gain, stretch, scan.settings.penalty_weight)
 
 
-def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:
+def ramp_for(data: ProblemData, given_level: bool = False) -> Ramp | None:
     scan, pace = data.scan, _pace(data, given_level)
     if scan.settings.is_plain or not scan.settings.precondition:
         return None
@@ -84,14 +84,14 @@ def ramp_for(data: SliceData, given_level: bool = False) -> Ramp | None:
     return Ramp(scan.setup.columns, knee / (_GIVEN_LEVEL_SLOWDOWN if given_level else 1), pace.falloff)
 
 
-def _cleanness(data: SliceData) -> float:
+def _cleanness(data: ProblemData) -> float:
     """Above 1 where the high frequencies hold mostly edges, which make the useful band seem narrow."""
     noise = pixel_noise(data.sinogram.reshape(-1, len(data.power))) ** 2
     excess = _EVEN_NOISE * spectrum.noise_variance(data.power) / noise if noise else math.inf
     return min(max(excess, 1) ** (1 / 3), _MOST_CLEANNESS)
 
 
-def _pace(data: SliceData, given_level: bool) -> _Pace:
+def _pace(data: ProblemData, given_level: bool) -> _Pace:
     settings = data.scan.settings
     if settings.is_tv:
         return _FOR_TV
@@ -99,7 +99,7 @@ def _pace(data: SliceData, given_level: bool) -> _Pace:
     return _BRISK if brisk else _STEADY
 
 
-def noise_model_for(data: SliceData) -> NoiseModel | None:
+def noise_model_for(data: ProblemData) -> NoiseModel | None:
     settings, wanted = data.scan.settings, data.scan.settings.noise_weights
     if data.weights is not None or settings.is_plain:
         return None
@@ -110,8 +110,8 @@ def noise_model_for(data: SliceData) -> NoiseModel | None:
     )
 
 
-def _ray_weights(data: SliceData) -> np.ndarray | None:
+def _final_weights(data: ProblemData) -> np.ndarray | None:
     if not (model := noise_model_for(data)):
-        return data.trust
+        return data.ray_weights
     by_noise = model.weights(data.sinogram.mean(axis=0) if data.is_stack else data.sinogram)
     return by_noise if data.left_out is None else by_noise * ~data.left_out

@@ -10,7 +10,7 @@ from ..prepare.counts import factor_for, hardening_of
 from ..prepare.outline import Outline
 from ..solver.penalties import Box
 from ..solver.total_variation import LineSolvedTV
-from .data import SliceData
+from .data import ProblemData
 from .sketch import Sketch
 
 _SHORT_ARC = 0.1  # the missing share of a half turn
@@ -19,11 +19,11 @@ _RIM_PUSH = 3.0  # TV would otherwise wear away an assumed shape where no view g
 _STRONGEST_HARDENING = 1.0  # a·y at the longest path: beyond it, the curve is making up for a wrong image
 
 
-def is_short_arc(data: SliceData) -> bool:
+def is_short_arc(data: ProblemData) -> bool:
     return data.scan.coverage.missing > _SHORT_ARC
 
 
-def sketch_of(data: SliceData, views: np.ndarray | None = None) -> Sketch:
+def sketch_of(data: ProblemData, views: np.ndarray | None = None) -> Sketch:
     """A wedge takes many steps to fill. Without one, the time goes into resolving fine pores."""
     return Sketch(data, 140, 120, views) if is_short_arc(data) else Sketch(data, 400, 300, views)
 
@@ -38,7 +38,7 @@ class TwoLevels:
 
     def __init__(
         self,
-        data: SliceData,
+        data: ProblemData,
         sketch: Sketch,
         outline: Outline,
         value: float,

@@ -9,7 +9,7 @@ import numpy as np
 from ..prepare import spectrum
 from ..prepare.air import in_bands
 from ..solver.arrays import Array, like
-from ..threads import Each, by_rows
+from ..threads import ForEach, by_rows
 
 # Logarithms of the largest variance over the smallest. Ray weights slow the iteration, so they fade in
 # between the first two, where they begin to pay, and their range ends at the third.
@@ -38,7 +38,7 @@ class CoupledWeighting:
     factor is at most 1, and is 1 for equal rows, so ‖A*PA‖ is that of a single slice.
     """
 
-    def __init__(self, flat: Weighting, stiffness: np.ndarray, each: Each) -> None:
+    def __init__(self, flat: Weighting, stiffness: np.ndarray, each: ForEach) -> None:
         self._flat, self._each = flat, each
         # Thomas's algorithm: each row's own share, and those of its neighbours before and after it.
         links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))

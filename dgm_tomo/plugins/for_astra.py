@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..options import Settings
 from ..prepare.stacks import require_stack_shape
 from ..projectors import devices
@@ -19,9 +19,9 @@ from ..projectors.astra_bridge import borrowed_projector
 from ..projectors.astra_geometry import axis_column, from_astra
 from ..projectors.devices import load_astra
 from ..recon.outcome import outcome_of
-from ..recon.stop import Progress, solving
+from ..recon.stop import SolveState, solve_in_steps
 from ..results import NOTHING_FINITE, SliceResult, gap_warnings
-from ..survey.prepared import Prepared
+from ..survey.prepared import PreparedRows
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey
 
@@ -55,7 +55,7 @@ class _Algorithm:
     astra_name = "DGM"
     finished = False
     result: SliceResult | None = None  # None before the first run
-    _steps: Iterator[tuple[SliceData, Progress]] | None = None
+    _steps: Iterator[tuple[ProblemData, SolveState]] | None = None
 
     def astra_init(self, cfg: dict[str, Any]) -> None:
         # ASTRA's own version would drop unknown options with no more than a printed note.
@@ -137,18 +137,18 @@ class _Algorithm:
                 "allow more (iterations or num_iter = 1000); it stops by itself"
             )
 
-    def _solving(self) -> Iterator[tuple[SliceData, Progress]]:
+    def _solving(self) -> Iterator[tuple[ProblemData, SolveState]]:
         """The data are read at the first run, as ASTRA's own algorithms do."""
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
         own = {"weights": self._weights, "projector": self._projector, "gpu": self._projector.gpu}
         source = array_source(sinograms, self._geometry, **own)
         found, rows = survey(source, self._settings), range(source.shape[0])
-        prepared = Prepared(source, found.conversion)
+        prepared = PreparedRows(source, found.conversion)
         prepared.read(rows)
         data = prepared.slice_data(found.scan(source, self._settings), rows)
         for message in found.warnings + gap_warnings(data.gaps):
             warn(message)
-        return ((data, progress) for progress in solving(data))
+        return ((data, progress) for progress in solve_in_steps(data))
 
 
 def _translated(given: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32
 from ..projectors.astra_bridge import require_gpu
 from ..results import NOTHING_FINITE
-from ..run.arrays import quietly
+from ..run.arrays import reconstruct_arrays
 
 _NEAR = 0.15  # pixels
 _chunks = itertools.count()
@@ -79,15 +79,15 @@ def tomopy_algorithm(
                 warn(NOTHING_FINITE)
                 continue
             # A chunk does not know its rows' numbers, and the result must not depend on `ncore`.
-            result = quietly(tomo[part], theta, settings, weights, block_rows=1, gpu=gpu)
+            result = reconstruct_arrays(tomo[part], theta, settings, weights, block_rows=1, gpu=gpu)
             recon[part] = result.volume[:, rows, columns]
-            doubts = _of_convention(tomo[indices[len(indices) // 2]], theta, shared, edge)
+            notices = _check_convention(tomo[indices[len(indices) // 2]], theta, shared, edge)
             # Half a pixel's error in the centre passes for motion.
-            for message in doubts + [m for m in result.warnings if not (doubts and m.startswith("motion"))]:
+            for message in notices + [m for m in result.warnings if not (notices and m.startswith("motion"))]:
                 warn(message)
 
 
-def _of_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[str]:
+def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[str]:
     """A warning if the data put the axis where the other convention does."""
     (found,) = centers_of([filled(as_float32(sinogram))], ParallelBeam(theta))
     if found is None or abs(found - (center - (0.5 - edge))) > _NEAR:

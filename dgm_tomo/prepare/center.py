@@ -33,14 +33,16 @@ def find_center(sinograms: Any, angles: Any) -> float:
     sinograms = checked_stack(sinograms, len(geometry.angles))
     for message in require_radians(geometry.angles):
         warn(message)
-    samples = [filled(read_slice(sinograms, k)) for k in telling_slices(slice_count(sinograms), geometry)]
+    samples = [
+        filled(read_slice(sinograms, k)) for k in informative_rows_of(slice_count(sinograms), geometry)
+    ]
     center = typical_center(centers_of(samples, geometry), sinograms.shape[-1])
     if center is None:
         warn(NO_CENTER)
     return (sinograms.shape[-1] - 1) / 2 if center is None else center
 
 
-def telling_slices(count: int, geometry: Geometry) -> list[int]:
+def informative_rows_of(count: int, geometry: Geometry) -> list[int]:
     """Slices spread over the stack; in a cone, only rows level with the source are fan-beam scans."""
     if not isinstance(geometry, ConeBeam):
         return sample_indices(count)

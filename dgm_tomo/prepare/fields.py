@@ -16,7 +16,7 @@ _LEAST_STRIKE = 0.02  # of the beam, in the mean
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
+class RobustFields:
     """Each view takes its `shares` (views, sets) of the `flats` (rows, sets, columns)."""
 
     flats: np.ndarray | None
@@ -28,7 +28,7 @@ class Fields:
     drift: float = 0.0  # of the beam between the sets, as a share of it; 0 if it is not clear
     flat_count: int = 0
 
-    def for_rows(self, part: slice) -> "Fields":
+    def for_rows(self, part: slice) -> "RobustFields":
         flats, darks = (None if field is None else field[part] for field in (self.flats, self.darks))
         return dataclasses.replace(self, flats=flats, darks=darks)
 

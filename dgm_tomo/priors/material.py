@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import InputError
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..model.start import outline_for
 from ..model.two_levels import TwoLevels, is_short_arc, sketch_of
 from ..prepare.counts import factor_for, is_clear
@@ -32,7 +32,7 @@ _UNDETERMINED = (
 )
 
 
-def material_of(data: SliceData, is_cone: bool) -> tuple[Material, list[str]]:
+def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[str]]:
     """From one slice, with warnings."""
     if data.extent.truncated:
         raise InputError(
@@ -66,10 +66,10 @@ def material_of(data: SliceData, is_cone: bool) -> tuple[Material, list[str]]:
     voxel = data.scan.geometry.voxel_size
     widths = [float(width * voxel) for width in best.outline.widths]
     material = Material(value / voxel, hardening, NONE if is_cone else best.outline.shape, widths)
-    return material, _doubts(data, best) if fits else [_CONTRADICTED]
+    return material, _check_uniqueness(data, best) if fits else [_CONTRADICTED]
 
 
-def _doubts(data: SliceData, levels: TwoLevels) -> list[str]:
+def _check_uniqueness(data: ProblemData, levels: TwoLevels) -> list[str]:
     """A short arc's image is sharp even where it is wrong, but from another start it comes out otherwise."""
     if not is_short_arc(data):
         return []

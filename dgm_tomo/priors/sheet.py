@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..model.scan import Sheet
 from ..model.sketch import Sketch
 from ..solver.penalties import Box
@@ -13,11 +13,11 @@ _FARTHEST = 0.25  # of the detector's width
 
 
 def widest_sheet(thickness: float, columns: int) -> Sheet:
-    """One that holds every sheet that `placed` tries."""
+    """One that holds every sheet that `locate_sheet` tries."""
     return Sheet(thickness + 2 * _FARTHEST * columns, 0.0)
 
 
-def placed(data: SliceData, thickness: float) -> Sheet:
+def locate_sheet(data: ProblemData, thickness: float) -> Sheet:
     """Through the axis, unless another height clearly fits the slice better."""
     sketch, misfits = Sketch(data, 96, 60), dict[float, float]()
 

@@ -1,43 +1,31 @@
 """A block of rows: couple those that are one volume, calibrate once for those that are alike, and solve."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, Protocol
 
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
-from ..model.data import SliceData, stacked
+from ..model.data import ProblemData, stacked
 from ..projectors import devices
+from ..threads import Executor
 from .calibration import Calibration, calibrate, can_calibrate, leaders
 from .outcome import Outcome, outcome_of, outcomes_of
-from .stop import Progress, Watch, solving, solving_with
+from .stop import SolveState, Watch, solve_in_steps, solving_with
 
 Deliver = Callable[[int, Outcome], object]
 
 
-class Crew(Protocol):
-    """Threads, or just the caller's."""
-
-    def for_each(self, task: Callable[[int], Any], rows: Iterable[int]) -> list[Any]: ...
-
-    def share_out(self, task: Callable[[int], object], count: int) -> None:
-        """From within a task of `for_each`."""
-
-    def watch(self) -> None:
-        """Raises if the work is called off."""
-
-
 def solve_coupled_block(
-    slices: dict[int, SliceData], wanted: Collection[int], deliver: Deliver, crew: Crew
+    slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
     """Takes the coupled slices out of `slices`, which has consecutive rows, so that they are held once."""
     rows, stacks = sorted(slices), {}
-    changes = crew.for_each(lambda row: change_between(slices[row], slices[row + 1]), rows[:-1])
+    changes = executor.for_each(lambda row: change_between(slices[row], slices[row + 1]), rows[:-1])
 
     def each(task: Callable[[int], object], count: int) -> None:
         def on_device(k: int) -> None:
             with devices.using(gpu):
                 task(k)
 
-        crew.share_out(on_device, count)
+        executor.share_out(on_device, count)
 
     gpu = slices[rows[len(rows) // 2]].gpu
     for run in linked_runs([slices[row] for row in rows], changes):
@@ -50,18 +38,20 @@ def solve_coupled_block(
         stack = stacks.pop(first)
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
-                outcome = outcomes_of(stack, _last(solving(stack, None, crew.watch), crew.watch))
+                outcome = outcomes_of(
+                    stack, _last(solve_in_steps(stack, None, executor.watch), executor.watch)
+                )
             each(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
-    crew.for_each(solve_stack, list(stacks))
-    solve_block(slices, [row for row in wanted if row in slices], deliver, crew)
+    executor.for_each(solve_stack, list(stacks))
+    solve_block(slices, [row for row in wanted if row in slices], deliver, executor)
 
 
 def solve_block(
-    slices: Mapping[int, SliceData], wanted: Collection[int], deliver: Deliver, crew: Crew
+    slices: Mapping[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
     """A row's outcome is the same whichever others are `wanted`."""
-    for_each, watch = crew.for_each, crew.watch
+    for_each, watch = executor.for_each, executor.watch
     measured = {row: d for row, d in slices.items() if d.scan.settings.stops_itself and can_calibrate(d)}
     leader_of = leaders(measured) if len(measured) > 1 else {}
     needed = sorted({leader_of[row] for row in wanted if row in leader_of})
@@ -76,7 +66,9 @@ def solve_block(
         data, shared = slices[row], calibrations[leader_of[row]] if row in leader_of else None
         with devices.using(data.gpu):
             steps = (
-                solving_with(data, calibrations[row]) if row in calibrations else solving(data, shared, watch)
+                solving_with(data, calibrations[row])
+                if row in calibrations
+                else solve_in_steps(data, shared, watch)
             )
             outcome = outcome_of(data, _last(steps, watch))
         deliver(row, outcome)
@@ -84,7 +76,7 @@ def solve_block(
     for_each(solve_row, wanted)
 
 
-def _last(steps: Iterable[Progress], watch: Watch) -> Progress:
+def _last(steps: Iterable[SolveState], watch: Watch) -> SolveState:
     for progress in steps:
         if progress.reason:
             break

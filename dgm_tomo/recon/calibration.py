@@ -9,9 +9,9 @@ import numpy as np
 
 from ..model import coarse
 from ..model.coupling import stiffness_of
-from ..model.data import SliceData, part_of, sample_rows
+from ..model.data import ProblemData, part_of, sample_rows
 from ..model.problem import problem_for
-from ..model.tuning import Tuning, ramp_for, tuned
+from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
 from ..prepare.air import in_bands
 from ..solver.arrays import Array, rms
@@ -19,7 +19,7 @@ from ..solver.penalties import Entropy
 from ..solver.stopping import DEFAULT_TAU
 
 _USUAL_COUNT = 5  # the first guess for the grid
-_STACK_TV_HASTE = 2.0  # its lighter weight lets in the aliasing of clean data sooner
+_STACK_TV_STEP_COST = 2.0  # its lighter weight lets in the aliasing of clean data sooner
 
 # Bands of frequency, each with the relative change of power that it may show. The upper ones hold the
 # noise, which δ follows closely; the lower ones hold the object's detail.
@@ -44,30 +44,30 @@ class Calibration:
         return math.ceil(1.5 * self.count + 1)
 
 
-def can_calibrate(data: SliceData) -> bool:
-    return data.holdout.possible and bool(data.power.any())
+def can_calibrate(data: ProblemData) -> bool:
+    return data.held_out.possible and bool(data.power.any())
 
 
-def calibrate(data: SliceData, watch: Callable[[], None]) -> Calibration:
+def calibrate(data: ProblemData, watch: Callable[[], None]) -> Calibration:
     """On the coarsest grid that its own count allows. `watch` is called at every step."""
     ramp = ramp_for(data)
     columns = coarse.columns_for(data, ramp, _USUAL_COUNT)
     while True:
-        found = _on_grid(data, tuned(data, columns), watch)
+        found = _on_grid(data, choose_tuning(data, columns), watch)
         needed = coarse.columns_for(data, ramp, found.count, found.tuning.gain)
         if needed <= columns:
             return found
         columns = needed
 
 
-def _on_grid(data: SliceData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
+def _on_grid(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
     rows = sample_rows(data)
     is_sampled = rows.stop - rows.start < len(data.slices)
     sample = part_of(data, rows) if is_sampled else data
     settings, problem = data.scan.settings, problem_for(sample, tuning)
     quick = settings.accelerate and settings.precondition and not isinstance(problem.penalty, Entropy)
-    haste = quick * (_STACK_TV_HASTE if data.is_stack and settings.is_tv else 1.0)
-    count, misfit = sample.holdout.best_step(problem, sample.power, haste, settings.cap, watch)
+    step_cost = quick * (_STACK_TV_STEP_COST if data.is_stack and settings.is_tv else 1.0)
+    count, misfit = sample.held_out.best_step(problem, sample.power, step_cost, settings.cap, watch)
     if settings.penalty in ("tv", "l1"):
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:
@@ -79,7 +79,7 @@ def _on_grid(data: SliceData, tuning: Tuning, watch: Callable[[], None]) -> Cali
     )
 
 
-def _rise_among_neighbours(stack: SliceData, rows: slice, tuning: Tuning, count: float) -> float:
+def _rise_among_neighbours(stack: ProblemData, rows: slice, tuning: Tuning, count: float) -> float:
     """Of the sample's misfit: its neighbours keep it from fitting as much noise as it does alone."""
     from scipy.fft import dct
 
@@ -104,7 +104,7 @@ def _rise_among_neighbours(stack: SliceData, rows: slice, tuning: Tuning, count:
     return float(of_noise**0.25)  # about half of the squared misfit is noise
 
 
-def leaders(slices: Mapping[int, SliceData]) -> dict[int, int]:
+def leaders(slices: Mapping[int, ProblemData]) -> dict[int, int]:
     """For each row, the row whose calibration it takes."""
     blurred = {row: _blurred(data) for row, data in slices.items()}
     found: dict[int, int] = {}
@@ -115,7 +115,7 @@ def leaders(slices: Mapping[int, SliceData]) -> dict[int, int]:
     return found
 
 
-def _most_typical_first(slices: Mapping[int, SliceData]) -> list[int]:
+def _most_typical_first(slices: Mapping[int, ProblemData]) -> list[int]:
     """By the power that a run leaves unfitted. A leader with more by chance would stop all others early."""
     rows = sorted(slices)
     middle = slices[rows[len(rows) // 2]]
@@ -126,12 +126,12 @@ def _most_typical_first(slices: Mapping[int, SliceData]) -> list[int]:
     return sorted(rows, key=lambda row: abs(left[row] - typical))
 
 
-def _blurred(data: SliceData) -> np.ndarray:
+def _blurred(data: ProblemData) -> np.ndarray:
     return in_bands(data.sinogram[:: max(1, len(data.sinogram) // 32)], 32)
 
 
-def _alike(leader: SliceData, other: SliceData, blurred: np.ndarray, other_blurred: np.ndarray) -> bool:
-    if leader.extent != other.extent or not _same(leader.trust, other.trust):
+def _alike(leader: ProblemData, other: ProblemData, blurred: np.ndarray, other_blurred: np.ndarray) -> bool:
+    if leader.extent != other.extent or not _same(leader.ray_weights, other.ray_weights):
         return False
     views, f = len(leader.sinogram), spectrum.frequencies(len(leader.power))
     for low, high, tolerance in _BANDS:

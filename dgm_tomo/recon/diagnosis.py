@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..model.held_out import LEAST_DIRECTIONS
-from ..model.scan import Briefing, Scan
+from ..model.scan import Scan, ScanSummary
 from ..model.tuning import Tuning
 from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
@@ -83,14 +83,14 @@ _THICKER = (
 )
 
 
-def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list[str]:
+def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray) -> list[str]:
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
-    noise, settings = pixel_noise(sinogram) * noise_gain(data.scan.briefing.smoothing), data.scan.settings
-    briefing, contrast = data.scan.briefing, contrast_of(sinogram)
-    matters = contrast > FAINT * briefing.contrast
-    found = _of_values(sinogram, briefing) if matters and not data.scan.sheet else []  # a sheet has no air
-    if settings.is_tv and (matters or not briefing.contrast):
+    noise, settings = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.settings
+    summary, contrast = data.scan.summary, contrast_of(sinogram)
+    matters = contrast > FAINT * summary.contrast
+    found = _check_values(sinogram, summary) if matters and not data.scan.sheet else []  # a sheet has no air
+    if settings.is_tv and (matters or not summary.contrast):
         found += [_TOO_LITTLE_FOR_TV] * _is_too_little_for_tv(data.scan, contrast, noise)
     found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
@@ -103,7 +103,7 @@ def of_slice(data: SliceData, result: SliceResult, residual: np.ndarray) -> list
         found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
-        found += _of_residual(residual, data.scan, noise, rms(sinogram), bool(found or briefing.explained))
+        found += _check_residual(residual, data.scan, noise, rms(sinogram), bool(found or summary.explained))
     return list(dict.fromkeys(found))
 
 
@@ -112,34 +112,36 @@ def _is_too_little_for_tv(scan: Scan, contrast: float, noise: float) -> bool:
     return bool(directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2)
 
 
-def _flicker(briefing: Briefing) -> str:
-    return _FLICKER + _OR_BY_AIR * ("air" not in briefing.mended)
+def _flicker(summary: ScanSummary) -> str:
+    return _FLICKER + _OR_BY_AIR * ("air" not in summary.mended)
 
 
-def _of_values(sinogram: np.ndarray, briefing: Briefing) -> list[str]:
+def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[str]:
     if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
         return [_INTENSITIES]
-    air = find_air(sinogram, briefing.contrast)
+    air = find_air(sinogram, summary.contrast)
     if not air:
         return []
-    offset = _OFFSET_REMAINS if "air" in briefing.mended else _OFFSET
-    return [_flicker(briefing)] * (air.flickers and not briefing.smoothing) + [offset] * (
-        bool(air.offset) and "rings" not in briefing.mended
+    offset = _OFFSET_REMAINS if "air" in summary.mended else _OFFSET
+    return [_flicker(summary)] * (air.flickers and not summary.smoothing) + [offset] * (
+        bool(air.offset) and "rings" not in summary.mended
     )
 
 
-def _of_residual(residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool) -> list[str]:
+def _check_residual(
+    residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool
+) -> list[str]:
     size = rms(residual)
     if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
-    found, briefing, far_above = [], scan.briefing, size > _FAR_ABOVE * noise
+    found, summary, far_above = [], scan.summary, size > _FAR_ABOVE * noise
     stripes, chance = _stripes(residual, scan.setup.center), size / np.sqrt(len(residual))
     many = rms(stripes) > max(0.5 * size, 2 * chance, _NEGLIGIBLE * signal)
     if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
-        found += [_STRIPES_REMAIN if "rings" in briefing.mended else _STRIPES] * (not briefing.explained)
-    independent = residual.shape[1] / (1 + 2 * np.pi * briefing.smoothing)  # of a view's values
+        found += [_STRIPES_REMAIN if "rings" in summary.mended else _STRIPES] * (not summary.explained)
+    independent = residual.shape[1] / (1 + 2 * np.pi * summary.smoothing)  # of a view's values
     if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size:
-        found += [_flicker(briefing)] * (not briefing.explained)
+        found += [_flicker(summary)] * (not summary.explained)
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
         found.append(_MISFIT)
@@ -159,7 +161,7 @@ def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
     return (narrow - opposite) * ~is_wall / np.sqrt(2)
 
 
-def contradictions(data: SliceData, tuning: Tuning, x: Array, residual: Array) -> list[str]:
+def check_priors(data: ProblemData, tuning: Tuning, x: Array, residual: Array) -> list[str]:
     material, sheet = data.scan.material, data.scan.sheet
     if not (material or sheet) or tuning.ramp is None:
         return []

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..model.coarse import fitting_rates, summed_gain
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..model.problem import mass_limited
 from ..model.scan import Extent
 from ..model.start import constraint_of
@@ -20,8 +20,8 @@ from ..solver.arrays import Array, norm, to_host
 from ..solver.penalties import Box, Nonnegative
 from ..solver.stopping import StopReason
 from . import diagnosis
-from .diagnosis import contradictions
-from .stop import Progress
+from .diagnosis import check_priors
+from .stop import SolveState
 
 _HAIR = 1.0001  # so that residual ≤ target survives rounding when a user checks it
 
@@ -37,12 +37,12 @@ class Outcome:
     warnings: list[str]
 
 
-def outcome_of(data: SliceData, progress: Progress) -> Outcome:
+def outcome_of(data: ProblemData, progress: SolveState) -> Outcome:
     """An unfinished solve has the reason max-iterations."""
     return _outcome(data, progress, _beyond_band(data, progress), coupled=False)
 
 
-def outcomes_of(stack: SliceData, progress: Progress) -> Callable[[int], Outcome]:
+def outcomes_of(stack: ProblemData, progress: SolveState) -> Callable[[int], Outcome]:
     """A function that finishes one of the stack's slices."""
     beyond = _beyond_band(stack, progress)
 
@@ -56,12 +56,12 @@ def outcomes_of(stack: SliceData, progress: Progress) -> Callable[[int], Outcome
     return of_row
 
 
-def _beyond_band(data: SliceData, progress: Progress) -> Array:
+def _beyond_band(data: ProblemData, progress: SolveState) -> Array:
     is_coarse = progress.tuning.columns < len(data.power)
     return beyond_band(data, progress.tuning, progress.steps) if is_coarse else None
 
 
-def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) -> Outcome:
+def _outcome(data: ProblemData, progress: SolveState, beyond: Array, coupled: bool) -> Outcome:
     x, residual = progress.x, progress.residual
     residuals = np.array(progress.residuals)
     if (columns := progress.tuning.columns) < len(data.power):
@@ -69,14 +69,16 @@ def _outcome(data: SliceData, progress: Progress, beyond: Array, coupled: bool) 
         unfitted = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
-    doubts = contradictions(data, progress.tuning, x, residual) if progress.reason else []
+    notices = check_priors(data, progress.tuning, x, residual) if progress.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     result = result_of(progress, residuals, data.delta(1), data.scan.settings.tau, data.extent, coupled)
-    return Outcome(image, residual, result, data.gaps, doubts + diagnosis.of_slice(data, result, residual))
+    return Outcome(
+        image, residual, result, data.gaps, notices + diagnosis.diagnose_slice(data, result, residual)
+    )
 
 
 def result_of(
-    progress: Progress, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
+    progress: SolveState, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
 ) -> SliceResult:
     """`unit_delta` is the norm of noise of level 1."""
     level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
@@ -96,7 +98,7 @@ def result_of(
     )
 
 
-def beyond_band(data: SliceData, tuning: Tuning, steps: float) -> Array:
+def beyond_band(data: ProblemData, tuning: Tuning, steps: float) -> Array:
     """The views whose back projection is what ξ would hold beyond the coarse band after `steps` steps."""
     weighting = data.grid.weighting(tuning.ramp, tuning.amplitudes)
     assert tuning.ramp and isinstance(weighting, Weighting)
@@ -108,7 +110,7 @@ def beyond_band(data: SliceData, tuning: Tuning, steps: float) -> Array:
     return weighting_for(data, flat, tuning.ramp)(data.grid.upload(data.sinogram))
 
 
-def refined(data: SliceData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[Array, Array]:
+def refined(data: ProblemData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[Array, Array]:
     """One slice's image on the full grid, and its residual."""
     settings, grid = data.scan.settings, data.grid
     views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns

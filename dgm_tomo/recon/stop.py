@@ -6,9 +6,9 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..model.data import SliceData
+from ..model.data import ProblemData
 from ..model.problem import problem_for, problem_for_stop
-from ..model.tuning import Tuning, tuned
+from ..model.tuning import Tuning, choose_tuning
 from ..prepare.air import pixel_noise
 from ..solver.arrays import Array, extrapolated, norm
 from ..solver.iteration import Problem
@@ -34,7 +34,7 @@ Watch = Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
+class SolveState:
     """Where a solve stands, on its tuning's grid. `reason` is None until the stop."""
 
     tuning: Tuning
@@ -50,12 +50,12 @@ class Progress:
     reason: StopReason | None = None
 
 
-Steps = Generator[Progress, None, Progress]  # yields the unfinished steps, and returns the last
+Steps = Generator[SolveState, None, SolveState]  # yields the unfinished steps, and returns the last
 
 
-def solving(
-    data: SliceData, shared: Calibration | None = None, watch: Watch = lambda: None
-) -> Iterator[Progress]:
+def solve_in_steps(
+    data: ProblemData, shared: Calibration | None = None, watch: Watch = lambda: None
+) -> Iterator[SolveState]:
     """Every step up to the stop. `shared` is the calibration of an alike slice."""
     settings = data.scan.settings
     if settings.iterations:
@@ -73,26 +73,28 @@ def solving(
     yield end
 
 
-def solving_with(data: SliceData, own: Calibration) -> Iterator[Progress]:
-    """`solving` for the slice on which `own` was measured."""
+def solving_with(data: ProblemData, own: Calibration) -> Iterator[SolveState]:
+    """`solve_in_steps` for the slice on which `own` was measured."""
     yield (yield from _to_own_threshold(data, own))
 
 
-def _level_from_pixels(data: SliceData) -> float:
+def _level_from_pixels(data: ProblemData) -> float:
     views = data.sinogram.reshape(-1, data.sinogram.shape[-1])
     return max(pixel_noise(views), _LEAST_LEVEL * math.sqrt(data.power.mean()))
 
 
-def _to_given_stop(data: SliceData, stop: Discrepancy | Iterations, level: float | None) -> Steps:
+def _to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, level: float | None) -> Steps:
     settings = data.scan.settings
-    tuning = tuned(data, given_level=level is not None)
+    tuning = choose_tuning(data, given_level=level is not None)
     problem, why_unproved = problem_for_stop(data, tuning, stop)
     threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
     run = Run(problem, stop, settings.cap, _PROVED_STALL if settings.proved else STALL)
-    return (yield from _steps(data, run, Progress(tuning, threshold, level, why_unproved), weighted=False))
+    return (yield from _steps(data, run, SolveState(tuning, threshold, level, why_unproved), weighted=False))
 
 
-def _to_shared_threshold(data: SliceData, shared: Calibration) -> Generator[Progress, None, Progress | None]:
+def _to_shared_threshold(
+    data: ProblemData, shared: Calibration
+) -> Generator[SolveState, None, SolveState | None]:
     """Returns None if the slice turns out to need a calibration of its own."""
     settings = data.scan.settings
     if shared.count >= settings.cap:
@@ -102,7 +104,7 @@ def _to_shared_threshold(data: SliceData, shared: Calibration) -> Generator[Prog
     return None if early else end
 
 
-def _to_own_threshold(data: SliceData, own: Calibration) -> Steps:
+def _to_own_threshold(data: ProblemData, own: Calibration) -> Steps:
     problem, settings = problem_for(data, own.tuning), data.scan.settings
     problem = dataclasses.replace(problem, own_misfit=own.misfit)
     found_minimum = own.count < settings.cap
@@ -112,19 +114,19 @@ def _to_own_threshold(data: SliceData, own: Calibration) -> Steps:
         return crossed
     run = Run(problem, None, math.ceil(own.count))
     threshold = settings.tau * own.delta if found_minimum else None
-    end = yield from _steps(data, run, Progress(own.tuning, threshold, None, _MEASURED))
+    end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
     if not found_minimum:
         return end
     end = _stepped_back(data, end, run, problem, run.current.n - own.count)
     return dataclasses.replace(end, reason=StopReason.HELD_OUT)
 
 
-def _to_stacks_stop(data: SliceData, own: Calibration, problem: Problem) -> Steps:
+def _to_stacks_stop(data: ProblemData, own: Calibration, problem: Problem) -> Steps:
     """A stack is too dear to solve twice, so without a crossing it ends soon after its count."""
     settings, threshold = data.scan.settings, data.scan.settings.tau * own.delta
     last = min(math.ceil(_STACK_LATEST * own.count), settings.cap)
     run = Run(problem, WeightedDiscrepancy(threshold), last)
-    end = yield from _steps(data, run, Progress(own.tuning, threshold, None, _MEASURED))
+    end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
     if end.reason == StopReason.DISCREPANCY:
         return _at_crossing(data, end, run, problem, threshold)
     end = _stepped_back(data, end, run, problem, min(run.current.n - own.count, 1))
@@ -132,16 +134,18 @@ def _to_stacks_stop(data: SliceData, own: Calibration, problem: Problem) -> Step
 
 
 def _to_crossing(
-    data: SliceData, calibration: Calibration, problem: Problem
-) -> Generator[Progress, None, Progress | None]:
+    data: ProblemData, calibration: Calibration, problem: Problem
+) -> Generator[SolveState, None, SolveState | None]:
     """Returns None if the misfit stays above τδ."""
     threshold = data.scan.settings.tau * calibration.delta
     run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.settings.cap))
-    end = yield from _steps(data, run, Progress(calibration.tuning, threshold, None, _MEASURED))
+    end = yield from _steps(data, run, SolveState(calibration.tuning, threshold, None, _MEASURED))
     return _at_crossing(data, end, run, problem, threshold) if end.reason == StopReason.DISCREPANCY else None
 
 
-def _at_crossing(data: SliceData, end: Progress, run: Run, problem: Problem, threshold: float) -> Progress:
+def _at_crossing(
+    data: ProblemData, end: SolveState, run: Run, problem: Problem, threshold: float
+) -> SolveState:
     if not run.current.n:
         return end
     before, after = run.misfits[-2:]
@@ -150,14 +154,14 @@ def _at_crossing(data: SliceData, end: Progress, run: Run, problem: Problem, thr
     return between if between.misfits[-1] <= threshold else end
 
 
-def _norms(data: SliceData, residual: Array) -> float | list[float]:
+def _norms(data: ProblemData, residual: Array) -> float | list[float]:
     return [norm(residual[row, ...]) for row in range(len(data.slices))] or norm(residual)
 
 
-def _steps(data: SliceData, run: Run, start: Progress, weighted: bool = True) -> Steps:
+def _steps(data: ProblemData, run: Run, start: SolveState, weighted: bool = True) -> Steps:
     by_rows = [_norms(data, run.current.residual)] if data.is_stack else []
 
-    def now() -> Progress:
+    def now() -> SolveState:
         misfits = tuple(run.misfits if weighted else run.residuals)
         arrays = {
             "steps": run.current.n,
@@ -178,7 +182,7 @@ def _steps(data: SliceData, run: Run, start: Progress, weighted: bool = True) ->
     return now()
 
 
-def _stepped_back(data: SliceData, end: Progress, run: Run, problem: Problem, share: float) -> Progress:
+def _stepped_back(data: ProblemData, end: SolveState, run: Run, problem: Problem, share: float) -> SolveState:
     """The point `share` of a step before the last, so that similar slices get similar images."""
     if not share:
         return end

@@ -86,13 +86,13 @@ def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: 
         `volume` is float32, (slices, size, size) or (size, size). Its `warnings` are also raised as
         `DgmWarning`.
     """
-    reconstruction = quietly(sinograms, angles, Settings.from_options(options), weights)
+    reconstruction = reconstruct_arrays(sinograms, angles, Settings.from_options(options), weights)
     for message in reconstruction.warnings:
         warn(message)
     return reconstruction
 
 
-def quietly(
+def reconstruct_arrays(
     sinograms: Any,
     angles: Any,
     settings: Settings,

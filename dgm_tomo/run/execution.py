@@ -24,10 +24,10 @@ from ..model.scan import Scan
 from ..projectors import devices
 from ..recon.block import solve_block, solve_coupled_block
 from ..recon.outcome import Outcome
-from ..survey.prepared import Prepared
+from ..survey.prepared import PreparedRows
 from ..survey.source import Source
 from ..survey.survey import Survey
-from ..threads import POLL_SECONDS, Workers
+from ..threads import POLL_SECONDS, Executor
 from .memory import Capacity, free_on_each_gpu, within_the_gpus
 from .schedule import Block, Sink, slabs_of
 
@@ -75,7 +75,7 @@ def _run(
                 running.remove(task)
                 task.result()
 
-    prepared, lock = Prepared(source, conversion), threading.Lock()
+    prepared, lock = PreparedRows(source, conversion), threading.Lock()
     uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
 
     def solve(block: Block) -> None:
@@ -84,20 +84,20 @@ def _run(
         together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
         if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
-            workers.for_each(prepared.unmoved, needed)
-        examined = workers.for_each(lambda start: prepared.slice_data(scan, together[start]), together)
-        slices = dict(zip(together, examined, strict=True))
-        del examined
+            executor.for_each(prepared.unmoved, needed)
+        prepared_rows = executor.for_each(lambda start: prepared.slice_data(scan, together[start]), together)
+        slices = dict(zip(together, prepared_rows, strict=True))
+        del prepared_rows
         with lock:
             uses.subtract(needed)
             for row in needed:
                 if not uses[row]:
                     prepared.release(row)
         solver = solve_coupled_block if block.coupled else solve_block
-        solver(slices, wanted, lambda k, outcome: sink(together[k], outcome), workers)
+        solver(slices, wanted, lambda k, outcome: sink(together[k], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
-    with ThreadPoolExecutor(capacity.blocks) as foremen, Workers(capacity.threads) as workers:
+    with ThreadPoolExecutor(capacity.blocks) as foremen, Executor(capacity.threads) as executor:
         for slab in slabs_of(blocks, capacity.rows_per_read):
             prepared.read(row for block in slab for row in prepared.needed_for(block.rows))
             for block in slab:
@@ -125,10 +125,11 @@ def cone_blocks(
     needed = max(aside + divider.least_bytes(parts, may_page), _ALLOWANCE / 2 + _guide_bytes(scan, found))
     if needed > free:
         raise InputError(_refusal(needed, free, may_page))
-    room = free - aside
-    room = max(min(room, free_on_each_gpu(scan)), divider.least_bytes(parts, may_page))
+    for_slabs = free - aside
+    for_slabs = max(min(for_slabs, free_on_each_gpu(scan)), divider.least_bytes(parts, may_page))
     return [
-        Block(slab.rows, slab.slices, slab=slab) for slab in divider.divided(parts, room, may_page, thickest)
+        Block(slab.rows, slab.slices, slab=slab)
+        for slab in divider.divided(parts, for_slabs, may_page, thickest)
     ]
 
 
@@ -167,11 +168,11 @@ def run_slabs(
 
     def solve(slab: Slab) -> None:
         assert guide
-        rows = Prepared(source, found.conversion).streamed(slab.rows, ROWS_PER_READ, workers.for_each)
+        rows = PreparedRows(source, found.conversion).streamed(slab.rows, ROWS_PER_READ, executor.for_each)
         on_step = functools.partial(clock.tell, slab)
-        sink(slab.slices, solve_slab(slab, rows, scan, guide, scratch, workers, on_step))
+        sink(slab.slices, solve_slab(slab, rows, scan, guide, scratch, executor, on_step))
 
-    with Workers(scan.cores) as workers:
+    with Executor(scan.cores) as executor:
         for k, slab in enumerate(slabs):
             if ran_out(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
                 halves = in_parts(slab.slices, math.ceil(len(slab.slices) / 2))

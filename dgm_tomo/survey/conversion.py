@@ -85,22 +85,22 @@ class Conversion:
         return sum(fault.halo for fault in self.faults)
 
     @property
-    def has_sound_fields(self) -> bool:
+    def uses_robust_fields(self) -> bool:
         return any(isinstance(fault, Flats) for fault in self.faults)
 
     def _logged(self, source: Source, row: int, stored: np.ndarray) -> Row:
-        sinogram, counts, beam = as_float32(stored), None, None
+        sinogram, counts, open_beam = as_float32(stored), None, None
         if self.values == INTENSITIES:
-            flat, dark = source.fields_at(row, self.has_sound_fields)
+            flat, dark = source.fields_at(row, self.uses_robust_fields)
             dark = np.zeros(1, np.float32) if dark is None else dark
-            beam = None if flat is None else (flat - dark).mean(axis=0)
+            open_beam = None if flat is None else (flat - dark).mean(axis=0)
             flat = dark + np.float32(self.open_beam or 0) if flat is None else flat
             counts, sinogram = sinogram, minus_log(sinogram, flat, dark)
         gaps = np.isnan(sinogram)
         weights = source.weights_of(range(row, row + 1))
         if weights is not None and weights.any():  # what a ray without weight holds is no evidence
             sinogram = np.where(weights[0] > 0, sinogram, np.float32(np.nan))
-        return Row(sinogram, gaps if gaps.any() else None, counts, beam)
+        return Row(sinogram, gaps if gaps.any() else None, counts, open_beam)
 
 
 def conversion_for(
@@ -116,7 +116,7 @@ def conversion_for(
         values, basis = LINE_INTEGRALS, "the sampled slices are empty"
     found = Conversion(values, basis, faults=faults)
     if values == INTENSITIES and source.flats is None:
-        return dataclasses.replace(found, open_beam=_open_beam(source, samples, found.has_sound_fields))
+        return dataclasses.replace(found, open_beam=_open_beam(source, samples, found.uses_robust_fields))
     return found
 
 

@@ -11,9 +11,9 @@ from ..errors import InputError
 from ..geometry.beams import is_3d
 from ..model import coarse
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
-from ..model.data import SliceData, stacked
+from ..model.data import ProblemData, stacked
 from ..model.problem import problem_for
-from ..model.tuning import ramp_for, tuned
+from ..model.tuning import choose_tuning, ramp_for
 from ..options import Settings
 from ..projectors import devices
 from ..recon.calibration import can_calibrate
@@ -34,7 +34,7 @@ def coupling_for(
     settings: Settings,
     size: int,
     richest_row: int,
-    examine: Callable[[range], list[SliceData]],
+    examine: Callable[[range], list[ProblemData]],
 ) -> tuple[int, str]:
     """The rows in a block, 0 for slices on their own, and why."""
     rows = source.shape[0]
@@ -79,7 +79,7 @@ def _obstacle(source: Source, settings: Settings) -> str | None:
     return None
 
 
-def neighbours_predict_better(slices: Sequence[SliceData], changes: Sequence[np.ndarray]) -> bool:
+def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> bool:
     """Whether the middle slice's held-out views are predicted better with its neighbours than alone."""
     stack = stacked(slices, changes, gpu=slices[0].gpu)
     middle = len(slices) // 2
@@ -89,7 +89,7 @@ def neighbours_predict_better(slices: Sequence[SliceData], changes: Sequence[np.
         columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _FEWEST_COLUMNS))
     with devices.using(stack.gpu):
         coupled_error, own_error = (
-            stack.holdout.least_error(problem_for(data, tuned(data, columns)), _MOST_STEPS, row)
+            stack.held_out.least_error(problem_for(data, choose_tuning(data, columns)), _MOST_STEPS, row)
             for data, row in ((stack, middle), (alone, None))
         )
     return coupled_error < own_error

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cone.problem import Reading
+from ..cone.problem import SolverRow
 from ..correct.rows import Row, Rows
-from ..model.data import SliceData, examined
+from ..model.data import ProblemData, prepare_data
 from ..model.scan import Scan
 from ..threads import once
 from .conversion import Conversion
@@ -21,7 +21,7 @@ def around(rows: range, halo: int, count: int) -> range:
     return range(max(rows.start - halo, 0), min(rows.stop + halo, count))
 
 
-class Prepared:
+class PreparedRows:
     """Safe to share between threads."""
 
     def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
@@ -62,27 +62,36 @@ class Prepared:
 
     def streamed(
         self, rows: range, rows_per_read: int, map_: Callable[..., Iterable[Any]]
-    ) -> Iterator[Reading]:
+    ) -> Iterator[SolverRow]:
         """Holds only the rows that are still needed."""
         for start in range(0, len(rows), rows_per_read):
             part = rows[start : start + rows_per_read]
             self.read(needed := self.needed_for(part))
             list(map_(self.unmoved, needed))  # first, or the threads would wait for the same neighbours
-            yield from map_(self._reading, part)
+            yield from map_(self._solver_row, part)
             for row in range(needed.start, part.stop - self._conversion.halo):
                 self.release(row)
 
-    def _reading(self, index: int) -> Reading:
+    def _solver_row(self, index: int) -> SolverRow:
         row, weights = self.row(index), self._source.weights_of(range(index, index + 1))
-        trust = row.trust if weights is None else weights[0] * (1 if row.trust is None else row.trust)
-        return row.values, trust, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
+        ray_weights = (
+            row.ray_weights
+            if weights is None
+            else weights[0] * (1 if row.ray_weights is None else row.ray_weights)
+        )
+        return row.values, ray_weights, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
 
-    def slice_data(self, scan: Scan, rows: range) -> SliceData:
+    def slice_data(self, scan: Scan, rows: range) -> ProblemData:
         """One row, or all those of a cone."""
-        values, trusts, gaps = zip(*map(self._reading, rows), strict=True)
+        values, all_weights, gaps = zip(*map(self._solver_row, rows), strict=True)
         if len(scan.image_shape) == 2:
-            return examined(scan, rows.start, values[0], trusts[0], gaps[0])
+            return prepare_data(scan, rows.start, values[0], all_weights[0], gaps[0])
         weights = None
-        if any(trust is not None for trust in trusts):
-            weights = np.stack([np.ones_like(values[0]) if trust is None else trust for trust in trusts])
-        return examined(scan, rows.start, np.stack(values), weights, sum(gaps))
+        if any(ray_weights is not None for ray_weights in all_weights):
+            weights = np.stack(
+                [
+                    np.ones_like(values[0]) if ray_weights is None else ray_weights
+                    for ray_weights in all_weights
+                ]
+            )
+        return prepare_data(scan, rows.start, np.stack(values), weights, sum(gaps))

@@ -8,18 +8,18 @@ import numpy as np
 
 from ..correct.fault import Fault
 from ..correct.rows import Row
-from ..correct.sampled import Evidence
+from ..correct.sampled import SampledRows
 from ..correct.search import in_mending_order
 from ..geometry.beams import ConeBeam, is_3d
 from ..model.scan import Extent, Scan
 from ..options import Settings
 from ..prepare import spectrum
 from ..prepare.air import FAINT, contrast_of
-from ..prepare.center import telling_slices
+from ..prepare.center import informative_rows_of
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
 from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
-from .prepared import Prepared
+from .prepared import PreparedRows
 from .source import Source
 
 _SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
@@ -59,7 +59,7 @@ class Sampler:
         geometry = self._source.geometry
         if isinstance(geometry, ConeBeam):
             geometry = geometry._for_rows(among, self._source.shape[0])
-        rows = [among[k] for k in telling_slices(len(among), geometry)]
+        rows = [among[k] for k in informative_rows_of(len(among), geometry)]
         # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
         near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
         self._kept = dict(zip(near, self._read(near), strict=True))
@@ -93,7 +93,7 @@ class Sampler:
     def rows(self, faults: Sequence[Fault], indices: Sequence[int]) -> Iterator[Row]:
         """`indices` must rise."""
         source = dataclasses.replace(self._source, read=self._read_or_kept)
-        prepared = Prepared(source, self.conversion(faults)[0], keeps_counts=True)
+        prepared = PreparedRows(source, self.conversion(faults)[0], keeps_counts=True)
         needs, held = [set(prepared.needed_for(range(row, row + 1))) for row in indices], set[int]()
         for k, row in enumerate(indices):
             if not needs[k] <= held:
@@ -112,11 +112,11 @@ def _shows_something(stored: np.ndarray) -> bool:
     return bool(contrast_of(filled(as_float32(stored))))
 
 
-def over_the_height(evidence: Evidence, scan: Scan) -> tuple[list[Extent], int, float]:
+def over_the_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int, float]:
     """The extents of the rows that show the object, the guiding row, and the highest contrast."""
-    count, level = evidence.shape[0], scan.setup.middle_row
-    rows = sorted({*sample_indices(count, SPREAD_ROWS), evidence.richest})
-    unmoved = evidence.having(*(fault for fault in evidence.faults if fault.in_frames))
+    count, level = sampled.shape[0], scan.setup.middle_row
+    rows = sorted({*sample_indices(count, SPREAD_ROWS), sampled.richest})
+    unmoved = sampled.having(*(fault for fault in sampled.faults if fault.in_frames))
     contrasts, extents, details = [], [], []
     for row in unmoved.rows(rows):
         contrasts.append(contrast_of(sinogram := filled(row.values)))

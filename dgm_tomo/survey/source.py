@@ -10,7 +10,7 @@ import numpy as np
 from ..correct.rows import Origin
 from ..errors import InputError
 from ..geometry.beams import Geometry
-from ..prepare.fields import Fields
+from ..prepare.fields import RobustFields
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 
@@ -25,7 +25,7 @@ class Source:
     weights: np.ndarray | None = None  # (views, columns) or (rows, views, columns)
     flats: np.ndarray | None = None  # (rows, columns)
     darks: np.ndarray | None = None
-    sound_fields: Fields | None = None  # the flats and darks as `correct` would have them
+    robust_fields: RobustFields | None = None  # the flats and darks as `correct` would have them
     first_row: int = 0  # of the flats, the darks, and weights that differ from row to row
     projector: Projector | None = None  # the user's own, whose grid is then the only one
     gpu: int | None = None  # the user's choice; by default slices take turns on all
@@ -45,9 +45,9 @@ class Source:
     def fields_at(self, row: int, sound: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
         """A flat for all views or for each, and a dark."""
         rows = range(row, row + 1)
-        if not (sound and self.sound_fields):
+        if not (sound and self.robust_fields):
             return self.fields(rows)
-        own = self.sound_fields.for_rows(self._part(rows))
+        own = self.robust_fields.for_rows(self._part(rows))
         return None if own.flats is None else own.shares @ own.flats[0], own.darks
 
     def weights_of(self, rows: range) -> np.ndarray | None:
@@ -59,12 +59,12 @@ class Source:
     def trimmed_to(self, rows: range) -> "Source":
         """Without the fields of other rows, which keeps a cluster's tasks small."""
         flats, darks = self.fields(rows)
-        sound = self.sound_fields.for_rows(self._part(rows)) if self.sound_fields else None
+        sound = self.robust_fields.for_rows(self._part(rows)) if self.robust_fields else None
         weights = (
             self.weights_of(rows) if self.weights is not None and self.weights.ndim == 3 else self.weights
         )
         return dataclasses.replace(
-            self, weights=weights, flats=flats, darks=darks, sound_fields=sound, first_row=rows.start
+            self, weights=weights, flats=flats, darks=darks, robust_fields=sound, first_row=rows.start
         )
 
 

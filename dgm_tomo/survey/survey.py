@@ -10,24 +10,24 @@ import numpy as np
 
 from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
 from ..cone.slabs import goes_in_slabs
-from ..correct.sampled import Evidence
+from ..correct.sampled import SampledRows
 from ..correct.search import fault_as_json, fault_from_json, search
 from ..errors import InputError
 from ..geometry.beams import ConeBeam, VectorBeam, is_3d, require_center
 from ..geometry.coverage import require_radians
-from ..model.data import SliceData, examined
-from ..model.scan import Briefing, Extent, Scan, Sheet
+from ..model.data import ProblemData, prepare_data
+from ..model.scan import Extent, Scan, ScanSummary, Sheet
 from ..options import Settings
 from ..prepare.air import FAINT
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import unbinned
 from ..priors.material import material_of
-from ..priors.sheet import placed, widest_sheet
+from ..priors.sheet import locate_sheet, widest_sheet
 from ..results import Correction, Material
 from .conversion import Conversion
 from .coupling import coupling_for
-from .prepared import Prepared
+from .prepared import PreparedRows
 from .sampling import Sampler, over_the_height
 from .source import Source
 
@@ -92,9 +92,9 @@ class Survey:
         settings = dataclasses.replace(settings, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
-        briefing = Briefing(self.contrast, mended, self.explained, source.origin.smoothing)
+        summary = ScanSummary(self.contrast, mended, self.explained, source.origin.smoothing)
         return Scan(
-            geometry, shape, settings, source.projector, briefing, self.material, self.sheet, source.gpu
+            geometry, shape, settings, source.projector, summary, self.material, self.sheet, source.gpu
         )
 
 
@@ -112,20 +112,20 @@ def survey(
     geometry, columns = source.geometry, source.shape[-1]
     if settings.center is not None:
         require_center(settings.center, columns)
-    doubts = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
+    notices = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
     sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
-    reading = source.sound_fields, sorted(sampler.stored), sampler.rows
-    evidence = Evidence(geometry, source.shape, settings, *reading, pilots, source.origin)
-    if all(np.isnan(row.values).all() for row in evidence.samples.values()):
+    reading = source.robust_fields, sorted(sampler.stored), sampler.rows
+    sample = SampledRows(geometry, source.shape, settings, *reading, pilots, source.origin)
+    if all(np.isnan(row.values).all() for row in sample.samples.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
     # The user's own filter, and the one material's own curve, stand in for these.
     skipped = ["rings"] * (remove_stripes and "rings" not in settings.corrections.named)
     try:
-        findings = search(evidence, skipped + ["hardening"] * bool(settings.one_material))
-        mended = evidence.having(*findings.faults)
+        findings = search(sample, skipped + ["hardening"] * bool(settings.one_material))
+        mended = sample.having(*findings.faults)
     finally:
-        evidence.forget()
+        sample.forget()
     conversion, warnings = sampler.conversion(findings.faults)
 
     center, center_found = mended.center, settings.center is None and mended.found_center is not None
@@ -133,19 +133,19 @@ def survey(
         geometry = dataclasses.replace(geometry, middle_row=findings.middle_row)
     trial = dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES)
     scan = Scan(geometry, source.shape, trial, source.projector)
-    telling = [mended.sinograms[row] for row in mended.telling]
-    extents = [scan.extent_of(sample) for sample in telling]
+    informative_rows = [mended.sinograms[row] for row in mended.informative_rows]
+    extents = [scan.extent_of(sample) for sample in informative_rows]
     richest, contrast = mended.richest, mended.contrast
     if isinstance(geometry, ConeBeam) and len(among) == source.shape[0]:
         others, richest, contrast = over_the_height(mended, scan)
         extents = others + extents * (mended.contrast >= FAINT * contrast)
-        evidence.forget()
+        sample.forget()
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
     size = int(settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
-    doubts += _of_center(mended)
+    notices += _check_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrast, richest
-    surveyed = Survey(conversion, *found, warnings + doubts + findings.warnings)
+    surveyed = Survey(conversion, *found, warnings + notices + findings.warnings)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if isinstance(geometry, ConeBeam):
         surveyed = _on_one_grid(surveyed, source, settings, extents)
@@ -173,9 +173,9 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
         geometry = geometry._fan
     weights = source.weights_of(range(row, row + 1))
 
-    def slice_in(sheet: Sheet | None) -> SliceData:
+    def slice_in(sheet: Sheet | None) -> ProblemData:
         scan = Scan(geometry, source.shape, dataclasses.replace(settings, backend="fourier"), sheet=sheet)
-        return examined(scan, 0, sinogram, None if weights is None else weights[0])
+        return prepare_data(scan, 0, sinogram, None if weights is None else weights[0])
 
     if settings.thickness:
         thickness, columns = settings.thickness / geometry.voxel_size, source.shape[-1]
@@ -184,14 +184,14 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
                 f"thickness is {thickness:.3g} voxels, and must be 1 to {2 * columns}: give it in the unit "
                 f"in which a voxel measures {geometry.voxel_size:.6g}"
             )
-        sheet = placed(slice_in(widest_sheet(thickness, columns)), thickness)
+        sheet = locate_sheet(slice_in(widest_sheet(thickness, columns)), thickness)
         grid_size = max(found.grid_size, slice_in(sheet).extent.size)
         found = dataclasses.replace(found, sheet=sheet, grid_size=grid_size)
     if settings.one_material:
-        material, doubts = material_of(slice_in(sheet), is_3d(source.geometry))
+        material, notices = material_of(slice_in(sheet), is_3d(source.geometry))
         conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
         found = dataclasses.replace(
-            found, conversion=conversion, material=material, warnings=found.warnings + doubts
+            found, conversion=conversion, material=material, warnings=found.warnings + notices
         )
     return found
 
@@ -200,9 +200,9 @@ def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
     # The trial runs the quickest penalty: whether the slices are one volume does not depend on that.
     quickest = {"penalty": "nonneg", "penalty_weight": None, "accelerate": True}
 
-    def examine(rows: range) -> list[SliceData]:
+    def examine(rows: range) -> list[ProblemData]:
         scan = found.scan(source, dataclasses.replace(settings, **quickest))  # type: ignore[arg-type]
-        prepared = Prepared(source, found.conversion)
+        prepared = PreparedRows(source, found.conversion)
         prepared.read(prepared.needed_for(rows))
         return [prepared.slice_data(scan, range(row, row + 1)) for row in rows]
 
@@ -217,7 +217,7 @@ def in_slabs(source: Source, settings: Settings) -> bool:
 def with_guide(found: Survey, source: Source, settings: Settings) -> Survey:
     if found.guide or not in_slabs(source, settings):
         return found
-    count, prepared = source.shape[0], Prepared(source, found.conversion)
+    count, prepared = source.shape[0], PreparedRows(source, found.conversion)
     rows = range(count)[max(min(found.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0) :][:GUIDE_ROWS]
     prepared.read(prepared.needed_for(rows))
     fan = fan_of(found.scan(source, settings))
@@ -225,11 +225,11 @@ def with_guide(found: Survey, source: Source, settings: Settings) -> Survey:
     return dataclasses.replace(found, guide=guide_from(slices, found.extent, found.richest_row))
 
 
-def _of_center(evidence: Evidence) -> list[str]:
-    given, found = evidence.settings.center, evidence.found_center
-    if given is None and found is None and not isinstance(evidence.geometry, VectorBeam):
+def _check_center(sample: SampledRows) -> list[str]:
+    given, found = sample.settings.center, sample.found_center
+    if given is None and found is None and not isinstance(sample.geometry, VectorBeam):
         return [NO_CENTER]
-    if given is not None and found is not None and abs(found - given) > 1.5 + evidence.shape[-1] / 500:
-        found, given = (unbinned(column, evidence.origin.binning) for column in (found, given))
+    if given is not None and found is not None and abs(found - given) > 1.5 + sample.shape[-1] / 500:
+        found, given = (unbinned(column, sample.origin.binning) for column in (found, given))
         return [f"the data put the centre at {found:.1f}, not at {given:g}: check --center"]
     return []

@@ -8,8 +8,7 @@ import pytest
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.model import coarse
-from dgm_tomo.recon import block
-from dgm_tomo.recon import stop as solving
+from dgm_tomo.recon import block, stop
 from tests.cases import ANGLES, SCALE, N, clean_result, error, scan_of, sinogram
 
 ALIKE = np.stack([sinogram(seed=k) for k in range(16)])
@@ -67,7 +66,7 @@ def test_a_slice_that_crosses_never_or_far_too_soon_calibrates_for_itself(factor
 
 def test_the_count_ends_a_run_that_cannot_cross_and_says_so(monkeypatch):
     expected = clean_result().volume
-    with_delta_times(0.5, solving, monkeypatch)
+    with_delta_times(0.5, stop, monkeypatch)
     result = dt.reconstruct(sinogram(), ANGLES)
     (found,) = result.slices
     assert found.stop_reason == "held-out"

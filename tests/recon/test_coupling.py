@@ -13,7 +13,7 @@ import phantoms
 from dgm_tomo.model.weighting import CoupledWeighting, Weighting
 from dgm_tomo.projectors import devices
 from dgm_tomo.survey import coupling
-from dgm_tomo.threads import Workers, in_turn
+from dgm_tomo.threads import Executor, in_turn
 from tests.cases import error, frozen, write
 
 N, ROWS = 64, 18
@@ -177,7 +177,7 @@ def test_the_weighting_is_symmetric_and_never_above_that_of_a_slice():
 
 def test_shared_out_work_is_done_once_and_its_errors_arrive():
     done = []
-    with Workers(3) as workers:
+    with Executor(3) as workers:
         workers.for_each(lambda _: workers.share_out(done.append, 50), range(4))
         with pytest.raises(ZeroDivisionError):
             workers.for_each(lambda _: workers.share_out(lambda k: 1 / (k - 7), 50), [0])

@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.beams import ConeBeam, source_in_voxels
-from ...prepare.center import at_angles, telling_slices
+from ...prepare.center import at_angles, informative_rows_of
 from ...prepare.gaps import filled
 from ...prepare.resampling import unbinned
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 BAND_ROWS = 4
 _BANDS = 16
@@ -53,11 +53,11 @@ class Bands:
     products: np.ndarray  # (bands, sectors, 4, 4), for D, c, η and v − m
 
 
-def can_compare(evidence: Evidence) -> bool:
-    rows, views, _ = evidence.shape
-    if not (isinstance(evidence.geometry, ConeBeam) and evidence.pilots and rows >= BAND_ROWS):
+def can_compare(sample: SampledRows) -> bool:
+    rows, views, _ = sample.shape
+    if not (isinstance(sample.geometry, ConeBeam) and sample.pilots and rows >= BAND_ROWS):
         return False
-    coverage = evidence.scan.coverage
+    coverage = sample.scan.coverage
     has_opposites = coverage.turn.closed or coverage.turn.length > _LEAST_ARC
     return has_opposites and views >= _FEWEST_VIEWS and coverage.near >= _FEWEST_BINS / 2
 
@@ -67,14 +67,14 @@ def band_starts(among: range) -> list[int]:
     return [among.start + int((k + 0.5) * len(among) / count - BAND_ROWS / 2) for k in range(count)]
 
 
-def bands_of(evidence: Evidence, among: range | None = None) -> Bands:
+def bands_of(sample: SampledRows, among: range | None = None) -> Bands:
     """Spread over those rows, or over all that the corrections leave sound."""
-    count = evidence.shape[0]
-    reach = min(sum(fault.reach for fault in evidence.faults), (count - BAND_ROWS) // 2, count // 4)
+    count = sample.shape[0]
+    reach = min(sum(fault.reach for fault in sample.faults), (count - BAND_ROWS) // 2, count // 4)
     among = among or range(reach, count - reach)
-    if (key := ("opposites", among)) not in evidence.memo:
-        starts, sorter = band_starts(among), _Sorter(evidence)
-        rows = evidence.rows([start + k for start in starts for k in range(BAND_ROWS)])
+    if (key := ("opposites", among)) not in sample.memo:
+        starts, sorter = band_starts(among), _Sorter(sample)
+        rows = sample.rows([start + k for start in starts for k in range(BAND_ROWS)])
         middles = np.array(starts) + (BAND_ROWS - 1) / 2
         products = [
             sorter.products(
@@ -82,22 +82,22 @@ def bands_of(evidence: Evidence, among: range | None = None) -> Bands:
             )
             for middle in middles
         ]
-        evidence.memo[key] = Bands(middles, np.array(products))
-    return evidence.memo[key]
+        sample.memo[key] = Bands(middles, np.array(products))
+    return sample.memo[key]
 
 
 class _Sorter:
-    def __init__(self, evidence: Evidence) -> None:
-        coverage, (_, views, columns) = evidence.scan.coverage, evidence.shape
+    def __init__(self, sample: SampledRows) -> None:
+        coverage, (_, views, columns) = sample.scan.coverage, sample.shape
         # A point must not move by more than about a bin from one view to the next.
         width = max(columns / min(_MOST_BINS, max(views / 2.5, _FEWEST_BINS)), 1.5)
         self._width = width = min(width, 2 * coverage.near / (_FEWEST_BINS / 2))
         half = int(coverage.near / width) - 1
         self._u = (np.arange(2 * half) - half + 0.5) * width
-        distances = (np.arange(columns)[:, None] - evidence.center - self._u) / (_BLUR * width)
+        distances = (np.arange(columns)[:, None] - sample.center - self._u) / (_BLUR * width)
         kernel = np.exp(-0.5 * np.minimum(distances**2, 50))
         self._kernel = (kernel / kernel.sum(axis=0)).astype(np.float32)
-        self._source, self._order = source_in_voxels(evidence.geometry), np.argsort(coverage.turn.places)
+        self._source, self._order = source_in_voxels(sample.geometry), np.argsort(coverage.turn.places)
         self._places = coverage.turn.places[self._order]
         self._count = _SECTORS * -(-min(views // 2, _MOST_DIRECTIONS) // _SECTORS)
         directions = np.arange(2 * self._count)[:, None] * np.pi / self._count
@@ -133,7 +133,7 @@ class _Sorter:
         return np.reshape(terms, (len(terms), -1))[:, self._usable].reshape(len(terms), _SECTORS, -1)
 
 
-def roll_from(start: float, upright: Callable[[float], Evidence], least: float) -> float:
+def roll_from(start: float, upright: Callable[[float], SampledRows], least: float) -> float:
     """`upright` gives the scan with an angle undone. The result is 0 or `start` unless clearly otherwise."""
     angle, (step, error) = start, _left(bands_of(upright(start)))
     if abs(step) < (max(_ROLL_SIGMAS * error, least / 4) if not start else least / 4):
@@ -164,14 +164,14 @@ def _left(bands: Bands) -> tuple[float, float]:
     return float(fit[1]), float(max(np.linalg.norm(pulls), np.linalg.norm(by_band)))
 
 
-def other_level(evidence: Evidence) -> float | None:
+def other_level(sample: SampledRows) -> float | None:
     """None unless the data clearly contradict the geometry's own row."""
-    if not can_compare(evidence):
+    if not can_compare(sample):
         return None
-    scan, count = evidence.scan, evidence.shape[0]
+    scan, count = sample.scan, sample.shape[0]
     own, per_slice = scan.setup.middle_row, scan.setup.source / scan.coverage.reach
     least = max(_LEAST_SHIFT * per_slice, 1.0)
-    bands, span, found = bands_of(evidence), count, None
+    bands, span, found = bands_of(sample), count, None
     while (heights := _heights(bands)) is not None:
         level = _level(bands.rows, *heights, max(span / len(bands.rows), per_slice))
         low, high = _bounds(bands.rows, *heights)
@@ -186,7 +186,7 @@ def other_level(evidence: Evidence) -> float | None:
             break
         span = max(span // _ZOOM, BAND_ROWS * len(bands.rows))
         first = int(np.clip(level - span / 2, 0, count - span))
-        bands = bands_of(evidence, range(first, first + span))
+        bands = bands_of(sample, range(first, first + span))
     return round(found, 1) if found is not None and abs(found - own) > least else None
 
 
@@ -194,14 +194,14 @@ def _heights(bands: Bands) -> tuple[np.ndarray, np.ndarray] | None:
     """Each band's height above the level, and its error. Far from the level they come out too small."""
     seen, unit = bands.products[..., 3, 0], bands.products[..., 3, 3]
     total, sectors = unit.sum(axis=1), unit.shape[1]
-    is_telling = total > 3 * np.sqrt(sectors) * unit.std(axis=1) / 2
-    if not is_telling.any():
+    is_informative = total > 3 * np.sqrt(sectors) * unit.std(axis=1) / 2
+    if not is_informative.any():
         return None
-    total = np.where(is_telling, total, 1)
+    total = np.where(is_informative, total, 1)
     heights = seen.sum(axis=1) / total
     errors = np.linalg.norm(seen - heights[:, None] * unit, axis=1) / total
-    return np.where(is_telling, heights, 0), np.where(
-        is_telling, np.hypot(1.2 * errors, _LEAST_ERROR), np.inf
+    return np.where(is_informative, heights, 0), np.where(
+        is_informative, np.hypot(1.2 * errors, _LEAST_ERROR), np.inf
     )
 
 
@@ -219,9 +219,9 @@ def _crossing(
 ) -> tuple[float, float]:
     """Where the heights pass zero, and its error: infinite unless they rise as true heights do."""
     errors = np.hypot(errors, _SHORTFALL * (rows - near) ** 2 / per_slice + 0.2)
-    if np.count_nonzero(telling := np.isfinite(errors)) < 3:
+    if np.count_nonzero(informative := np.isfinite(errors)) < 3:
         return near, np.inf
-    x, y, errors = rows[telling] - near, heights[telling], errors[telling]
+    x, y, errors = rows[informative] - near, heights[informative], errors[informative]
     (slope, offset), covariance = np.polyfit(x, y, 1, w=1 / errors, cov="unscaled")
     if not 1 / _MOST_OVERSHOOT < slope < _MOST_OVERSHOOT or covariance[0, 0] > 0.15**2:
         return near, np.inf
@@ -237,27 +237,27 @@ def _bounds(rows: np.ndarray, heights: np.ndarray, errors: np.ndarray) -> tuple[
     return limits[sure < 0].max(initial=-np.inf), limits[sure > 0].min(initial=np.inf)
 
 
-def level_of(evidence: Evidence) -> tuple[float | None, list[str]]:
+def level_of(sample: SampledRows) -> tuple[float | None, list[str]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
-    assert isinstance(evidence.geometry, ConeBeam)
-    found, given = other_level(evidence), evidence.geometry.middle_row
-    if found is None or given is None or not evidence.origin.level_is_given:
+    assert isinstance(sample.geometry, ConeBeam)
+    found, given = other_level(sample), sample.geometry.middle_row
+    if found is None or given is None or not sample.origin.level_is_given:
         return found, []
-    found, given = (unbinned(row, evidence.origin.binning) for row in (found, given))
+    found, given = (unbinned(row, sample.origin.binning) for row in (found, given))
     return None, [f"the data put the source level with row {found:.1f}, not {given:g}: check --middle-row"]
 
 
-def as_fans(evidence: Evidence, level: float | None) -> Evidence:
-    beam, sampled = evidence.geometry, evidence.sampled
+def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
+    beam, sampled = sample.geometry, sample.sampled
     assert isinstance(beam, ConeBeam)
     if level is not None:
-        sampled = telling_slices(evidence.shape[0], dataclasses.replace(beam, middle_row=level))
+        sampled = informative_rows_of(sample.shape[0], dataclasses.replace(beam, middle_row=level))
     # The chosen back end is the cone's, and may not run a fan. Pilots have their own.
-    settings = dataclasses.replace(evidence.settings, backend="fourier")
-    return evidence.changed(geometry=beam._fan, sampled=sampled, settings=settings)
+    settings = dataclasses.replace(sample.settings, backend="fourier")
+    return sample.changed(geometry=beam._fan, sampled=sampled, settings=settings)
 
 
-def not_sought(fans: Evidence) -> list[str]:
+def not_sought(fans: SampledRows) -> list[str]:
     """For rows near the source's level that allow no pilot."""
     names = [name for name in _NEEDS_A_FAN if name in fans.settings.corrections.wanted]
     if not names or not fans.pilots or fans.contrast > 0:

@@ -115,7 +115,7 @@ class Band:
         )
         return values, above - below
 
-    def examined(self, now: Alignment) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    def linearize(self, now: Alignment) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """The probes' slopes, values and residuals."""
         values, rises = self.moved(now)
         slopes = _slopes(self.pilot, values, rises, self.heights[self.probes])
@@ -148,7 +148,7 @@ def refined(
     from scipy.optimize import minimize
 
     pilot, views, count = band.pilot, len(band.pilot.angles), len(band.values)
-    slopes, _, residuals = band.examined(start)
+    slopes, _, residuals = band.linearize(start)
     stiffness, unit = _stiffness(pilot, slopes), band.squared(residuals) or 1.0
     free = np.array([True, along and band.is_solid, tilt and band.is_solid])
     # The pilot absorbs most of a tilt, and of a slow drift, so those need longer steps.
@@ -171,7 +171,7 @@ def refined(
     tried: list[Alignment] = []
 
     def misfit(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes, values, residuals = band.examined(now := unpacked(steps))
+        slopes, values, residuals = band.linearize(now := unpacked(steps))
         tried.append(dataclasses.replace(now, misfit=band.squared(residuals)))
         across, rise, turn = _pulls(pilot, slopes, residuals)
         pulls = boosted(scales[0] * across), boosted(scales[1] * (rise - rise.mean())), scales[2] * turn
@@ -185,6 +185,6 @@ def refined(
     # That form also falls as the object is moved out of sight, which the misfit itself does not.
     least = min(fit.misfit for fit in tried)
     found = [fit for fit in tried if fit.misfit <= 1.02 * least][-1]
-    slopes, _, residuals = band.examined(found)
+    slopes, _, residuals = band.linearize(found)
     errors = _errors(pilot, slopes, residuals, stiffness)
     return dataclasses.replace(found, errors=errors, misfit=band.squared(residuals))

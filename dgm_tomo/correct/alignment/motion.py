@@ -14,7 +14,7 @@ from ...solver.penalties import Box
 from ..fault import Fault, improves
 from ..pilot import Pilot
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 from .fit import Alignment, Band, fitted_at_once, refined
 
 _SUSPECT = 0.012  # pixels, in the quick look, which may show only a thirtieth of a slow fault
@@ -36,13 +36,13 @@ class Motion(Fault):
     along: list[float]
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        if not evidence.allows_pilots:
+    def find(cls, sample: SampledRows) -> Self | None:
+        if not sample.allows_pilots:
             return None
-        moves = aligned(evidence, may_tilt=False)
+        moves = aligned(sample, may_tilt=False)
         across, along = (np.round(shifts, 3) for shifts in (moves.across, moves.along))
         found = cls(float(max(np.ptp(across), np.ptp(along))), across.tolist(), along.tolist())
-        return found if found.size and improves(found, evidence) else None
+        return found if found.size and improves(found, sample) else None
 
     def in_words(self) -> str:
         moves = {"across": np.ptp(self.across), "along": np.ptp(self.along)}
@@ -69,107 +69,105 @@ class Motion(Fault):
         return rows.resampled(index, moved_back)
 
 
-def aligned(evidence: Evidence, may_tilt: bool = True) -> Alignment:
+def aligned(sample: SampledRows, may_tilt: bool = True) -> Alignment:
     """Each of the three is zero unless the data clearly call for it."""
-    if "aligned" not in evidence.memo or (evidence.memo["aligned"].tilt and not may_tilt):
-        evidence.memo["aligned"] = _aligned(evidence, may_tilt)
-    return evidence.memo["aligned"]
+    if "aligned" not in sample.memo or (sample.memo["aligned"].tilt and not may_tilt):
+        sample.memo["aligned"] = _aligned(sample, may_tilt)
+    return sample.memo["aligned"]
 
 
-def samples_of(evidence: Evidence, pilot: Pilot, most: int = 5) -> Band:
-    rows = sorted(evidence.telling, key=evidence.contrasts.__getitem__)[-most:]
-    values = np.array([pilot.binned(evidence.levelled[row]) for row in rows])
-    return Band(pilot, values, np.array(rows) - (evidence.shape[0] - 1) / 2, np.arange(len(rows)))
+def samples_of(sample: SampledRows, pilot: Pilot, most: int = 5) -> Band:
+    rows = sorted(sample.informative_rows, key=sample.contrasts.__getitem__)[-most:]
+    values = np.array([pilot.binned(sample.levelled[row]) for row in rows])
+    return Band(pilot, values, np.array(rows) - (sample.shape[0] - 1) / 2, np.arange(len(rows)))
 
 
-def at_rest(evidence: Evidence) -> Alignment:
-    return Alignment(np.zeros(evidence.shape[1]), np.zeros(evidence.shape[1]))
+def at_rest(sample: SampledRows) -> Alignment:
+    return Alignment(np.zeros(sample.shape[1]), np.zeros(sample.shape[1]))
 
 
-def _aligned(evidence: Evidence, may_tilt: bool) -> Alignment:
-    glance, now, angles = _glance(evidence), at_rest(evidence), evidence.geometry.angles
+def _aligned(sample: SampledRows, may_tilt: bool) -> Alignment:
+    glance, now, angles = _glance(sample), at_rest(sample), sample.geometry.angles
     jitter = _real_part(glance.across, angles)
     # A large tilt inflates its own error.
-    shift, error = abs(glance.tilt) * evidence.shape[2], glance.errors[2] * evidence.shape[2]
+    shift, error = abs(glance.tilt) * sample.shape[2], glance.errors[2] * sample.shape[2]
     turned = shift > max(3 * error, _SUSPECT) or shift > max(1.5 * error, _LEAST)
-    rises = evidence.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
-    least = _SUSPECT * max(evidence.coarse_pilot.width / 2, 1) ** 0.5  # wide bins have errors of their own
-    if not (rises or _is_suspect(jitter, glance.errors[0], angles, least) or _balance_wanders(evidence)):
+    rises = sample.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
+    least = _SUSPECT * max(sample.coarse_pilot.width / 2, 1) ** 0.5  # wide bins have errors of their own
+    if not (rises or _is_suspect(jitter, glance.errors[0], angles, least) or _balance_wanders(sample)):
         return now
-    if jitter.std() > 0.3 * evidence.coarse_pilot.width:
-        now = refined(samples_of(evidence, evidence.pilot(_ROUGH_BINS)), now)
+    if jitter.std() > 0.3 * sample.coarse_pilot.width:
+        now = refined(samples_of(sample, sample.pilot(_ROUGH_BINS)), now)
     if rises:
-        now = _with_rows(evidence, now, may_tilt)
+        now = _with_rows(sample, now, may_tilt)
     else:
-        now = refined(samples_of(evidence, evidence.coarse_pilot), now)
+        now = refined(samples_of(sample, sample.coarse_pilot), now)
     if _real_part(now.across, angles).std() > _LEAST and not (now.along.any() or now.tilt):
-        now = _confirmed_across(evidence, now)
+        now = _confirmed_across(sample, now)
     jitter = _without_noise(_real_part(now.across, angles), now.errors[0], angles)
     # What looks like another centre is left to the search for that, if there is one.
-    if evidence.settings.center is not None or evidence.found_center is None:
+    if sample.settings.center is not None or sample.found_center is None:
         jitter = jitter + _other_center(now.across, angles)
     return dataclasses.replace(now, across=jitter * (jitter.std() > _LEAST))
 
 
-def _confirmed_across(evidence: Evidence, now: Alignment) -> Alignment:
+def _confirmed_across(sample: SampledRows, now: Alignment) -> Alignment:
     """A flickering beam can pass for a shift in coarse bins, but does not move the fine detail."""
     from scipy.ndimage import gaussian_filter1d
 
-    angles, missing = evidence.geometry.angles, evidence.scan.coverage.missing
+    angles, missing = sample.geometry.angles, sample.scan.coverage.missing
 
     def without(moves: np.ndarray) -> Alignment:
         return dataclasses.replace(now, across=now.across - moves)
 
     def error_in(band: Band) -> float:
-        return band.jitter_from(band.pilot.fitted(evidence.noise(band.pilot))[1], now)
+        return band.jitter_from(band.pilot.fitted(sample.noise(band.pilot))[1], now)
 
     moves = _real_part(now.across, angles)
-    error = error_in(samples_of(evidence, evidence.coarse_pilot))
+    error = error_in(samples_of(sample, sample.coarse_pilot))
     if _without_noise(moves, 1.3 * error, angles).std() * (1 - missing) < _LEAST:
-        return at_rest(evidence)
-    drifts = missing < 0.1 and _mends_shadows(evidence, without(moves), now)
-    band = samples_of(evidence, evidence.fine_pilot, most=3)
+        return at_rest(sample)
+    drifts = missing < 0.1 and _mends_shadows(sample, without(moves), now)
+    band = samples_of(sample, sample.fine_pilot, most=3)
     if not drifts and band.misfit(without(moves)) < _PROMISING * band.misfit(now):
-        return at_rest(evidence)
+        return at_rest(sample)
     now = refined(band, now, rounds=8)
     now = dataclasses.replace(now, errors=(max(error_in(band), now.errors[0]), *now.errors[1:]))
     moves, order = _real_part(now.across, angles), np.argsort(angles)
-    still, noise = band.misfit(without(moves)), len(band.probes) * evidence.noise_misfit(band.pilot)
+    still, noise = band.misfit(without(moves)), len(band.probes) * sample.noise_misfit(band.pilot)
     if drifts or _explains_most(still, now.misfit, noise):
         return now
     # Scatter or hardening can be explained in part by slow shifts, but never by jitter.
     jitter = without(gaussian_filter1d(moves[order], 2.0)[np.argsort(order)])
-    return jitter if still > _LEAST_GAIN * band.misfit(jitter) else at_rest(evidence)
+    return jitter if still > _LEAST_GAIN * band.misfit(jitter) else at_rest(sample)
 
 
-def _mends_shadows(evidence: Evidence, still: Alignment, moved: Alignment) -> bool:
+def _mends_shadows(sample: SampledRows, still: Alignment, moved: Alignment) -> bool:
     """A free image absorbs most of a slow drift, in shadows that a nonnegative one cannot have."""
-    band = samples_of(evidence, evidence.pilot(_SHADOW_BINS), most=2)
+    band = samples_of(sample, sample.pilot(_SHADOW_BINS), most=2)
     before, after = (band.misfit(fit, steps=60, penalty=Box()) for fit in (still, moved))
-    return _explains_most(before, after, len(band.probes) * evidence.noise_misfit(band.pilot))
+    return _explains_most(before, after, len(band.probes) * sample.noise_misfit(band.pilot))
 
 
 def _explains_most(before: float, after: float, noise: float) -> bool:
     return before > _LEAST_GAIN * after and before - after > _MOST * (before - noise)
 
 
-def _glance(evidence: Evidence) -> Alignment:
-    pilot, count = evidence.coarse_pilot, evidence.shape[0]
-    band = samples_of(evidence, pilot, most=3 if pilot.width > 6 else 5)  # wide bins have little noise
+def _glance(sample: SampledRows) -> Alignment:
+    pilot, count = sample.coarse_pilot, sample.shape[0]
+    band = samples_of(sample, pilot, most=3 if pilot.width > 6 else 5)  # wide bins have little noise
     rows = (band.heights + (count - 1) / 2).round().astype(int).tolist()
     pairs = [(max(row - 1, 0), min(row + 1, count - 1)) for row in rows]
     needed = sorted({row for pair in pairs for row in pair})
-    binned = dict(
-        zip(needed, (pilot.binned(filled(row.values)) for row in evidence.rows(needed)), strict=True)
-    )
+    binned = dict(zip(needed, (pilot.binned(filled(row.values)) for row in sample.rows(needed)), strict=True))
     rises = np.array([(binned[above] - binned[below]) / max(above - below, 1) for below, above in pairs])
     return fitted_at_once(pilot, band.values, rises, band.heights)
 
 
-def _balance_wanders(evidence: Evidence) -> bool:
+def _balance_wanders(sample: SampledRows) -> bool:
     """Among small grains a slow drift shows in nothing but the views' balance points."""
-    pilot, angles = evidence.coarse_pilot, evidence.geometry.angles
-    values = samples_of(evidence, pilot).values.sum(axis=0)
+    pilot, angles = sample.coarse_pilot, sample.geometry.angles
+    values = samples_of(sample, pilot).values.sum(axis=0)
     if not pilot.has_moments or (mass := values.sum(axis=1).mean()) <= 0:
         return False
     points = _real_part(pilot.fitted(values)[1] @ pilot.places / mass, angles)[np.argsort(angles)]
@@ -177,12 +175,12 @@ def _balance_wanders(evidence: Evidence) -> bool:
     return bool(slow > max(2.5 * np.diff(points).std() * np.sqrt(4 / len(points)), _LEAST / 2))
 
 
-def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
+def _with_rows(sample: SampledRows, now: Alignment, may_tilt: bool) -> Alignment:
     """On neighbouring rows around the richest."""
-    pilot, (count, _, columns) = evidence.coarse_pilot, evidence.shape
+    pilot, (count, _, columns) = sample.coarse_pilot, sample.shape
     height = min(int(np.clip(columns / 12, *_BAND_ROWS)), count)
-    rows = range(count)[int(np.clip(evidence.richest - height // 2, 0, count - height)) :][:height]
-    values = np.array([pilot.binned(evidence.level(filled(row.values))) for row in evidence.rows(rows)])
+    rows = range(count)[int(np.clip(sample.richest - height // 2, 0, count - height)) :][:height]
+    values = np.array([pilot.binned(sample.level(filled(row.values))) for row in sample.rows(rows)])
     sharp = Band(pilot, values, np.array(rows) - (count - 1) / 2, np.arange(height))
     level: dict[str, Any] = {"along": 0 * now.along}
     upright: dict[str, Any] = {"tilt": 0.0}
@@ -203,7 +201,7 @@ def _with_rows(evidence: Evidence, now: Alignment, may_tilt: bool) -> Alignment:
         simpler = min(only_tilt, only_rise, key=lambda fit: fit.misfit)
         now = simpler if simpler.misfit <= enough else now
     along = _without_noise(now.along, now.errors[1], pilot.angles)
-    noise = _BLURRED_NOISE * len(band.probes) * evidence.noise_misfit(pilot)
+    noise = _BLURRED_NOISE * len(band.probes) * sample.noise_misfit(pilot)
     along *= _explains_most(band.misfit(dataclasses.replace(now, **level)), now.misfit, noise)
     return dataclasses.replace(now, along=along * (along.std() > _LEAST))
 

@@ -12,7 +12,7 @@ from ...prepare.resampling import REACH, at_columns, between_rows
 from ...prepare.stacks import sample_indices
 from ..fault import Fault, improves
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 from .cone import can_compare, roll_from
 from .motion import aligned
 
@@ -34,62 +34,62 @@ class Tilt(Fault):
     columns: int
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        if isinstance(evidence.geometry, ConeBeam):
-            return cls._of_cone(evidence)
-        if not evidence.allows_pilots or evidence.shape[0] < 3:
+    def find(cls, sample: SampledRows) -> Self | None:
+        if isinstance(sample.geometry, ConeBeam):
+            return cls._of_cone(sample)
+        if not sample.allows_pilots or sample.shape[0] < 3:
             return None
-        angle, upright = 0.0, evidence
+        angle, upright = 0.0, sample
         for _ in range(3):  # each row's centre is itself a little off until the axis is upright
             slope = _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))
             if not (slope := slope or _steep_slope(upright, 0.15 if angle else 1.0)):
                 break
             angle += math.atan(slope)
-            upright = evidence.having(*evidence.faults, cls.of(angle, evidence))
+            upright = sample.having(*sample.faults, cls.of(angle, sample))
         if not (angle := angle + aligned(upright).tilt):
-            return cls._as_recorded(evidence)
-        found = cls.of(angle, evidence) if aligned(upright).tilt else upright.faults[-1]
-        return found if improves(found, evidence) else None
+            return cls._as_recorded(sample)
+        found = cls.of(angle, sample) if aligned(upright).tilt else upright.faults[-1]
+        return found if improves(found, sample) else None
 
     @classmethod
-    def _as_recorded(cls, evidence: Evidence) -> Self | None:
+    def _as_recorded(cls, sample: SampledRows) -> Self | None:
         """On a short arc the search can miss a tilt that the views' fit will still confirm."""
-        if not _LEAST_RECORDED < abs(angle := evidence.origin.recorded_tilt) < 0.5:
+        if not _LEAST_RECORDED < abs(angle := sample.origin.recorded_tilt) < 0.5:
             return None
-        better = [found for sign in (1, -1) if improves(found := cls.of(sign * angle, evidence), evidence)]
-        mended = [evidence.having(*evidence.faults, found) for found in better]
+        better = [found for sign in (1, -1) if improves(found := cls.of(sign * angle, sample), sample)]
+        mended = [sample.having(*sample.faults, found) for found in better]
         best = min(mended, key=lambda version: version.held_out_misfit(mended[0]) or 0, default=None)
         return best.faults[-1] if best else None
 
     @classmethod
-    def _of_cone(cls, evidence: Evidence) -> Self | None:
+    def _of_cone(cls, sample: SampledRows) -> Self | None:
         """A rolled detector. A row's centre is sound at any height, though the row is no fan."""
-        count, _, columns = evidence.shape
-        if not evidence.pilots or count < 3:
+        count, _, columns = sample.shape
+        if not sample.pilots or count < 3:
             return None
 
         @functools.cache
-        def upright(angle: float) -> Evidence:
-            return evidence.having(*evidence.faults, cls.of(angle, evidence)) if angle else evidence
+        def upright(angle: float) -> SampledRows:
+            return sample.having(*sample.faults, cls.of(angle, sample)) if angle else sample
 
-        spread = evidence.changed(sampled=sample_indices(count, _SPREAD))
+        spread = sample.changed(sampled=sample_indices(count, _SPREAD))
         angle, least = (
             math.atan(_slope_of_centers(spread, _LEAST_SHIFT)),
             2 * _LEAST_SHIFT / max(count, columns),
         )
-        if can_compare(evidence):
+        if can_compare(sample):
             angle = roll_from(angle, upright, least)
-        return cls.of(angle, evidence) if abs(angle) > least else None
+        return cls.of(angle, sample) if abs(angle) > least else None
 
     @classmethod
-    def of(cls, angle: float, evidence: Evidence) -> Self:
-        rows, _, columns = evidence.shape
+    def of(cls, angle: float, sample: SampledRows) -> Self:
+        rows, _, columns = sample.shape
         centers = [
-            center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in evidence.centers.items()
+            center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in sample.centers.items()
         ]
-        is_free = evidence.settings.center is None and centers
+        is_free = sample.settings.center is None and centers
         return cls(
-            math.degrees(angle), float(np.median(centers)) if is_free else evidence.center, rows, columns
+            math.degrees(angle), float(np.median(centers)) if is_free else sample.center, rows, columns
         )
 
     def in_words(self) -> str:
@@ -113,20 +113,20 @@ class Tilt(Fault):
         return rows.resampled(index, lambda row: at_columns(between_rows(row, rows.count, heights), places))
 
 
-def _slope_of_centers(evidence: Evidence, least_shift: float) -> float:
+def _slope_of_centers(sample: SampledRows, least_shift: float) -> float:
     """0 unless they lie on a line that clearly slopes."""
-    rows = np.array([row for row in evidence.telling if row in evidence.centers])
+    rows = np.array([row for row in sample.informative_rows if row in sample.centers])
     if len(rows) < 3 or np.ptp(rows) < _TALL:
         return 0.0
-    centers = np.array([evidence.centers[row] for row in rows])
+    centers = np.array([sample.centers[row] for row in rows])
     slope, level = np.polyfit(rows, centers, 1)
     change, scatter = abs(slope) * np.ptp(rows), np.abs(centers - slope * rows - level).max()
     return float(slope) if change > max(2 * least_shift, 5 * scatter) and abs(slope) < 0.5 else 0.0
 
 
-def _steep_slope(evidence: Evidence, strictness: float) -> float:
+def _steep_slope(sample: SampledRows, strictness: float) -> float:
     """A large tilt shows in few rows, and despite one that the object drifts out of. Else 0."""
-    rows, centers = (np.array(list(part), float) for part in (evidence.centers, evidence.centers.values()))
+    rows, centers = (np.array(list(part), float) for part in (sample.centers, sample.centers.values()))
     if len(rows) < 4:
         return 0.0
     first, second = np.triu_indices(len(rows), 1)
@@ -137,10 +137,10 @@ def _steep_slope(evidence: Evidence, strictness: float) -> float:
     return slope if is_clear and abs(slope) < 0.5 else 0.0
 
 
-def unconfirmed(evidence: Evidence) -> list[str]:
+def check_recorded_tilt(sample: SampledRows) -> list[str]:
     """A warning if the file records a tilt that was neither found nor given."""
-    angle = evidence.origin.recorded_tilt
-    is_settled = evidence.settings.tilt is not None or any(isinstance(f, Tilt) for f in evidence.faults)
+    angle = sample.origin.recorded_tilt
+    is_settled = sample.settings.tilt is not None or any(isinstance(f, Tilt) for f in sample.faults)
     degrees = f"{abs(math.degrees(angle)):.3g}"
     return [
         f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ...geometry.beams import DivergentBeam, FanBeam, ParallelBeam, VectorBeam
-from ...model.data import examined
+from ...model.data import prepare_data
 from ...model.problem import problem_for
 from ...model.scan import Scan
-from ...model.tuning import tuned
+from ...model.tuning import choose_tuning
 from ...options import Settings
 from ...prepare.air import contrast_of, in_bands
 from ...prepare.center import vertex
@@ -22,7 +22,7 @@ from ...solver.stopping import Run
 from ..alignment.fit import Alignment, refined
 from ..alignment.motion import samples_of
 from ..pilot import Pilot
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
 _LEAST_MISFIT = 0.003  # of the data
@@ -45,19 +45,19 @@ _SORTED = (
 )
 
 
-def of_geometry(evidence: Evidence) -> list[str]:
-    if not evidence.allows_pilots or evidence.scan.coverage.missing > 0.25:
+def check_geometry(sample: SampledRows) -> list[str]:
+    if not sample.allows_pilots or sample.scan.coverage.missing > 0.25:
         return []
-    band = samples_of(evidence, pilot := evidence.quick_pilot(), most=1)
+    band = samples_of(sample, pilot := sample.quick_pilot(), most=1)
     values = band.values[0]
-    noise = (pilot.problem.misfit(pilot.fitted(evidence.noise(pilot))[1]) / pilot.problem.misfit(values)) ** 2
+    noise = (pilot.problem.misfit(pilot.fitted(sample.noise(pilot))[1]) / pilot.problem.misfit(values)) ** 2
     if pilot.misfit(values, steps=_STEPS, penalty=Box()) ** 2 < max(
         _WORTH_A_TRIAL**2 * noise, _LEAST_MISFIT**2
     ):
         return []
     given = _misfit(pilot, values)
     trials = [_other_arc(pilot, values, given)]
-    if isinstance(evidence.geometry, ParallelBeam):
+    if isinstance(sample.geometry, ParallelBeam):
         trials.append(_a_fan(pilot, values, given))
     misfit, words = min(trials)
     if misfit - noise > _LEFT * (given - noise):
@@ -136,12 +136,14 @@ def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
     )
 
 
-def of_direction(evidence: Evidence) -> list[str]:
-    if not isinstance(geometry := evidence.geometry, DivergentBeam):
+def check_rotation_sense(sample: SampledRows) -> list[str]:
+    if not isinstance(geometry := sample.geometry, DivergentBeam):
         return []
     # A round object fits either way, so one sample is not enough.
-    tried = [evidence.sinograms[evidence.telling[k]] for k in sample_indices(len(evidence.telling), 2)]
-    return [REVERSED] * any(_is_reversed(sinogram, geometry, evidence.center) for sinogram in tried)
+    tried = [
+        sample.sinograms[sample.informative_rows[k]] for k in sample_indices(len(sample.informative_rows), 2)
+    ]
+    return [REVERSED] * any(_is_reversed(sinogram, geometry, sample.center) for sinogram in tried)
 
 
 def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:
@@ -158,8 +160,8 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
     def misfit(sense: int) -> float:
         distances = geometry.source_distance, geometry.detector_distance
         beam = FanBeam(sense * geometry.angles[views], *distances, geometry.pixel_size * width)
-        data = examined(Scan(beam, small.shape, settings), 0, small)
-        run = Run(problem_for(data, tuned(data)), None, _SENSE_STEPS)
+        data = prepare_data(Scan(beam, small.shape, settings), 0, small)
+        run = Run(problem_for(data, choose_tuning(data)), None, _SENSE_STEPS)
         run.advance()
         return min(run.residuals)
 
@@ -167,13 +169,13 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
     return misfit(-1) < (0.9 if np.ptp(geometry.angles) > 2 else 0.7) * misfit(1)
 
 
-def of_order(evidence: Evidence) -> list[str]:
-    angles, order = evidence.geometry.angles, np.argsort(evidence.geometry.angles)
-    if isinstance(evidence.geometry, VectorBeam) or len(angles) < 10 or not evidence.contrast:
+def check_view_order(sample: SampledRows) -> list[str]:
+    angles, order = sample.geometry.angles, np.argsort(sample.geometry.angles)
+    if isinstance(sample.geometry, VectorBeam) or len(angles) < 10 or not sample.contrast:
         return []
     if np.median(np.abs(np.diff(angles))) <= 3 * np.median(np.diff(angles[order])):
         return []
-    views = in_bands(evidence.sinograms[evidence.richest])
+    views = in_bands(sample.sinograms[sample.richest])
     views -= views.mean(axis=1, keepdims=True)
     as_stored, by_angle = (np.abs(each[3:] - each[:-3]).mean() for each in (views, views[order]))
     return [_SORTED] * bool(as_stored < 0.8 * by_angle)

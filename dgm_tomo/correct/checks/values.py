@@ -6,7 +6,7 @@ from ...geometry.beams import ParallelBeam
 from ...prepare.air import find_air, in_bands, pixel_noise
 from ...prepare.resampling import unbinned
 from ...solver.penalties import Box
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _NEGATIVE = 0.08  # of the image's greatest magnitude
 _WIDEST = 2.2  # the object's width over the detector's, up to which the wider grid makes up for truncation
@@ -27,20 +27,20 @@ _SELF_ABSORPTION = (
 )
 
 
-def of_values(evidence: Evidence) -> list[str]:
-    if not evidence.allows_pilots:
+def check_values(sample: SampledRows) -> list[str]:
+    if not sample.allows_pilots:
         return []
-    return _unknown_offset(evidence) or [_NEGATIVE_VALUES] * _is_negative(evidence)
+    return _unknown_offset(sample) or [_NEGATIVE_VALUES] * _is_negative(sample)
 
 
-def _is_negative(evidence: Evidence) -> bool:
-    settings, pilot = evidence.settings, evidence.quick_pilot()
+def _is_negative(sample: SampledRows) -> bool:
+    settings, pilot = sample.settings, sample.quick_pilot()
     if not isinstance(settings.penalty, str) or np.ndim(settings.lower) or settings.lower != 0:
         return False
-    for sinogram in evidence.levelled.values():
+    for sinogram in sample.levelled.values():
         image, residual = pilot.fitted(values := pilot.binned(sinogram))
         if -np.percentile(image, 0.2) > _NEGATIVE * np.abs(image).max():
-            free = max(map(pilot.problem.misfit, (residual, evidence.noise(pilot))))
+            free = max(map(pilot.problem.misfit, (residual, sample.noise(pilot))))
             free /= pilot.problem.misfit(values)
             # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
             if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
@@ -48,34 +48,34 @@ def _is_negative(evidence: Evidence) -> bool:
     return False
 
 
-def _unknown_offset(evidence: Evidence) -> list[str]:
+def _unknown_offset(sample: SampledRows) -> list[str]:
     """Flats of another exposure look like a wider or narrower object, so only the extremes can be told."""
     sinogram, has_flats = (
-        evidence.sinograms[evidence.richest],
-        evidence.samples[evidence.richest].beam is not None,
+        sample.sinograms[sample.richest],
+        sample.samples[sample.richest].open_beam is not None,
     )
-    if evidence.settings.thickness or not has_flats or find_air(sinogram):
+    if sample.settings.thickness or not has_flats or find_air(sinogram):
         return []
     bands = in_bands(sinogram, 16)
-    if np.percentile(bands, 5) < -0.03 * evidence.contrast - pixel_noise(sinogram):
+    if np.percentile(bands, 5) < -0.03 * sample.contrast - pixel_noise(sinogram):
         return [_UNKNOWN_OFFSET.format("the flats are darker than the projections")]
     # A cylinder's squared shadow is proportional to R² − s².
-    places = (np.arange(16) + 0.5) / 8 - 2 * (evidence.center + 0.5) / sinogram.shape[1]
+    places = (np.arange(16) + 0.5) / 8 - 2 * (sample.center + 0.5) / sinogram.shape[1]
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
-    if evidence.extent.truncated and 0 < -fall * _WIDEST**2 < top:
+    if sample.extent.truncated and 0 < -fall * _WIDEST**2 < top:
         return [_UNKNOWN_OFFSET.format("they fit only a far wider object, or flats that are too bright")]
     return []
 
 
-def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
+def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[str]:
     """They must be mirror images. This compares them wherever they stand, so motion does not count."""
-    if not (evidence.allows_pilots and isinstance(evidence.geometry, ParallelBeam)):
+    if not (sample.allows_pilots and isinstance(sample.geometry, ParallelBeam)):
         return []
-    angles, sinogram = evidence.geometry.angles, evidence.levelled[evidence.richest]
+    angles, sinogram = sample.geometry.angles, sample.levelled[sample.richest]
     some = np.arange(0, len(angles), len(angles) // 200 + 1)
     some = np.union1d(some, np.argmin(angles))
     apart = np.abs((angles - angles[some, None]) % (2 * np.pi) - np.pi)
-    paired = apart.min(axis=1) < min(1.1 * evidence.scan.coverage.turn.step, 0.06)
+    paired = apart.min(axis=1) < min(1.1 * sample.scan.coverage.turn.step, 0.06)
     if paired.sum() < least_pairs:
         return []
     views = sinogram[some[paired]], sinogram[apart.argmin(axis=1)[paired]]
@@ -90,7 +90,7 @@ def of_opposite_views(evidence: Evidence, least_pairs: int) -> list[str]:
         return []
     return [
         _SELF_ABSORPTION.format(
-            unbinned(float(np.median((middles + others[1])[alike])) / 2, evidence.origin.binning)
+            unbinned(float(np.median((middles + others[1])[alike])) / 2, sample.origin.binning)
         )
     ]
 

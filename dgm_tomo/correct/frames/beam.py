@@ -8,21 +8,21 @@ import numpy as np
 from ...prepare.air import in_bands, pixel_noise
 from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _DARKER = 2.0  # than the brightest part of a usual view, in the logarithm of the counts
 _NOISIER = 3.0
 
 
 @dataclass(frozen=True)
-class Beam(Fault):
+class LostBeam(Fault):
     name, unit, remedy, in_frames = "beam", "views", "left out", True
 
     views: list[int]
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        rows = [row for row in evidence.samples.values() if np.isfinite(row.values).mean() > 0.3]
+    def find(cls, sample: SampledRows) -> Self | None:
+        rows = [row for row in sample.samples.values() if np.isfinite(row.values).mean() > 0.3]
         lost = np.flatnonzero(np.sum(list(map(_are_dark, rows)), axis=0) > len(rows) / 2).tolist()
         return cls(len(lost), lost) if lost else None
 

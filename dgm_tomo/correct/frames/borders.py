@@ -9,7 +9,7 @@ from ...prepare.air import contrast_of, find_air, pixel_noise
 from ...prepare.gaps import filled
 from ..fault import Fault
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _UNLIT = 0.1  # of the row's beam
 _UNLIT_ROW = 0.01  # of the scan's
@@ -27,12 +27,14 @@ class Borders(Fault):
     dimmest: float  # a row with less beam than this has none
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        rows = list(evidence.samples.values())
-        beams = [row.beam for row in rows if row.beam is not None]
-        dimmest = _UNLIT_ROW * max((_bright(beam) for beam in beams), default=0)
+    def find(cls, sample: SampledRows) -> Self | None:
+        rows = list(sample.samples.values())
+        beams = [row.open_beam for row in rows if row.open_beam is not None]
+        dimmest = _UNLIT_ROW * max((_bright(open_beam) for open_beam in beams), default=0)
         widths = (
-            [_by_flats(beam) for beam in beams if _bright(beam) > dimmest] if beams else map(_by_views, rows)
+            [_by_flats(open_beam) for open_beam in beams if _bright(open_beam) > dimmest]
+            if beams
+            else map(_by_views, rows)
         )
         left, right = map(int, np.median(list(widths) or [(0, 0)], axis=0))
         return cls(left + right, left, right, dimmest) if left or right else None
@@ -42,8 +44,8 @@ class Borders(Fault):
 
     def mended(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
-        left, right = (self.left, self.right) if row.beam is None else _by_flats(row.beam)
-        if row.beam is not None and _bright(row.beam) <= self.dimmest:
+        left, right = (self.left, self.right) if row.open_beam is None else _by_flats(row.open_beam)
+        if row.open_beam is not None and _bright(row.open_beam) <= self.dimmest:
             left = row.values.shape[1]
         columns = np.arange(row.values.shape[1])
         row = row.without((columns < left) | (columns >= len(columns) - right))
@@ -56,7 +58,7 @@ def _with_air(row: Row, start: int, stop: int) -> np.ndarray:
     if stop - start < 8 or np.isnan(values).all():
         return values
     lit = filled(values[:, start:stop])
-    if not (air := find_air(lit)) and row.beam is None:
+    if not (air := find_air(lit)) and row.open_beam is None:
         return values
     level = air.correction(however_small=True) if air else np.zeros((1, 1), np.float32)
     leeway = 4 * pixel_noise(lit) + _LIKE_AIR * contrast_of(lit)
@@ -65,13 +67,13 @@ def _with_air(row: Row, start: int, stop: int) -> np.ndarray:
     return values
 
 
-def _bright(beam: np.ndarray) -> float:
-    return float(np.percentile(np.nan_to_num(beam), 90))
+def _bright(open_beam: np.ndarray) -> float:
+    return float(np.percentile(np.nan_to_num(open_beam), 90))
 
 
-def _by_flats(beam: np.ndarray) -> tuple[int, int]:
+def _by_flats(open_beam: np.ndarray) -> tuple[int, int]:
     """One dead pixel at the edge is a gap like any other."""
-    lit = beam > _UNLIT * _bright(beam)
+    lit = open_beam > _UNLIT * _bright(open_beam)
     left, right = (int(np.argmax(side)) for side in (lit, lit[::-1]))
     return (left, right) if left + right > 1 else (0, 0)
 

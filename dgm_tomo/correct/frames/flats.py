@@ -5,7 +5,7 @@ from typing import Self
 
 from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Flats(Fault):
     drift: float
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        fields = evidence.fields
+    def find(cls, sample: SampledRows) -> Self | None:
+        fields = sample.fields
         if not (fields and (fields.odd_flats or fields.odd_darks or fields.struck or fields.drift)):
             return None
         flats, darks = list(fields.odd_flats), list(fields.odd_darks)

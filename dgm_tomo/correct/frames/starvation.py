@@ -12,7 +12,7 @@ from ...prepare.counts import is_saturated
 from ...prepare.gaps import filled
 from ..fault import Fault
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _LIKE_AIR = 0.02  # the line integral up to which a saturated ray is taken at its word
 _FLATS_TOO = (
@@ -21,7 +21,7 @@ _FLATS_TOO = (
 )
 
 _STARVED = 5.0  # photons
-_TRUST = 1 / 150  # less slows the iteration, and leaves more streaks
+_STARVED_WEIGHT = 1 / 150  # less slows the iteration, and leaves more streaks
 _NOISELESS = 1e12
 _LEAST_SHARE = 0.001
 _LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
@@ -39,8 +39,8 @@ class Saturation(Fault):
     in_flats: bool
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        rows = [(row, row.counts) for row in evidence.samples.values() if row.counts is not None]
+    def find(cls, sample: SampledRows) -> Self | None:
+        rows = [(row, row.counts) for row in sample.samples.values() if row.counts is not None]
         top = float(max((np.nanmax(counts, initial=0) for _, counts in rows), default=0))
         if not is_saturated(np.array(top)):
             return None
@@ -64,7 +64,7 @@ class Saturation(Fault):
             is_saturated(row.counts, self.top) & (np.abs(row.values) > _LIKE_AIR * self.in_flats)
         )
 
-    def doubts(self) -> list[str]:
+    def notices(self) -> list[str]:
         return [_FLATS_TOO] * self.in_flats
 
 
@@ -75,11 +75,11 @@ class Starvation(Fault):
     photons: float  # where the line integral is 0
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        bands = [in_bands(sinogram) for sinogram in evidence.sinograms.values()]
+    def find(cls, sample: SampledRows) -> Self | None:
+        bands = [in_bands(sinogram) for sinogram in sample.sinograms.values()]
         if not np.log(_LEAST_RANGE) < np.ptp(bands) < 20:
             return None
-        rows = [row.values[:: len(row.values) // 256 + 1] for row in evidence.samples.values()]
+        rows = [row.values[:: len(row.values) // 256 + 1] for row in sample.samples.values()]
         photons = _photons_in(np.concatenate(rows))
         counts = np.concatenate([photons * _smooth(_transmitted(values)) for values in rows])
         share = float(np.mean(counts < _STARVED))
@@ -100,10 +100,14 @@ class Starvation(Fault):
         row = row.with_values(np.where(starved, np.log(self.photons / least), row.values))
         model = noise_model(sinogram := filled(row.values), forced=True)
         by_noise = model.weights(sinogram) if model else None
-        trust = np.where(starved, np.float32(_TRUST), np.float32(1) if by_noise is None else by_noise)
-        return dataclasses.replace(row, gaps=None if row.gaps is None else row.gaps & ~starved, trust=trust)
+        ray_weights = np.where(
+            starved, np.float32(_STARVED_WEIGHT), np.float32(1) if by_noise is None else by_noise
+        )
+        return dataclasses.replace(
+            row, gaps=None if row.gaps is None else row.gaps & ~starved, ray_weights=ray_weights
+        )
 
-    def doubts(self) -> list[str]:
+    def notices(self) -> list[str]:
         return [_DOUBT.format(self.size)]
 
 

@@ -11,7 +11,7 @@ from ...prepare.counts import is_saturated
 from ...prepare.gaps import filled
 from ..fault import Fault
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 
 _CHANCE = 5.0  # times the noise
 _ROUGHNESS = 3.0  # times the range of the neighbours
@@ -31,24 +31,24 @@ class Zingers(Fault):
     saturated: bool
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        least, sinograms = _LEAST_DEPTH * evidence.contrast, list(evidence.sinograms.values())
-        if min(evidence.shape[1:]) < 8:
+    def find(cls, sample: SampledRows) -> Self | None:
+        least, sinograms = _LEAST_DEPTH * sample.contrast, list(sample.sinograms.values())
+        if min(sample.shape[1:]) < 8:
             return None
         spikes = [_spikes(sinogram, least) for sinogram in sinograms]
         count = sum(len(views) for views, _, _ in spikes)
 
         # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
         def stand_out() -> bool:
-            sparseness = max(evidence.shape[2] / evidence.shape[1] / 1.5, 1)
-            chance = (_BY_CHANCE * sparseness * evidence.contrast) ** 2
+            sparseness = max(sample.shape[2] / sample.shape[1] / 1.5, 1)
+            chance = (_BY_CHANCE * sparseness * sample.contrast) ** 2
             excess = _energy(sinograms, spikes) / _ONE_SIDED - chance
             opposites = [-sinogram for sinogram in sinograms] if excess > 0 else []
             return excess > _energy(opposites, [_spikes(sinogram, least) for sinogram in opposites])
 
-        if not ((count and stand_out()) or "zingers" in evidence.settings.corrections.named):
+        if not ((count and stand_out()) or "zingers" in sample.settings.corrections.named):
             return None
-        pairs = zip(evidence.samples.values(), spikes, strict=True)
+        pairs = zip(sample.samples.values(), spikes, strict=True)
         saturated = any(is_saturated(row.counts[at[:2]]).any() for row, at in pairs if row.counts is not None)
         return cls(100 * count / np.size(sinograms), least, saturated)
 

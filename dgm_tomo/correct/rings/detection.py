@@ -13,7 +13,7 @@ from ...prepare.gaps import filled
 from ...prepare.phase import noise_gain
 from ..fault import Fault
 from ..rows import Row, Rows
-from ..sampled import Evidence
+from ..sampled import SampledRows
 from .removal import erratic_columns, mirrored, without_stripes
 
 _FAINT, _STRONG = 0.08, 0.42  # times the noise: stripes that are worth mending, and those worth a warning
@@ -40,34 +40,36 @@ class Rings(Fault):
     slope: float  # of that, from row to row
 
     @classmethod
-    def find(cls, evidence: Evidence) -> Self | None:
-        if not evidence.allows_pilots:
+    def find(cls, sample: SampledRows) -> Self | None:
+        if not sample.allows_pilots:
             return None
 
         def offsets(row: int) -> np.ndarray:
-            return sum((fault.offsets(row) for fault in evidence.faults), np.zeros(evidence.shape[1]))
+            return sum((fault.offsets(row) for fault in sample.faults), np.zeros(sample.shape[1]))
 
         # Stripes stay with the detector, however the object moves.
-        unmoved = evidence.having(*(fault for fault in evidence.faults if fault.in_frames))
-        angles, flats = evidence.geometry.angles, evidence.fields.flat_count if evidence.fields else 0
-        rows = [(unmoved.sinograms[row], evidence.center + offsets(row).mean()) for row in evidence.telling]
-        gain = noise_gain(evidence.origin.smoothing)
+        unmoved = sample.having(*(fault for fault in sample.faults if fault.in_frames))
+        angles, flats = sample.geometry.angles, sample.fields.flat_count if sample.fields else 0
+        rows = [
+            (unmoved.sinograms[row], sample.center + offsets(row).mean()) for row in sample.informative_rows
+        ]
+        gain = noise_gain(sample.origin.smoothing)
         noise = gain * float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
-        in_flats = gain * _noise_in_air(unmoved.samples[evidence.richest]) / np.sqrt(flats) if flats else 0.0
-        narrow = Narrow(rows, angles, evidence.scan.coverage.missing)
-        broad = broad_level(evidence, in_flats or _STRONG * noise)
-        least = max(_STRONG * noise, _INVISIBLE * evidence.contrast)
+        in_flats = gain * _noise_in_air(unmoved.samples[sample.richest]) / np.sqrt(flats) if flats else 0.0
+        narrow = Narrow(rows, angles, sample.scan.coverage.missing)
+        broad = broad_level(sample, in_flats or _STRONG * noise)
+        least = max(_STRONG * noise, _INVISIBLE * sample.contrast)
         strong = broad > least or narrow.exceed(least)
-        faint = max(_FAINT * noise, _INVISIBLE * evidence.contrast / 2, _BEYOND_FLATS * in_flats)
-        chosen = evidence.settings.corrections
+        faint = max(_FAINT * noise, _INVISIBLE * sample.contrast / 2, _BEYOND_FLATS * in_flats)
+        chosen = sample.settings.corrections
         is_named, is_wanted = "rings" in chosen.named, "rings" in chosen.wanted
         if not (strong or is_named or (is_wanted and (broad > faint or narrow.exceed(faint)))):
             return None
         across, slope = offsets(0).tolist(), float(np.mean(offsets(1) - offsets(0)))
-        found = cls(0.0, bool(strong), evidence.center, across, slope)
-        sinogram = unmoved.sinograms[evidence.richest]
-        change = found._without_stripes(sinogram, evidence.geometry, evidence.richest) - sinogram
-        size, deepest = change.std() / evidence.contrast, np.abs(change).max() / evidence.contrast
+        found = cls(0.0, bool(strong), sample.center, across, slope)
+        sinogram = unmoved.sinograms[sample.richest]
+        change = found._without_stripes(sinogram, sample.geometry, sample.richest) - sinogram
+        size, deepest = change.std() / sample.contrast, np.abs(change).max() / sample.contrast
         is_visible = size > _INVISIBLE or deepest > 10 * _INVISIBLE
         return dataclasses.replace(found, size=float(100 * size)) if is_visible or is_named else None
 
@@ -134,23 +136,23 @@ def _bands(profiles: np.ndarray, axis: float) -> list[np.ndarray]:
     return found
 
 
-def broad_level(evidence: Evidence, harmless: float) -> float:
+def broad_level(sample: SampledRows, harmless: float) -> float:
     """The level of white stripes that would do as much harm as the broad ones in a pilot's residual.
 
     No object has a stripe on one side of the axis in one view, and none on the other half a turn later.
     `harmless` is a level of white stripes that is expected anyway.
     """
-    is_starved = any(row.trust is not None for row in evidence.samples.values())
-    if evidence.scan.coverage.missing > 0.02 or is_starved:
+    is_starved = any(row.ray_weights is not None for row in sample.samples.values())
+    if sample.scan.coverage.missing > 0.02 or is_starved:
         return 0.0
-    pilot, (_, views, columns) = evidence.quick_pilot(_BINS), evidence.shape
+    pilot, (_, views, columns) = sample.quick_pilot(_BINS), sample.shape
 
-    axis, trust = -pilot.places[0] / pilot.width, pilot.trust.mean(axis=0)
-    both_sides = np.clip(np.nan_to_num(mirrored(trust, axis)), 0, trust) ** 2
-    steps = _STEPS * (1 if trust.min() == 1 else 3)  # rays of little weight are slow to be fitted
+    axis, ray_weights = -pilot.places[0] / pilot.width, pilot.ray_weights.mean(axis=0)
+    both_sides = np.clip(np.nan_to_num(mirrored(ray_weights, axis)), 0, ray_weights) ** 2
+    steps = _STEPS * (1 if ray_weights.min() == 1 else 3)  # rays of little weight are slow to be fitted
 
     def lopsided(values: np.ndarray) -> np.ndarray:
-        mean = (pilot.fitted(values, steps)[1] * (pilot.trust > 0)).mean(axis=0)
+        mean = (pilot.fitted(values, steps)[1] * (pilot.ray_weights > 0)).mean(axis=0)
         return np.nan_to_num(mean - mirrored(mean, axis)) * both_sides / 2
 
     def left(sinograms: list[np.ndarray], recentred: bool = False) -> np.ndarray:
@@ -166,13 +168,13 @@ def broad_level(evidence: Evidence, harmless: float) -> float:
     edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins]
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, 1, columns))
     white = left([np.broadcast_to(spectrum.from_cosines(pattern), (views, columns)) for pattern in signs])
-    rows = sorted(evidence.levelled, key=evidence.contrasts.__getitem__)[-2:]
-    seen = left([evidence.levelled[row] for row in rows], recentred=True)
-    noise = pixel_noise(evidence.levelled[evidence.richest])
+    rows = sorted(sample.levelled, key=sample.contrasts.__getitem__)[-2:]
+    seen = left([sample.levelled[row] for row in rows], recentred=True)
+    noise = pixel_noise(sample.levelled[sample.richest])
     # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
     whole = np.diff(edges) * pilot.bins / columns / 2
     chance = harmless**2 * white + noise**2 / len(pilot.angles) * np.sqrt(white * whole)
     excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
     level = float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
-    aliasing = max(1, pilot.bins / evidence.scan.coverage.directions.directions) ** 1.5
-    return level * (level > _PILOTS_OWN * aliasing * evidence.contrast)
+    aliasing = max(1, pilot.bins / sample.scan.coverage.directions.directions) ** 1.5
+    return level * (level > _PILOTS_OWN * aliasing * sample.contrast)

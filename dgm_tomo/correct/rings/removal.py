@@ -7,10 +7,10 @@ import ducc0
 import numpy as np
 
 from ...model.coarse import thinned
-from ...model.data import examined
+from ...model.data import prepare_data
 from ...model.problem import problem_for
 from ...model.scan import Scan
-from ...model.tuning import tuned
+from ...model.tuning import choose_tuning
 from ...options import Settings
 from ...prepare import spectrum
 from ...prepare.gaps import filled, wide_gaps
@@ -63,8 +63,8 @@ def _pilot_scan(packed_angles: bytes, source: float, columns: int, center: float
 
 def _problem(scan: Scan, views: np.ndarray, missing: np.ndarray) -> Problem:
     usable = thinned(~wide_gaps(missing), views.shape[1]) if missing.any() else None
-    data = examined(scan, 0, views, None if usable is None or usable.all() else usable.astype(np.float32))
-    problem = problem_for(data, tuned(data))
+    data = prepare_data(scan, 0, views, None if usable is None or usable.all() else usable.astype(np.float32))
+    problem = problem_for(data, choose_tuning(data))
     dropped = 1 - np.sqrt(1 - (1 - _KEPT) * _high_pass(views.shape[1]))
 
     def damped(residual: np.ndarray) -> np.ndarray:
