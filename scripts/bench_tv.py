@@ -13,7 +13,7 @@ from dgm_tomo.model.data import prepare_data
 from dgm_tomo.model.problem import problem_for
 from dgm_tomo.model.scan import Scan
 from dgm_tomo.model.tuning import choose_tuning
-from dgm_tomo.options import Settings
+from dgm_tomo.options import Options
 from dgm_tomo.solver.iteration import Problem, iterate
 from dgm_tomo.solver.penalties import fresh_primal
 from dgm_tomo.solver.total_variation import LineSolvedTV
@@ -31,7 +31,7 @@ def best(problem: Problem, truth: np.ndarray) -> float:
 
 def rows(cases: list[Case]) -> Iterator[list[object]]:
     for case in cases:
-        sinogram, settings = case.sinogram(), Settings("tv", center=(case.size - 1) / 2, size=case.size)
+        sinogram, settings = case.sinogram(), Options("tv", center=(case.size - 1) / 2, size=case.size)
         data = prepare_data(Scan(dt.ParallelBeam(case.angles), sinogram.shape, settings), 0, sinogram)
         problem = problem_for(data, choose_tuning(data))
         lines = problem.penalty

@@ -15,7 +15,7 @@ from dgm_tomo.model.data import prepare_data
 from dgm_tomo.model.problem import problem_for
 from dgm_tomo.model.scan import Scan
 from dgm_tomo.model.tuning import choose_tuning
-from dgm_tomo.options import Settings
+from dgm_tomo.options import Options
 from dgm_tomo.solver.iteration import iterate
 
 _ROUGHNESS = {"smooth texture": -1.0, "rough texture": 0.0}
@@ -47,7 +47,7 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
 
 def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
     """The highest PSNR of any iterate of the slice alone, on the full grid."""
-    settings = Settings(penalty, center=(len(truth) - 1) / 2, size=len(truth))
+    settings = Options(penalty, center=(len(truth) - 1) / 2, size=len(truth))
     data, scores = prepare_data(Scan(ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
     for step in iterate(problem_for(data, choose_tuning(data))):
         scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))

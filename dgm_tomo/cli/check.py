@@ -7,8 +7,9 @@ import click
 
 from ..errors import InputError
 from ..machine import usable_cores, usable_memory
+from ..options import BACKENDS
 from ..projectors import astra_bridge, devices
-from ..projectors.backends import BACKENDS, backends_for, choose_backend
+from ..projectors.backends import backends_for, choose_backend
 from ..projectors.devices import load_astra
 from ..version import __version__
 from .selftest import GEOMETRIES, examine
@@ -40,6 +41,9 @@ def run_checks() -> bool:
             passed &= verdict.passed
             chosen = ", the default" if choose_backend(geometry, "auto") == backend else ""
             click.echo(
+                ""
+                ""
+                ""
                 f"{verdict.projection_error:>11.2%}{verdict.adjoint_mismatch:>9.0e}{verdict.image_error:>8.1%}"
                 f"{1e3 * verdict.seconds:>7.1f} ms  {'ok' if verdict.passed else 'FAILED'}{chosen}"
             )

@@ -9,8 +9,8 @@ import tifffile
 from matplotlib.figure import Figure
 from skimage import data, metrics, transform
 
+from ..api import reconstruct_file
 from ..errors import InputError
-from ..job.running import reconstruct_file
 from . import printing
 
 _SIZE, _VIEWS, _SLICES, _PHOTONS = 255, 120, 4, 5000  # an odd size, where scikit-image's centre is ours

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DgmWarning
 from ..geometry.beams import Setup
-from ..options import Settings
+from ..options import Options
 from ..plugins.for_astra import register_astra
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
@@ -35,12 +35,12 @@ def _require_near(found: Any, expected: np.ndarray, what: str) -> None:
         raise DrillError(f"{what} is off by {error:.0%}")
 
 
-def _solved(slices: int = 1, **options: Any) -> np.ndarray:
-    settings = Settings(center=CENTER, backend="astra-cuda", iterations=15, couple_slices=False, **options)
-    return reconstruct_arrays(np.stack([integrals(_BEAM)] * slices), _BEAM, settings, pilots=False).volume
+def _solved(slices: int = 1, **keywords: Any) -> np.ndarray:
+    options = Options(center=CENTER, backend="astra-cuda", iterations=15, couple_slices=False, **keywords)
+    return reconstruct_arrays(np.stack([integrals(_BEAM)] * slices), _BEAM, options, pilots=False).volume
 
 
-def _through_plugin(link: Callable[[np.ndarray], Any] = np.asarray, **options: Any) -> np.ndarray:
+def _through_plugin(link: Callable[[np.ndarray], Any] = np.asarray, **keywords: Any) -> np.ndarray:
     astra, image = load_astra(), np.zeros((SIZE, SIZE), np.float32)
     register_astra()
     grid = astra.create_vol_geom(SIZE)
@@ -58,7 +58,7 @@ def _through_plugin(link: Callable[[np.ndarray], Any] = np.asarray, **options: A
                 astra.data2d, astra.data2d.link("-sino", detector, link(integrals(_BEAM)))
             ),
             "ReconstructionDataId": kept(astra.data2d, astra.data2d.link("-vol", grid, image)),
-            "option": {"iterations": 15, **options},
+            "option": {"iterations": 15, **keywords},
         }
         astra.algorithm.run(kept(astra.algorithm, astra.algorithm.create(cfg)), -1)
     return image
@@ -72,12 +72,12 @@ def each_gpu() -> str:
 
 def penalties() -> str:
     mask = true_image(False) > 1e-3
-    for options in (
+    for keywords in (
         {"support": mask},
         {"penalty": Box(support=mask)},
         {"penalty": ConvexSet(lambda x: np.maximum(x, 0) * mask)},
     ):
-        _require_near(_solved(**options), true_image(False), "a constrained image")
+        _require_near(_solved(**keywords), true_image(False), "a constrained image")
     return "a mask, Box and ConvexSet"
 
 

@@ -10,6 +10,7 @@ import click
 
 from .. import flags
 from ..errors import InputError
+from ..options import Options
 from ..version import __version__
 from . import printing
 
@@ -21,7 +22,7 @@ def command() -> None:
 
 
 @command.command(
-    cls=flags.GroupedCommand, params=flags.options(for_a_run=True), short_help="Make a volume from a scan."
+    cls=flags.GroupedCommand, params=flags.flags_of_reconstruct(), short_help="Make a volume from a scan."
 )
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def reconstruct(input: Path, output: Path, **options: Any) -> None:
@@ -37,7 +38,7 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
       dgm-tomo reconstruct scan.h5 --bin 2 --slices 200:202 -o look.tif
       dgm-tomo reconstruct tilts.mrc --penalty tv --dtype uint16 -o volume.zarr
     """
-    from ..job.running import reconstruct_file
+    from ..api import reconstruct_file
 
     start = time.monotonic()
     with printing.progress_bar() as progress:
@@ -47,16 +48,15 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
 
 @command.command(
     cls=flags.GroupedCommand,
-    params=flags.options(for_a_run=False),
+    params=flags.flags_of_inspect(),
     short_help="Show how a scan would be read.",
 )
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
-    from ..inputs.options import split_options
     from ..job.plan import make_plan
 
-    plan = make_plan(input, *split_options(flags.given(options)))
+    plan = make_plan(input, Options.for_files(flags.given(options)))
     click.echo("\n".join(plan.in_words()))
     for message in plan.warnings:
         printing.warning(message)

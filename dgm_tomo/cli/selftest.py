@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
 from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
-from ..options import Settings
+from ..options import Options
 from ..projectors.backends import projector
 from ..run.arrays import reconstruct_arrays
 from ..solver.arrays import norm
@@ -53,10 +53,8 @@ def examine(geometry: ParallelBeam | FanBeam | ConeBeam, backend: str) -> Verdic
     seconds = time.perf_counter() - start
     # Several slices, so that on a GPU the batches and the device arrays are tried too.
     stack = exact if image.ndim == 3 else np.stack([exact] * 3)
-    settings = Settings(center=CENTER, backend=backend, max_iterations=25)
-    volume = reconstruct_arrays(
-        stack, geometry, settings, pilots=False
-    ).volume  # they run on another back end
+    options = Options(center=CENTER, backend=backend, max_iterations=25)
+    volume = reconstruct_arrays(stack, geometry, options, pilots=False).volume  # they run on another back end
     return Verdict(
         error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
     )

@@ -40,8 +40,8 @@ class Guide:
 def fan_of(scan: Scan) -> Scan:
     assert isinstance(scan.geometry, ConeBeam)
     backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
-    settings = dataclasses.replace(scan.settings, backend=backend)
-    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], settings, None, scan.summary, scan.material)
+    options = dataclasses.replace(scan.options, backend=backend)
+    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], options, None, scan.summary, scan.material)
 
 
 def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide:
@@ -58,7 +58,7 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
 
 
 def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
-    tuning, settings, columns = end.tuning, stack.scan.settings, stack.scan.setup.columns
+    tuning, options, columns = end.tuning, stack.scan.options, stack.scan.setup.columns
     weight = tuning.penalty_weight
     if weight is None:
         weight = getattr(problem_for(stack, tuning).penalty, "weight", None)
@@ -67,14 +67,14 @@ def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
     squared_norm = max(grid.squared_norm(tuning.ramp), tuning.squared_norm)
     squared_norm *= overlap_of(stack.scan, stack.extent)
     steps = math.ceil(count := max(end.steps, 1))
-    if not settings.iterations:
+    if not options.iterations:
         # Whole steps, shortened so that they go as far as the fan's did.
-        wanted = _summed_gain(count, settings.accelerate) * squared_norm / tuning.squared_norm
+        wanted = _summed_gain(count, options.accelerate) * squared_norm / tuning.squared_norm
         enough = (
-            n for n in range(steps, settings.cap) if _summed_gain(n, settings.accelerate) >= 0.98 * wanted
+            n for n in range(steps, options.cap) if _summed_gain(n, options.accelerate) >= 0.98 * wanted
         )
-        steps = next(enough, settings.cap)
-        squared_norm *= max(_summed_gain(steps, settings.accelerate) / wanted, 1)
+        steps = next(enough, options.cap)
+        squared_norm *= max(_summed_gain(steps, options.accelerate) / wanted, 1)
     squared_norm *= (tuning.columns / columns) ** 2
     changes = {"columns": columns, "amplitudes": None, "squared_norm": squared_norm, "penalty_weight": weight}
     return dataclasses.replace(tuning, **changes), steps  # type: ignore[arg-type]

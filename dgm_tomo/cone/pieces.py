@@ -12,15 +12,15 @@ import numpy as np
 
 from ..geometry.beams import Setup
 from ..geometry.reach import in_parts, overlap, part_of, within
+from ..penalties.description import Description
 from ..projectors import backends, devices
 from ..projectors.base import Projector
 from ..solver.arrays import Array, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
-from .slabs import LEAST_PIECE, Slab, crossing_reach
+from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach
 
 _PADDING = 32  # values that the CPU's projector adds to each pillar and column
-_TV_HALO, _TV_ARRAYS = 3, 10
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,10 @@ class PiecewiseProjector:
 
 @dataclass(frozen=True, eq=False)
 class PagedPenalty:
-    """For arrays on disk. TV's pieces overlap, and their warm starts wait in files."""
+    """A penalty for arrays on disk. Its pieces overlap by its halo, and their warm starts wait in files."""
 
     penalty: Penalty
-    is_tv: bool
+    description: Description
     piece_bytes: float
     folder: Path
 
@@ -124,7 +124,9 @@ class PagedPenalty:
         return self._warm_started()(xi)
 
     def _warm_started(self) -> Callable[[Array], Array]:
-        return self._overlapping() if self.is_tv else self._pointwise
+        return (
+            self._overlapping() if self.description.halo or self.description.state_images else self._pointwise
+        )
 
     def _pointwise(self, xi: Array) -> Array:
         x = empty(xi.shape, xi)
@@ -134,13 +136,14 @@ class PagedPenalty:
 
     def _overlapping(self) -> Callable[[Array], Array]:
         waiting: list[IO[bytes]] = []
+        halo, images = self.description.halo or 0, PRIMAL_IMAGES + self.description.state_images
 
         def primal(xi: Array) -> Array:
             x, everything = empty(xi.shape, xi), range(len(xi))
-            most = self.piece_bytes / (_TV_ARRAYS * 4 * xi.shape[1] * xi.shape[2]) - 2 * _TV_HALO
+            most = self.piece_bytes / (images * 4 * xi.shape[1] * xi.shape[2]) - 2 * halo
             before, after = waiting.pop() if waiting else None, tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
             for part in in_parts(everything, max(int(most), LEAST_PIECE)):
-                wide = overlap(range(part.start - _TV_HALO, part.stop + _TV_HALO), everything)
+                wide = overlap(range(part.start - halo, part.stop + halo), everything)
                 own = pickle.load(before) if before else fresh_primal(self.penalty)
                 x[within(part, everything)] = own(xi[within(wide, everything)])[within(part, wide)]
                 pickle.dump(own, after, protocol=5)

@@ -11,9 +11,10 @@ from ..model import coarse
 from ..model.coupling import stiffness_of
 from ..model.data import ProblemData, repaired
 from ..model.mass_limit import MassLimit, mass_of
-from ..model.named_penalties import REACH_IN_3D, named_penalty
+from ..model.problem import build_penalty
 from ..model.start import constraint_of, has_start, start_of
 from ..model.weighting import CoupledWeighting, NoiseModel, Weighting
+from ..penalties.description import Ingredients
 from ..prepare import spectrum
 from ..recon.outcome import enlarged
 from ..solver.arrays import Array, to_host
@@ -102,7 +103,7 @@ def slab_problem(
     The first step is Feldkamp's method with a smooth filter, on rows continued beyond the last. So the
     slices that only some views see begin near their true values, and do not spoil the rest.
     """
-    settings, tuning = sample.scan.settings, guide.tuning
+    options, tuning = sample.scan.options, guide.tuning
     P, step = _weighting(data, A, sample, guide, each), tuning.stretch / tuning.squared_norm
     penalty = _penalty(data, A, sample, guide)
     guess = _beyond_the_detector(data, A, sample) if has_start(sample) else None
@@ -113,7 +114,7 @@ def slab_problem(
     start *= step * overlap_of(sample.scan, sample.extent)
     if guess is not None:
         start += guess
-    alpha = coarse.ALPHA if settings.accelerate else None
+    alpha = coarse.ALPHA if options.accelerate else None
     return Problem(A, y, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1)
 
 
@@ -168,18 +169,19 @@ def _weighting(
 
 
 def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide) -> Penalty:
-    settings, storage = sample.scan.settings, A.storage
-    bounds = constraint_of(dataclasses.replace(sample, gpu=None) if storage.folder else sample)
-    weight = guide.tuning.penalty_weight or 0.0
-    penalty = named_penalty(settings.penalty, weight, bounds, lambda: np.zeros(1), REACH_IN_3D)
+    storage, ramp = A.storage, guide.tuning.ramp
+    assert ramp
+    if storage.folder:  # paged arrays are read back to the host
+        sample = dataclasses.replace(sample, gpu=None)
+    penalty = build_penalty(
+        sample, Ingredients(constraint_of(sample), guide.tuning.penalty_weight or 0.0, knee=ramp.knee)
+    )
     if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
         measured = storage.zeros(A.data_shape) + 1 if data.measured is None else data.measured
         return MassLimit(penalty, A.adjoint(measured), data.mass)
-    return (
-        PagedPenalty(penalty, settings.is_tv, A.slab.piece_bytes, storage.folder)
-        if storage.folder
-        else penalty
-    )
+    if storage.folder:
+        return PagedPenalty(penalty, sample.scan.penalty, A.slab.piece_bytes, storage.folder)
+    return penalty
 
 
 def _beyond_the_detector(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry.beams import ConeBeam, Geometry, Setup
 from ..geometry.reach import Reach, overlap
 from ..model.scan import Extent, Scan
-from ..options import Settings
+from ..options import Options
 
 FEWEST_ROWS = 3
 _MARGIN = 4  # rows beyond those that a slab casts on, over which the filter and TV still reach
@@ -17,6 +17,7 @@ _SMALL, _LARGE = 4e8, 3e10  # voxels times views: about a second's work, and a f
 _MOST_HALO = 2.0  # times a slab's own slices: beyond it, a thicker slab on disk is faster
 THINNEST = 16
 LEAST_PIECE = 8  # slices, or views
+PRIMAL_IMAGES = 3  # of a piece's size, that any primal map holds: ξ, x and a copy
 _MOST_PIECE_BYTES = 3e8
 
 
@@ -29,12 +30,12 @@ class Slab:
     paged: bool  # whether its arrays are on disk
 
 
-def goes_in_slabs(geometry: Geometry, rows: int, settings: Settings) -> bool:
+def goes_in_slabs(geometry: Geometry, rows: int, options: Options) -> bool:
     """The other options tie every voxel to every other, or to one whole grid."""
-    is_local = settings.penalty in ("nonneg", "tv", "l1") and settings.precondition
-    has_grid = settings.thickness or any(np.ndim(image) == 3 for image in settings.images.values())
+    is_local = options.penalty_description.halo is not None and options.precondition
+    has_grid = options.thickness or any(np.ndim(image) == 3 for image in options.images.values())
     is_cone = isinstance(geometry, ConeBeam) and rows >= FEWEST_ROWS
-    return is_cone and is_local and not (settings.proved or has_grid)
+    return is_cone and is_local and not (options.proved or has_grid)
 
 
 def setup_of(scan: Scan, extent: Extent) -> Setup:
@@ -81,12 +82,13 @@ class Divider:
             crossing_reach(setup),
         )
         self._slice_bytes, self._row_bytes = 4 * extent.size**2, 4 * math.prod(setup.data_shape[1:])
-        self._images, self._sinograms, self._is_tv = images, sinograms, scan.settings.is_tv
+        self._images, self._sinograms, self._penalty = images, sinograms, scan.penalty
         self._work = len(self._rows) * extent.size**2 * setup.data_shape[1]
 
     def around(self, slices: range, piece_bytes: float = 0, paged: bool = False) -> Slab:
         cast = self._viewed.rows_of(slices)
-        rows = overlap(range(cast.start - _MARGIN, cast.stop + _MARGIN), self._rows)
+        margin = max(_MARGIN, self._penalty.halo or 0)
+        rows = overlap(range(cast.start - margin, cast.stop + margin), self._rows)
         crossed = self._crossing.slices_of(rows)
         crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
         return Slab(slices, rows, crossed, piece_bytes, paged)
@@ -97,8 +99,9 @@ class Divider:
 
     @property
     def least_piece(self) -> int:
-        """A piece's slices are padded and copied, and TV holds its own state for them."""
-        return (20 if self._is_tv else 10) * LEAST_PIECE * self._slice_bytes + 4 * self._row_bytes
+        """The bytes for the smallest piece, whose slices the projector and the penalty copy."""
+        images = max(10, 2 * (PRIMAL_IMAGES + self._penalty.state_images))  # half of a piece may be halo
+        return images * LEAST_PIECE * self._slice_bytes + 4 * self._row_bytes
 
     def least_bytes(self, wanted: list[range], may_page: bool) -> int:
         singles = (self.around(range(k, k + 1)) for run in wanted for k in run)

@@ -57,13 +57,13 @@ def solve_slab(
         sample = prepare_data(fan, slab.slices.start, to_host(data.values[shown, ...]))
         sample = dataclasses.replace(sample, extent=guide.extent)
         problem = slab_problem(data, A, sample, guide, executor.share_out if gpu is None else in_turn)
-        end = _to_stop(problem, data, guide, scan.settings.tau, on_step)
+        end = _to_stop(problem, data, guide, scan.options.tau, on_step)
         del problem
         image, residual = _cropped(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
         notices = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
     notices += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
     delta = math.sqrt(max(data.count, 1))
-    result = result_of(end, np.array(end.residuals), delta, scan.settings.tau, guide.extent, coupled=False)
+    result = result_of(end, np.array(end.residuals), delta, scan.options.tau, guide.extent, coupled=False)
     notices = list(dict.fromkeys(notices + diagnosis.diagnose_slice(sample, result, residual)))
     return Outcome(image, residual, result, sum(data.gaps[within(slab.slices, slab.rows)]), notices)
 
@@ -102,7 +102,7 @@ def _cropped(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
 
 
 def _is_wider(data: SlabData, fan: Scan, extent: Extent) -> bool:
-    if extent.truncated or fan.settings.truncated is not None:
+    if extent.truncated or fan.options.truncated is not None:
         return False
     rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))
     return any(

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..model.named_penalties import typical_value
+from ..penalties.description import typical_value
 from ..prepare.counts import hardening_of, is_clear, straightened
 from .fault import Fault
 from .pilot import Pilot
@@ -37,7 +37,7 @@ class Hardening(Fault):
         a, explained = max(fits, key=lambda fit: fit[1] * (0 < fit[0] * values.max() <= _STRONGEST))
         if not 0 < a * values.max() <= _STRONGEST:
             return None
-        if "hardening" in sample.settings.corrections.named:
+        if "hardening" in sample.options.corrections.named:
             return cls(a) if explained > _EXPLAINED_IF_ASKED and is_clear(a, values) else None
         return cls(a) if explained > _EXPLAINED and a * values.max() > _LEAST_EFFECT else None
 

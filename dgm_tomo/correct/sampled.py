@@ -12,7 +12,7 @@ import numpy as np
 from ..geometry.beams import FanBeam, Geometry, ParallelBeam, VectorBeam, source_in_voxels
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Extent, Scan
-from ..options import Settings
+from ..options import Options
 from ..prepare.air import FAINT, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
 from ..prepare.fields import RobustFields
@@ -28,7 +28,7 @@ _FEWEST_COLUMNS = 32
 class SampledRows:
     geometry: Geometry
     shape: tuple[int, int, int]
-    settings: Settings
+    options: Options
     fields: RobustFields | None
     sampled: list[int]
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
@@ -96,7 +96,7 @@ class SampledRows:
         """Of the rows that show theirs."""
         if isinstance(self.geometry, VectorBeam):  # whose vectors say where the axis is
             return {}
-        with ThreadPoolExecutor(self.settings.cores) as pool:
+        with ThreadPoolExecutor(self.options.cores) as pool:
             found = centers_of(list(self.sinograms.values()), self.geometry, pool.map)
         return {row: center for row, center in zip(self.sampled, found, strict=True) if center is not None}
 
@@ -106,8 +106,8 @@ class SampledRows:
 
     @property
     def center(self) -> float:
-        if self.settings.center is not None:
-            return float(self.settings.center)
+        if self.options.center is not None:
+            return float(self.options.center)
         return (self.shape[-1] - 1) / 2 if (found := self.found_center) is None else found
 
     @functools.cached_property
@@ -115,11 +115,11 @@ class SampledRows:
         """Without the user's masks, which fit only the final size."""
         # A pilot that may not grow would blame a fault for the truncation.
         kinds = {
-            "truncated": self.settings.truncated or None,
-            "half_acquisition": self.settings.half_acquisition,
+            "truncated": self.options.truncated or None,
+            "half_acquisition": self.options.half_acquisition,
         }
-        settings = Settings(center=self.center, size=self.shape[-1], backend=self.settings.backend, **kinds)  # type: ignore[arg-type]
-        return Scan(self.geometry, self.shape, settings)
+        options = Options(center=self.center, size=self.shape[-1], backend=self.options.backend, **kinds)  # type: ignore[arg-type]
+        return Scan(self.geometry, self.shape, options)
 
     @functools.cached_property
     def levelled(self) -> dict[int, np.ndarray]:
@@ -128,9 +128,7 @@ class SampledRows:
 
     def level(self, sinogram: np.ndarray) -> np.ndarray:
         """An offset or flicker that was not removed must not be taken for another fault."""
-        air = (
-            None if self.settings.truncated or self.settings.thickness else find_air(sinogram, self.contrast)
-        )
+        air = None if self.options.truncated or self.options.thickness else find_air(sinogram, self.contrast)
         return sinogram - air.correction() if air and (air.offset or air.flickers) else sinogram
 
     @functools.cached_property

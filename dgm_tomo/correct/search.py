@@ -58,9 +58,9 @@ def _stored_kind(kind: type[Fault]) -> str:
 
 def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
-    settings, given, level, notices = sample.settings, sample.geometry, None, list[str]()
+    options, given, level, notices = sample.options, sample.geometry, None, list[str]()
     sample = _after(sample, _IN_FRAMES, skipped)
-    if settings.tilt and isinstance(sample.geometry, VectorBeam):
+    if options.tilt and isinstance(sample.geometry, VectorBeam):
         raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
     try:
         if causes := check_rotation_sense(sample):  # with the wrong geometry, any fit would be made up
@@ -72,14 +72,14 @@ def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
             causes, notices = causes + more, notices + not_sought(sample)
         else:
             causes = _check_given_tilt(sample)
-            kinds: list[type[Fault]] = [Tilt, Motion] if settings.tilt is None else [Motion]
+            kinds: list[type[Fault]] = [Tilt, Motion] if options.tilt is None else [Motion]
             sample, more = _with_pilots(_with_given_tilt(sample), kinds, skipped)
             causes += more
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
         sample, causes = _with_given_tilt(sample), [_NO_PILOT]
 
     def is_wanted(fault: Fault) -> bool:
-        return fault.name in settings.corrections.wanted or (isinstance(fault, Tilt) and bool(settings.tilt))
+        return fault.name in options.corrections.wanted or (isinstance(fault, Tilt) and bool(options.tilt))
 
     left = [fault for fault in sample.faults if fault.harms and not is_wanted(fault)]
     mended = [fault for fault in sample.faults if is_wanted(fault)]
@@ -107,7 +107,7 @@ def _fits(sample: SampledRows, share: float) -> bool:
 
 
 def _upright(cone: SampledRows) -> tuple[SampledRows, list[str]]:
-    if cone.settings.tilt is None:
+    if cone.options.tilt is None:
         return _after(cone, [Tilt]), []
     return _with_given_tilt(cone), _check_given_tilt(cone)
 
@@ -139,14 +139,14 @@ def _after(sample: SampledRows, kinds: Sequence[type[Fault]], skipped: Sequence[
 
 
 def _with_given_tilt(sample: SampledRows) -> SampledRows:
-    given = sample.settings.tilt
+    given = sample.options.tilt
     if not given or any(isinstance(fault, Tilt) for fault in sample.faults):
         return sample
     return sample.having(*sample.faults, Tilt.of(given, sample))
 
 
 def _check_given_tilt(sample: SampledRows) -> list[str]:
-    if (given := sample.settings.tilt) is None or not (found := Tilt.find(sample)):
+    if (given := sample.options.tilt) is None or not (found := Tilt.find(sample)):
         return []
     differs = abs(math.radians(found.size) - given) > max(2 / max(sample.shape[::2]), 0.2 * abs(given))
     return [

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -116,6 +117,10 @@ class VectorBeam:
 
 
 Geometry = ParallelBeam | FanBeam | ConeBeam | VectorBeam
+
+
+def as_geometry(geometry: Any) -> Geometry:
+    return geometry if isinstance(geometry, Geometry) else ParallelBeam(geometry)
 
 
 def is_3d(geometry: Geometry) -> bool:

@@ -11,12 +11,12 @@ import numpy as np
 from ..errors import InputError
 from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL, Contents
 from ..files.frames import Frames
+from ..options import Options
 from ..prepare.air import in_bands, pixel_noise
 from ..prepare.counts import INTENSITIES, brightest, kind_of_values, minus_log
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
 from ..results import GIVEN, Guess
-from .options import Reading
 from .scan_geometry import Angles
 
 _FEWEST_VIEWS = 5
@@ -35,18 +35,18 @@ _LEAST_CHANGE = 0.1  # of the profiles' relief
 SIDE = 64
 
 
-def arrangement_of(reading: Reading, contents: Contents, angles: Angles, flats: Any) -> tuple[Guess, Guess]:
+def arrangement_of(options: Options, contents: Contents, angles: Angles, flats: Any) -> tuple[Guess, Guess]:
     """The layout and the axis."""
-    frames, layout = contents.frames, (reading.layout, GIVEN)
-    if not reading.layout and (contents.layout or reading.axis == HORIZONTAL):
+    frames, layout = contents.frames, (options.layout, GIVEN)
+    if not options.layout and (contents.layout or options.axis == HORIZONTAL):
         layout = (
             (PROJECTIONS, "--axis is given")
-            if reading.axis == HORIZONTAL
+            if options.axis == HORIZONTAL
             else (contents.layout, "the file's format")
         )
-    elif not reading.layout:
+    elif not options.layout:
         layout = guess_layout(frames, angles, flats)
-    axis, why = reading.axis, GIVEN
+    axis, why = options.axis, GIVEN
     if not axis:
         # A lab scanner's axis is upright for certain.
         may_lie = layout[0] == PROJECTIONS and contents.reversed_angles is None
@@ -57,7 +57,7 @@ def arrangement_of(reading: Reading, contents: Contents, angles: Angles, flats: 
     elif not axis:
         contents.warnings += [why] * bool(why)
         axis, why = VERTICAL, "as usual, and the data show no other"
-    if layout[0] == PROJECTIONS and reading.pixel_size is None:
+    if layout[0] == PROJECTIONS and options.pixel_size is None:
         _take_pitch_across(contents, axis)
     return Guess(*layout, "--layout"), Guess(axis, why, "--axis")
 

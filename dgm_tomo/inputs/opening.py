@@ -15,7 +15,7 @@ from ..files.contents import HORIZONTAL, PROJECTIONS, Contents
 from ..files.formats import contents_of
 from ..files.frames import Frames, Shifted, Transposed, binned
 from ..geometry.beams import require_center
-from ..options import Settings
+from ..options import Options
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import in_bins
 from ..prepare.stacks import as_float32, require_stack_shape
@@ -23,7 +23,6 @@ from ..results import Guess
 from ..survey.source import Source, checked_weights
 from .flats import beam_fields
 from .layout import arrangement_of, mean_frame
-from .options import Reading
 from .phase import with_phase_retrieved
 from .scan_geometry import Beam, angles_of, beam_of, binned_beam, paired_by_name
 from .sinograms import Sinograms
@@ -47,21 +46,21 @@ class Input:
         return dataclasses.replace(self, source=source, guesses=self.guesses | {"reverse_angles": guess})
 
 
-def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
-    datasets = reading.frames_dataset, reading.keys_dataset, reading.angles_dataset
-    contents = contents_of(path, datasets, wants_angles=reading.angles is None)
-    angles = angles_of(reading, contents)
-    fields = [_fields(name, reading, contents) for name in ("flats", "darks", "flats_after")]
+def open_input(path: Path, options: Options) -> Input:
+    datasets = options.frames_dataset, options.keys_dataset, options.angles_dataset
+    contents = contents_of(path, datasets, wants_angles=options.angles is None)
+    angles = angles_of(options, contents)
+    fields = [_fields(name, options, contents) for name in ("flats", "darks", "flats_after")]
     files, dates = (
-        _files(reading, contents, fields),
-        contents.views_before_flats if reading.flats is None else None,
+        _files(options, contents, fields),
+        contents.views_before_flats if options.flats is None else None,
     )
 
-    layout, axis = arrangement_of(reading, contents, angles, fields[0])
+    layout, axis = arrangement_of(options, contents, angles, fields[0])
     guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
-    guesses |= _recorded(reading, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
+    guesses |= _recorded(options, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
     frames = contents.frames
-    if contents.shifts is not None and "motion" in settings.corrections.wanted:
+    if contents.shifts is not None and "motion" in options.corrections.wanted:
         frames = Shifted(frames, contents.shifts, mean_frame(fields[0], frames))
         basis = "pixels at most, as the file records them"
         guesses["view_shifts"] = Guess(
@@ -77,48 +76,48 @@ def open_input(path: Path, reading: Reading, settings: Settings) -> Input:
         radians = named
         guesses["angle_order"] = Guess("by name", "the files' names hold these angles", "number the files")
     may_reverse = "reverse_angles" in guesses
-    is_reversed = contents.reversed_angles if may_reverse else reading.reverse_angles
-    described = beam_of(reading, contents, -radians if is_reversed else radians, _per_length(settings))
-    sinograms, beam = stored.binned(reading.bin), binned_beam(described.beam, reading.bin)
-    flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, reading.bin)
-    chosen = reading.slice_range(sinograms.shape[0])
+    is_reversed = contents.reversed_angles if may_reverse else options.reverse_angles
+    described = beam_of(options, contents, -radians if is_reversed else radians, _per_length(options))
+    sinograms, beam = stored.binned(options.bin), binned_beam(described.beam, options.bin)
+    flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, options.bin)
+    chosen = options.slice_range(sinograms.shape[0])
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
-    is_recorded = reading.middle_row is None and not isinstance(reading.angles, Beam)
-    origin = Origin(reading.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
-    weights = _weights(reading, stored)
+    is_recorded = options.middle_row is None and not isinstance(options.angles, Beam)
+    origin = Origin(options.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
+    weights = _weights(options, stored)
     source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
 
-    values, warnings = reading.values or contents.values, contents.warnings + described.warnings
+    values, warnings = options.values or contents.values, contents.warnings + described.warnings
     guesses |= described.guesses
-    if reading.delta_beta:
-        has_size = "pixel_size" in guesses or reading.pixel_size or isinstance(reading.angles, Beam)
+    if options.delta_beta:
+        has_size = "pixel_size" in guesses or options.pixel_size or isinstance(options.angles, Beam)
         unit = described.unit if has_size else None
-        phase = with_phase_retrieved(source, sinograms, values, unit, reading, settings)
+        phase = with_phase_retrieved(source, sinograms, values, unit, options)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
         guesses, warnings = guesses | {"phase_filter": phase.guess}, warnings + phase.warnings
     return Input(source, sinograms, described.unit, files, guesses, warnings, values, may_reverse)
 
 
-def _recorded(reading: Reading, contents: Contents) -> dict[str, Guess]:
+def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
     guesses = {}
-    if reading.angles is None:
+    if options.angles is None:
         guesses["angles_from"] = Guess(contents.angle_source, "found with the frames", "--angles")
     if (
         contents.reversed_angles is not None
-        and reading.reverse_angles is None
-        and not isinstance(reading.angles, Beam)
+        and options.reverse_angles is None
+        and not isinstance(options.angles, Beam)
     ):
         basis = "the maker's usual sense, which the data do not contradict"
         guesses["reverse_angles"] = Guess(contents.reversed_angles, basis, "--[no-]reverse-angles")
-    if isinstance(contents.flats, float) and reading.flats is None and reading.values != LINE_INTEGRALS:
+    if isinstance(contents.flats, float) and options.flats is None and options.values != LINE_INTEGRALS:
         guesses["open_beam"] = Guess(contents.flats, "from the file", "--flats")
     return guesses
 
 
-def _files(reading: Reading, contents: Contents, fields: list[Any]) -> list[Path]:
+def _files(options: Options, contents: Contents, fields: list[Any]) -> list[Path]:
     stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
-    lists = [Path(name).absolute() for name in (reading.angles, reading.weights) if _is_path(name)]
+    lists = [Path(name).absolute() for name in (options.angles, options.weights) if _is_path(name)]
     return (
         [name for part in stacks for name in part.paths]
         + contents.sidecars
@@ -126,13 +125,13 @@ def _files(reading: Reading, contents: Contents, fields: list[Any]) -> list[Path
     )
 
 
-def _per_length(settings: Settings) -> str:
+def _per_length(options: Options) -> str:
     """The flag of a given option that has a length in its unit, if any."""
-    has_floor = bool(np.any(np.isfinite(floor := np.array(settings.lower, float)) & (floor != 0)))
-    given = {"--lower": has_floor, "--upper": settings.upper is not None, "--thickness": settings.thickness}
+    has_floor = bool(np.any(np.isfinite(floor := np.array(options.lower, float)) & (floor != 0)))
+    given = {"--lower": has_floor, "--upper": options.upper is not None, "--thickness": options.thickness}
     given |= {
-        "--penalty-weight": settings.penalty_weight,
-        "the penalty": not isinstance(settings.penalty, str),
+        "--penalty-weight": options.penalty_weight,
+        "the penalty": not isinstance(options.penalty, str),
     }
     return next((flag for flag, is_given in given.items() if is_given), "")
 
@@ -143,23 +142,23 @@ def _transposed(frames: Any) -> Any:
     return np.swapaxes(frames, -1, -2) if np.ndim(frames) > 1 else frames
 
 
-def _weights(reading: Reading, stored: Sinograms) -> np.ndarray | None:
+def _weights(options: Options, stored: Sinograms) -> np.ndarray | None:
     """A bin is trusted as far as its worst pixel."""
-    if reading.weights is None:
+    if options.weights is None:
         return None
-    return binned(checked_weights(_image(reading.weights), stored.shape[1:]), (reading.bin,), np.minimum)
+    return binned(checked_weights(_image(options.weights), stored.shape[1:]), (options.bin,), np.minimum)
 
 
 def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _fields(name: str, reading: Reading, contents: Contents) -> Frames | np.ndarray | float | None:
-    given = getattr(reading, name)
-    if given is None and name in contents.lost and reading.values != LINE_INTEGRALS:
+def _fields(name: str, options: Options, contents: Contents) -> Frames | np.ndarray | float | None:
+    given = getattr(options, name)
+    if given is None and name in contents.lost and options.values != LINE_INTEGRALS:
         raise InputError(f"{contents.lost[name]}, or give --{name}")
     if given is None:
-        return None if reading.values == LINE_INTEGRALS else getattr(contents, name, None)
+        return None if options.values == LINE_INTEGRALS else getattr(contents, name, None)
     if not _is_path(given):
         return given
     found = contents_of(Path(given))
@@ -177,16 +176,16 @@ def _image(value: Any) -> np.ndarray:
     return pages[0] if len(pages) == 1 else pages
 
 
-def settings_for(opened: Input, settings: Settings) -> tuple[Settings, list[Path]]:
+def options_for(opened: Input, options: Options) -> tuple[Options, list[Path]]:
     """With a support mask read from its file, and in terms of the binned detector. Also gives that file."""
     files, factor = [], opened.source.origin.binning
-    if _is_path(settings.support):
-        files = [Path(settings.support).absolute()]
-        settings = dataclasses.replace(settings, support=_image(settings.support))
-    if factor > 1 and settings.center is not None:
-        require_center(settings.center, opened.source.shape[-1] * factor)
-        settings = dataclasses.replace(settings, center=max(in_bins(settings.center, factor), 0))
-    if factor > 1 and settings.noise_level:
-        level = settings.noise_level / math.sqrt(opened.sinograms.averaged)
-        settings = dataclasses.replace(settings, noise_level=level)
-    return settings, files
+    if _is_path(options.support):
+        files = [Path(options.support).absolute()]
+        options = dataclasses.replace(options, support=_image(options.support))
+    if factor > 1 and options.center is not None:
+        require_center(options.center, opened.source.shape[-1] * factor)
+        options = dataclasses.replace(options, center=max(in_bins(options.center, factor), 0))
+    if factor > 1 and options.noise_level:
+        level = options.noise_level / math.sqrt(opened.sinograms.averaged)
+        options = dataclasses.replace(options, noise_level=level)
+    return options, files

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..files.contents import METRES, PROJECTIONS
 from ..files.frames import Frames, Indices, in_batches, runs
 from ..geometry.beams import DivergentBeam
-from ..options import Settings
+from ..options import Options
 from ..prepare.counts import INTENSITIES
 from ..prepare.gaps import filled
 from ..prepare.phase import decay_length, retrieved
@@ -18,7 +18,6 @@ from ..prepare.stacks import as_float32, sample_indices
 from ..results import Guess
 from ..survey.conversion import conversion_for
 from ..survey.source import Source
-from .options import Reading
 from .sinograms import Sinograms
 
 _MARGIN = 10  # decay lengths, over which the filter falls to 1/20000
@@ -31,15 +30,15 @@ class _Retrieved(Frames):
     reads_rows = False
 
     def __init__(
-        self, inner: Sinograms, source: Source, values: str, length: float, settings: Settings
+        self, inner: Sinograms, source: Source, values: str, length: float, options: Options
     ) -> None:
         rows, views, columns = inner.shape
         self.shape, self.dtype, self.paths = (views, rows, columns), np.dtype(np.float32), inner.frames.paths
         self._inner, self._are_counts, self._length = inner, values == INTENSITIES, length
-        self._cores, sound = settings.cores, source.robust_fields
+        self._cores, sound = options.cores, source.robust_fields
         self._flats, self._darks = None if source.flats is None else source.flats[:, None], source.darks
         self._shares = np.ones((views, 1), np.float32)
-        if sound and "flats" in settings.corrections.wanted:
+        if sound and "flats" in options.corrections.wanted:
             self._flats, self._darks = sound.flats, sound.darks
             self._shares = np.broadcast_to(sound.shares, (views, sound.shares.shape[-1]))
 
@@ -88,24 +87,23 @@ def with_phase_retrieved(
     sinograms: Sinograms,
     values: str | None,
     unit: str | None,
-    reading: Reading,
-    settings: Settings,
+    options: Options,
 ) -> Phase:
-    beam, distance = source.geometry, reading.propagation_distance
-    assert reading.delta_beta and reading.energy
+    beam, distance = source.geometry, options.propagation_distance
+    assert options.delta_beta and options.energy
     if not unit:
         raise InputError("phase retrieval needs lengths with a unit: give --pixel-size and --length-unit")
     if isinstance(beam, DivergentBeam):  # Fresnel's scaling theorem
         distance = (distance or beam.detector_distance) * beam.voxel_size / beam.pixel_size
     if not distance:
         raise InputError(f"phase retrieval needs --propagation-distance, from sample to detector, in {unit}")
-    length = decay_length(reading.delta_beta, reading.energy, distance * METRES[unit]) / (
+    length = decay_length(options.delta_beta, options.energy, distance * METRES[unit]) / (
         beam.voxel_size * METRES[unit]
     )
     if values is None:
         rows = sample_indices(source.shape[0])
         values = conversion_for(source, dict(zip(rows, source.read(rows), strict=True)), None, ()).values
-    filtered = Sinograms(_Retrieved(sinograms, source, values, length, settings), PROJECTIONS)
+    filtered = Sinograms(_Retrieved(sinograms, source, values, length, options), PROJECTIONS)
     guess = Guess(
         float(f"{length:.3g}"), "the pixels over which Paganin's filter falls to 1/e", "--delta-beta"
     )

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..files.angle_lists import read_angles
-from ..files.contents import Contents, converted, unit_named
+from ..files.contents import UNITS, Contents, converted, unit_named
 from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam
+from ..options import Options
 from ..prepare.resampling import in_bins
 from ..results import Guess
-from .options import Reading
 
 Beam = ParallelBeam | FanBeam | ConeBeam
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
@@ -39,34 +39,34 @@ class Angles:
         return self.listed
 
 
-def angles_of(reading: Reading, contents: Contents) -> Angles:
-    given = reading.angles
+def angles_of(options: Options, contents: Contents) -> Angles:
+    given = options.angles
     if isinstance(given, str) and (match := re.fullmatch(f"{_NUMBER}:{_NUMBER}", given)):
-        unit = reading.angle_unit or "deg"
+        unit = options.angle_unit or "deg"
         start, stop = (float(end) * (np.pi / 180 if unit == "deg" else 1) for end in match.groups())
         if start == stop:
             raise InputError(f"--angles {given} is an empty range: give START:STOP, such as 0:180")
-        return Angles(None, (start, stop, reading.include_end), unit, "given")
+        return Angles(None, (start, stop, options.include_end), unit, "given")
     if isinstance(given, tuple) and len(given) == 2:
         raise InputError(
             f'for a range in degrees, give angles="{given[0]}:{given[1]}"; for two views, a list'
         )
-    if reading.include_end:
+    if options.include_end:
         raise InputError("--include-end applies only to --angles START:STOP: leave it out")
     if isinstance(given, str | os.PathLike):
         if not Path(given).exists():
             raise InputError(f"--angles takes START:STOP or a file, and there is no file {given}")
-        return _in_radians(*read_angles(Path(given)), reading.angle_unit, Path(given).name)
+        return _in_radians(*read_angles(Path(given)), options.angle_unit, Path(given).name)
     if given is not None:
         values = given.angles if isinstance(given, Beam) else ParallelBeam(given).angles
-        return _in_radians(values, None, reading.angle_unit or "rad", "the list")
+        return _in_radians(values, None, options.angle_unit or "rad", "the list")
     if "angles" in contents.lost:
         raise InputError(f"{contents.lost['angles']}, or give --angles")
     if contents.angles is None:
         raise InputError(
             "the input has no angles: give --angles START:STOP or FILE (in HDF5, --angles-dataset)"
         )
-    return _in_radians(contents.angles, contents.angle_unit, reading.angle_unit, contents.angle_source)
+    return _in_radians(contents.angles, contents.angle_unit, options.angle_unit, contents.angle_source)
 
 
 def _in_radians(values: np.ndarray, named: str | None, given: str | None, source: str) -> Angles:
@@ -102,15 +102,17 @@ class Described:
     warnings: list[str]
 
 
-def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
+def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
     """`counts_pixels` names a given option whose unit an image's scale would change."""
-    given = _given(reading)
+    given = _given(options)
     kind = given["geometry"] or ("cone" if contents.cone else "parallel")
     if given["middle_row"] is not None and kind != "cone":
         raise InputError("--middle-row applies only to --geometry cone: leave it out")
     if kind == "parallel" and not (given["source_distance"] is None and given["detector_distance"] is None):
         raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
-    unit, warnings = unit_named(reading.length_unit), []
+    unit, warnings = unit_named(options.length_unit), []
+    if options.length_unit and not unit:
+        raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {options.length_unit!r}")
     recorded = {
         name: converted(value, contents.length_unit, unit) for name, value in _lengths(contents, kind).items()
     }
@@ -146,10 +148,10 @@ def beam_of(reading: Reading, contents: Contents, angles: np.ndarray, counts_pix
     return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, warnings)
 
 
-def _given(reading: Reading) -> dict[str, Any]:
+def _given(options: Options) -> dict[str, Any]:
     names = "source_distance", "detector_distance", "pixel_size", "middle_row"
-    flags = {name: getattr(reading, name) for name in ("geometry", *names)}
-    if not isinstance(beam := reading.angles, Beam):
+    flags = {name: getattr(options, name) for name in ("geometry", *names)}
+    if not isinstance(beam := options.angles, Beam):
         return flags
     if any(flag is not None for flag in flags.values()):
         raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..model.scan import Scan
-from ..options import Settings
+from ..options import Options
 from ..projectors.astra_bridge import has_gpu
 from ..run.execution import run_blocks
 from ..run.memory import Capacity
@@ -28,7 +28,7 @@ class Task:
 
     blocks: list[Block]
     source: Source
-    settings: Settings
+    options: Options
     survey: Survey
     sink: OnDisk
 
@@ -95,6 +95,6 @@ def _run_on_worker(task: Task) -> None:
     if scan is None:
         _scans.clear()
         rows = None if task.blocks[0].slab else task.blocks[0].rows
-        scan = _scans.setdefault(folder, task.survey.scan(task.source, task.settings, rows))
+        scan = _scans.setdefault(folder, task.survey.scan(task.source, task.options, rows))
     capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in task.blocks), folder)
     run_blocks(task.source, task.survey, scan, task.blocks, task.sink.keep, capacity)

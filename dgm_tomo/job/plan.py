@@ -10,11 +10,10 @@ from ..cone.slabs import coverage_in_words, fully_seen
 from ..correct.checks.geometry import REVERSED
 from ..errors import InputError
 from ..geometry.beams import ConeBeam, DivergentBeam, Geometry, is_3d
-from ..inputs.opening import Input, open_input, settings_for
-from ..inputs.options import Reading
+from ..inputs.opening import Input, open_input, options_for
 from ..machine import require_memory, usable_memory
 from ..model.scan import Sheet
-from ..options import Settings
+from ..options import Options
 from ..prepare.outline import HULL, NONE
 from ..prepare.resampling import unbinned
 from ..projectors.backends import backends_for, choose_backend
@@ -28,7 +27,7 @@ from ..survey.survey import Survey, survey
 class Plan:
     input: Input
     slices: range
-    settings: Settings  # as given, with any mask read from its file, and for the binned detector
+    options: Options  # as given, with any mask read from its file, and for the binned detector
     survey: Survey
     workers_have_gpus: bool | None = None  # on a cluster, whatever this machine has
 
@@ -46,7 +45,7 @@ class Plan:
 
     @property
     def local_backend(self) -> str:
-        return choose_backend(self.geometry, self.settings.backend)
+        return choose_backend(self.geometry, self.options.backend)
 
     @property
     def shown(self) -> int:
@@ -56,7 +55,7 @@ class Plan:
 
     @property
     def guesses(self) -> dict[str, Guess]:
-        return self.input.guesses | guesses_of(self.survey, self.settings, self.input.source)
+        return self.input.guesses | guesses_of(self.survey, self.options, self.input.source)
 
     @property
     def center(self) -> float:
@@ -69,7 +68,7 @@ class Plan:
         if not isinstance(self.geometry, ConeBeam):
             return None
         # A mask may be for the chosen slices alone.
-        return fully_seen(self.survey.scan(self.input.source, Settings()))
+        return fully_seen(self.survey.scan(self.input.source, Options()))
 
     @property
     def warnings(self) -> list[str]:
@@ -109,45 +108,44 @@ def _beam_in_words(beam: Geometry) -> str:
     )
 
 
-def make_plan(path: Path, reading: Reading, settings: Settings, max_memory: float | None = None) -> Plan:
-    opened = open_input(path, reading, settings)
+def make_plan(path: Path, options: Options) -> Plan:
+    max_memory = options.memory_cap
+    opened = open_input(path, options)
     count, views, columns = opened.source.shape
-    slices = reading.slice_range(count)
-    choose_backend(opened.source.geometry, settings.backend)
+    slices = options.slice_range(count)
+    choose_backend(opened.source.geometry, options.backend)
     require_memory(4 * 24 * views * columns, usable_memory(), "looking at a few slices", "bin the input")
-    settings, masks = settings_for(opened, settings)
+    options, masks = options_for(opened, options)
     opened = dataclasses.replace(opened, files=opened.files + masks)
 
     def surveyed(opened: Input) -> Survey:
         try:
-            return survey_of(opened, reading, settings, memory=free_bytes(max_memory) / 2)
+            return survey_of(opened, options, memory=free_bytes(max_memory) / 2)
         except InputError:
             if len(slices) == count:
                 raise
             # There is no whole run to agree with, and the chosen rows may be the sound ones.
-            return survey_of(opened, reading, settings, slices, free_bytes(max_memory) / 2)
+            return survey_of(opened, options, slices, free_bytes(max_memory) / 2)
 
     found = surveyed(opened)
     if opened.may_reverse and REVERSED in found.warnings:
         opened = opened.reversed()
         found = surveyed(opened)
-    found = coupled_if_it_fits(found, opened.source, settings, free_bytes(max_memory))
-    return Plan(opened, slices, settings, found)
+    found = coupled_if_it_fits(found, opened.source, options, free_bytes(max_memory))
+    return Plan(opened, slices, options, found)
 
 
-def survey_of(
-    opened: Input, reading: Reading, settings: Settings, among: range | None = None, memory: float = np.inf
-) -> Survey:
+def survey_of(opened: Input, options: Options, among: range | None = None, memory: float = np.inf) -> Survey:
     found = survey(
-        opened.source, settings, opened.values, reading.subtract_air, reading.remove_stripes, among, memory
+        opened.source, options, opened.values, options.subtract_air, options.remove_stripes, among, memory
     )
-    if opened.values == reading.values:
+    if opened.values == options.values:
         return found
-    basis = "found before phase retrieval" if reading.delta_beta else "the file's format"
+    basis = "found before phase retrieval" if options.delta_beta else "the file's format"
     return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))
 
 
-def guesses_of(found: Survey, given: Settings, source: Source) -> dict[str, Guess]:
+def guesses_of(found: Survey, given: Options, source: Source) -> dict[str, Guess]:
     def basis(option: object, otherwise: str) -> str:
         return otherwise if option is None else GIVEN
 

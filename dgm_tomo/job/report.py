@@ -9,8 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.beams import ConeBeam
-from ..inputs.options import Reading
-from ..options import Settings
+from ..options import Options, Scope, names_in
 from ..prepare.counts import INTENSITIES
 from ..results import gap_warnings, merged_warnings
 from ..version import __version__
@@ -32,19 +31,22 @@ def described(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, slice | range):
         return f"{value.start}:{value.stop}"
-    if isinstance(value, list | tuple) or hasattr(value, "shape"):
+    if isinstance(value, list | tuple) or (hasattr(value, "shape") and not hasattr(value, "primal")):
         array = np.ascontiguousarray(value, float)
         return f"array {array.shape}, sha256 {hashlib.sha256(array.data).hexdigest()[:16]}"
     fields = {name: described(field) for name, field in getattr(value, "__dict__", {}).items()}
     return {"type": getattr(value, "__qualname__", type(value).__name__), **fields}
 
 
-def _options(options: Reading | Settings) -> dict[str, Any]:
-    values = {field.name: described(getattr(options, field.name)) for field in dataclasses.fields(options)}
-    return values | ({"reverse_angles": bool(options.reverse_angles)} if isinstance(options, Reading) else {})
+def _recorded(options: Options) -> dict[str, Any]:
+    """The options that shape the volume, in JSON's terms."""
+    names = names_in(Scope.INPUT, Scope.OUTPUT, Scope.SOLVING)
+    return {name: described(getattr(options, name)) for name in names} | {
+        "reverse_angles": bool(options.reverse_angles)
+    }
 
 
-def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, Any]:
+def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
     """All that shapes the volume, by the name that the user knows it by."""
     paths, source = plan.input.sinograms.frames.paths, plan.input.source
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
@@ -57,16 +59,15 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
     # Files count by what they hold, so another spelling of a path changes nothing.
     return {
         "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
-        **_options(reading),
-        **_options(settings),
+        **_recorded(options),
         "angles": described(geometry.angles),
         "geometry": {name: described(value) for name, value in vars(geometry).items() if name != "angles"},
         "slices": described(plan.slices),
         "flats": described(flats),
         "darks": described(darks),
-        "flats_after": described(sound.flats if reading.flats_after is not None and sound else None),
+        "flats_after": described(sound.flats if options.flats_after is not None and sound else None),
         "weights": described(source.weights),
-        "support": described(plan.settings.support),
+        "support": described(plan.options.support),
         "backend": plan.local_backend,
         "workers": None,
     }
@@ -75,7 +76,7 @@ def identity_of(plan: Plan, reading: Reading, settings: Settings) -> dict[str, A
 def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
     # An option that a later release added is absent from `before`, and was at its default.
     # A run that began without corrections keeps its survey, and so goes on without them.
-    before = _options(Reading()) | _options(Settings()) | {"correct": now["correct"]} | before
+    before = _recorded(Options()) | {"correct": now["correct"]} | before
     changed = [name for name in before if before[name] != now.get(name)]
     changed = [name for name in changed if name in ("bin", "axis")] or changed  # much else follows from these
     if changed:
@@ -96,7 +97,7 @@ def slice_warnings(records: list[dict[str, Any]]) -> list[str]:
 
 
 def report_of(
-    source: os.PathLike, plan: Plan, reading: Reading, settings: Settings, records: list[dict[str, Any]]
+    source: os.PathLike, plan: Plan, options: Options, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
     size, seen = plan.survey.size, plan.fully_seen
     return {
@@ -109,7 +110,7 @@ def report_of(
         "center": plan.center,
         **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
         "backend": plan.backend,
-        "settings": _options(reading) | _options(settings),
+        "settings": _recorded(options),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
         "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),
         "warnings": plan.warnings + slice_warnings(records),

@@ -6,8 +6,7 @@ from typing import Any
 from ..errors import InputError
 from ..files.contents import unit_named
 from ..files.writers.volume import Volume
-from ..inputs.options import Reading
-from ..options import Settings
+from ..options import Options
 from ..survey.survey import Survey
 from .destination import Destination
 from .plan import Plan, survey_of
@@ -17,7 +16,7 @@ from .workspace import Workspace
 
 def begin_or_resume(
     plan: Plan,
-    given: tuple[Reading, Settings],
+    given: Options,
     destination: Destination,
     workspace: Workspace,
     overwrite: bool,
@@ -32,7 +31,7 @@ def begin_or_resume(
         survey = plan.survey.as_json()
         found = {name: survey[name] for name in ("center", "size")}
         workspace.begin(
-            identity=identity_of(plan, *given), found=found, survey=survey, overwrite=bool(overwrite)
+            identity=identity_of(plan, given), found=found, survey=survey, overwrite=bool(overwrite)
         )
         volume_in(workspace, destination, plan).create()
         workspace.commit()
@@ -42,15 +41,15 @@ def begin_or_resume(
             f"{destination.workspace} holds an unfinished run: give --resume to continue it, "
             "or --overwrite to start again"
         )
-    plan = _with_its_scale(plan, state["identity"], given[0])
+    plan = _with_its_scale(plan, state["identity"], given)
     if "survey" in state:
         kept = Survey.from_json(state["survey"])
     else:  # such a run sampled only the chosen slices, and stored only the centre and the size
-        uncorrected = dataclasses.replace(plan.settings, correct="none")
-        kept = survey_of(plan.input, given[0], uncorrected, plan.slices)
+        uncorrected = dataclasses.replace(plan.options, correct="none")
+        kept = survey_of(plan.input, uncorrected, plan.slices)
         kept = dataclasses.replace(kept, **state["found"])
     plan = dataclasses.replace(plan, survey=kept)
-    require_same_run(state["identity"], identity_of(plan, *given))
+    require_same_run(state["identity"], identity_of(plan, given))
     state["overwrite"] |= overwrite
     if not is_published(destination, workspace):
         require_free(destination, workspace)
@@ -72,7 +71,7 @@ def is_published(destination: Destination, workspace: Workspace) -> bool:
     return False
 
 
-def _with_its_scale(plan: Plan, identity: dict[str, Any], reading: Reading) -> Plan:
+def _with_its_scale(plan: Plan, identity: dict[str, Any], options: Options) -> Plan:
     """A run that began before pixel sizes were read as they are now goes on with the one that it had."""
     size = identity["geometry"].get("pixel_size")
     if (
@@ -85,7 +84,7 @@ def _with_its_scale(plan: Plan, identity: dict[str, Any], reading: Reading) -> P
     opened = dataclasses.replace(
         plan.input,
         source=dataclasses.replace(plan.input.source, geometry=beam),
-        unit=unit_named(reading.length_unit),
+        unit=unit_named(options.length_unit),
         guesses={name: guess for name, guess in plan.input.guesses.items() if name != "pixel_size"},
     )
     return dataclasses.replace(plan, input=opened)

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..cone.slabs import THINNEST
-from ..errors import require_count, warn
+from ..errors import warn
 from ..files.writers.preview import Stop, draw_preview
 from ..files.writers.volume import Scale, Volume
 from ..geometry.beams import is_3d
-from ..inputs.options import Reading, bytes_from, split_options
 from ..model.scan import Scan
+from ..options import Options
 from ..run.execution import ROWS_PER_READ, cone_blocks, run_blocks, scratch_bytes
 from ..run.memory import Capacity, bytes_per_solve, capacity_for, free_bytes
 from ..run.schedule import Block, blocks_for, slabs_of, span_of
@@ -41,76 +41,38 @@ _PART_OF_A_CONE = (
 )
 
 
-def reconstruct_file(
+def run_job(
     input: str | os.PathLike,
     output: str | os.PathLike,
-    angles: Any = None,
-    *,
-    overwrite: bool = False,
-    resume: bool = False,
-    scheduler: str | None = None,
-    client: Any = None,
-    max_memory: str | float | None = None,
-    slab_size: int | None = None,
-    progress: Callable[[int, int], object] | None = None,
-    **options: Any,
+    options: Options,
+    client: Any,
+    progress: Callable[[int, int], object] | None,
 ) -> dict[str, Any]:
-    """Reconstruct a scan on disk, slab by slab, and write the volume with its report and preview.
-
-    Parameters
-    ----------
-    input
-        A TIFF stack, a folder or glob of TIFF files, an HDF5 or MRC file, or a scanner's .xtekct, .txrm
-        or .log.
-    output
-        A name ending in .tif or .zarr, or one with no suffix for a folder of slices.
-    angles
-        Radians, a geometry, an angle file's path, or "START:STOP" in degrees. By default the input's own.
-    overwrite, resume
-        Replace an existing output; continue an interrupted run.
-    scheduler, client
-        The address of a Dask scheduler, or a `distributed.Client`.
-    max_memory, slab_size
-        A cap in bytes, or a text such as "4G"; the slices read at once, rounded up to whole blocks.
-    progress
-        Called with the number of finished slices and their total, from any thread.
-    **options
-        Those of `reconstruct`, and every other flag of `dgm-tomo reconstruct` with underscores for
-        hyphens: `flats`, `darks`, `values`, `layout`, `slices`, `remove_stripes`, `geometry`, `axis`, `bin`,
-        `dtype`, `range` ("LOW:HIGH" or a pair), `delta_beta` and so on.
-        `flats`, `flats_after`, `darks`, `support` and `weights` are paths or arrays; `weights` is
-        (angles, columns). `correct` is "auto" by default.
-
-    Returns
-    -------
-    dict
-        The report, as written beside the volume. Its warnings are also raised as `DgmWarning`.
-    """
-    reading, settings = split_options({"angles": angles, **options})
-    if slab_size is not None:
-        require_count("slab_size", slab_size)
-    memory = None if max_memory is None else bytes_from(max_memory)
-    source, destination = Path(input), Destination(Path(output), reading.dtype)
+    """`reconstruct_file`, with its options checked."""
+    overwrite, resume, memory = options.overwrite, options.resume, options.memory_cap
+    source, destination = Path(input), Destination(Path(output), options.dtype)
     destination.require_apart_from([source])
     if not resume:
         destination.require_free(overwrite)
 
     workspace = Workspace(destination.workspace)
-    with cluster.connected(scheduler, client) as client, contextlib.ExitStack() as held:
-        on_gpus = None if client is None else cluster.workers_have_gpus(client, settings.backend)
-        own = dataclasses.replace(settings, backend="auto") if on_gpus else settings  # a login node has none
-        plan = dataclasses.replace(make_plan(source, reading, own, memory), workers_have_gpus=on_gpus)
+    with cluster.connected(options.scheduler, client) as client, contextlib.ExitStack() as held:
+        on_gpus = None if client is None else cluster.workers_have_gpus(client, options.backend)
+        own = dataclasses.replace(options, backend="auto") if on_gpus else options  # a login node has none
+        plan = dataclasses.replace(make_plan(source, own), workers_have_gpus=on_gpus)
         destination.require_apart_from(plan.input.files)
         held.enter_context(workspace.held())
-        plan = begin_or_resume(plan, (reading, settings), destination, workspace, overwrite, resume)
+        plan = begin_or_resume(plan, options, destination, workspace, overwrite, resume)
         if is_published(destination, workspace):
             return json.loads(destination.report.read_text())
         progress = progress or (lambda done, total: None)
-        notices = solve_what_is_left(plan, destination, workspace, client, memory, slab_size, progress)
+        notices = solve_what_is_left(
+            plan, destination, workspace, client, memory, options.slab_size, progress
+        )
         records = workspace.finished()[1]
-        result = report_of(source, plan, reading, settings, records)
+        result = report_of(source, plan, options, records)
         result["warnings"] += notices
-        publish(result, volume_in(workspace, destination, plan), reading, destination, workspace)
+        publish(result, volume_in(workspace, destination, plan), options, destination, workspace)
     for message in slice_warnings(records):
         warn(message)
     return result
@@ -126,27 +88,25 @@ def solve_what_is_left(
     progress: Callable[[int, int], object],
 ) -> list[str]:
     """Returns warnings of its own. `max_memory` counts the whole process."""
-    source, settings = plan.input.source, plan.settings
+    source, options = plan.input.source, plan.options.for_solving()
     volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
     left, free = set(plan.slices) - done, free_bytes(max_memory)
-    if in_slabs(source, settings):
+    if in_slabs(source, options):
         work = _cone_work(plan, left, workspace, free, client, slab_size)
     else:
         work = _row_work(plan, left, free, client, slab_size)
     if client is not None and (len(work.reads) > 1 or not is_3d(source.geometry)):
-        settings = dataclasses.replace(
-            settings, workers=settings.workers or 1
-        )  # Dask's threads fill the cores
+        options = dataclasses.replace(options, workers=options.workers or 1)  # Dask's threads fill the cores
     if plan.workers_have_gpus is not None:
-        settings = dataclasses.replace(settings, backend=plan.backend)
+        options = dataclasses.replace(options, backend=plan.backend)
     blocks = [block for read in work.reads for block in read]
     source = _ready_to_write(plan, work, destination, workspace, len(done))
-    found = with_guide(plan.survey, plan.input.source, plan.settings) if blocks else plan.survey
+    found = with_guide(plan.survey, plan.input.source, plan.options) if blocks else plan.survey
     sink = OnDisk(volume, workspace.folder, _shown(plan, workspace, blocks), source.geometry.angles)
     advance = _counter(len(done), len(plan.slices), progress)
     if client is not None:
         tasks = [
-            cluster.Task(read, source.trimmed_to(span_of(read, source, found)), settings, found, sink)
+            cluster.Task(read, source.trimmed_to(span_of(read, source, found)), options, found, sink)
             for read in work.reads
         ]
         cluster.run_on_cluster(tasks, client, advance)
@@ -171,7 +131,7 @@ def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: i
     blocks, warnings = blocks_for(source, found, left), []
     if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
         blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
-    scan = found.scan(source, plan.settings, blocks[0].rows if blocks else plan.slices)
+    scan = found.scan(source, plan.options, blocks[0].rows if blocks else plan.slices)
     capacity = capacity_for(scan, found, free, plan.input.sinograms.slice_bytes) if client is None else None
     rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
     capacity = capacity and dataclasses.replace(capacity, rows_per_read=rows_per_read)
@@ -186,7 +146,7 @@ def _cone_work(
     plan: Plan, left: set[int], workspace: Workspace, free: float, client: Any, slab_size: int | None
 ) -> _Work:
     source, found, at_once = plan.input.source, plan.survey, 1
-    scan = found.scan(source, plan.settings)
+    scan = found.scan(source, plan.options)
     if client is not None:
         at_once, each = cluster.threads_and_memory(client)
         free = min(free, each)
@@ -205,9 +165,9 @@ def _whole_cone_serves(plan: Plan, free: float) -> bool:
     source, rows = plan.input.source, plan.input.source.shape[0]
     if len(plan.slices) == rows:
         return True
-    if any(np.ndim(image) == 3 and len(image) != rows for image in plan.settings.images.values()):
+    if any(np.ndim(image) == 3 and len(image) != rows for image in plan.options.images.values()):
         return False
-    needed = bytes_per_solve(plan.survey.scan(source, plan.settings), plan.survey.grid_size)
+    needed = bytes_per_solve(plan.survey.scan(source, plan.options), plan.survey.grid_size)
     return needed + rows * plan.input.sinograms.slice_bytes <= free
 
 
@@ -256,13 +216,13 @@ def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> C
 
 
 def publish(
-    report: dict[str, Any], solved: Volume, reading: Reading, destination: Destination, workspace: Workspace
+    report: dict[str, Any], solved: Volume, options: Options, destination: Destination, workspace: Workspace
 ) -> None:
     """Adds to the report what storing the volume shows."""
     final = dataclasses.replace(solved, path=workspace.folder / destination.volume.name)
-    report |= {"output": destination.volume.name, "dtype": reading.dtype, "range": None, "clipped": 0.0}
-    if reading.dtype != "float32":
-        final = dataclasses.replace(final, scale=(scale := _scale_for(solved, reading)))
+    report |= {"output": destination.volume.name, "dtype": options.dtype, "range": None, "clipped": 0.0}
+    if options.dtype != "float32":
+        final = dataclasses.replace(final, scale=(scale := _scale_for(solved, options)))
         report |= {"range": [scale.low, scale.high], "clipped": _encode(solved, final, scale)}
     final.finish()
     (workspace.folder / "report").write_text(json.dumps(report, indent=1) + "\n")
@@ -278,12 +238,12 @@ def publish(
     destination.publish(workspace.folder)
 
 
-def _scale_for(solved: Volume, reading: Reading) -> Scale:
-    if reading.range:
-        return Scale(reading.dtype, *map(float, reading.range.split(":")))
+def _scale_for(solved: Volume, options: Options) -> Scale:
+    if options.range:
+        return Scale(options.dtype, *map(float, options.range.split(":")))
     ends = np.array([(image.min(), image.max()) for image in map(solved.read, solved.slices)], float)
     low, high = float(ends.min()), float(ends.max())
-    return Scale(reading.dtype, low, high if high > low else low + 1)
+    return Scale(options.dtype, low, high if high > low else low + 1)
 
 
 def _encode(solved: Volume, final: Volume, scale: Scale) -> float:

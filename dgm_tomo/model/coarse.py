@@ -43,9 +43,9 @@ def gain_after(count: float) -> float:
 
 
 def can_coarsen(data: ProblemData) -> bool:
-    scan, settings = data.scan, data.scan.settings
+    scan, options = data.scan, data.scan.options
     has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.ray_weights is not None
-    return settings.only_clips and settings.accelerate and scan.backend == "fourier" and not has_pixels
+    return scan.penalty.only_clips and options.accelerate and scan.backend == "fourier" and not has_pixels
 
 
 def fitting_rates(data: ProblemData, ramp: Ramp) -> np.ndarray:

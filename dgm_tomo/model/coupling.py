@@ -11,8 +11,6 @@ from .data import ProblemData
 from .scan import Scan
 from .weighting import Ramp
 
-# How much more a frequency across the rows counts than one along the detector. TV smooths there itself.
-_ACROSS, _ACROSS_FOR_TV = 2.5, 1.25
 _STIFFEST = 9.0  # so that a slice's influence ends within the halo
 _TOLERATED_CHANGE = 3.0  # over the noise; beyond it a link gives way
 
@@ -35,7 +33,7 @@ def stiffness_of(changes: np.ndarray | None, scan: Scan, ramp: Ramp) -> np.ndarr
 
     assert changes is not None
     f = spectrum.frequencies(ramp.columns)
-    across = _ACROSS_FOR_TV if scan.settings.is_tv else _ACROSS
+    across = scan.penalty.pace.across_rows
     even = np.minimum((across / np.pi) ** 2 / (ramp.knee**2 + f**2), _STIFFEST)
     noise = np.median([spectrum.noise_variance(change) for change in changes]) / 2
     width = max(1, len(f) / 64)
@@ -53,7 +51,7 @@ def linked_runs(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) ->
         # A sheet makes two large changes, so the third largest is the usual one.
         around = sorted(size + doubt for size, doubt in sizes[max(k - 3, 0) : k + 4])
         is_sudden = len(around) > 2 and sizes[k][0] > max(_SUDDEN * around[-3], _CHANCE * sizes[k][1])
-        if is_sudden or (not a.scan.settings.couple_slices and _are_strangers(a, b, change)):
+        if is_sudden or (not a.scan.options.couple_slices and _are_strangers(a, b, change)):
             starts.append(k + 1)
     return [range(*ends) for ends in itertools.pairwise([*starts, len(slices)])]
 

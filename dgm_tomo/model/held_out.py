@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..geometry.coverage import Coverage
+from ..penalties.description import StopRule
 from ..prepare import spectrum
 from ..prepare.center import vertex
 from ..solver.arrays import Array, like, namespace
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
-from ..solver.total_variation import TotalVariation
 
 LEAST_DIRECTIONS = 10
 _EVERY = 12
@@ -20,44 +20,6 @@ _BANDS = 32
 _LONGEST_WAIT = 100
 _END_SHARE = 0.04
 _MOST_LENGTHENING = 4.0
-
-
-@dataclasses.dataclass(frozen=True)
-class _Rule:
-    step_cost: float  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
-    noise_share: float  # of the noise fitted between sparse views, that counts against the image
-    floor_share: float  # more of the same for the sparsest views, of what is certainly noise
-    sparse: float  # below this overlap of the views, that share grows
-    band: float  # misfits above this frequency fade out
-    patience: float  # momentum makes the scores ripple, so a minimum must stand for a while
-    extra_steps: int
-    wedge_pace: float  # the count grows by this times the missing arc over the measured one
-
-    def last_step(self, best: int) -> float:
-        return self.patience * best + self.extra_steps
-
-
-_USUAL = _Rule(
-    step_cost=3e-4,
-    noise_share=0.45,
-    floor_share=1.2,
-    sparse=0,
-    band=math.inf,
-    patience=1.25,
-    extra_steps=0,
-    wedge_pace=1.0,
-)
-# TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to suffer.
-_FOR_TV = _Rule(
-    step_cost=7e-5,
-    noise_share=0.1,
-    floor_share=1.4,
-    sparse=0.4,
-    band=0.7,
-    patience=1.5,
-    extra_steps=4,
-    wedge_pace=0.8,
-)
 
 
 class HeldOutViews:
@@ -102,22 +64,25 @@ class HeldOutViews:
         self,
         problem: Problem,
         data_power: np.ndarray,
-        cost_factor: float,
+        rule: StopRule,
         cap: int,
         watch: Callable[[], None],
     ) -> tuple[float, float]:
         """The step, with its fraction, at which the image error is estimated to be lowest, and the misfit
         that all views would have there.
 
-        `data_power` is for the real detector, also on a coarse grid. `cost_factor` scales the cost of a step.
+        `data_power` is for the real detector, also on a coarse grid.
         """
-        rule = _FOR_TV if isinstance(problem.penalty, TotalVariation) else _USUAL
         roughness = spectrum.noise_variance(data_power)
-        cost = cost_factor * rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
+        cost = rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         scores = [self._error(run.current.residual, data_power, rule, 0)]
         started = 0
-        while run.reason is None and run.current.n <= rule.last_step(max(int(np.argmin(scores)), started, 1)):
+
+        def last_step() -> float:
+            return rule.patience * max(int(np.argmin(scores)), started, 1) + rule.extra_steps
+
+        while run.reason is None and run.current.n <= last_step():
             run.advance(1)
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
@@ -143,7 +108,7 @@ class HeldOutViews:
             errors.append(float(held @ spectrum.frequencies(len(held))))
         return min(errors)
 
-    def _error(self, residual: Array, data_power: np.ndarray, rule: _Rule, cost: float) -> float:
+    def _error(self, residual: Array, data_power: np.ndarray, rule: StopRule, cost: float) -> float:
         """An estimate of the squared image error, up to a constant."""
         xp, columns, roughness = namespace(residual), residual.shape[-1], spectrum.noise_variance(data_power)
 

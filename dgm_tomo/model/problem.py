@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..penalties.description import Ingredients
 from ..solver import steps, theory
 from ..solver.arrays import Array, like, namespace, to_host
 from ..solver.iteration import Problem
@@ -19,18 +20,16 @@ from .coarse import ALPHA
 from .data import ProblemData
 from .grid import RowwisePenalty
 from .mass_limit import MassLimit
-from .named_penalties import named_penalty, reach_for
 from .start import constraint_of, has_start, start_of
 from .tuning import Tuning, weighting_for
 
 _PILOT_STEPS = 5
-_STACK_TV = 0.6  # of the weight: with a third axis, the same weight takes twice the steps
 
 
 def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     """On the tuning's grid, which may be a coarse one."""
     full, data = data, coarse.coarsened(data, tuning.columns)
-    settings, grid = data.scan.settings, data.grid
+    options, grid = data.scan.options, data.grid
     operator = data.operator(grid)
     flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
     constraint = constraint_of(data)
@@ -45,25 +44,35 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
         None if data.left_out is None else grid.upload(~data.left_out),
     )
 
-    def rough_image() -> np.ndarray:
-        return _rough_image(pilot) * (_STACK_TV if data.is_stack and settings.is_tv else 1)
-
-    damped = tuning.ramp is not None and not settings.proved
-    reach = reach_for(full, tuning.ramp) if damped and tuning.ramp else None
-    penalty = named_penalty(settings.penalty, tuning.penalty_weight, constraint, rough_image, reach)
-    if penalty is settings.penalty and data.scan.has_device_arrays:
-        penalty = for_device(penalty, grid.upload)
+    damped = tuning.ramp is not None and not options.proved
+    ingredients = Ingredients(
+        constraint,
+        tuning.penalty_weight,
+        lambda: _rough_image(pilot),
+        data_power=full.power if full.sinogram.ndim == 2 else None,
+        knee=tuning.ramp.knee if tuning.ramp and damped else None,
+        is_stack=data.is_stack,
+    )
+    penalty = build_penalty(data, ingredients)
     if damped and isinstance(penalty, Box | Nonnegative):
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
-    alpha = ALPHA if settings.accelerate and not settings.is_plain else None
+    alpha = ALPHA if options.accelerate and not options.is_plain else None
     return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
+
+
+def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
+    """The scan's penalty, fit for the arrays of the data's grid."""
+    penalty = data.scan.penalty.build(ingredients)
+    is_users = penalty is data.scan.options.penalty
+    on_device = data.gpu is not None and data.scan.has_device_arrays
+    return for_device(penalty, data.grid.upload) if is_users and on_device else penalty
 
 
 def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
     """The problem for a stop that the user gave, and why no theorem covers it."""
     problem = problem_for(data, tuning)
-    if data.scan.settings.proved:
+    if data.scan.options.proved:
         return _proved(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
@@ -109,7 +118,7 @@ def _why_unproved(
 ) -> str | None:
     if data.scan.backend == "astra-cuda":
         return "the back projection is not the exact adjoint"
-    if isinstance(stop, Discrepancy) and tuning.amplitudes is not None and data.scan.settings.is_plain:
+    if isinstance(stop, Discrepancy) and tuning.amplitudes is not None and data.scan.options.is_plain:
         return "the residual is not measured with the ray weights"
     return theory.why_unproved(problem.penalty, stop, problem.alpha is not None, step_times_lipschitz)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, Setup, is_3d
 from ..geometry.coverage import Coverage
-from ..options import Settings
+from ..options import Options
 from ..prepare.air import shadow
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
@@ -68,7 +68,7 @@ _NO_SUMMARY = ScanSummary()
 
 
 class Scan:
-    """`settings` must have `center` and `size`.
+    """`options` must have `center` and `size`.
 
     With `projector`, every slice is solved on that one's grid.
     """
@@ -77,7 +77,7 @@ class Scan:
         self,
         geometry: Geometry,
         shape: tuple[int, ...],
-        settings: Settings,
+        options: Options,
         projector: Projector | None = None,
         summary: ScanSummary = _NO_SUMMARY,
         material: Material | None = None,
@@ -85,22 +85,22 @@ class Scan:
         gpu: int | None = None,
     ) -> None:
         self.material, self.sheet, self._gpu = material, sheet, gpu
-        assert settings.center is not None and settings.size is not None
-        self.geometry, self.settings, self._borrowed, self.summary = geometry, settings, projector, summary
+        assert options.center is not None and options.size is not None
+        self.geometry, self.options, self._borrowed, self.summary = geometry, options, projector, summary
         self.setup = Setup(
-            geometry, shape[-1], settings.center, settings.size, shape[0] if is_3d(geometry) else None
+            geometry, shape[-1], options.center, options.size, shape[0] if is_3d(geometry) else None
         )
         self.image_shape = projector.image_shape if projector else self.setup.image_shape
-        self.coverage = Coverage(geometry, shape[-1], settings.center)
-        self.backend = projector.backend if projector else backends.choose_backend(geometry, settings.backend)
-        self.cores = settings.cores
-        self.fixed_grid = bool(projector) or settings.fixes_grid
+        self.coverage = Coverage(geometry, shape[-1], options.center)
+        self.backend = projector.backend if projector else backends.choose_backend(geometry, options.backend)
+        self.cores, self.penalty = options.cores, options.penalty_description
+        self.fixed_grid = bool(projector) or options.fixes_grid
         self._grids: dict[Hashable, Future] = {}
         self._widened: dict[Hashable, Future] = {}
         self._coarsened: dict[Hashable, Future] = {}
-        if settings.half_acquisition and not self.coverage.turn.closed:
+        if options.half_acquisition and not self.coverage.turn.closed:
             raise InputError("half acquisition needs a full turn of views: check the angles, or leave it off")
-        for name, image in settings.images.items():
+        for name, image in options.images.items():
             if np.shape(image) not in (self.image_shape, self.image_shape[-2:]):
                 raise InputError(
                     f"{name} must have the image's shape {self.image_shape}; got {np.shape(image)}"
@@ -134,13 +134,13 @@ class Scan:
 
     def extent_of(self, sinogram: np.ndarray) -> Extent:
         """Each slice decides for itself, so the result does not depend on how a stack is divided."""
-        setup, settings, coverage = self.setup, self.settings, self.coverage
+        setup, options, coverage = self.setup, self.options, self.coverage
         first, last = shadow(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
         left_cut, right_cut = first == 0, last == setup.columns - 1
         near_cut, far_cut = (
             (left_cut, right_cut) if 2 * setup.center < setup.columns else (right_cut, left_cut)
         )
-        half, truncated = settings.half_acquisition, settings.truncated
+        half, truncated = options.half_acquisition, options.truncated
         half = bool(coverage.allows_half_acquisition and near_cut if half is None else half)
         is_cut = far_cut or (near_cut and not half)
         truncated = bool(is_cut if truncated is None else truncated)
@@ -167,9 +167,9 @@ class Scan:
         beam, share = self.geometry, columns / self.setup.columns
         assert isinstance(beam, ParallelBeam | FanBeam)
         center, size = (self.setup.center + 0.5) * share - 0.5, max(1, int(self.setup.size * share))
-        settings = dataclasses.replace(self.settings, center=center, size=size)
+        options = dataclasses.replace(self.options, center=center, size=size)
         wider = dataclasses.replace(beam, pixel_size=beam.pixel_size / share)
-        return Scan(wider, (len(beam.angles), columns), settings)
+        return Scan(wider, (len(beam.angles), columns), options)
 
     def widened(self, extent: Extent) -> tuple["Scan", int, int]:
         """This scan with a detector as wide as the grid, and the columns added on the left and the right."""
@@ -183,11 +183,11 @@ class Scan:
             0 if extent.half_acquisition and reach == min(reaches) else max(int(extent.size / 2 - reach), 0)
             for reach in reaches
         )
-        settings = Settings(
+        options = Options(
             center=setup.center + left, size=extent.size, backend=self.backend, workers=self.cores
         )
         return (
-            Scan(self.geometry, (*setup.data_shape[:-1], left + setup.columns + right), settings),
+            Scan(self.geometry, (*setup.data_shape[:-1], left + setup.columns + right), options),
             left,
             right,
         )

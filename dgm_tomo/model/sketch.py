@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..geometry.beams import FanBeam, ParallelBeam, source_in_voxels
-from ..options import Settings
+from ..options import Options
 from ..prepare.resampling import in_bins
 from ..prepare.stacks import sample_indices
 from ..solver.iteration import Problem
@@ -32,8 +32,8 @@ class Sketch:
             FanBeam(angles, source, 0, self.width) if source < math.inf else ParallelBeam(angles, self.width)
         )
         self.values, self.size = self.binned(data.sinogram), math.ceil(extent.size / self.width)
-        settings = Settings(
-            "tv",
+        options = Options(
+            penalty="tv",
             support=np.ones((self.size, self.size), bool),  # fixes the grid
             noise_weights=False,
             center=min(max(in_bins(setup.center, self.width), 0), self.values.shape[1] - 1),
@@ -46,7 +46,7 @@ class Sketch:
         if data.left_out is not None:
             self.usable = self.binned(data.left_out) == 0
         weights = None if self.usable.all() else self.usable.astype(np.float32)
-        small = prepare_data(Scan(beam, self.values.shape, settings), 0, self.values, weights)
+        small = prepare_data(Scan(beam, self.values.shape, options), 0, self.values, weights)
         tuning, self.operator = choose_tuning(small), small.grid.projector
         self._weighting = small.grid.weighting(tuning.ramp, tuning.amplitudes)
         self._step = constant_step(1 / tuning.squared_norm)

@@ -7,7 +7,7 @@ from ..geometry.coverage import smooth_rise
 from ..prepare.outline import HULL, NONE, Outline, outline_of
 from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
-from ..solver.penalties import Box, Entropy, Nonnegative
+from ..solver.penalties import Box, Nonnegative
 from ..solver.steps import constant_step
 from ..solver.stopping import Run
 from ..threads import once
@@ -24,19 +24,19 @@ _MATRIX = 10  # the percentile of a sheet's mean values along the rays
 
 
 def constraint_of(data: ProblemData) -> Box | Nonnegative:
-    settings, material, sheet = data.scan.settings, data.scan.material, data.scan.sheet
-    upper, support = settings.upper, settings.support
+    options, material, sheet = data.scan.options, data.scan.material, data.scan.sheet
+    upper, support = options.upper, options.support
     if material:
         upper = material.value if upper is None else upper
         if material.outline != NONE:
             masks = [with_margin(_outline_mask(part)) for part in data.slices or [data]]
-            upper = np.maximum(upper * (np.stack(masks) if data.is_stack else masks[0]), settings.lower)
+            upper = np.maximum(upper * (np.stack(masks) if data.is_stack else masks[0]), options.lower)
     if sheet:
         inside = sheet.mask(data.extent.size) > 0
         support = inside if support is None else inside & (np.asarray(support) != 0)
-    if upper is None and support is None and not settings.bounded:
+    if upper is None and support is None and not options.has_bounds:
         return Nonnegative()
-    limits = settings.lower, upper, support
+    limits = options.lower, upper, support
     return Box(*(data.grid.upload(limit) if np.ndim(limit) else limit for limit in limits))
 
 
@@ -57,10 +57,10 @@ def _outline_mask(data: ProblemData) -> np.ndarray:
 
 
 def has_start(data: ProblemData) -> bool:
-    settings, material = data.scan.settings, data.scan.material
-    if settings.proved or not settings.precondition:
+    options, material = data.scan.options, data.scan.material
+    if options.proved or not options.precondition:
         return False
-    if settings.penalty == "entropy" or isinstance(settings.penalty, Entropy):
+    if not data.scan.penalty.takes_start:
         return False
     if material:
         return material.outline != NONE and is_short_arc(data)

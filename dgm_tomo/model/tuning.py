@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..penalties.description import Pace
 from ..prepare import spectrum
 from ..prepare.air import pixel_noise
 from ..solver.iteration import Weighting as AnyWeighting
@@ -20,18 +21,8 @@ _MOST_CLEANNESS = 1.5
 _STACK_LIFT = 1.25  # of the knee: neighbours average the noise, which widens the useful band
 
 
-@dataclass(frozen=True)
-class _Pace:
-    knee_share: float  # of the useful band
-    knee_lift: float
-    falloff: float
-    stretch: float  # of the step beyond 1/L; momentum is stable below 4/3
-
-
-_STEADY = _Pace(knee_share=0.4, knee_lift=1, falloff=2, stretch=1)
-_FOR_TV = _Pace(knee_share=0.55, knee_lift=1, falloff=2, stretch=1)
 # Without a threshold in the penalty, a higher and sharper knee gives the same image in fewer steps.
-_BRISK = _Pace(knee_share=0.4, knee_lift=1.3, falloff=2.5, stretch=1.25)
+_BRISK = Pace(knee_lift=1.3, falloff=2.5, stretch=1.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +62,12 @@ def choose_tuning(data: ProblemData, columns: int | None = None, given_level: bo
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
     # The margin beyond 1/L is too thin for a back projection that is not the exact transpose.
     stretch = 1 if scan.backend == "astra-cuda" else _pace(data, given_level).stretch
-    return Tuning(columns, ramp, amplitudes, squared_norm, gain, stretch, scan.settings.penalty_weight)
+    return Tuning(columns, ramp, amplitudes, squared_norm, gain, stretch, scan.options.penalty_weight)
 
 
 def ramp_for(data: ProblemData, given_level: bool = False) -> Ramp | None:
     scan, pace = data.scan, _pace(data, given_level)
-    if scan.settings.is_plain or not scan.settings.precondition:
+    if scan.options.is_plain or not scan.options.precondition:
         return None
     share = pace.knee_share * (_cleanness(data) if pace is _BRISK else 1)
     share *= _STACK_LIFT if data.is_stack else 1
@@ -91,21 +82,19 @@ def _cleanness(data: ProblemData) -> float:
     return min(max(excess, 1) ** (1 / 3), _MOST_CLEANNESS)
 
 
-def _pace(data: ProblemData, given_level: bool) -> _Pace:
-    settings = data.scan.settings
-    if settings.is_tv:
-        return _FOR_TV
-    brisk = settings.only_clips and settings.precondition and not (settings.proved or given_level)
-    return _BRISK if brisk else _STEADY
+def _pace(data: ProblemData, given_level: bool) -> Pace:
+    options, penalty = data.scan.options, data.scan.penalty
+    is_brisk = penalty.only_clips and options.precondition and not (options.proved or given_level)
+    return _BRISK if is_brisk else penalty.pace
 
 
 def noise_model_for(data: ProblemData) -> NoiseModel | None:
-    settings, wanted = data.scan.settings, data.scan.settings.noise_weights
-    if data.weights is not None or settings.is_plain:
+    options, wanted = data.scan.options, data.scan.options.noise_weights
+    if data.weights is not None or options.is_plain:
         return None
     return (
         noise_model(data.sinogram, bool(wanted))
-        if wanted or (wanted is None and settings.precondition)
+        if wanted or (wanted is None and options.precondition)
         else None
     )
 

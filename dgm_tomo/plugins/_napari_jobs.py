@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..api import reconstruct_file
 from ..errors import DgmWarning
 from ..inputs.opening import open_input
-from ..inputs.options import split_options
-from ..job.running import reconstruct_file
+from ..options import Options
 
 
 class CancelledError(Exception):
@@ -33,7 +33,7 @@ class Job:
         """The scan as a lazy stack of projections, whose rows are the volume's slices."""
         import dask.array
 
-        sinograms = open_input(self.source, *split_options(self.options)).sinograms
+        sinograms = open_input(self.source, Options.for_files(self.options)).sinograms
         rows, count, columns = sinograms.shape
 
         def view(block_id: tuple[int, ...]) -> Any:

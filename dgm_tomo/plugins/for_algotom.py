@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..api import reconstruct
 from ..compiling import find_a_cache
 from ..errors import InputError, require_number
 from ..prepare.counts import minus_log
 from ..prepare.stacks import as_float32
-from ..run.arrays import reconstruct
 
 _FILTER_OPTIONS = {"filter_name", "filter_par", "ramp_win", "pad", "pad_rate", "pad_mode", "block"}
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..model.data import ProblemData
-from ..options import Settings
+from ..options import Options
 from ..prepare.stacks import require_stack_shape
 from ..projectors import devices
 from ..projectors.astra_bridge import borrowed_projector
@@ -89,19 +89,21 @@ class _Algorithm:
                 )
         require_stack_shape(projector.data_shape, None, "the projection data")
 
-        options = _translated(cfg.get("options", {}))
-        for name in options.keys() & {"support", "weights"}:
-            options[name] = (
-                self._shared(options[name], name).copy() if isinstance(options[name], int) else options[name]
+        keywords = _translated(cfg.get("options", {}))
+        for name in keywords.keys() & {"support", "weights"}:
+            keywords[name] = (
+                self._shared(keywords[name], name).copy()
+                if isinstance(keywords[name], int)
+                else keywords[name]
             )
-        weights = options.pop("weights", None)
+        weights = keywords.pop("weights", None)
         self._weights = None if weights is None else checked_weights(weights, projector.data_shape)
         self._geometry, _, columns = from_astra(projectors.projection_geometry(cfg["ProjectorId"]))
         window = projectors.volume_geometry(cfg["ProjectorId"])["options"]
         width = min(window[f"WindowMax{axis}"] - window[f"WindowMin{axis}"] for axis in "XY")
         size = int(np.clip(width / self._geometry.voxel_size, 1, 2 * columns))
-        settings = Settings.from_options(options)
-        self._settings = dataclasses.replace(settings, center=axis_column(self._geometry, columns), size=size)
+        options = Options.for_arrays(keywords)
+        self._options = dataclasses.replace(options, center=axis_column(self._geometry, columns), size=size)
 
     def _shared(self, identity: int, name: str) -> np.ndarray:
         """For data that are linked to a GPU, ASTRA raises in 3D, and in 2D makes up an empty array."""
@@ -142,10 +144,10 @@ class _Algorithm:
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
         own = {"weights": self._weights, "projector": self._projector, "gpu": self._projector.gpu}
         source = array_source(sinograms, self._geometry, **own)
-        found, rows = survey(source, self._settings), range(source.shape[0])
+        found, rows = survey(source, self._options), range(source.shape[0])
         prepared = PreparedRows(source, found.conversion)
         prepared.read(rows)
-        data = prepared.slice_data(found.scan(source, self._settings), rows)
+        data = prepared.slice_data(found.scan(source, self._options), rows)
         for message in found.warnings + gap_warnings(data.gaps):
             warn(message)
         return ((data, progress) for progress in solve_in_steps(data))
@@ -153,16 +155,16 @@ class _Algorithm:
 
 def _translated(given: dict[str, Any]) -> dict[str, Any]:
     """Our options from ASTRA's, which have been through text."""
-    options = {
+    keywords = {
         name: _WORDS.get(value, value) if isinstance(value, str) else value for name, value in given.items()
     }
-    for name in options.keys() & _PROJECTORS_OWN:
+    for name in keywords.keys() & _PROJECTORS_OWN:
         raise InputError(f"{name} is not an option of DGM: it comes from the projector and its geometries")
     # Options that astra.create_reconstruction and TomoPy add by themselves.
     for bound in "Min", "Max":
-        value = options.pop(f"{bound}ConstraintValue", None)
-        if options.pop(f"Use{bound}Constraint", False) not in (False, "no"):
-            options[f"{bound}Constraint"] = value
+        value = keywords.pop(f"{bound}ConstraintValue", None)
+        if keywords.pop(f"Use{bound}Constraint", False) not in (False, "no"):
+            keywords[f"{bound}Constraint"] = value
     for name in "ProjectionOrder", *_GPU_NAMES:
-        options.pop(name, None)
-    return {_ASTRA_NAMES.get(name, name): value for name, value in options.items()}
+        keywords.pop(name, None)
+    return {_ASTRA_NAMES.get(name, name): value for name, value in keywords.items()}

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..geometry.beams import ParallelBeam
 from ..machine import usable_cores
-from ..options import Settings
+from ..options import Options
 from ..prepare.center import centers_of
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32
@@ -48,7 +48,7 @@ def tomopy_algorithm(
     options = {"workers": 1, **keywords, **(options or {})}
     for name in options.keys() & _TOMOPYS_OWN:
         raise InputError(f"{name} is not an option of tomopy_algorithm: {_TOMOPYS_OWN[name]}")
-    weights, gpus = options.pop("weights", None), options.pop("gpu_list", None)
+    gpus = options.pop("gpu_list", None)
     edge = 0.0 if options.pop("center_is_index", False) else 0.5
     gpu = None if gpus is None else _next_of(np.atleast_1d(gpus).tolist())
     if tomo.ndim == 2:
@@ -67,19 +67,19 @@ def tomopy_algorithm(
         raise InputError(f"center must lie on the detector, from 0 to {tomo.shape[2]}; got {center}")
 
     # Corrections are estimated from all the slices at hand, and must not depend on the chunks.
-    alone = bool(Settings(correct=options.get("correct", "none")).corrections.wanted)
+    alone = bool(Options(correct=options.get("correct", "none")).corrections.wanted)
 
     with _cores():
         for (shared, _), group in itertools.groupby(range(len(tomo)), key=lambda k: (centers[k], k * alone)):
             indices = list(group)
             part = slice(indices[0], indices[-1] + 1)
-            settings = Settings.from_options({"center": shared - edge, "size": size, **options})
+            settings = Options.for_arrays({"center": shared - edge, "size": size, **options})
             if not np.isfinite(tomo[part]).any():
                 recon[part] = 0
                 warn(NOTHING_FINITE)
                 continue
             # A chunk does not know its rows' numbers, and the result must not depend on `ncore`.
-            result = reconstruct_arrays(tomo[part], theta, settings, weights, block_rows=1, gpu=gpu)
+            result = reconstruct_arrays(tomo[part], theta, settings, block_rows=1, gpu=gpu)
             recon[part] = result.volume[:, rows, columns]
             notices = _check_convention(tomo[indices[len(indices) // 2]], theta, shared, edge)
             # Half a pixel's error in the centre passes for motion.

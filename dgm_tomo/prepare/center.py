@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..geometry.beams import ConeBeam, Geometry, source_in_voxels
+from ..geometry.beams import ConeBeam, Geometry, as_geometry, source_in_voxels
 from ..geometry.coverage import arc_of, require_radians
-from ..projectors.backends import as_geometry
 from .air import contrast_of, shadow
 from .gaps import filled
 from .stacks import checked_stack, read_slice, sample_indices, slice_count

@@ -3,14 +3,13 @@
 from typing import Any
 
 from ..errors import InputError, require_count
-from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, is_3d
+from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, as_geometry, is_3d
 from ..machine import usable_cores
+from ..options import BACKENDS
 from . import astra_bridge
 from .astra_geometry import from_astra
 from .base import Projector
 from .devices import load_astra
-
-BACKENDS = ("auto", "astra-cuda", "astra-cpu", "fourier", "cone-cpu")
 
 
 def projector(
@@ -52,10 +51,6 @@ def projector(
     center = (columns - 1) / 2 if center is None else center
     setup = Setup(as_geometry(geometry), columns, center, columns if size is None else size, rows)
     return build(setup, choose_backend(setup.geometry, backend), workers or usable_cores())
-
-
-def as_geometry(geometry: Any) -> Geometry:
-    return geometry if isinstance(geometry, Geometry) else ParallelBeam(geometry)
 
 
 def backends_for(geometry: Geometry) -> list[str]:

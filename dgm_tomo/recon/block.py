@@ -52,7 +52,7 @@ def solve_block(
 ) -> None:
     """A row's outcome is the same whichever others are `wanted`."""
     for_each, watch = executor.for_each, executor.watch
-    measured = {row: d for row, d in slices.items() if d.scan.settings.stops_itself and can_calibrate(d)}
+    measured = {row: d for row, d in slices.items() if d.scan.options.stops_itself and can_calibrate(d)}
     leader_of = leaders(measured) if len(measured) > 1 else {}
     needed = sorted({leader_of[row] for row in wanted if row in leader_of})
 

@@ -15,11 +15,9 @@ from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
 from ..prepare.air import in_bands
 from ..solver.arrays import Array, rms
-from ..solver.penalties import Entropy
 from ..solver.stopping import DEFAULT_TAU
 
 _USUAL_COUNT = 5  # the first guess for the grid
-_STACK_TV_STEP_COST = 2.0  # its lighter weight lets in the aliasing of clean data sooner
 
 # Bands of frequency, each with the relative change of power that it may show. The upper ones hold the
 # noise, which δ follows closely; the lower ones hold the object's detail.
@@ -64,15 +62,19 @@ def _on_grid(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Ca
     rows = sample_rows(data)
     is_sampled = rows.stop - rows.start < len(data.slices)
     sample = part_of(data, rows) if is_sampled else data
-    settings, problem = data.scan.settings, problem_for(sample, tuning)
-    quick = settings.accelerate and settings.precondition and not isinstance(problem.penalty, Entropy)
-    step_cost = quick * (_STACK_TV_STEP_COST if data.is_stack and settings.is_tv else 1.0)
-    count, misfit = sample.held_out.best_step(problem, sample.power, step_cost, settings.cap, watch)
-    if settings.penalty in ("tv", "l1"):
+    options, problem = data.scan.options, problem_for(sample, tuning)
+    penalty, rule = data.scan.penalty, data.scan.penalty.stop_rule
+    step_cost = rule.step_cost * (rule.stack_cost if data.is_stack else 1.0)
+    # Without momentum or the filter, each step gains little even while the image improves.
+    rule = dataclasses.replace(
+        rule, step_cost=step_cost if options.accelerate and options.precondition else 0
+    )
+    count, misfit = sample.held_out.best_step(problem, sample.power, rule, options.cap, watch)
+    if penalty.takes_weight:
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:
         return Calibration(tuning, misfit / DEFAULT_TAU, count)
-    if settings.only_clips and settings.accelerate:
+    if penalty.only_clips and options.accelerate:
         misfit *= _rise_among_neighbours(data, rows, tuning, count)
     return Calibration(
         tuning, misfit / DEFAULT_TAU, count, lambda residual: problem.misfit(residual[rows, ...])

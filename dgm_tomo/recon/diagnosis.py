@@ -17,8 +17,6 @@ from ..solver.stopping import StopReason
 _FAR_ABOVE = 2.0  # the residual over the pixel noise
 # Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.
 _NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
-# TV invents edges below both: of directions, and of those times the squared ratio of contrast to noise.
-_FEW_VIEWS, _LEAST_DOSE = 30, 8000
 
 _INTENSITIES = (
     "the values look like intensities, as the object is darker than its surroundings: give flats and check "
@@ -36,10 +34,6 @@ _STRIPES = (
 )
 _STRIPES_REMAIN = (
     "stripes remain after their correction, and make rings: check the flats, or try --remove-stripes"
-)
-_TOO_LITTLE_FOR_TV = (
-    "the data do not support TV: with so few views and counts it draws sharp edges and cracks where there "
-    "are none. Use the default penalty, whose image is blurred where the data are silent"
 )
 _TRUNCATION = (
     "the views are truncated, but the grid may not grow, so the image may have a bright rim: "
@@ -86,30 +80,25 @@ _THICKER = (
 def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray) -> list[str]:
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
-    noise, settings = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.settings
+    noise, options = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.options
     summary, contrast = data.scan.summary, contrast_of(sinogram)
     matters = contrast > FAINT * summary.contrast
     found = _check_values(sinogram, summary) if matters and not data.scan.sheet else []  # a sheet has no air
-    if settings.is_tv and (matters or not summary.contrast):
-        found += [_TOO_LITTLE_FOR_TV] * _is_too_little_for_tv(data.scan, contrast, noise)
+    if matters or not summary.contrast:
+        found += data.scan.penalty.check_data(data.scan.coverage.directions.directions, contrast, noise)
     found += [_TRUNCATION] * (matters and data.extent.cramped)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
     if result.stop_reason == StopReason.STALLED:
         found.append(_STALLED)
-    elif settings.noise_level and settings.noise_level < noise / 2:
+    elif options.noise_level and options.noise_level < noise / 2:
         found.append(_LOW_LEVEL)
-    elif settings.noise_level and settings.noise_level > max(_FAR_ABOVE * noise, _POOR * rms(sinogram)):
+    elif options.noise_level and options.noise_level > max(_FAR_ABOVE * noise, _POOR * rms(sinogram)):
         found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
-    if matters and (result.stop_reason == StopReason.STALLED or settings.stops_itself):
+    if matters and (result.stop_reason == StopReason.STALLED or options.stops_itself):
         found += _check_residual(residual, data.scan, noise, rms(sinogram), bool(found or summary.explained))
     return list(dict.fromkeys(found))
-
-
-def _is_too_little_for_tv(scan: Scan, contrast: float, noise: float) -> bool:
-    directions = scan.coverage.directions.directions
-    return bool(directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2)
 
 
 def _flicker(summary: ScanSummary) -> str:

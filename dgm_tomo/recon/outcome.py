@@ -10,11 +10,12 @@ import numpy as np
 
 from ..model.coarse import fitting_rates, summed_gain
 from ..model.data import ProblemData
-from ..model.problem import mass_limited
+from ..model.problem import build_penalty, mass_limited
 from ..model.scan import Extent
 from ..model.start import constraint_of
 from ..model.tuning import Tuning, weighting_for
 from ..model.weighting import Weighting
+from ..penalties.description import Ingredients
 from ..results import SliceResult
 from ..solver.arrays import Array, norm, to_host
 from ..solver.penalties import Box, Nonnegative
@@ -71,7 +72,7 @@ def _outcome(data: ProblemData, progress: SolveState, beyond: Array, coupled: bo
         residuals[-1] = norm(residual)
     notices = check_priors(data, progress.tuning, x, residual) if progress.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
-    result = result_of(progress, residuals, data.delta(1), data.scan.settings.tau, data.extent, coupled)
+    result = result_of(progress, residuals, data.delta(1), data.scan.options.tau, data.extent, coupled)
     return Outcome(
         image, residual, result, data.gaps, notices + diagnosis.diagnose_slice(data, result, residual)
     )
@@ -112,12 +113,12 @@ def beyond_band(data: ProblemData, tuning: Tuning, steps: float) -> Array:
 
 def refined(data: ProblemData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[Array, Array]:
     """One slice's image on the full grid, and its residual."""
-    settings, grid = data.scan.settings, data.grid
+    grid = data.grid
     views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns
     full_xi = grid.projector.adjoint(beyond)
     full_xi += grid.upload(enlarged(to_host(xi), data.extent.size, share))
-    is_named = not isinstance(settings.penalty, Box | Nonnegative)
-    bounds: Any = constraint_of(data) if is_named else settings.penalty
+    bounds = build_penalty(data, Ingredients(constraint_of(data)))
+    assert isinstance(bounds, Box | Nonnegative)  # only such a penalty is solved on a coarse grid
     x = mass_limited(data, bounds).primal(full_xi)
     residual = grid.projector.forward(x)
     residual -= views

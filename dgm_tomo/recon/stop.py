@@ -57,12 +57,12 @@ def solve_in_steps(
     data: ProblemData, shared: Calibration | None = None, watch: Watch = lambda: None
 ) -> Iterator[SolveState]:
     """Every step up to the stop. `shared` is the calibration of an alike slice."""
-    settings = data.scan.settings
-    if settings.iterations:
-        end = yield from _to_given_stop(data, Iterations(settings.iterations), None)
-    elif settings.noise_level or not can_calibrate(data):
-        level = settings.noise_level or _level_from_pixels(data)
-        end = yield from _to_given_stop(data, Discrepancy(data.delta(level), settings.tau), level)
+    options = data.scan.options
+    if options.iterations:
+        end = yield from _to_given_stop(data, Iterations(options.iterations), None)
+    elif options.noise_level or not can_calibrate(data):
+        level = options.noise_level or _level_from_pixels(data)
+        end = yield from _to_given_stop(data, Discrepancy(data.delta(level), options.tau), level)
         if end.reason == StopReason.STALLED and can_calibrate(data):
             # The run has gone into the noise by now: return to what the data support.
             end = yield from _to_own_threshold(data, calibrate(data, watch))
@@ -84,11 +84,11 @@ def _level_from_pixels(data: ProblemData) -> float:
 
 
 def _to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, level: float | None) -> Steps:
-    settings = data.scan.settings
+    options = data.scan.options
     tuning = choose_tuning(data, given_level=level is not None)
     problem, why_unproved = problem_for_stop(data, tuning, stop)
     threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
-    run = Run(problem, stop, settings.cap, _PROVED_STALL if settings.proved else STALL)
+    run = Run(problem, stop, options.cap, _PROVED_STALL if options.proved else STALL)
     return (yield from _steps(data, run, SolveState(tuning, threshold, level, why_unproved), weighted=False))
 
 
@@ -96,24 +96,24 @@ def _to_shared_threshold(
     data: ProblemData, shared: Calibration
 ) -> Generator[SolveState, None, SolveState | None]:
     """Returns None if the slice turns out to need a calibration of its own."""
-    settings = data.scan.settings
-    if shared.count >= settings.cap:
+    options = data.scan.options
+    if shared.count >= options.cap:
         return None
     end = yield from _to_crossing(data, shared, problem_for(data, shared.tuning))
-    early = end and len(end.misfits) - 1 < _EARLIEST * shared.count and settings.tau <= DEFAULT_TAU
+    early = end and len(end.misfits) - 1 < _EARLIEST * shared.count and options.tau <= DEFAULT_TAU
     return None if early else end
 
 
 def _to_own_threshold(data: ProblemData, own: Calibration) -> Steps:
-    problem, settings = problem_for(data, own.tuning), data.scan.settings
+    problem, options = problem_for(data, own.tuning), data.scan.options
     problem = dataclasses.replace(problem, own_misfit=own.misfit)
-    found_minimum = own.count < settings.cap
+    found_minimum = own.count < options.cap
     if found_minimum and data.is_stack:
         return (yield from _to_stacks_stop(data, own, problem))
     if found_minimum and (crossed := (yield from _to_crossing(data, own, problem))):
         return crossed
     run = Run(problem, None, math.ceil(own.count))
-    threshold = settings.tau * own.delta if found_minimum else None
+    threshold = options.tau * own.delta if found_minimum else None
     end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
     if not found_minimum:
         return end
@@ -123,8 +123,8 @@ def _to_own_threshold(data: ProblemData, own: Calibration) -> Steps:
 
 def _to_stacks_stop(data: ProblemData, own: Calibration, problem: Problem) -> Steps:
     """A stack is too dear to solve twice, so without a crossing it ends soon after its count."""
-    settings, threshold = data.scan.settings, data.scan.settings.tau * own.delta
-    last = min(math.ceil(_STACK_LATEST * own.count), settings.cap)
+    options, threshold = data.scan.options, data.scan.options.tau * own.delta
+    last = min(math.ceil(_STACK_LATEST * own.count), options.cap)
     run = Run(problem, WeightedDiscrepancy(threshold), last)
     end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
     if end.reason == StopReason.DISCREPANCY:
@@ -137,8 +137,8 @@ def _to_crossing(
     data: ProblemData, calibration: Calibration, problem: Problem
 ) -> Generator[SolveState, None, SolveState | None]:
     """Returns None if the misfit stays above τδ."""
-    threshold = data.scan.settings.tau * calibration.delta
-    run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.settings.cap))
+    threshold = data.scan.options.tau * calibration.delta
+    run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.options.cap))
     end = yield from _steps(data, run, SolveState(calibration.tuning, threshold, None, _MEASURED))
     return _at_crossing(data, end, run, problem, threshold) if end.reason == StopReason.DISCREPANCY else None
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..cone.slabs import THINNEST, coverage_in_words, fully_seen
 from ..errors import InputError, warn
-from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, is_3d
+from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, as_geometry, is_3d
 from ..machine import require_memory, usable_memory
-from ..options import Settings
+from ..options import Options
 from ..prepare.stacks import checked_stack
 from ..projectors.astra_geometry import from_astra
-from ..projectors.backends import as_geometry, choose_backend
+from ..projectors.backends import choose_backend
 from ..recon.outcome import Outcome
 from ..results import Reconstruction, gap_warnings, merged_warnings
 from ..survey.source import BLOCK_ROWS, Source, array_source, checked_weights
@@ -31,72 +31,10 @@ log = logging.getLogger("dgm_tomo")
 _MOST_SLABS = 8  # of a cone: each solves its halo again
 
 
-def reconstruct(sinograms: Any, angles: Any, *, weights: Any = None, **options: Any) -> Reconstruction:
-    """Reconstruct line integrals, stopping each slice at a noise level measured from the data.
-
-    Parameters
-    ----------
-    sinograms
-        (slices, angles, columns) or (angles, columns): a NumPy, h5py, Zarr or dask array. NaNs are
-        repaired or left out. A dask array gives a lazy volume, and no `slices`.
-    angles
-        Radians, or a `ParallelBeam`, `FanBeam`, `ConeBeam` or ASTRA projection geometry.
-    weights
-        The trust in each ray, such as its inverse variance, broadcastable to `sinograms`. 0 leaves it out.
-    penalty : "nonneg" (default), "tv", "l1", "entropy" or a penalty object
-    penalty_weight : float
-        β for "tv" and "l1", in the image's unit. By default it follows from the data.
-    lower, upper, support : number or image
-        Bounds (0 and None by default), and a mask that is true where the object may be.
-    accelerate, precondition : bool
-        Both on by default; both off is the paper's plain iteration.
-    noise_weights : bool
-        Weight rays by their counting noise. By default where the noise is uneven enough to gain from it.
-    noise_level, tau : float
-        The standard deviation of one line integral, measured if not given, and τ (1.01).
-    iterations, max_iterations : int
-        A fixed count instead of the discrepancy principle, and the cap (2000).
-    proved : bool
-        Use settings that the paper's theorems cover. Needs `noise_level` or `iterations`.
-    center : float
-        The rotation axis as a column index, found if not given.
-    size : int
-        The side of the image: by default the number of columns, or the field of view in half acquisition.
-    truncated, half_acquisition : bool
-        Recognised from the data if not given.
-    couple_slices : bool
-        Solve neighbouring slices as one volume. By default where that predicts held-out views better.
-    one_material : bool
-        The object is one substance and voids: its outline, value and beam hardening are found and used.
-    thickness : float
-        The object is a sheet this thick, in the geometry's unit, square to the beam at angle zero.
-    correct : str
-        Faults of the scan to mend: "none" (default, which only warns), "auto", or a list such as
-        "auto,hardening", "auto,-rings" or "zingers,tilt".
-    tilt : float
-        The axis's angle from the detector's columns in radians, positive if it moves to higher columns in
-        higher rows. By default it is looked for, and mended if `correct` says so.
-    backend : "auto", "astra-cuda", "astra-cpu", "fourier" or "cone-cpu"
-    workers : int
-        Cores to use, by default all that the process may use.
-
-    Returns
-    -------
-    Reconstruction
-        `volume` is float32, (slices, size, size) or (size, size). Its `warnings` are also raised as
-        `DgmWarning`.
-    """
-    reconstruction = reconstruct_arrays(sinograms, angles, Settings.from_options(options), weights)
-    for message in reconstruction.warnings:
-        warn(message)
-    return reconstruction
-
-
 def reconstruct_arrays(
     sinograms: Any,
     angles: Any,
-    settings: Settings,
-    weights: Any = None,
+    options: Options,
     block_rows: int = BLOCK_ROWS,
     pilots: bool = True,
     gpu: int | None = None,
@@ -109,25 +47,26 @@ def reconstruct_arrays(
         raise InputError(f"cone-beam data are (rows, angles, columns); got {shape}. For one row use FanBeam")
     if detector and shape[::2][-len(detector) :] != detector and shape[-1:] != detector:
         raise InputError(f"the ASTRA geometry's detector is {detector}, but the data have shape {shape}")
-    choose_backend(geometry, settings.backend)
-    weights = None if weights is None else checked_weights(weights, shape)
+    choose_backend(geometry, options.backend)
+    weights = None if options.weights is None else checked_weights(options.weights, shape)
+    options = options.for_solving()
 
     source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows, gpu=gpu)
-    found, is_lazy = survey(source, settings, pilots=pilots), array_api_compat.is_dask_array(sinograms)
+    found, is_lazy = survey(source, options, pilots=pilots), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
-    found = coupled_if_it_fits(found, source, settings, free_bytes(None) - volume_bytes)
+    found = coupled_if_it_fits(found, source, options, free_bytes(None) - volume_bytes)
     for correction in found.corrections:
         log.info(correction.description)
     if found.middle_row is not None:
         log.info("The source is level with row %g (override: middle_row)", found.middle_row)
     if isinstance(geometry, ConeBeam):
-        log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, settings))))
+        log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, options))))
     known = found.material, found.corrections
     if is_lazy:
         return Reconstruction(
-            lazy_volume(sinograms, source, settings, found), found.center, (), found.warnings, *known
+            lazy_volume(sinograms, source, options, found), found.center, (), found.warnings, *known
         )
-    solved = solved_in_memory(source, settings, found)
+    solved = solved_in_memory(source, options, found)
     volume = solved.volume if len(shape) == 3 else solved.volume[0]
     return Reconstruction(volume, found.center, solved.slices, [*found.warnings, *solved.warnings], *known)
 
@@ -143,20 +82,20 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
 
 
 def solved_in_memory(
-    source: Source, settings: Settings, found: Survey, blocks: list[Block] | None = None
+    source: Source, options: Options, found: Survey, blocks: list[Block] | None = None
 ) -> Reconstruction:
     """The volume has three axes, and the warnings are those of its slices."""
-    scan = found.scan(source, settings)
+    scan = found.scan(source, options)
     first, end = (blocks[0].wanted[0], blocks[-1].wanted[-1] + 1) if blocks else (0, source.shape[0])
     shape = (end - first, *scan.image_shape[-2:])
     free, needed = usable_memory(), 4 * math.prod(shape)
     remedy = "use reconstruct_file, which streams, or a dask array"
-    if in_slabs(source, settings):
+    if in_slabs(source, options):
         require_memory(
             needed, free, "the volume of this cone-beam problem", f"bin the projections, or {remedy}"
         )
         blocks = blocks or cone_blocks(source, scan, found, range(end), 0.8 * (free - needed), may_page=False)
-        found, capacity = with_guide(found, source, settings), Capacity(1, 1, 1)
+        found, capacity = with_guide(found, source, options), Capacity(1, 1, 1)
     else:
         capacity = capacity_for(scan, found, free - needed * (needed < free))
         require_memory(needed, free, "the volume", remedy)
@@ -174,28 +113,28 @@ def solved_in_memory(
     return Reconstruction(volume, found.center, list(results), messages)
 
 
-def lazy_volume(sinograms: Any, source: Source, settings: Settings, found: Survey) -> Any:
+def lazy_volume(sinograms: Any, source: Source, options: Options, found: Survey) -> Any:
     """One task for each chunk of whole blocks. Warnings are raised where the task runs."""
     import dask
     import dask.array
 
-    stack, image_shape = sinograms.reshape(source.shape), found.scan(source, settings).image_shape[-2:]
-    if in_slabs(source, settings):
-        share, rows = free_bytes(None) / settings.cores, range(len(stack))
+    stack, image_shape = sinograms.reshape(source.shape), found.scan(source, options).image_shape[-2:]
+    if in_slabs(source, options):
+        share, rows = free_bytes(None) / options.cores, range(len(stack))
         thickest = max(stack.chunksize[0], math.ceil(len(rows) / _MOST_SLABS), THINNEST)
-        blocks = cone_blocks(source, found.scan(source, settings), found, rows, share, False, thickest)
-        found, slabs = with_guide(found, source, settings), [[block] for block in blocks]
+        blocks = cone_blocks(source, found.scan(source, options), found, rows, share, False, thickest)
+        found, slabs = with_guide(found, source, options), [[block] for block in blocks]
     else:
         slabs = slabs_of(blocks_for(source, found), max(stack.chunksize[0], 4 * found.conversion.halo))
     # Dask runs the tasks side by side, so each takes one core unless it is the only one.
-    settings = dataclasses.replace(settings, workers=settings.workers or (None if len(slabs) == 1 else 1))
+    options = dataclasses.replace(options, workers=options.workers or (None if len(slabs) == 1 else 1))
     weights, parts = source.weights_of(range(len(stack))), []
     weights = None if weights is None else dask.array.from_array(weights, stack.chunks, name=False)
     for slab in slabs:
         rows = span_of(slab, source, found)
         part = slice(rows.start, rows.stop)
         # Dask would take the dataclasses apart, were they arguments of their own.
-        job = functools.partial(_solve_slab, source.geometry, source.shape, rows.start, settings, found, slab)
+        job = functools.partial(_solve_slab, source.geometry, source.shape, rows.start, options, found, slab)
         shape = (sum(len(block.wanted) for block in slab), *image_shape)
         parts.append(
             dask.array.from_delayed(
@@ -212,7 +151,7 @@ def _solve_slab(
     geometry: Geometry,
     shape: tuple[int, int, int],
     first: int,
-    settings: Settings,
+    options: Options,
     found: Survey,
     blocks: list[Block],
     chunk: np.ndarray,
@@ -221,7 +160,7 @@ def _solve_slab(
     source = Source(
         lambda rows: [chunk[row - first] for row in rows], shape, geometry, weights, first_row=first
     )
-    solved = solved_in_memory(source, settings, found, blocks)
+    solved = solved_in_memory(source, options, found, blocks)
     for message in solved.warnings:
         warn(message)
     return solved.volume

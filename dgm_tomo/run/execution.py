@@ -117,7 +117,7 @@ def cone_blocks(
 ) -> list[Block]:
     """Within `free` bytes, and a GPU's memory. An error if not even one slab fits."""
     weighted = 2 if source.weights is not None or found.conversion.faults else 1
-    divider = Divider(scan, found.extent, 14 if scan.settings.is_tv else 9, 6 + weighted)
+    divider = Divider(scan, found.extent, 9 + scan.penalty.state_images, 6 + weighted)
     # Each row as stored, and at each stage of its mending.
     row_bytes = (8 + 4 * len(found.conversion.moving_faults)) * math.prod(source.shape[1:])
     aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * found.conversion.halo) * row_bytes
@@ -135,7 +135,7 @@ def cone_blocks(
 
 def _guide_bytes(scan: Scan, found: Survey) -> int:
     """Five fan-beam slices, and their transform's grids."""
-    images = 5 * (14 if scan.settings.is_tv else 7) + 52
+    images = 5 * (7 + scan.penalty.state_images) + 52
     return 4 * (images * found.grid_size**2 + 54 * math.prod(scan.setup.data_shape[1:]))
 
 
@@ -155,7 +155,7 @@ def _refusal(needed: float, free: float, may_page: bool) -> str:
 
 def scratch_bytes(blocks: list[Block], scan: Scan, found: Survey) -> int:
     """On disk, for the largest slab that is paged."""
-    divider = Divider(scan, found.extent, 22 if scan.settings.is_tv else 9, 8)
+    divider = Divider(scan, found.extent, 9 + 2 * scan.penalty.state_images, 8)
     return max((divider.array_bytes(b.slab) for b in blocks if b.slab and b.slab.paged), default=0)
 
 

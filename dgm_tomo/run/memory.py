@@ -8,7 +8,7 @@ from pathlib import Path
 from ..geometry.beams import FanBeam, is_3d
 from ..machine import held_memory, require_memory, usable_memory
 from ..model.scan import Scan
-from ..options import Settings
+from ..options import Options
 from ..projectors import devices
 from ..survey.coupling import HALO
 from ..survey.source import BLOCK_ROWS, Source
@@ -35,8 +35,7 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
     """For one slice, or a whole cone-beam volume, on a grid `size` wide."""
     setup = scan.setup_for(size)
     images, sinograms = 8 + _images_of_material(scan), 8
-    if scan.settings.is_tv:
-        images += 2 * len(setup.image_shape) + 2 * (len(setup.image_shape) == 2)
+    images += scan.penalty.state_images
     if scan.backend == "fourier":
         images += 44 if isinstance(scan.geometry, FanBeam) else 7  # the transform's grids and plan
         sinograms += 16
@@ -46,7 +45,7 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
 def bytes_per_coupled_block(scan: Scan, found: Survey, stored_row_bytes: int) -> int:
     setup, images = (
         scan.setup_for(found.grid_size),
-        (14 if scan.settings.is_tv else 7) + _images_of_material(scan),
+        7 + scan.penalty.state_images + _images_of_material(scan),
     )
     row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
     return (found.coupled_rows + 2 * HALO) * (row + 2 * stored_row_bytes)
@@ -76,12 +75,12 @@ def within_the_gpus(capacity: Capacity, scan: Scan, found: Survey) -> Capacity:
     return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
 
 
-def coupled_if_it_fits(found: Survey, source: Source, settings: Settings, free: float) -> Survey:
+def coupled_if_it_fits(found: Survey, source: Source, options: Options, free: float) -> Survey:
     """A guess must not cost the run. Rows are taken to be stored as float32."""
-    found = with_coupling(found, source, settings)
-    if not found.coupled_rows or settings.couple_slices:
+    found = with_coupling(found, source, options)
+    if not found.coupled_rows or options.couple_slices:
         return found
-    scan = found.scan(source, settings)
+    scan = found.scan(source, options)
     block = bytes_per_coupled_block(scan, found, 4 * math.prod(source.shape[1:]))
     needed = block + bytes_per_solve(scan, found.grid_size)
     if _SAFETY * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):

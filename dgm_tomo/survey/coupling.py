@@ -14,7 +14,7 @@ from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
 from ..model.data import ProblemData, stacked
 from ..model.problem import problem_for
 from ..model.tuning import choose_tuning, ramp_for
-from ..options import Settings
+from ..options import Options
 from ..projectors import devices
 from ..recon.calibration import can_calibrate
 from .source import Source
@@ -31,28 +31,28 @@ _FEWEST_COLUMNS = 256
 
 def coupling_for(
     source: Source,
-    settings: Settings,
+    options: Options,
     size: int,
     richest_row: int,
     examine: Callable[[range], list[ProblemData]],
 ) -> tuple[int, str]:
     """The rows in a block, 0 for slices on their own, and why."""
     rows = source.shape[0]
-    if settings.couple_slices is False:
+    if options.couple_slices is False:
         return 0, "given"
     if is_3d(source.geometry):
         return 0, "a cone is one volume in any case"
     if rows < FEWEST_ROWS:
         return 0, f"there are fewer than {FEWEST_ROWS} slices"
-    if obstacle := _obstacle(source, settings):
-        if settings.couple_slices:
+    if obstacle := _obstacle(source, options):
+        if options.couple_slices:
             raise InputError(f"slices cannot be coupled, as {obstacle}: leave out couple_slices")
         return 0, obstacle
     longest = min(max(_BLOCK_PIXELS // size**2, _SHORTEST_BLOCK), _LONGEST_BLOCK)
     length = math.ceil(rows / math.ceil(rows / longest))
-    if settings.couple_slices:
+    if options.couple_slices:
         return length, "given"
-    if not settings.stops_itself:
+    if not options.stops_itself:
         return 0, "the stop was given"
     start = max(min(richest_row - _EXAMINED_ROWS // 2, rows - _EXAMINED_ROWS), 0)
     slices = examine(range(rows)[start : start + _EXAMINED_ROWS])
@@ -69,12 +69,12 @@ def coupling_for(
     return 0, "held-out views are predicted no better with it"
 
 
-def _obstacle(source: Source, settings: Settings) -> str | None:
+def _obstacle(source: Source, options: Options) -> str | None:
     if source.block_rows == 1:
         return "the result would depend on how the stack is split into chunks"
-    if settings.penalty not in ("nonneg", "tv", "l1"):
-        return "the penalty is not nonneg, tv or l1"
-    if settings.proved or not settings.precondition:
+    if options.penalty_description.halo is None:
+        return "the penalty takes one whole slice at a time"
+    if options.proved or not options.precondition:
         return "the weighting is off, or must be the proved one"
     return None
 

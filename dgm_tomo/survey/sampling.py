@@ -12,7 +12,7 @@ from ..correct.sampled import SampledRows
 from ..correct.search import in_mending_order
 from ..geometry.beams import ConeBeam, is_3d
 from ..model.scan import Extent, Scan
-from ..options import Settings
+from ..options import Options
 from ..prepare import spectrum
 from ..prepare.air import FAINT, contrast_of
 from ..prepare.center import informative_rows_of
@@ -35,14 +35,14 @@ class Sampler:
     def __init__(
         self,
         source: Source,
-        settings: Settings,
+        options: Options,
         values: str | None,
         subtract_air: bool,
         remove_stripes: bool,
         among: range,
         memory: float,
     ) -> None:
-        self._settings, self._values = settings, values
+        self._options, self._values = options, values
         self._subtract_air, self._remove_stripes = subtract_air, remove_stripes
         self._rows_at_once = memory / (_BYTES_PER_VALUE * math.prod(source.shape[1:]))
         self._read, self._kept = source.read, dict[int, np.ndarray]()
@@ -81,9 +81,9 @@ class Sampler:
         if (key := tuple(map(id, in_frames))) not in self._conversions:
             source, warnings = self._source, list[str]()
             conversion = conversion_for(source, self.stored, self._values, in_frames)
-            if self._settings.thickness:
+            if self._options.thickness:
                 conversion = beside_sheet(conversion, source, self.stored)
-            elif self._subtract_air and not self._settings.truncated:
+            elif self._subtract_air and not self._options.truncated:
                 conversion, warnings = with_air(conversion, source, self.stored)
             self._conversions[key] = conversion, warnings
         conversion, warnings = self._conversions[key]

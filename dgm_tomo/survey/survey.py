@@ -17,7 +17,7 @@ from ..geometry.beams import ConeBeam, VectorBeam, is_3d, require_center
 from ..geometry.coverage import require_radians
 from ..model.data import ProblemData, prepare_data
 from ..model.scan import Extent, Scan, ScanSummary, Sheet
-from ..options import Settings
+from ..options import Options
 from ..prepare.air import FAINT
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
@@ -82,25 +82,25 @@ class Survey:
         parts = {name: kind(**fields[name]) for name, kind in kinds.items() if fields.get(name)}
         return cls(**fields | parts)
 
-    def scan(self, source: Source, settings: Settings, rows: range | None = None) -> Scan:
+    def scan(self, source: Source, options: Options, rows: range | None = None) -> Scan:
         """`rows` are those of a cone that are solved together, by default all."""
         geometry, (count, views, columns) = source.geometry, source.shape
         if isinstance(geometry, ConeBeam) and self.middle_row is not None:
             geometry = dataclasses.replace(geometry, middle_row=self.middle_row)
         if isinstance(geometry, ConeBeam) and rows is not None and len(rows) < count:
             geometry, count = geometry._for_rows(rows, count), len(rows)
-        settings = dataclasses.replace(settings, center=self.center, size=self.size)
+        options = dataclasses.replace(options, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
         summary = ScanSummary(self.contrast, mended, self.explained, source.origin.smoothing)
         return Scan(
-            geometry, shape, settings, source.projector, summary, self.material, self.sheet, source.gpu
+            geometry, shape, options, source.projector, summary, self.material, self.sheet, source.gpu
         )
 
 
 def survey(
     source: Source,
-    settings: Settings,
+    options: Options,
     values: str | None = LINE_INTEGRALS,
     subtract_air: bool = False,
     remove_stripes: bool = False,
@@ -110,28 +110,28 @@ def survey(
 ) -> Survey:
     """`values` None is guessed. `among` keeps the samples to some rows, and is otherwise the whole scan."""
     geometry, columns = source.geometry, source.shape[-1]
-    if settings.center is not None:
-        require_center(settings.center, columns)
+    if options.center is not None:
+        require_center(options.center, columns)
     notices = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
-    sampler = Sampler(source, settings, values, subtract_air, remove_stripes, among, memory)
+    sampler = Sampler(source, options, values, subtract_air, remove_stripes, among, memory)
     reading = source.robust_fields, sorted(sampler.stored), sampler.rows
-    sample = SampledRows(geometry, source.shape, settings, *reading, pilots, source.origin)
+    sample = SampledRows(geometry, source.shape, options, *reading, pilots, source.origin)
     if all(np.isnan(row.values).all() for row in sample.samples.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
     # The user's own filter, and the one material's own curve, stand in for these.
-    skipped = ["rings"] * (remove_stripes and "rings" not in settings.corrections.named)
+    skipped = ["rings"] * (remove_stripes and "rings" not in options.corrections.named)
     try:
-        findings = search(sample, skipped + ["hardening"] * bool(settings.one_material))
+        findings = search(sample, skipped + ["hardening"] * bool(options.one_material))
         mended = sample.having(*findings.faults)
     finally:
         sample.forget()
     conversion, warnings = sampler.conversion(findings.faults)
 
-    center, center_found = mended.center, settings.center is None and mended.found_center is not None
+    center, center_found = mended.center, options.center is None and mended.found_center is not None
     if isinstance(geometry, ConeBeam) and findings.middle_row is not None:
         geometry = dataclasses.replace(geometry, middle_row=findings.middle_row)
-    trial = dataclasses.replace(settings, center=center, size=columns, **_NO_IMAGES)
+    trial = dataclasses.replace(options, center=center, size=columns, **_NO_IMAGES)
     scan = Scan(geometry, source.shape, trial, source.projector)
     informative_rows = [mended.sinograms[row] for row in mended.informative_rows]
     extents = [scan.extent_of(sample) for sample in informative_rows]
@@ -141,30 +141,30 @@ def survey(
         extents = others + extents * (mended.contrast >= FAINT * contrast)
         sample.forget()
     half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
-    size = int(settings.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
+    size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
     notices += _check_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrast, richest
     surveyed = Survey(conversion, *found, warnings + notices + findings.warnings)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if isinstance(geometry, ConeBeam):
-        surveyed = _on_one_grid(surveyed, source, settings, extents)
+        surveyed = _on_one_grid(surveyed, source, options, extents)
         surveyed = dataclasses.replace(surveyed, middle_row=findings.middle_row)
-    if settings.one_material or settings.thickness:
+    if options.one_material or options.thickness:
         return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
     return surveyed
 
 
-def _on_one_grid(found: Survey, source: Source, settings: Settings, extents: list[Extent]) -> Survey:
+def _on_one_grid(found: Survey, source: Source, options: Options, extents: list[Extent]) -> Survey:
     """The extents were judged without the user's size and masks."""
     # The crop must fall on whole pixels.
-    margin = 0 if settings.fixes_grid else math.ceil((found.grid_size - found.size) / 2)
+    margin = 0 if options.fixes_grid else math.ceil((found.grid_size - found.size) / 2)
     is_cut = found.truncated or any(extent.cramped for extent in extents)
     size, reach = found.size + 2 * margin, max(found.center + 0.5, source.shape[-1] - 0.5 - found.center)
     return dataclasses.replace(found, grid_size=size, cramped=is_cut and size < 1.1 * 2 * reach)
 
 
-def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinogram: np.ndarray) -> Survey:
+def _with_what_is_known(found: Survey, source: Source, options: Options, sinogram: np.ndarray) -> Survey:
     """From the richest row."""
     geometry, row, sheet = source.geometry, found.richest_row, None
     if isinstance(geometry, VectorBeam) or source.projector:
@@ -174,11 +174,11 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
     weights = source.weights_of(range(row, row + 1))
 
     def slice_in(sheet: Sheet | None) -> ProblemData:
-        scan = Scan(geometry, source.shape, dataclasses.replace(settings, backend="fourier"), sheet=sheet)
+        scan = Scan(geometry, source.shape, dataclasses.replace(options, backend="fourier"), sheet=sheet)
         return prepare_data(scan, 0, sinogram, None if weights is None else weights[0])
 
-    if settings.thickness:
-        thickness, columns = settings.thickness / geometry.voxel_size, source.shape[-1]
+    if options.thickness:
+        thickness, columns = options.thickness / geometry.voxel_size, source.shape[-1]
         if not 1 <= thickness <= 2 * columns:
             raise InputError(
                 f"thickness is {thickness:.3g} voxels, and must be 1 to {2 * columns}: give it in the unit "
@@ -187,7 +187,7 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
         sheet = locate_sheet(slice_in(widest_sheet(thickness, columns)), thickness)
         grid_size = max(found.grid_size, slice_in(sheet).extent.size)
         found = dataclasses.replace(found, sheet=sheet, grid_size=grid_size)
-    if settings.one_material:
+    if options.one_material:
         material, notices = material_of(slice_in(sheet), is_3d(source.geometry))
         conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
         found = dataclasses.replace(
@@ -196,37 +196,37 @@ def _with_what_is_known(found: Survey, source: Source, settings: Settings, sinog
     return found
 
 
-def with_coupling(found: Survey, source: Source, settings: Settings) -> Survey:
+def with_coupling(found: Survey, source: Source, options: Options) -> Survey:
     # The trial runs the quickest penalty: whether the slices are one volume does not depend on that.
     quickest = {"penalty": "nonneg", "penalty_weight": None, "accelerate": True}
 
     def examine(rows: range) -> list[ProblemData]:
-        scan = found.scan(source, dataclasses.replace(settings, **quickest))  # type: ignore[arg-type]
+        scan = found.scan(source, dataclasses.replace(options, **quickest))  # type: ignore[arg-type]
         prepared = PreparedRows(source, found.conversion)
         prepared.read(prepared.needed_for(rows))
         return [prepared.slice_data(scan, range(row, row + 1)) for row in rows]
 
-    rows, basis = coupling_for(source, settings, found.grid_size, found.richest_row, examine)
+    rows, basis = coupling_for(source, options, found.grid_size, found.richest_row, examine)
     return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
 
 
-def in_slabs(source: Source, settings: Settings) -> bool:
-    return not source.projector and goes_in_slabs(source.geometry, source.shape[0], settings)
+def in_slabs(source: Source, options: Options) -> bool:
+    return not source.projector and goes_in_slabs(source.geometry, source.shape[0], options)
 
 
-def with_guide(found: Survey, source: Source, settings: Settings) -> Survey:
-    if found.guide or not in_slabs(source, settings):
+def with_guide(found: Survey, source: Source, options: Options) -> Survey:
+    if found.guide or not in_slabs(source, options):
         return found
     count, prepared = source.shape[0], PreparedRows(source, found.conversion)
     rows = range(count)[max(min(found.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0) :][:GUIDE_ROWS]
     prepared.read(prepared.needed_for(rows))
-    fan = fan_of(found.scan(source, settings))
+    fan = fan_of(found.scan(source, options))
     slices = [prepared.slice_data(fan, range(row, row + 1)) for row in rows]
     return dataclasses.replace(found, guide=guide_from(slices, found.extent, found.richest_row))
 
 
 def _check_center(sample: SampledRows) -> list[str]:
-    given, found = sample.settings.center, sample.found_center
+    given, found = sample.options.center, sample.found_center
     if given is None and found is None and not isinstance(sample.geometry, VectorBeam):
         return [NO_CENTER]
     if given is not None and found is not None and abs(found - given) > 1.5 + sample.shape[-1] / 500:

@@ -8,7 +8,7 @@ import pytest
 
 from dgm_tomo import InputError
 from dgm_tomo.inputs.opening import open_input
-from dgm_tomo.inputs.options import split_options
+from dgm_tomo.options import Options
 
 VIEWS, ROWS, COLUMNS = 10, 3, 12
 random = np.random.default_rng(0)
@@ -20,7 +20,7 @@ DEGREES = 18.0 * np.arange(VIEWS)
 
 
 def opened(path, **options):
-    return open_input(path, *split_options(options))
+    return open_input(path, Options.for_files(options))
 
 
 def written(path, entries):

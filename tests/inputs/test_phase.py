@@ -6,7 +6,7 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.inputs.opening import open_input
-from dgm_tomo.inputs.options import split_options
+from dgm_tomo.options import Options
 from tests.cases import error, write
 
 SIZE, ROWS, VIEWS, FINER, MU = 64, 40, 72, 3, 4e-4
@@ -27,7 +27,7 @@ def scan():
 
 
 def source(path, **options):
-    return open_input(path, *split_options({"angles": "0:180", "layout": "projections", **options})).source
+    return open_input(path, Options.for_files({"angles": "0:180", "layout": "projections", **options})).source
 
 
 def test_retrieval_undoes_fresnel_propagation(tmp_path):
@@ -63,5 +63,5 @@ def test_a_distance_in_the_wrong_unit_is_doubted(tmp_path):
         **PHASE,
         "propagation_distance": 30,
     }
-    (warning,) = open_input(write(tmp_path / "a.tif", scan()[0][:8]), *split_options(options)).warnings
+    (warning,) = open_input(write(tmp_path / "a.tif", scan()[0][:8]), Options.for_files(options)).warnings
     assert "does nothing" in warning

@@ -14,8 +14,8 @@ from dgm_tomo.files.readers.folders import tiff_series
 from dgm_tomo.files.writers.preview import scale_bar
 from dgm_tomo.files.writers.tiff import TiffVolume
 from dgm_tomo.inputs.opening import open_input
-from dgm_tomo.inputs.options import split_options
 from dgm_tomo.job.plan import make_plan
+from dgm_tomo.options import Options
 from tests.cases import disk_full_at, error, frozen, stack, write
 from tests.files import instruments
 
@@ -50,7 +50,7 @@ def run(tmp_path):
 
 
 def guessed(path, angles="0:360", **options):
-    opened = open_input(path, *split_options({"angles": angles, **options}))
+    opened = open_input(path, Options.for_files({"angles": angles, **options}))
     return {name: guess.value for name, guess in opened.guesses.items()}
 
 
@@ -86,7 +86,7 @@ def test_what_a_file_records_can_be_overridden_or_converted(tmp_path):
     path = instruments.nikon(tmp_path, counts(120)[:6], 6)
 
     def beam(**options):
-        found = open_input(path, *split_options(options))
+        found = open_input(path, Options.for_files(options))
         return (
             *list(vars(found.source.geometry).values())[1:4],
             found.unit,
@@ -104,7 +104,7 @@ def test_a_zeiss_scans_recorded_shifts_are_applied_beneath_its_reference(tmp_pat
     shifts = {"Alignment/Y-Shifts": np.float32([1] * 4), "Alignment/X-Shifts": np.float32([-2] * 4)}
     path = instruments.zeiss(tmp_path / "a.txrm", moved, DEGREES[:4], 6e4 * gain, shifts)
     mended, left = (
-        open_input(path, *split_options({"correct": how})).source.read([15])[0] for how in ("auto", "none")
+        open_input(path, Options.for_files({"correct": how})).source.read([15])[0] for how in ("auto", "none")
     )
     assert error(mended[:, :-2], (counts()[:4, 15] * gain[15])[:, :-2]) < 1e-3
     np.testing.assert_array_equal(left, moved[:, 15])
@@ -136,10 +136,10 @@ def test_a_steep_tilt_of_a_short_round_object_is_found(tmp_path):
     beads = [phantoms.Ellipsoid(1, (0, 0, z), (7, 7, 2)) for z in range(-12, 13, 6)]
     thing = phantoms.Ellipsoids([phantoms.Ellipsoid(1, (0, 0, -4), (9, 9, 24)), *beads])
     data = phantoms.ConeScanner(VIEWS, SIZE, SIZE, 1e6, roll=np.radians(10), arc=np.pi).integrals(thing) / 20
-    options = split_options({"angles": "0:180", "layout": "sinograms"})
-    made = make_plan(
-        write(tmp_path / "a.tif", phantoms.photon_noise(data, 1e4)), *options
-    ).survey.corrections[0]
+    options = Options.for_files({"angles": "0:180", "layout": "sinograms"})
+    made = make_plan(write(tmp_path / "a.tif", phantoms.photon_noise(data, 1e4)), options).survey.corrections[
+        0
+    ]
     assert (made.name, made.size) == ("tilt", pytest.approx(10, abs=0.5))
 
 
@@ -165,7 +165,7 @@ def test_files_that_are_named_by_their_angles_get_those_in_any_list(tmp_path):
     degrees = np.array([4, 2, 0, -2, -4])
     for angle, frame in zip(degrees, counts(), strict=False):
         write(tmp_path / f"s_{angle:+.1f}.tif", frame)
-    source = open_input(tmp_path, *split_options({"angles": np.radians(degrees)})).source
+    source = open_input(tmp_path, Options.for_files({"angles": np.radians(degrees)})).source
     np.testing.assert_allclose(np.degrees(source.geometry.angles), degrees[::-1])
     np.testing.assert_array_equal(source.read([9])[0], counts()[4::-1, 9])
 
@@ -173,8 +173,10 @@ def test_files_that_are_named_by_their_angles_get_those_in_any_list(tmp_path):
 def test_sorted_views_with_unsorted_angles_are_named(tmp_path):
     path, order = write(tmp_path / "a.tif", counts(arc=180)), np.argsort(np.abs(np.arange(VIEWS) - 30.1))
     angles = np.radians(DEGREES / 2)[order]
-    assert any("sorted by angle" in w for w in make_plan(path, *split_options({"angles": angles})).warnings)
-    assert not make_plan(write(path, counts(arc=180)[order]), *split_options({"angles": angles})).warnings
+    assert any(
+        "sorted by angle" in w for w in make_plan(path, Options.for_files({"angles": angles})).warnings
+    )
+    assert not make_plan(write(path, counts(arc=180)[order]), Options.for_files({"angles": angles})).warnings
 
 
 @pytest.mark.parametrize("roll", [9, 0])
@@ -182,7 +184,7 @@ def test_a_recorded_tilt_is_applied_with_the_sign_that_fits_or_else_named(tmp_pa
     scanner = phantoms.ConeScanner(40, ROWS, SIZE, 1e6, roll=np.radians(roll), arc=2.2)
     frames = phantoms.photon_noise(scanner.integrals(THING) / 30, 1e4).swapaxes(0, 1).copy()
     (tmp_path / "a.mdoc").write_text(instruments.mdoc(np.degrees(scanner.angles), "Tilt axis angle = 171.0"))
-    plan = make_plan(instruments.mrc(tmp_path / "a.mrc", frames), *split_options({"center": 23.5}))
+    plan = make_plan(instruments.mrc(tmp_path / "a.mrc", frames), Options.for_files({"center": 23.5}))
     tilts = [made.size for made in plan.survey.corrections if made.name == "tilt"]
     assert tilts == [pytest.approx(9, abs=1)] * bool(roll)
     assert any("--tilt -9" in message for message in plan.warnings) == (not roll)
@@ -192,7 +194,7 @@ def test_oblong_pixels_give_the_pitch_across_the_axis_and_a_warning(tmp_path):
     path = write(
         tmp_path / "a.tif", counts(), imagej=True, resolution=(2, 4), metadata={"unit": "mm", "axes": "ZYX"}
     )
-    found = open_input(path, *split_options({"angles": "0:360", "axis": "horizontal"}))
+    found = open_input(path, Options.for_files({"angles": "0:360", "axis": "horizontal"}))
     assert found.source.geometry.pixel_size == 0.25
     assert "0.5 mm apart" in found.warnings[0]
 
@@ -221,7 +223,7 @@ def test_an_images_own_scale_is_used_unless_a_bound_may_count_pixels(tmp_path, s
     path = write(tmp_path / "a.tif", stack(), **saved)
     assert guessed(path)["pixel_size"] == 0.65
     assert guessed(path, length_unit="nm", upper=1)["pixel_size"] == 650
-    kept = open_input(path, *split_options({"angles": "0:180", "upper": 1}))
+    kept = open_input(path, Options.for_files({"angles": "0:180", "upper": 1}))
     assert kept.source.geometry.pixel_size == 1
     assert "--upper" in kept.warnings[0]
 

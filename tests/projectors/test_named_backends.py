@@ -9,8 +9,9 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
+from dgm_tomo.options import BACKENDS
 from dgm_tomo.projectors.astra_bridge import has_gpu
-from dgm_tomo.projectors.backends import BACKENDS, backends_for
+from dgm_tomo.projectors.backends import backends_for
 from tests.cases import FULL_TURN, SCALE, error, scan_of, write
 
 SIZE, ROWS, SOURCE, VIEWS = 40, 16, 150, FULL_TURN[::3]

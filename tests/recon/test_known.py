@@ -12,7 +12,7 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.model import held_out
-from dgm_tomo.options import Settings
+from dgm_tomo.options import Options
 from dgm_tomo.prepare.outline import outline_of
 from dgm_tomo.projectors import devices
 from dgm_tomo.survey.source import array_source
@@ -179,7 +179,7 @@ def test_they_keep_to_the_array_api(options, monkeypatch):
 @pytest.mark.parametrize("options", [{"one_material": True}, {"thickness": 24}])
 def test_what_was_found_survives_the_resume_state(options):
     data, angles = (tilted()[0], TILTS) if "thickness" in options else (scanned(PLATE), ANGLES)
-    found = survey(array_source(data, dt.ParallelBeam(angles)), Settings(center=MIDDLE, **options))
+    found = survey(array_source(data, dt.ParallelBeam(angles)), Options(center=MIDDLE, **options))
     assert Survey.from_json(json.loads(json.dumps(dataclasses.asdict(found)))) == found
 
 

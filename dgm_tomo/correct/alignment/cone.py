@@ -253,13 +253,13 @@ def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
     if level is not None:
         sampled = informative_rows_of(sample.shape[0], dataclasses.replace(beam, middle_row=level))
     # The chosen back end is the cone's, and may not run a fan. Pilots have their own.
-    settings = dataclasses.replace(sample.settings, backend="fourier")
-    return sample.changed(geometry=beam._fan, sampled=sampled, settings=settings)
+    options = dataclasses.replace(sample.options, backend="fourier")
+    return sample.changed(geometry=beam._fan, sampled=sampled, options=options)
 
 
 def not_sought(fans: SampledRows) -> list[str]:
     """For rows near the source's level that allow no pilot."""
-    names = [name for name in _NEEDS_A_FAN if name in fans.settings.corrections.wanted]
+    names = [name for name in _NEEDS_A_FAN if name in fans.options.corrections.wanted]
     if not names or not fans.pilots or fans.contrast > 0:
         return []
     return [

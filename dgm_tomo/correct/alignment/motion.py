@@ -106,7 +106,7 @@ def _aligned(sample: SampledRows, may_tilt: bool) -> Alignment:
         now = _confirmed_across(sample, now)
     jitter = _without_noise(_real_part(now.across, angles), now.errors[0], angles)
     # What looks like another centre is left to the search for that, if there is one.
-    if sample.settings.center is not None or sample.found_center is None:
+    if sample.options.center is not None or sample.found_center is None:
         jitter = jitter + _other_center(now.across, angles)
     return dataclasses.replace(now, across=jitter * (jitter.std() > _LEAST))
 

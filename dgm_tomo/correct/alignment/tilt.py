@@ -87,7 +87,7 @@ class Tilt(Fault):
         centers = [
             center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in sample.centers.items()
         ]
-        is_free = sample.settings.center is None and centers
+        is_free = sample.options.center is None and centers
         return cls(
             math.degrees(angle), float(np.median(centers)) if is_free else sample.center, rows, columns
         )
@@ -140,7 +140,7 @@ def _steep_slope(sample: SampledRows, strictness: float) -> float:
 def check_recorded_tilt(sample: SampledRows) -> list[str]:
     """A warning if the file records a tilt that was neither found nor given."""
     angle = sample.origin.recorded_tilt
-    is_settled = sample.settings.tilt is not None or any(isinstance(f, Tilt) for f in sample.faults)
+    is_settled = sample.options.tilt is not None or any(isinstance(f, Tilt) for f in sample.faults)
     degrees = f"{abs(math.degrees(angle)):.3g}"
     return [
         f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "

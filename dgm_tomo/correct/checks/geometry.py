@@ -12,7 +12,7 @@ from ...model.data import prepare_data
 from ...model.problem import problem_for
 from ...model.scan import Scan
 from ...model.tuning import choose_tuning
-from ...options import Settings
+from ...options import Options
 from ...prepare.air import contrast_of, in_bands
 from ...prepare.center import vertex
 from ...prepare.resampling import in_bins, shifted
@@ -155,12 +155,12 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
     columns = sinogram.shape[1] // width
     small = sinogram[views, : columns * width].reshape(len(views), columns, width).mean(axis=2)
     binned_center = min(in_bins(center, width), columns - 1)
-    settings = Settings(center=binned_center, size=columns, backend="fourier", noise_weights=False)
+    options = Options(center=binned_center, size=columns, backend="fourier", noise_weights=False)
 
     def misfit(sense: int) -> float:
         distances = geometry.source_distance, geometry.detector_distance
         beam = FanBeam(sense * geometry.angles[views], *distances, geometry.pixel_size * width)
-        data = prepare_data(Scan(beam, small.shape, settings), 0, small)
+        data = prepare_data(Scan(beam, small.shape, options), 0, small)
         run = Run(problem_for(data, choose_tuning(data)), None, _SENSE_STEPS)
         run.advance()
         return min(run.residuals)

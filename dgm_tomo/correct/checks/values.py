@@ -34,8 +34,8 @@ def check_values(sample: SampledRows) -> list[str]:
 
 
 def _is_negative(sample: SampledRows) -> bool:
-    settings, pilot = sample.settings, sample.quick_pilot()
-    if not isinstance(settings.penalty, str) or np.ndim(settings.lower) or settings.lower != 0:
+    options, pilot = sample.options, sample.quick_pilot()
+    if not isinstance(options.penalty, str) or np.ndim(options.lower) or options.lower != 0:
         return False
     for sinogram in sample.levelled.values():
         image, residual = pilot.fitted(values := pilot.binned(sinogram))
@@ -54,7 +54,7 @@ def _unknown_offset(sample: SampledRows) -> list[str]:
         sample.sinograms[sample.richest],
         sample.samples[sample.richest].open_beam is not None,
     )
-    if sample.settings.thickness or not has_flats or find_air(sinogram):
+    if sample.options.thickness or not has_flats or find_air(sinogram):
         return []
     bands = in_bands(sinogram, 16)
     if np.percentile(bands, 5) < -0.03 * sample.contrast - pixel_noise(sinogram):

@@ -46,7 +46,7 @@ class Zingers(Fault):
             opposites = [-sinogram for sinogram in sinograms] if excess > 0 else []
             return excess > _energy(opposites, [_spikes(sinogram, least) for sinogram in opposites])
 
-        if not ((count and stand_out()) or "zingers" in sample.settings.corrections.named):
+        if not ((count and stand_out()) or "zingers" in sample.options.corrections.named):
             return None
         pairs = zip(sample.samples.values(), spikes, strict=True)
         saturated = any(is_saturated(row.counts[at[:2]]).any() for row, at in pairs if row.counts is not None)

@@ -61,7 +61,7 @@ class Rings(Fault):
         least = max(_STRONG * noise, _INVISIBLE * sample.contrast)
         strong = broad > least or narrow.exceed(least)
         faint = max(_FAINT * noise, _INVISIBLE * sample.contrast / 2, _BEYOND_FLATS * in_flats)
-        chosen = sample.settings.corrections
+        chosen = sample.options.corrections
         is_named, is_wanted = "rings" in chosen.named, "rings" in chosen.wanted
         if not (strong or is_named or (is_wanted and (broad > faint or narrow.exceed(faint)))):
             return None

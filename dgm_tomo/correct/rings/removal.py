@@ -11,7 +11,7 @@ from ...model.data import prepare_data
 from ...model.problem import problem_for
 from ...model.scan import Scan
 from ...model.tuning import choose_tuning
-from ...options import Settings
+from ...options import Options
 from ...prepare import spectrum
 from ...prepare.gaps import filled, wide_gaps
 from ...prepare.resampling import shifted
@@ -57,8 +57,10 @@ def _pilot_scan(packed_angles: bytes, source: float, columns: int, center: float
     fewer = min(columns, ducc0.fft.good_size(int(np.clip(columns / 2, *_PILOT_COLUMNS)), True))
     beam = beam_in_pixels(np.frombuffer(packed_angles), source, columns / fewer)
     middle = (center + 0.5) * fewer / columns - 0.5
-    settings = Settings("tv", center=middle, size=fewer, noise_weights=False, backend="fourier", workers=1)
-    return Scan(beam, (len(beam.angles), fewer), settings)
+    options = Options(
+        penalty="tv", center=middle, size=fewer, noise_weights=False, backend="fourier", workers=1
+    )
+    return Scan(beam, (len(beam.angles), fewer), options)
 
 
 def _problem(scan: Scan, views: np.ndarray, missing: np.ndarray) -> Problem:
