@@ -1,6 +1,7 @@
 """A folder imports only from those before it, and no files import each other in a circle."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 from pathlib import Path
@@ -31,3 +32,20 @@ def test_imports_run_one_way():
     layer = {module: LAYERS.split().index(module.split(".")[1]) for module in MODULES}
     assert [(a, b) for a in graph for b in graph[a] if layer[b] > layer[a]] == []
     graphlib.TopologicalSorter(graph).prepare()  # raises on a circle, and names it
+
+
+def test_no_folder_is_crowded():
+    folders = collections.Counter(path.parent.name for path in MODULES.values())
+    assert {name: count for name, count in folders.items() if count > 15} == {}
+
+
+def test_nothing_tests_a_geometrys_type():
+    beams = {"ParallelBeam", "FanBeam", "ConeBeam", "VectorBeam"}
+    tests = [
+        f"{module}:{node.lineno}"
+        for module, path in MODULES.items()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if ast.unparse(getattr(node, "func", ast.Pass())) == "isinstance" or isinstance(node, ast.Compare)
+        if beams & {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
+    ]
+    assert tests == []

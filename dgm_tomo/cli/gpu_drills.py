@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DgmWarning
-from ..geometry.beams import Setup
+from ..geometry.setup import Setup
 from ..options import Options
 from ..plugins.for_astra import register_astra
 from ..projectors import backends, devices

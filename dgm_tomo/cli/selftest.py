@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam, source_in_voxels
+from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam
 from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
 from ..options import Options
 from ..projectors.backends import projector
@@ -14,7 +14,7 @@ from ..solver.arrays import norm
 
 SIZE, ROWS, CENTER = 128, 32, 65.3
 _ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
-GEOMETRIES: dict[str, ParallelBeam | FanBeam | ConeBeam] = {
+GEOMETRIES: dict[str, Geometry] = {
     "parallel": ParallelBeam(_ANGLES + np.tile([0, 0.02], 60)),
     "fan": FanBeam(_ANGLES, 400, 400, 2),
     "cone": ConeBeam(_ANGLES, 400, 400, 2),
@@ -44,8 +44,8 @@ class Verdict:
         )
 
 
-def examine(geometry: ParallelBeam | FanBeam | ConeBeam, backend: str) -> Verdict:
-    image, exact = true_image(isinstance(geometry, ConeBeam)), integrals(geometry)
+def examine(geometry: Geometry, backend: str) -> Verdict:
+    image, exact = true_image(geometry.is_3d), integrals(geometry)
     A = projector(geometry, SIZE, backend, center=CENTER, rows=ROWS if image.ndim == 3 else None)
     error, mismatch = norm(A.forward(image) - exact) / norm(exact), adjoint_mismatch(A, exact)
     start = time.perf_counter()
@@ -69,11 +69,11 @@ def true_image(three_d: bool) -> np.ndarray:
     return np.asarray(sum(parts), np.float32)
 
 
-def integrals(geometry: ParallelBeam | FanBeam | ConeBeam) -> np.ndarray:
+def integrals(geometry: Geometry) -> np.ndarray:
     """A Gaussian's line integral depends only on the line's distance from its middle."""
     cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
-    u, source = np.arange(SIZE) - CENTER, source_in_voxels(geometry)
-    v = (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if isinstance(geometry, ConeBeam) else 0
+    u, source = np.arange(SIZE) - CENTER, geometry.source_in_voxels
+    v = (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if geometry.is_3d else 0
     total = 0
     for value, (x, y, z), width in _BLOBS:
         along, depth, up = x * cos + y * sin - u, y * cos - x * sin, z - v

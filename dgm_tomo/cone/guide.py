@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..geometry.beams import ConeBeam
 from ..model import coarse
 from ..model.coupling import change_between
 from ..model.data import ProblemData, stacked
@@ -38,10 +37,11 @@ class Guide:
 
 
 def fan_of(scan: Scan) -> Scan:
-    assert isinstance(scan.geometry, ConeBeam)
     backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
     options = dataclasses.replace(scan.options, backend=backend)
-    return Scan(scan.geometry._fan, scan.setup.data_shape[1:], options, None, scan.summary, scan.material)
+    return Scan(
+        scan.geometry.central_fan(), scan.setup.data_shape[1:], options, None, scan.summary, scan.material
+    )
 
 
 def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide:

@@ -10,15 +10,14 @@ from typing import IO
 
 import numpy as np
 
-from ..geometry.beams import Setup
-from ..geometry.reach import in_parts, overlap, part_of, within
+from ..geometry.setup import Setup
 from ..penalties.description import Description
 from ..projectors import backends, devices
 from ..projectors.base import Projector
 from ..solver.arrays import Array, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
-from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach
+from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach, in_parts, overlap, within
 
 _PADDING = 32  # values that the CPU's projector adds to each pillar and column
 
@@ -106,9 +105,7 @@ class PiecewiseProjector:
 
     def _projector(self, rows: range, slices: range, views: slice) -> Projector:
         self.watch()
-        return backends.build(
-            part_of(self.setup, rows, slices, views), self.backend, self.threads, self.gpu or 0
-        )
+        return backends.build(self.setup.part(rows, slices, views), self.backend, self.threads, self.gpu or 0)
 
 
 @dataclass(frozen=True, eq=False)

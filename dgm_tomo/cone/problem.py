@@ -160,7 +160,9 @@ def _weighting(
     assert ramp
     shares = sample.scan.coverage.redundancy_weights(sample.extent.half_acquisition)
     # A slanted ray is longer than the fan's, for which the step was measured.
-    cosines = setup.source / np.hypot(setup.source, np.array(A.slab.rows) - setup.middle_row)
+    cosines = setup.source_in_voxels / np.hypot(
+        setup.source_in_voxels, np.array(A.slab.rows) - setup.middle_row
+    )
     amplitudes = _Amplitudes(
         A.storage.near(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes
     )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.beams import ConeBeam, Geometry, Setup
-from ..geometry.reach import Reach, overlap
+from ..geometry.beams import Geometry, Reach
+from ..geometry.setup import Setup
 from ..model.scan import Extent, Scan
 from ..options import Options
 
@@ -30,11 +30,27 @@ class Slab:
     paged: bool  # whether its arrays are on disk
 
 
+def overlap(a: range, b: range) -> range:
+    start = max(a.start, b.start)
+    return range(start, max(min(a.stop, b.stop), start))
+
+
+def within(part: range, whole: range) -> slice:
+    """Where `part` lies in an array that holds `whole`."""
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def in_parts(cells: range, longest: int) -> list[range]:
+    """Of about equal length."""
+    length = math.ceil(len(cells) / math.ceil(len(cells) / longest))
+    return [cells[start : start + length] for start in range(0, len(cells), length)]
+
+
 def goes_in_slabs(geometry: Geometry, rows: int, options: Options) -> bool:
     """The other options tie every voxel to every other, or to one whole grid."""
     is_local = options.penalty_description.halo is not None and options.precondition
     has_grid = options.thickness or any(np.ndim(image) == 3 for image in options.images.values())
-    is_cone = isinstance(geometry, ConeBeam) and rows >= FEWEST_ROWS
+    is_cone = geometry.has_central_fan and rows >= FEWEST_ROWS
     return is_cone and is_local and not (options.proved or has_grid)
 
 
@@ -46,14 +62,14 @@ def setup_of(scan: Scan, extent: Extent) -> Setup:
 
 
 def crossing_reach(setup: Setup) -> Reach:
-    return Reach(setup.middle_row, setup.source, setup.farthest)
+    return setup.reach(setup.farthest)
 
 
 def viewed_reach(scan: Scan) -> Reach:
     """Of the voxels that are returned and lie in the field of view."""
     setup, reach = scan.setup, scan.coverage.reach
-    radius = min(setup.farthest, reach * setup.source / math.hypot(reach, setup.source))
-    return Reach(setup.middle_row, setup.source, radius)
+    radius = min(setup.farthest, reach * setup.source_in_voxels / math.hypot(reach, setup.source_in_voxels))
+    return setup.reach(radius)
 
 
 def fully_seen(scan: Scan) -> range:

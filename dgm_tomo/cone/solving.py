@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry.reach import within
 from ..model.data import prepare_data
 from ..model.scan import Extent, Scan
 from ..prepare.air import FAINT, contrast_of
@@ -23,7 +22,7 @@ from ..threads import Executor, in_turn
 from .guide import Guide, fan_of
 from .pieces import PiecewiseProjector, Storage
 from .problem import SlabData, SolverRow, gathered, slab_problem
-from .slabs import Slab, setup_of
+from .slabs import Slab, setup_of, within
 
 _WIDER = (
     "the object is wider than the detector in a few rows that the survey did not sample, so their slices may "

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from ..geometry.beams import FanBeam, ParallelBeam, Setup
+from ..geometry.beams import beam_in_pixels
 from ..geometry.coverage import Coverage, smooth_rise
+from ..geometry.setup import Setup
 from ..model.coarse import ALPHA
 from ..model.grid import Grid
 from ..model.scan import Extent
@@ -24,10 +25,6 @@ _STEPS = 16
 _MOST_VIEWS = 200
 _MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
 _EVERY = 12  # of the views is held out
-
-
-def beam_in_pixels(angles: np.ndarray, source: float, width: float = 1.0) -> ParallelBeam | FanBeam:
-    return FanBeam(angles, source, 0, width) if source < math.inf else ParallelBeam(angles, width)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.beams import FanBeam, Geometry, ParallelBeam, VectorBeam, source_in_voxels
+from ..geometry.beams import Geometry
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Extent, Scan
 from ..options import Options
@@ -94,7 +94,7 @@ class SampledRows:
     @functools.cached_property
     def centers(self) -> dict[int, float]:
         """Of the rows that show theirs."""
-        if isinstance(self.geometry, VectorBeam):  # whose vectors say where the axis is
+        if not self.geometry.is_circular:  # whose vectors say where the axis is
             return {}
         with ThreadPoolExecutor(self.options.cores) as pool:
             found = centers_of(list(self.sinograms.values()), self.geometry, pool.map)
@@ -137,7 +137,7 @@ class SampledRows:
 
     @property
     def allows_pilots(self) -> bool:
-        if not isinstance(self.geometry, ParallelBeam | FanBeam) or self.shape[-1] < _FEWEST_COLUMNS:
+        if self.geometry.is_3d or not self.geometry.is_circular or self.shape[-1] < _FEWEST_COLUMNS:
             return False
         return (
             self.pilots and self.contrast > 0 and self.scan.coverage.directions.directions >= LEAST_DIRECTIONS
@@ -150,7 +150,7 @@ class SampledRows:
                 gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
             ]
             unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
-            beam = self.geometry.angles, source_in_voxels(self.geometry)
+            beam = self.geometry.angles, self.geometry.source_in_voxels
             usable = ~unusable if unusable.any() and unusable.mean() < 0.7 else None
             self.memo[key] = Pilot(*beam, columns, self.center, self.extent, bins, usable)
         return self.memo[key]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import DivergenceError, InputError
-from ..geometry.beams import ConeBeam, VectorBeam
 from ..results import Correction
 from .alignment.cone import as_fans, level_of, not_sought
 from .alignment.motion import Motion
@@ -60,12 +59,12 @@ def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
     options, given, level, notices = sample.options, sample.geometry, None, list[str]()
     sample = _after(sample, _IN_FRAMES, skipped)
-    if options.tilt and isinstance(sample.geometry, VectorBeam):
+    if options.tilt and not sample.geometry.is_circular:
         raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
     try:
         if causes := check_rotation_sense(sample):  # with the wrong geometry, any fit would be made up
             sample = _with_given_tilt(sample)
-        elif isinstance(sample.geometry, ConeBeam):
+        elif sample.geometry.has_central_fan:
             sample, causes = _upright(sample)
             level, notices = level_of(sample)
             sample, more = _with_pilots(as_fans(sample, level), [Motion], skipped)

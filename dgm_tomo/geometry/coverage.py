@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from .beams import DivergentBeam, Geometry, VectorBeam, source_in_voxels
+from .beams import Geometry
 
 _ROUNDING = 1e-4  # radians; angles in files are rarely more exact
 
@@ -85,13 +85,11 @@ class Coverage:
     """`directions` folds parallel views onto half a turn; `turn` never does."""
 
     def __init__(self, geometry: Geometry, columns: int, center: float) -> None:
-        parallel = not isinstance(geometry, DivergentBeam)
-        if isinstance(geometry, VectorBeam):
-            parallel = geometry.kind.startswith("parallel")
+        parallel = geometry.rays_are_parallel
         self.turn = arc_of(geometry.angles, 2 * np.pi)
         self.directions = arc_of(geometry.angles, np.pi) if parallel else self.turn
         self._places = np.arange(columns) - center
-        self._fan_angles = np.arctan(self._places / source_in_voxels(geometry))
+        self._fan_angles = np.arctan(self._places / geometry.source_in_voxels)
         self.near, self.reach = sorted([center + 0.5, columns - 0.5 - center])
 
         arc = self.directions

@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..files.contents import HORIZONTAL, PROJECTIONS, Contents
 from ..files.formats import contents_of
 from ..files.frames import Frames, Shifted, Transposed, binned
-from ..geometry.beams import require_center
+from ..geometry.beams import Geometry
+from ..geometry.setup import require_center
 from ..options import Options
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import in_bins
@@ -24,7 +25,7 @@ from ..survey.source import Source, checked_weights
 from .flats import beam_fields
 from .layout import arrangement_of, mean_frame
 from .phase import with_phase_retrieved
-from .scan_geometry import Beam, angles_of, beam_of, binned_beam, paired_by_name
+from .scan_geometry import angles_of, beam_of, paired_by_name
 from .sinograms import Sinograms
 
 
@@ -41,7 +42,7 @@ class Input:
 
     def reversed(self) -> "Input":
         beam, before = self.source.geometry, self.guesses["reverse_angles"]
-        source = dataclasses.replace(self.source, geometry=dataclasses.replace(beam, angles=-beam.angles))
+        source = dataclasses.replace(self.source, geometry=beam.with_angles(-beam.angles))
         guess = Guess(not before.value, "that fits the data better", before.override)
         return dataclasses.replace(self, source=source, guesses=self.guesses | {"reverse_angles": guess})
 
@@ -78,12 +79,12 @@ def open_input(path: Path, options: Options) -> Input:
     may_reverse = "reverse_angles" in guesses
     is_reversed = contents.reversed_angles if may_reverse else options.reverse_angles
     described = beam_of(options, contents, -radians if is_reversed else radians, _per_length(options))
-    sinograms, beam = stored.binned(options.bin), binned_beam(described.beam, options.bin)
+    sinograms, beam = stored.binned(options.bin), described.beam.binned(options.bin)
     flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, options.bin)
     chosen = options.slice_range(sinograms.shape[0])
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
-    is_recorded = options.middle_row is None and not isinstance(options.angles, Beam)
+    is_recorded = options.middle_row is None and not isinstance(options.angles, Geometry)
     origin = Origin(options.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
     weights = _weights(options, stored)
     source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
@@ -91,7 +92,7 @@ def open_input(path: Path, options: Options) -> Input:
     values, warnings = options.values or contents.values, contents.warnings + described.warnings
     guesses |= described.guesses
     if options.delta_beta:
-        has_size = "pixel_size" in guesses or options.pixel_size or isinstance(options.angles, Beam)
+        has_size = "pixel_size" in guesses or options.pixel_size or isinstance(options.angles, Geometry)
         unit = described.unit if has_size else None
         phase = with_phase_retrieved(source, sinograms, values, unit, options)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
@@ -106,7 +107,7 @@ def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
     if (
         contents.reversed_angles is not None
         and options.reverse_angles is None
-        and not isinstance(options.angles, Beam)
+        and not isinstance(options.angles, Geometry)
     ):
         basis = "the maker's usual sense, which the data do not contradict"
         guesses["reverse_angles"] = Guess(contents.reversed_angles, basis, "--[no-]reverse-angles")

@@ -9,7 +9,6 @@ import numpy as np
 from ..errors import InputError
 from ..files.contents import METRES, PROJECTIONS
 from ..files.frames import Frames, Indices, in_batches, runs
-from ..geometry.beams import DivergentBeam
 from ..options import Options
 from ..prepare.counts import INTENSITIES
 from ..prepare.gaps import filled
@@ -93,8 +92,7 @@ def with_phase_retrieved(
     assert options.delta_beta and options.energy
     if not unit:
         raise InputError("phase retrieval needs lengths with a unit: give --pixel-size and --length-unit")
-    if isinstance(beam, DivergentBeam):  # Fresnel's scaling theorem
-        distance = (distance or beam.detector_distance) * beam.voxel_size / beam.pixel_size
+    distance = beam.equivalent_distance(distance)
     if not distance:
         raise InputError(f"phase retrieval needs --propagation-distance, from sample to detector, in {unit}")
     length = decay_length(options.delta_beta, options.energy, distance * METRES[unit]) / (

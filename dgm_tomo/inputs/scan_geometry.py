@@ -1,6 +1,5 @@
 """The angles and the geometry of an input, from its options and from what the file says."""
 
-import dataclasses
 import os
 import re
 from dataclasses import dataclass
@@ -12,12 +11,10 @@ import numpy as np
 from ..errors import InputError
 from ..files.angle_lists import read_angles
 from ..files.contents import UNITS, Contents, converted, unit_named
-from ..geometry.beams import ConeBeam, FanBeam, ParallelBeam
+from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, as_geometry
 from ..options import Options
-from ..prepare.resampling import in_bins
 from ..results import Guess
 
-Beam = ParallelBeam | FanBeam | ConeBeam
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 _TURN = 2 * np.pi * 1.05  # a little overscan is common
 _LEAST_DEGREES = 28.0
@@ -58,7 +55,7 @@ def angles_of(options: Options, contents: Contents) -> Angles:
             raise InputError(f"--angles takes START:STOP or a file, and there is no file {given}")
         return _in_radians(*read_angles(Path(given)), options.angle_unit, Path(given).name)
     if given is not None:
-        values = given.angles if isinstance(given, Beam) else ParallelBeam(given).angles
+        values = as_geometry(given).angles
         return _in_radians(values, None, options.angle_unit or "rad", "the list")
     if "angles" in contents.lost:
         raise InputError(f"{contents.lost['angles']}, or give --angles")
@@ -96,7 +93,7 @@ def paired_by_name(radians: np.ndarray, contents: Contents) -> np.ndarray | None
 class Described:
     """A beam, the unit of its lengths, and what of it the file gave."""
 
-    beam: Beam
+    beam: Geometry
     unit: str | None
     guesses: dict[str, Guess]
     warnings: list[str]
@@ -151,12 +148,11 @@ def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pix
 def _given(options: Options) -> dict[str, Any]:
     names = "source_distance", "detector_distance", "pixel_size", "middle_row"
     flags = {name: getattr(options, name) for name in ("geometry", *names)}
-    if not isinstance(beam := options.angles, Beam):
+    if not isinstance(beam := options.angles, Geometry):
         return flags
     if any(flag is not None for flag in flags.values()):
         raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")
-    kind = {ParallelBeam: "parallel", FanBeam: "fan", ConeBeam: "cone"}[type(beam)]
-    return {"geometry": kind, **{name: getattr(beam, name, None) for name in names}}
+    return {"geometry": beam.name, **{name: getattr(beam, name, None) for name in names}}
 
 
 def _lengths(contents: Contents, kind: str) -> dict[str, float]:
@@ -168,9 +164,3 @@ def _lengths(contents: Contents, kind: str) -> dict[str, float]:
     if cone and kind != "parallel":
         lengths |= {"source_distance": cone.source_distance, "detector_distance": cone.detector_distance}
     return {name: value for name, value in lengths.items() if value is not None}
-
-
-def binned_beam(beam: Beam, factor: int) -> Beam:
-    if isinstance(beam, ConeBeam) and beam.middle_row is not None:
-        beam = dataclasses.replace(beam, middle_row=in_bins(beam.middle_row, factor))
-    return dataclasses.replace(beam, pixel_size=beam.pixel_size * factor)

@@ -9,14 +9,14 @@ import numpy as np
 from ..cone.slabs import coverage_in_words, fully_seen
 from ..correct.checks.geometry import REVERSED
 from ..errors import InputError
-from ..geometry.beams import ConeBeam, DivergentBeam, Geometry, is_3d
+from ..geometry.beams import Geometry
 from ..inputs.opening import Input, open_input, options_for
 from ..machine import require_memory, usable_memory
 from ..model.scan import Sheet
 from ..options import Options
 from ..prepare.outline import HULL, NONE
 from ..prepare.resampling import unbinned
-from ..projectors.backends import backends_for, choose_backend
+from ..projectors.backends import choose_backend
 from ..results import GIVEN, Guess, Material
 from ..run.memory import coupled_if_it_fits, free_bytes
 from ..survey.source import Source
@@ -41,7 +41,7 @@ class Plan:
         if self.workers_have_gpus:
             return "astra-cuda"
         on_cpu = self.workers_have_gpus is False and self.local_backend == "astra-cuda"
-        return backends_for(self.geometry)[1] if on_cpu else self.local_backend
+        return self.geometry.cpu_backends[0] if on_cpu else self.local_backend
 
     @property
     def local_backend(self) -> str:
@@ -65,7 +65,7 @@ class Plan:
     @property
     def fully_seen(self) -> range | None:
         """A cone's slices that every view sees."""
-        if not isinstance(self.geometry, ConeBeam):
+        if not self.geometry.has_central_fan:
             return None
         # A mask may be for the chosen slices alone.
         return fully_seen(self.survey.scan(self.input.source, Options()))
@@ -81,7 +81,7 @@ class Plan:
         lines = {
             "input": f"{slices} x {views} x {columns} (slices x views x columns){binning}",
             "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
-            "geometry": _beam_in_words(self.geometry),
+            "geometry": self.geometry.in_words(),
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
         }
@@ -96,16 +96,6 @@ class Plan:
             for made in self.survey.corrections
         ]
         return [f"{name:<17} {text}".rstrip() for name, text in [*lines.items(), *corrections]]
-
-
-def _beam_in_words(beam: Geometry) -> str:
-    if not isinstance(beam, DivergentBeam):
-        return "parallel (override: --geometry)"
-    hint = " (so the distances count pixels; override: --pixel-size)" if beam.pixel_size == 1 else ""
-    return (
-        f"{'cone' if is_3d(beam) else 'fan'}, source {beam.source_distance:g}, detector "
-        f"{beam.detector_distance:g}, pixel size {beam.pixel_size:g}{hint}"
-    )
 
 
 def make_plan(path: Path, options: Options) -> Plan:
@@ -173,7 +163,7 @@ def guesses_of(found: Survey, given: Options, source: Source) -> dict[str, Guess
 
 
 def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
-    if not isinstance(beam := source.geometry, ConeBeam):
+    if not (beam := source.geometry).has_central_fan:
         return {}
     if found.middle_row is not None:
         row, basis = found.middle_row, "found from the data"

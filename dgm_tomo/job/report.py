@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.beams import ConeBeam
 from ..options import Options, Scope, names_in
 from ..prepare.counts import INTENSITIES
 from ..results import gap_warnings, merged_warnings
@@ -52,8 +51,7 @@ def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     # Described for the chosen slices, which is the form that every stored state has.
     geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.robust_fields
-    if isinstance(geometry, ConeBeam):
-        geometry = geometry._for_rows(plan.slices, source.shape[0])
+    geometry = geometry.for_rows(plan.slices, source.shape[0])
     if darks is None and plan.survey.conversion.values == INTENSITIES:
         darks = np.zeros((len(plan.slices), source.shape[-1]))
     # Files count by what they hold, so another spelling of a path changes nothing.

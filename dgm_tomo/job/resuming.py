@@ -80,7 +80,7 @@ def _with_its_scale(plan: Plan, identity: dict[str, Any], options: Options) -> P
         or size in (None, plan.guesses["pixel_size"].value)
     ):
         return plan
-    beam = dataclasses.replace(plan.geometry, pixel_size=size)
+    beam = plan.geometry.with_pixel_size(size)
     opened = dataclasses.replace(
         plan.input,
         source=dataclasses.replace(plan.input.source, geometry=beam),

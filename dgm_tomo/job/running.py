@@ -17,7 +17,6 @@ from ..cone.slabs import THINNEST
 from ..errors import warn
 from ..files.writers.preview import Stop, draw_preview
 from ..files.writers.volume import Scale, Volume
-from ..geometry.beams import is_3d
 from ..model.scan import Scan
 from ..options import Options
 from ..run.execution import ROWS_PER_READ, cone_blocks, run_blocks, scratch_bytes
@@ -95,7 +94,7 @@ def solve_what_is_left(
         work = _cone_work(plan, left, workspace, free, client, slab_size)
     else:
         work = _row_work(plan, left, free, client, slab_size)
-    if client is not None and (len(work.reads) > 1 or not is_3d(source.geometry)):
+    if client is not None and (len(work.reads) > 1 or not source.geometry.is_3d):
         options = dataclasses.replace(options, workers=options.workers or 1)  # Dask's threads fill the cores
     if plan.workers_have_gpus is not None:
         options = dataclasses.replace(options, backend=plan.backend)
@@ -129,7 +128,7 @@ class _Work:
 def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: int | None) -> _Work:
     source, found = plan.input.source, plan.survey
     blocks, warnings = blocks_for(source, found, left), []
-    if blocks and is_3d(source.geometry) and not _whole_cone_serves(plan, free):
+    if blocks and source.geometry.is_3d and not _whole_cone_serves(plan, free):
         blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
     scan = found.scan(source, plan.options, blocks[0].rows if blocks else plan.slices)
     capacity = capacity_for(scan, found, free, plan.input.sinograms.slice_bytes) if client is None else None

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, Setup, is_3d
+from ..geometry.beams import Geometry
 from ..geometry.coverage import Coverage
+from ..geometry.setup import Setup
 from ..options import Options
 from ..prepare.air import shadow
 from ..projectors import backends, devices
@@ -88,7 +89,7 @@ class Scan:
         assert options.center is not None and options.size is not None
         self.geometry, self.options, self._borrowed, self.summary = geometry, options, projector, summary
         self.setup = Setup(
-            geometry, shape[-1], options.center, options.size, shape[0] if is_3d(geometry) else None
+            geometry, shape[-1], options.center, options.size, shape[0] if geometry.is_3d else None
         )
         self.image_shape = projector.image_shape if projector else self.setup.image_shape
         self.coverage = Coverage(geometry, shape[-1], options.center)
@@ -152,7 +153,7 @@ class Scan:
         elif half or 2 * max(setup.center - first, last - setup.center) > width:
             width = 2 * coverage.reach
         # The source must stay outside the grid, and the crop must fall on whole pixels.
-        margin = math.ceil((min(width, 1.3 * setup.source - 2) - setup.size) / 2)
+        margin = math.ceil((min(width, 1.3 * setup.source_in_voxels - 2) - setup.size) / 2)
         size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
         return Extent(size, half, truncated, cramped=is_cut and size < 1.1 * 2 * coverage.reach)
 
@@ -165,10 +166,9 @@ class Scan:
 
     def _coarsen(self, columns: int) -> "Scan":
         beam, share = self.geometry, columns / self.setup.columns
-        assert isinstance(beam, ParallelBeam | FanBeam)
         center, size = (self.setup.center + 0.5) * share - 0.5, max(1, int(self.setup.size * share))
         options = dataclasses.replace(self.options, center=center, size=size)
-        wider = dataclasses.replace(beam, pixel_size=beam.pixel_size / share)
+        wider = beam.coarsened(share)
         return Scan(wider, (len(beam.angles), columns), options)
 
     def widened(self, extent: Extent) -> tuple["Scan", int, int]:
@@ -195,9 +195,9 @@ class Scan:
     def setup_for(self, size: int) -> Setup:
         """A cone's outer rays pass through slices above and below those that are returned."""
         setup, extra = self.setup, (0, 0)
-        if isinstance(self.geometry, ConeBeam) and not self.fixed_grid:
+        if self.geometry.has_central_fan and not self.fixed_grid:
             assert setup.rows is not None
-            rise = size / 2 / setup.source
+            rise = size / 2 / setup.source_in_voxels
             beyond = setup.middle_row + 0.5, setup.rows - 0.5 - setup.middle_row
             extra = math.ceil(abs(beyond[0]) * rise), math.ceil(abs(beyond[1]) * rise)
         return Setup(self.geometry, setup.columns, setup.center, size, setup.rows, extra)
@@ -205,7 +205,8 @@ class Scan:
     def _build(self, key: tuple[int, bool, int | None]) -> Grid:
         size, half, gpu = key
         setup, projector = self.setup_for(size), self._borrowed
-        if not projector and gpu is not None and devices.cupy() and isinstance(self.geometry, ParallelBeam):
+        stacks_in_3d = self.geometry.is_circular and self.geometry.rays_are_parallel
+        if not projector and gpu is not None and devices.cupy() and stacks_in_3d:
             projector = BatchedParallel(setup, gpu)
         projector = projector or backends.build(setup, self.backend, self.cores, gpu or 0)
         return Grid(projector, self.coverage.redundancy_weights(half), gpu)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..geometry.beams import FanBeam, ParallelBeam, source_in_voxels
+from ..geometry.beams import beam_in_pixels
 from ..options import Options
 from ..prepare.resampling import in_bins
 from ..prepare.stacks import sample_indices
@@ -27,10 +27,8 @@ class Sketch:
         self.width = max(1, math.ceil(setup.columns / columns - 0.3))
         among = np.arange(len(data.sinogram)) if among is None else among
         self._views = among[np.argsort(setup.geometry.angles[among])[sample_indices(len(among), views)]]
-        angles, source = setup.geometry.angles[self._views], source_in_voxels(setup.geometry)
-        beam = (
-            FanBeam(angles, source, 0, self.width) if source < math.inf else ParallelBeam(angles, self.width)
-        )
+        angles, source = setup.geometry.angles[self._views], setup.geometry.source_in_voxels
+        beam = beam_in_pixels(angles, source, self.width)
         self.values, self.size = self.binned(data.sinogram), math.ceil(extent.size / self.width)
         options = Options(
             penalty="tv",

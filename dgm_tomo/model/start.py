@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..geometry.beams import source_in_voxels
 from ..geometry.coverage import smooth_rise
 from ..prepare.outline import HULL, NONE, Outline, outline_of
 from ..solver.arrays import Array, to_host
@@ -42,7 +41,7 @@ def constraint_of(data: ProblemData) -> Box | Nonnegative:
 
 def outline_for(data: ProblemData, may_assume: bool) -> Outline:
     geometry, center = data.scan.geometry, data.scan.setup.center
-    return outline_of(data.sinogram, geometry.angles, center, source_in_voxels(geometry), may_assume)
+    return outline_of(data.sinogram, geometry.angles, center, geometry.source_in_voxels, may_assume)
 
 
 def _own_outline(data: ProblemData) -> Outline:

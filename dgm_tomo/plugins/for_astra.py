@@ -16,7 +16,7 @@ from ..options import Options
 from ..prepare.stacks import require_stack_shape
 from ..projectors import devices
 from ..projectors.astra_bridge import borrowed_projector
-from ..projectors.astra_geometry import axis_column, from_astra
+from ..projectors.astra_geometry import from_astra
 from ..projectors.devices import load_astra
 from ..recon.outcome import outcome_of
 from ..recon.stop import SolveState, solve_in_steps
@@ -103,7 +103,7 @@ class _Algorithm:
         width = min(window[f"WindowMax{axis}"] - window[f"WindowMin{axis}"] for axis in "XY")
         size = int(np.clip(width / self._geometry.voxel_size, 1, 2 * columns))
         options = Options.for_arrays(keywords)
-        self._options = dataclasses.replace(options, center=axis_column(self._geometry, columns), size=size)
+        self._options = dataclasses.replace(options, center=self._geometry.axis_column(columns), size=size)
 
     def _shared(self, identity: int, name: str) -> np.ndarray:
         """For data that are linked to a GPU, ASTRA raises in 3D, and in 2D makes up an empty array."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..geometry.beams import ConeBeam, Geometry, as_geometry, source_in_voxels
+from ..geometry.beams import Geometry, as_geometry
 from ..geometry.coverage import arc_of, require_radians
 from .air import contrast_of, shadow
 from .gaps import filled
@@ -43,9 +43,9 @@ def find_center(sinograms: Any, angles: Any) -> float:
 
 def informative_rows_of(count: int, geometry: Geometry) -> list[int]:
     """Slices spread over the stack; in a cone, only rows level with the source are fan-beam scans."""
-    if not isinstance(geometry, ConeBeam):
+    if not geometry.has_central_fan:
         return sample_indices(count)
-    level = (count - 1) / 2 if geometry.middle_row is None else geometry.middle_row
+    level = geometry.middle_row_of(count)
     near = np.flatnonzero(np.abs(np.arange(count) - np.clip(level, 0, count - 1)) <= max(2, count / 20))
     return [int(near[k]) for k in sample_indices(len(near))]
 
@@ -54,7 +54,7 @@ def centers_of(
     samples: list[np.ndarray], geometry: Geometry, map_: Callable[..., Iterable[Any]] = map
 ) -> list[float | None]:
     """None for a sample that does not show its own."""
-    locate = functools.partial(_locate, angles=geometry.angles, source=source_in_voxels(geometry))
+    locate = functools.partial(_locate, angles=geometry.angles, source=geometry.source_in_voxels)
     return list(map_(locate, samples))
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 import numpy as np
 
 from ..errors import DeviceError
-from ..geometry.beams import Setup
+from ..geometry.setup import Setup
 from ..solver.arrays import Array, like, namespace, norm
 from . import devices
 from .astra_bridge import AstraProjector, astra_projector

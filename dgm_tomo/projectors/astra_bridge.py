@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DeviceError, InputError
-from ..geometry.beams import Setup
+from ..geometry.setup import Setup
 from ..solver.arrays import Array, namespace
 from . import devices
 from .astra_geometry import to_astra

@@ -3,39 +3,15 @@
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.beams import (
-    ConeBeam,
-    DivergentBeam,
-    FanBeam,
-    Geometry,
-    ParallelBeam,
-    Setup,
-    VectorBeam,
-    is_3d,
-)
+from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
+from ..geometry.setup import Setup
 from .devices import load_astra
 
 
 def to_astra(setup: Setup, stacked: int | None = None) -> dict:
     """A `_vec` projection geometry in voxels; `stacked` lays that many parallel slices in one 3D problem."""
     geometry, rows = setup.geometry, stacked or setup.rows
-    if isinstance(geometry, VectorBeam):
-        kind, vectors = geometry.kind, geometry.vectors.copy()
-    else:
-        cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros(len(geometry.angles))
-        first, detector = np.array([sin, -cos, zero]), np.zeros((3, len(zero)))
-        along, up = np.array([cos, sin, zero]), np.array([zero, zero, zero + 1])
-        kind = "parallel3d_vec" if rows else "parallel_vec"
-        if isinstance(geometry, DivergentBeam):
-            kind = "cone_vec" if rows else "fanflat_vec"
-            pitch = geometry.pixel_size / geometry.voxel_size
-            first, detector = first * setup.source, -first * geometry.detector_distance / geometry.voxel_size
-            # The grid's middle is the origin, so the source moves rather than the grid.
-            off_middle = setup.middle_row - ((rows or 1) - 1) / 2
-            level = off_middle + (setup.extra_slices[0] - setup.extra_slices[1]) / 2
-            first, detector = first + level * up, detector + (level - off_middle * pitch) * up
-            along, up = along * pitch, up * pitch
-        vectors = np.vstack([first, detector, along, up] if rows else [first[:2], detector[:2], along[:2]]).T
+    kind, vectors = geometry.astra_vectors(rows, setup.extra_slices)
     n = 3 if rows else 2
     vectors[:, n : 2 * n] += ((setup.columns - 1) / 2 - setup.center) * vectors[:, 2 * n : 3 * n]
     counts = {"DetectorRowCount": rows, "DetectorColCount": setup.columns}
@@ -76,13 +52,3 @@ def _geometry(g: dict) -> Geometry:
     angles = np.unwrap(np.arctan2(first[:, 0], -first[:, 1]))
     vectors[:, n if kind.startswith("parallel") else 0 :] /= voxel_size  # a direction has no unit
     return VectorBeam(kind, vectors, angles, voxel_size)
-
-
-def axis_column(geometry: Geometry, columns: int) -> float:
-    """Where the origin of an ASTRA geometry falls on its detector."""
-    if not isinstance(geometry, VectorBeam):
-        return (columns - 1) / 2
-    n = 3 if is_3d(geometry) else 2
-    (ray_x, ray_y), middle, along = (geometry.vectors[:, k * n : k * n + 2].T for k in range(3))
-    shifts = (ray_y * middle[0] - ray_x * middle[1]) / (ray_x * along[1] - ray_y * along[0] + 1e-300)
-    return float(np.clip((columns - 1) / 2 + np.median(shifts), 0, columns - 1))

@@ -3,7 +3,8 @@
 from typing import Any
 
 from ..errors import InputError, require_count
-from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, Setup, VectorBeam, as_geometry, is_3d
+from ..geometry.beams import Geometry, as_geometry
+from ..geometry.setup import Setup
 from ..machine import usable_cores
 from ..options import BACKENDS
 from . import astra_bridge
@@ -54,20 +55,14 @@ def projector(
 
 
 def backends_for(geometry: Geometry) -> list[str]:
-    """Those that can run it, in order of preference."""
-    if isinstance(geometry, VectorBeam):
-        return ["astra-cuda"] if is_3d(geometry) else ["astra-cuda", "astra-cpu"]
-    return (
-        ["astra-cuda", "cone-cpu"]
-        if isinstance(geometry, ConeBeam)
-        else ["astra-cuda", "fourier", "astra-cpu"]
-    )
+    """The back ends that can run a geometry, in order of preference."""
+    return ["astra-cuda", *geometry.cpu_backends]
 
 
 def choose_backend(geometry: Geometry, backend: str) -> str:
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
-    on_cpu = backends_for(geometry)[1:]
+    on_cpu = geometry.cpu_backends
     if backend == "auto":
         backend = "astra-cuda" if astra_bridge.has_gpu() or not on_cpu else on_cpu[0]
     if backend == "astra-cuda":
@@ -87,7 +82,7 @@ def build(setup: Setup, backend: str, threads: int = 1, gpu: int = 0) -> Project
     if backend == "fourier":
         from .fourier import FourierFan, FourierParallel
 
-        return FourierParallel(setup) if isinstance(setup.geometry, ParallelBeam) else FourierFan(setup)
+        return FourierParallel(setup) if setup.geometry.rays_are_parallel else FourierFan(setup)
     if backend == "cone-cpu":
         from .cone_cpu import ConeCpu
 

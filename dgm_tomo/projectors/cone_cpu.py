@@ -14,7 +14,7 @@ import numba
 import numpy as np
 
 from ..compiling import compiled
-from ..geometry.beams import Setup
+from ..geometry.setup import Setup
 from .base import Projector
 from .intrinsics import LANES, all_of, counting, least, load, minus, most, plus, store, times
 
@@ -36,11 +36,11 @@ class ConeCpu(Projector):
         angles, self._threads = setup.geometry.angles, threads
         self._directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         self._inside = np.pad(setup.inside, (0, TILE))
-        self._pad = padding(setup.source / (setup.source - setup.farthest))
+        self._pad = padding(setup.source_in_voxels / (setup.source_in_voxels - setup.farthest))
         source_row = setup.middle_row + 0.5  # from the first row's edge
         source_slice = source_row + setup.extra_slices[0]
         self._beam = (
-            float(setup.source),
+            float(setup.source_in_voxels),
             float(setup.center),
             float(source_row),
             float(source_slice),
@@ -48,7 +48,7 @@ class ConeCpu(Projector):
         )
         heights = np.arange(self.data_shape[0]) - setup.middle_row
         self._slant = np.sqrt(
-            1 + heights**2 / (setup.source**2 + setup.places[:, None] ** 2), dtype=np.float32
+            1 + heights**2 / (setup.source_in_voxels**2 + setup.places[:, None] ** 2), dtype=np.float32
         )
 
     def _forward(self, image: np.ndarray) -> np.ndarray:

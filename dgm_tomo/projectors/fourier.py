@@ -5,7 +5,7 @@ import math
 import ducc0
 import numpy as np
 
-from ..geometry.beams import Setup
+from ..geometry.setup import Setup
 from .base import Projector
 from .gridding import RadialSpectra
 
@@ -65,9 +65,9 @@ class FourierFan(Projector):
         from scipy.sparse import csr_array
 
         super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
-        fan_angles = np.arctan(setup.places / setup.source)
+        fan_angles = np.arctan(setup.places / setup.source_in_voxels)
         half_turns, angles = np.divmod(setup.geometry.angles[:, None] - fan_angles, np.pi)
-        offsets = setup.source * np.sin(fan_angles) * (1 - 2 * (half_turns % 2))
+        offsets = setup.source_in_voxels * np.sin(fan_angles) * (1 - 2 * (half_turns % 2))
 
         angle_step, oversampling = np.pi / (2 * setup.size), 2
         center = math.ceil(np.abs(offsets).max() * oversampling) + 1

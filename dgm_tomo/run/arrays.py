@@ -11,7 +11,7 @@ import numpy as np
 
 from ..cone.slabs import THINNEST, coverage_in_words, fully_seen
 from ..errors import InputError, warn
-from ..geometry.beams import ConeBeam, Geometry, ParallelBeam, as_geometry, is_3d
+from ..geometry.beams import Geometry, ParallelBeam, as_geometry
 from ..machine import require_memory, usable_memory
 from ..options import Options
 from ..prepare.stacks import checked_stack
@@ -43,7 +43,7 @@ def reconstruct_arrays(
     geometry, detector = _geometry_and_detector(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
     shape = tuple(sinograms.shape)
-    if is_3d(geometry) and len(shape) != 3:
+    if geometry.is_3d and len(shape) != 3:
         raise InputError(f"cone-beam data are (rows, angles, columns); got {shape}. For one row use FanBeam")
     if detector and shape[::2][-len(detector) :] != detector and shape[-1:] != detector:
         raise InputError(f"the ASTRA geometry's detector is {detector}, but the data have shape {shape}")
@@ -59,7 +59,7 @@ def reconstruct_arrays(
         log.info(correction.description)
     if found.middle_row is not None:
         log.info("The source is level with row %g (override: middle_row)", found.middle_row)
-    if isinstance(geometry, ConeBeam):
+    if geometry.has_central_fan:
         log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, options))))
     known = found.material, found.corrections
     if is_lazy:

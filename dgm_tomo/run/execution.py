@@ -13,12 +13,10 @@ from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
-from ..cone.slabs import Divider, Slab
+from ..cone.slabs import Divider, Slab, in_parts
 from ..cone.solving import solve_slab
 from ..errors import DeviceError, InputError
 from ..files.frames import runs
-from ..geometry.beams import is_3d
-from ..geometry.reach import in_parts
 from ..machine import held_memory
 from ..model.scan import Scan
 from ..projectors import devices
@@ -80,7 +78,7 @@ def _run(
 
     def solve(block: Block) -> None:
         # The rows of a cone that does not go in slabs are one problem.
-        parts = [block.rows] if is_3d(scan.geometry) else [range(row, row + 1) for row in block.rows]
+        parts = [block.rows] if scan.geometry.is_3d else [range(row, row + 1) for row in block.rows]
         together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
         if conversion.faults:  # first, or the threads would wait for each other at the same neighbours

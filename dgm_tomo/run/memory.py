@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..geometry.beams import FanBeam, is_3d
 from ..machine import held_memory, require_memory, usable_memory
 from ..model.scan import Scan
 from ..options import Options
@@ -37,7 +36,7 @@ def bytes_per_solve(scan: Scan, size: int) -> int:
     images, sinograms = 8 + _images_of_material(scan), 8
     images += scan.penalty.state_images
     if scan.backend == "fourier":
-        images += 44 if isinstance(scan.geometry, FanBeam) else 7  # the transform's grids and plan
+        images += 7 if scan.geometry.rays_are_parallel else 44  # the transform's grids and plan
         sinograms += 16
     return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
 
@@ -105,7 +104,7 @@ def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int =
         threads = int(min(scan.slices_at_once, (free - block) // solve))
         # Part of each step runs on one thread, so a second block keeps the others busy.
         return Capacity(threads, int(min(1 + threads // 2, (free - threads * solve) // block)), 1)
-    if is_3d(scan.geometry):
+    if scan.geometry.is_3d:
         rows = scan.setup.data_shape[0]
         remedy = (
             "bin the projections, take fewer rows (--slices), or leave out what rules out slabs: "

@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from ..cone.slabs import Slab
-from ..geometry.beams import is_3d
 from ..recon.outcome import Outcome
 from ..survey.coupling import HALO
 from ..survey.prepared import around
@@ -27,7 +26,7 @@ class Block:
 def blocks_for(source: Source, found: Survey, wanted: Collection[int] | None = None) -> list[Block]:
     """Fixed by row number, so that a row's image is the same in any run that includes it."""
     rows, halo = range(source.shape[0]), HALO if found.coupled_rows else 0
-    length = len(rows) if is_3d(source.geometry) else found.coupled_rows or source.block_rows
+    length = len(rows) if source.geometry.is_3d else found.coupled_rows or source.block_rows
     blocks = (
         Block(
             rows[max(start - halo, 0) : start + length + halo],

@@ -8,7 +8,6 @@ import ducc0
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.beams import is_3d
 from ..model import coarse
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
 from ..model.data import ProblemData, stacked
@@ -40,7 +39,7 @@ def coupling_for(
     rows = source.shape[0]
     if options.couple_slices is False:
         return 0, "given"
-    if is_3d(source.geometry):
+    if source.geometry.is_3d:
         return 0, "a cone is one volume in any case"
     if rows < FEWEST_ROWS:
         return 0, f"there are fewer than {FEWEST_ROWS} slices"

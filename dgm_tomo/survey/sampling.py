@@ -10,7 +10,6 @@ from ..correct.fault import Fault
 from ..correct.rows import Row
 from ..correct.sampled import SampledRows
 from ..correct.search import in_mending_order
-from ..geometry.beams import ConeBeam, is_3d
 from ..model.scan import Extent, Scan
 from ..options import Options
 from ..prepare import spectrum
@@ -56,15 +55,13 @@ class Sampler:
         return [fresh[row] if row in fresh else self._kept[row] for row in rows]
 
     def _samples(self, among: range) -> Samples:
-        geometry = self._source.geometry
-        if isinstance(geometry, ConeBeam):
-            geometry = geometry._for_rows(among, self._source.shape[0])
+        geometry = self._source.geometry.for_rows(among, self._source.shape[0])
         rows = [among[k] for k in informative_rows_of(len(among), geometry)]
         # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
         near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
         self._kept = dict(zip(near, self._read(near), strict=True))
         samples = {row: self._kept[row] for row in rows}
-        if is_3d(geometry) or any(map(_shows_something, samples.values())):
+        if geometry.is_3d or any(map(_shows_something, samples.values())):
             return samples
         # A small object can lie between the samples.
         others = [among[k] for k in sample_indices(len(among), _SEARCHED_ROWS) if among[k] not in samples]

@@ -13,8 +13,8 @@ from ..cone.slabs import goes_in_slabs
 from ..correct.sampled import SampledRows
 from ..correct.search import fault_as_json, fault_from_json, search
 from ..errors import InputError
-from ..geometry.beams import ConeBeam, VectorBeam, is_3d, require_center
 from ..geometry.coverage import require_radians
+from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
 from ..model.scan import Extent, Scan, ScanSummary, Sheet
 from ..options import Options
@@ -85,10 +85,9 @@ class Survey:
     def scan(self, source: Source, options: Options, rows: range | None = None) -> Scan:
         """`rows` are those of a cone that are solved together, by default all."""
         geometry, (count, views, columns) = source.geometry, source.shape
-        if isinstance(geometry, ConeBeam) and self.middle_row is not None:
-            geometry = dataclasses.replace(geometry, middle_row=self.middle_row)
-        if isinstance(geometry, ConeBeam) and rows is not None and len(rows) < count:
-            geometry, count = geometry._for_rows(rows, count), len(rows)
+        geometry = geometry.with_middle_row(self.middle_row)
+        if geometry.has_central_fan and rows is not None and len(rows) < count:
+            geometry, count = geometry.for_rows(rows, count), len(rows)
         options = dataclasses.replace(options, center=self.center, size=self.size)
         shape = count, views, columns
         mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
@@ -112,7 +111,7 @@ def survey(
     geometry, columns = source.geometry, source.shape[-1]
     if options.center is not None:
         require_center(options.center, columns)
-    notices = [] if isinstance(geometry, VectorBeam) else require_radians(geometry.angles)
+    notices = require_radians(geometry.angles) if geometry.is_circular else []
     among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
     sampler = Sampler(source, options, values, subtract_air, remove_stripes, among, memory)
     reading = source.robust_fields, sorted(sampler.stored), sampler.rows
@@ -129,14 +128,13 @@ def survey(
     conversion, warnings = sampler.conversion(findings.faults)
 
     center, center_found = mended.center, options.center is None and mended.found_center is not None
-    if isinstance(geometry, ConeBeam) and findings.middle_row is not None:
-        geometry = dataclasses.replace(geometry, middle_row=findings.middle_row)
+    geometry = geometry.with_middle_row(findings.middle_row)
     trial = dataclasses.replace(options, center=center, size=columns, **_NO_IMAGES)
     scan = Scan(geometry, source.shape, trial, source.projector)
     informative_rows = [mended.sinograms[row] for row in mended.informative_rows]
     extents = [scan.extent_of(sample) for sample in informative_rows]
     richest, contrast = mended.richest, mended.contrast
-    if isinstance(geometry, ConeBeam) and len(among) == source.shape[0]:
+    if geometry.has_central_fan and len(among) == source.shape[0]:
         others, richest, contrast = over_the_height(mended, scan)
         extents = others + extents * (mended.contrast >= FAINT * contrast)
         sample.forget()
@@ -147,7 +145,7 @@ def survey(
     found = center, center_found, size, half, truncated, grid_size, contrast, richest
     surveyed = Survey(conversion, *found, warnings + notices + findings.warnings)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
-    if isinstance(geometry, ConeBeam):
+    if geometry.has_central_fan:
         surveyed = _on_one_grid(surveyed, source, options, extents)
         surveyed = dataclasses.replace(surveyed, middle_row=findings.middle_row)
     if options.one_material or options.thickness:
@@ -167,10 +165,9 @@ def _on_one_grid(found: Survey, source: Source, options: Options, extents: list[
 def _with_what_is_known(found: Survey, source: Source, options: Options, sinogram: np.ndarray) -> Survey:
     """From the richest row."""
     geometry, row, sheet = source.geometry, found.richest_row, None
-    if isinstance(geometry, VectorBeam) or source.projector:
+    if not geometry.is_circular or source.projector:
         raise InputError("one_material and thickness need a parallel, fan or cone beam: give support instead")
-    if isinstance(geometry, ConeBeam):
-        geometry = geometry._fan
+    geometry = geometry.central_fan()
     weights = source.weights_of(range(row, row + 1))
 
     def slice_in(sheet: Sheet | None) -> ProblemData:
@@ -188,7 +185,7 @@ def _with_what_is_known(found: Survey, source: Source, options: Options, sinogra
         grid_size = max(found.grid_size, slice_in(sheet).extent.size)
         found = dataclasses.replace(found, sheet=sheet, grid_size=grid_size)
     if options.one_material:
-        material, notices = material_of(slice_in(sheet), is_3d(source.geometry))
+        material, notices = material_of(slice_in(sheet), source.geometry.is_3d)
         conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
         found = dataclasses.replace(
             found, conversion=conversion, material=material, warnings=found.warnings + notices
@@ -227,7 +224,7 @@ def with_guide(found: Survey, source: Source, options: Options) -> Survey:
 
 def _check_center(sample: SampledRows) -> list[str]:
     given, found = sample.options.center, sample.found_center
-    if given is None and found is None and not isinstance(sample.geometry, VectorBeam):
+    if given is None and found is None and sample.geometry.is_circular:
         return [NO_CENTER]
     if given is not None and found is not None and abs(found - given) > 1.5 + sample.shape[-1] / 500:
         found, given = (unbinned(column, sample.origin.binning) for column in (found, given))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dgm_tomo as dt
-from dgm_tomo.geometry.beams import Setup
+from dgm_tomo.geometry.setup import Setup
 from dgm_tomo.plugins import for_astra, register_astra
 from dgm_tomo.projectors import backends
 from tests.cases import ANGLES, N, error, sinogram, truth

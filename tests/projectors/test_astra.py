@@ -10,7 +10,7 @@ import pytest
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.geometry.beams import Setup
+from dgm_tomo.geometry.setup import Setup
 from dgm_tomo.projectors import astra_batches, astra_bridge, backends
 from dgm_tomo.projectors.astra_geometry import to_astra
 from tests.cases import ANGLES, FULL_TURN, N, error, needs_no_gpu, scan_of, sinogram, truth

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry.beams import ConeBeam, source_in_voxels
 from ...prepare.center import at_angles, informative_rows_of
 from ...prepare.gaps import filled
 from ...prepare.resampling import unbinned
@@ -55,7 +54,7 @@ class Bands:
 
 def can_compare(sample: SampledRows) -> bool:
     rows, views, _ = sample.shape
-    if not (isinstance(sample.geometry, ConeBeam) and sample.pilots and rows >= BAND_ROWS):
+    if not (sample.geometry.has_central_fan and sample.pilots and rows >= BAND_ROWS):
         return False
     coverage = sample.scan.coverage
     has_opposites = coverage.turn.closed or coverage.turn.length > _LEAST_ARC
@@ -97,7 +96,7 @@ class _Sorter:
         distances = (np.arange(columns)[:, None] - sample.center - self._u) / (_BLUR * width)
         kernel = np.exp(-0.5 * np.minimum(distances**2, 50))
         self._kernel = (kernel / kernel.sum(axis=0)).astype(np.float32)
-        self._source, self._order = source_in_voxels(sample.geometry), np.argsort(coverage.turn.places)
+        self._source, self._order = sample.geometry.source_in_voxels, np.argsort(coverage.turn.places)
         self._places = coverage.turn.places[self._order]
         self._count = _SECTORS * -(-min(views // 2, _MOST_DIRECTIONS) // _SECTORS)
         directions = np.arange(2 * self._count)[:, None] * np.pi / self._count
@@ -169,7 +168,7 @@ def other_level(sample: SampledRows) -> float | None:
     if not can_compare(sample):
         return None
     scan, count = sample.scan, sample.shape[0]
-    own, per_slice = scan.setup.middle_row, scan.setup.source / scan.coverage.reach
+    own, per_slice = scan.setup.middle_row, scan.setup.source_in_voxels / scan.coverage.reach
     least = max(_LEAST_SHIFT * per_slice, 1.0)
     bands, span, found = bands_of(sample), count, None
     while (heights := _heights(bands)) is not None:
@@ -239,7 +238,6 @@ def _bounds(rows: np.ndarray, heights: np.ndarray, errors: np.ndarray) -> tuple[
 
 def level_of(sample: SampledRows) -> tuple[float | None, list[str]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
-    assert isinstance(sample.geometry, ConeBeam)
     found, given = other_level(sample), sample.geometry.middle_row
     if found is None or given is None or not sample.origin.level_is_given:
         return found, []
@@ -249,12 +247,11 @@ def level_of(sample: SampledRows) -> tuple[float | None, list[str]]:
 
 def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
     beam, sampled = sample.geometry, sample.sampled
-    assert isinstance(beam, ConeBeam)
     if level is not None:
-        sampled = informative_rows_of(sample.shape[0], dataclasses.replace(beam, middle_row=level))
+        sampled = informative_rows_of(sample.shape[0], beam.with_middle_row(level))
     # The chosen back end is the cone's, and may not run a fan. Pilots have their own.
     options = dataclasses.replace(sample.options, backend="fourier")
-    return sample.changed(geometry=beam._fan, sampled=sampled, options=options)
+    return sample.changed(geometry=beam.central_fan(), sampled=sampled, options=options)
 
 
 def not_sought(fans: SampledRows) -> list[str]:

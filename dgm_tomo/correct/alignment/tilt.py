@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from ...geometry.beams import ConeBeam
 from ...prepare.resampling import REACH, at_columns, between_rows
 from ...prepare.stacks import sample_indices
 from ..fault import Fault, improves
@@ -35,7 +34,7 @@ class Tilt(Fault):
 
     @classmethod
     def find(cls, sample: SampledRows) -> Self | None:
-        if isinstance(sample.geometry, ConeBeam):
+        if sample.geometry.has_central_fan:
             return cls._of_cone(sample)
         if not sample.allows_pilots or sample.shape[0] < 3:
             return None

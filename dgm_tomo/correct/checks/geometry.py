@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...geometry.beams import DivergentBeam, FanBeam, ParallelBeam, VectorBeam
+from ...geometry.beams import Geometry
 from ...model.data import prepare_data
 from ...model.problem import problem_for
 from ...model.scan import Scan
@@ -57,7 +57,7 @@ def check_geometry(sample: SampledRows) -> list[str]:
         return []
     given = _misfit(pilot, values)
     trials = [_other_arc(pilot, values, given)]
-    if isinstance(sample.geometry, ParallelBeam):
+    if sample.geometry.rays_are_parallel:
         trials.append(_a_fan(pilot, values, given))
     misfit, words = min(trials)
     if misfit - noise > _LEFT * (given - noise):
@@ -137,7 +137,7 @@ def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
 
 
 def check_rotation_sense(sample: SampledRows) -> list[str]:
-    if not isinstance(geometry := sample.geometry, DivergentBeam):
+    if (geometry := sample.geometry).rays_are_parallel or not geometry.is_circular:
         return []
     # A round object fits either way, so one sample is not enough.
     tried = [
@@ -146,7 +146,7 @@ def check_rotation_sense(sample: SampledRows) -> list[str]:
     return [REVERSED] * any(_is_reversed(sinogram, geometry, sample.center) for sinogram in tried)
 
 
-def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -> bool:
+def _is_reversed(sinogram: np.ndarray, geometry: Geometry, center: float) -> bool:
     """Fit a binned copy both ways."""
     if not contrast_of(sinogram):
         return False
@@ -158,8 +158,7 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
     options = Options(center=binned_center, size=columns, backend="fourier", noise_weights=False)
 
     def misfit(sense: int) -> float:
-        distances = geometry.source_distance, geometry.detector_distance
-        beam = FanBeam(sense * geometry.angles[views], *distances, geometry.pixel_size * width)
+        beam = geometry.central_fan().with_angles(sense * geometry.angles[views]).binned(width)
         data = prepare_data(Scan(beam, small.shape, options), 0, small)
         run = Run(problem_for(data, choose_tuning(data)), None, _SENSE_STEPS)
         run.advance()
@@ -171,7 +170,7 @@ def _is_reversed(sinogram: np.ndarray, geometry: DivergentBeam, center: float) -
 
 def check_view_order(sample: SampledRows) -> list[str]:
     angles, order = sample.geometry.angles, np.argsort(sample.geometry.angles)
-    if isinstance(sample.geometry, VectorBeam) or len(angles) < 10 or not sample.contrast:
+    if not sample.geometry.is_circular or len(angles) < 10 or not sample.contrast:
         return []
     if np.median(np.abs(np.diff(angles))) <= 3 * np.median(np.diff(angles[order])):
         return []

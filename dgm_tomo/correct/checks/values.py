@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...geometry.beams import ParallelBeam
 from ...prepare.air import find_air, in_bands, pixel_noise
 from ...prepare.resampling import unbinned
 from ...solver.penalties import Box
@@ -69,7 +68,7 @@ def _unknown_offset(sample: SampledRows) -> list[str]:
 
 def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[str]:
     """They must be mirror images. This compares them wherever they stand, so motion does not count."""
-    if not (sample.allows_pilots and isinstance(sample.geometry, ParallelBeam)):
+    if not (sample.allows_pilots and sample.geometry.rays_are_parallel):
         return []
     angles, sinogram = sample.geometry.angles, sample.levelled[sample.richest]
     some = np.arange(0, len(angles), len(angles) // 200 + 1)

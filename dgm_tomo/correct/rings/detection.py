@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ...geometry.beams import Geometry, source_in_voxels
+from ...geometry.beams import Geometry
 from ...prepare import spectrum
 from ...prepare.air import pixel_noise
 from ...prepare.gaps import filled
@@ -86,7 +86,7 @@ class Rings(Fault):
 
     def _without_stripes(self, values: np.ndarray, geometry: Geometry, index: int) -> np.ndarray:
         offsets = np.array(self.across) + self.slope * index
-        return without_stripes(values, geometry.angles, source_in_voxels(geometry), self.center, offsets)
+        return without_stripes(values, geometry.angles, geometry.source_in_voxels, self.center, offsets)
 
 
 def _noise_in_air(row: Row) -> float:

@@ -6,6 +6,7 @@ import functools
 import ducc0
 import numpy as np
 
+from ...geometry.beams import beam_in_pixels
 from ...model.coarse import thinned
 from ...model.data import prepare_data
 from ...model.problem import problem_for
@@ -17,7 +18,6 @@ from ...prepare.gaps import filled, wide_gaps
 from ...prepare.resampling import shifted
 from ...solver.iteration import Problem
 from ...solver.stopping import Run
-from ..pilot import beam_in_pixels
 
 _ROUNDS, _STEPS = 2, 9
 _KEPT = 0.35  # of the mean view's weight
