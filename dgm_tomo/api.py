@@ -129,9 +129,9 @@ def reconstruct(
         The cores to use. By default all that the process may.
     """
     options = Options.for_arrays(_keywords(locals(), "sinograms", "angles"))
-    result = reconstruct_arrays(sinograms, angles, options)
-    for message in result.warnings:
-        warn(message)
+    result, notices = reconstruct_arrays(sinograms, angles, options)
+    for notice in notices:
+        warn(notice)
     return result
 
 

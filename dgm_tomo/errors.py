@@ -3,6 +3,8 @@
 import math
 import numbers
 import warnings
+from dataclasses import dataclass
+from typing import Self
 
 MAX_SIDE = 32_768  # detector columns or rows, and the side of the image
 MAX_VIEWS = 200_000
@@ -25,8 +27,28 @@ class DgmWarning(UserWarning):
     """The result may be wrong. The message names the likely cause and the remedy."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DgmWarning, stacklevel=3)
+@dataclass(frozen=True)
+class Notice:
+    """One warning. The program goes by its `code`; `text` and `remedy` are for the user alone."""
+
+    code: str
+    text: str  # what was seen, and what it means for the image
+    remedy: str = ""  # what to do about it
+
+    def __str__(self) -> str:
+        if not self.remedy:
+            return self.text
+        return f"{self.text}{'.' if self.remedy[0].isupper() else ':'} {self.remedy}"
+
+    @classmethod
+    def stored(cls, message: str) -> Self:
+        """A warning from a resume state, which keeps only the words."""
+        return cls("stored", message)
+
+
+def warn(notice: Notice) -> None:
+    """Raise a `DgmWarning` at the line that called the caller."""
+    warnings.warn(str(notice), DgmWarning, stacklevel=3)
 
 
 def require_number(

@@ -1,17 +1,21 @@
 """What a run returns, and the guesses that it reports."""
 
+import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .errors import Notice
 from .solver.arrays import Array
 from .solver.stopping import StopReason
 
-NOTHING_FINITE = (
-    "a slice holds no finite value, so its image is zero: check the input, and any flats and darks"
+NOTHING_FINITE = Notice(
+    "nothing-finite",
+    "a slice holds no finite value, so its image is zero",
+    "check the input, and any flats and darks",
 )
 
 GIVEN = "given"
@@ -92,25 +96,27 @@ class Reconstruction:
     corrections: Sequence[Correction] = ()
 
 
-def merged_warnings(by_slice: Iterable[tuple[int, Iterable[str]]], count: int) -> list[str]:
-    """Each warning once, with the slices it concerns."""
+def merged_notices(by_slice: Mapping[int, Iterable[Notice]]) -> list[Notice]:
+    """Each warning once, with the slices it concerns unless it concerns all."""
     slices = defaultdict(list)
-    for index, messages in by_slice:
-        for message in messages:
-            slices[message].append(index)
+    for index in sorted(by_slice):
+        for notice in by_slice[index]:
+            slices[notice].append(index)
 
-    def where(indices: list[int]) -> str:
-        if len(indices) == count:
-            return ""
-        more = f" and {len(indices) - 4} more" if len(indices) > 4 else ""
-        return f"slice{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:4]))}{more}: "
+    def located(notice: Notice, indices: list[int]) -> Notice:
+        if len(indices) == len(by_slice):
+            return notice
+        noun, more = "slices" if len(indices) > 1 else "slice", len(indices) - 4
+        listed = ", ".join(map(str, indices[:4])) + (f" and {more} more" if more > 0 else "")
+        return dataclasses.replace(notice, text=f"{noun} {listed}: {notice.text}")
 
-    return [where(indices) + message for message, indices in slices.items()]
+    return [located(*entry) for entry in slices.items()]
 
 
-def gap_warnings(count: int) -> list[str]:
-    message = f"{count} values were not finite, or not above the dark: they were repaired or left out"
-    return [message] if count else []
+def gap_notices(count: int) -> list[Notice]:
+    """A warning of that many missing values, if there are any."""
+    text = f"{count} values were not finite, or not above the dark: they were repaired or left out"
+    return [Notice("missing-values", text)] if count else []
 
 
 @dataclass(frozen=True)

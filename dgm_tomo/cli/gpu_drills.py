@@ -37,7 +37,7 @@ def _require_near(found: Any, expected: np.ndarray, what: str) -> None:
 
 def _solved(slices: int = 1, **keywords: Any) -> np.ndarray:
     options = Options(center=CENTER, backend="astra-cuda", iterations=15, couple_slices=False, **keywords)
-    return reconstruct_arrays(np.stack([integrals(_BEAM)] * slices), _BEAM, options, pilots=False).volume
+    return reconstruct_arrays(np.stack([integrals(_BEAM)] * slices), _BEAM, options, pilots=False)[0].volume
 
 
 def _through_plugin(link: Callable[[np.ndarray], Any] = np.asarray, **keywords: Any) -> np.ndarray:

@@ -58,8 +58,8 @@ def inspect(input: Path, **options: Any) -> None:
 
     plan = make_plan(input, Options.for_files(flags.given(options)))
     click.echo("\n".join(plan.in_words()))
-    for message in plan.warnings:
-        printing.warning(message)
+    for notice in plan.notices:
+        printing.warning(notice)
 
 
 @command.command(short_help="Simulate a scan and reconstruct it.")

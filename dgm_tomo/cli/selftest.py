@@ -54,7 +54,9 @@ def examine(geometry: Geometry, backend: str) -> Verdict:
     # Several slices, so that on a GPU the batches and the device arrays are tried too.
     stack = exact if image.ndim == 3 else np.stack([exact] * 3)
     options = Options(center=CENTER, backend=backend, max_iterations=25)
-    volume = reconstruct_arrays(stack, geometry, options, pilots=False).volume  # they run on another back end
+    volume = reconstruct_arrays(stack, geometry, options, pilots=False)[
+        0
+    ].volume  # they run on another back end
     return Verdict(
         error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
     )

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..errors import Notice
 from ..model import coarse
 from ..model.coupling import change_between
 from ..model.data import ProblemData, stacked
@@ -33,7 +34,7 @@ class Guide:
     heaviest: float  # of the user's weights
     steps: int
     end: SolveState  # of the fan-beam slices, without their arrays
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def fan_of(scan: Scan) -> Scan:
@@ -50,11 +51,11 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
     stack = stacked(slices, changes, gpu=slices[0].gpu)
     with devices.using(stack.gpu):
         end = next(progress for progress in solve_in_steps(stack) if progress.reason)
-        warnings = outcomes_of(stack, end)(len(slices) // 2).warnings if stack.scan.material else []
+        notices = outcomes_of(stack, end)(len(slices) // 2).notices if stack.scan.material else []
         tuning, steps = _for_any_row(stack, end)
     end = dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning)
     heaviest = 1.0 if stack.weights is None else float(stack.weights.max())
-    return Guide(row, extent, tuning, noise_model_for(stack), heaviest, steps, end, warnings)
+    return Guide(row, extent, tuning, noise_model_for(stack), heaviest, steps, end, notices)
 
 
 def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import Notice
 from ..model.data import prepare_data
 from ..model.scan import Extent, Scan
 from ..prepare.air import FAINT, contrast_of
@@ -24,13 +25,16 @@ from .pieces import PiecewiseProjector, Storage
 from .problem import SlabData, SolverRow, gathered, slab_problem
 from .slabs import Slab, setup_of, within
 
-_WIDER = (
-    "the object is wider than the detector in a few rows that the survey did not sample, so their slices may "
-    "have a bright rim: give --truncated"
+_WIDER = Notice(
+    "wider-in-some-rows",
+    "the object is wider than the detector in a few rows that the survey did not sample, so their slices "
+    "may have a bright rim",
+    "give --truncated",
 )
-_UNSTABLE = (
-    "the residual rose again before the stop, so these slices may have bands: give --no-precondition, and "
-    "report this scan's geometry as a bug"
+_UNSTABLE = Notice(
+    "unstable-steps",
+    "the residual rose again before the stop, so these slices may have bands",
+    "give --no-precondition, and report this scan's geometry as a bug",
 )
 _MOST_RISE = 2.0  # of the residual, from its least
 _CHECKED_ROWS = 16
@@ -59,7 +63,7 @@ def solve_slab(
         end = _to_stop(problem, data, guide, scan.options.tau, on_step)
         del problem
         image, residual = _cropped(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
-        notices = guide.warnings + [_WIDER] * _is_wider(data, fan, guide.extent)
+        notices = guide.notices + [_WIDER] * _is_wider(data, fan, guide.extent)
     notices += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
     delta = math.sqrt(max(data.count, 1))
     result = result_of(end, np.array(end.residuals), delta, scan.options.tau, guide.extent, coupled=False)

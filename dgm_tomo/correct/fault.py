@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..errors import Notice
 from ..prepare.resampling import REACH
 from .rows import Row, Rows
 from .sampled import SampledRows
@@ -22,6 +23,7 @@ class Fault(ABC):
     name: ClassVar[str]  # in `correct`
     unit: ClassVar[str]  # of `size`
     remedy: ClassVar[str] = "corrected"
+    other_remedy: ClassVar[str] = ""  # ends the advice that is given when it is not mended
     in_frames: ClassVar[bool] = False  # found without a pilot, and mended before the air is measured
 
     size: float
@@ -52,7 +54,7 @@ class Fault(ABC):
         """Whether it is worth a warning if it is not mended."""
         return True
 
-    def notices(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """Warnings that stand though it is mended."""
         return []
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import DivergenceError, InputError
+from ..errors import DivergenceError, InputError, Notice
+from ..options import ONLY_BY_NAME
 from ..results import Correction
 from .alignment.cone import as_fans, level_of, not_sought
 from .alignment.motion import Motion
@@ -24,7 +25,11 @@ from .rings.detection import Rings
 from .sampled import SampledRows
 
 _IN_FRAMES: tuple[type[Fault], ...] = (Flats, LostBeam, Borders, Zingers, Saturation, Starvation)
-_NO_PILOT = "the search for rings, tilt and motion failed, so none is corrected: run dgm-tomo check"
+_NO_PILOT = Notice(
+    "search-failed",
+    "the search for rings, tilt and motion failed, so none is corrected",
+    "run dgm-tomo check",
+)
 _POOR, _GROSS = 0.06, 0.2  # misfits, as shares of the data
 _MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
 
@@ -34,7 +39,7 @@ class Findings:
     faults: list[Fault]  # to mend
     corrections: list[Correction]
     explained: bool  # whether the warnings account for a poor fit
-    warnings: list[str]
+    notices: list[Notice]
     middle_row: float | None = None  # a cone's, if it is not the detector's middle one
 
 
@@ -57,7 +62,7 @@ def _stored_kind(kind: type[Fault]) -> str:
 
 def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
-    options, given, level, notices = sample.options, sample.geometry, None, list[str]()
+    options, given, level, notices = sample.options, sample.geometry, None, list[Notice]()
     sample = _after(sample, _IN_FRAMES, skipped)
     if options.tilt and not sample.geometry.is_circular:
         raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
@@ -83,7 +88,7 @@ def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     left = [fault for fault in sample.faults if fault.harms and not is_wanted(fault)]
     mended = [fault for fault in sample.faults if is_wanted(fault)]
     corrections = [_correction(sample.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
-    warnings = [*map(_advice, left), *(doubt for fault in mended for doubt in fault.notices()), *causes]
+    notices = [*map(_advice, left), *(notice for fault in mended for notice in fault.notices()), *causes]
     explained = bool(causes or (left and _fits(sample, _POOR)))
     if sample.geometry is not given:
         sample.forget()
@@ -91,7 +96,7 @@ def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         mended,
         corrections,
         explained,
-        check_view_order(sample) + warnings + notices + check_recorded_tilt(sample),
+        check_view_order(sample) + notices + notices + check_recorded_tilt(sample),
         level,
     )
 
@@ -105,7 +110,7 @@ def _fits(sample: SampledRows, share: float) -> bool:
     return pilot.misfit(values) < max(share, 2.5 * noise)
 
 
-def _upright(cone: SampledRows) -> tuple[SampledRows, list[str]]:
+def _upright(cone: SampledRows) -> tuple[SampledRows, list[Notice]]:
     if cone.options.tilt is None:
         return _after(cone, [Tilt]), []
     return _with_given_tilt(cone), _check_given_tilt(cone)
@@ -113,7 +118,7 @@ def _upright(cone: SampledRows) -> tuple[SampledRows, list[str]]:
 
 def _with_pilots(
     sample: SampledRows, movements: Sequence[type[Fault]], skipped: Sequence[str]
-) -> tuple[SampledRows, list[str]]:
+) -> tuple[SampledRows, list[Notice]]:
     notices = check_geometry(sample)
     if notices and sample.shape[0] < 3:
         return sample, notices
@@ -144,13 +149,16 @@ def _with_given_tilt(sample: SampledRows) -> SampledRows:
     return sample.having(*sample.faults, Tilt.of(given, sample))
 
 
-def _check_given_tilt(sample: SampledRows) -> list[str]:
+def _check_given_tilt(sample: SampledRows) -> list[Notice]:
     if (given := sample.options.tilt) is None or not (found := Tilt.find(sample)):
         return []
     differs = abs(math.radians(found.size) - given) > max(2 / max(sample.shape[::2]), 0.2 * abs(given))
     return [
-        f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}: "
-        "check --tilt, which is in degrees, or tilt=, in radians"
+        Notice(
+            "other-tilt",
+            f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}",
+            "check --tilt, which is in degrees, or tilt=, in radians",
+        )
     ] * bool(differs)
 
 
@@ -163,7 +171,7 @@ def _correction(before: SampledRows, fault: Fault) -> Correction:
     )
 
 
-def _advice(fault: Fault) -> str:
-    names = "auto,hardening" if isinstance(fault, Hardening) else fault.name
-    other = ", or --remove-stripes" * isinstance(fault, Rings)
-    return f'{fault.in_words()}: not corrected. Give --correct {names} (correct="{names}"){other}'
+def _advice(fault: Fault) -> Notice:
+    names = f"auto,{fault.name}" if fault.name in ONLY_BY_NAME else fault.name
+    remedy = f'Give --correct {names} (correct="{names}"){fault.other_remedy}'
+    return Notice(f"uncorrected-{fault.name}", f"{fault.in_words()}: not corrected", remedy)

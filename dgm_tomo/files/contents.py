@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import Notice
 from .frames import Frames
 
 SINOGRAMS, PROJECTIONS = "sinograms", "projections"
@@ -57,7 +58,7 @@ class Contents:
     shifts: np.ndarray | None = None  # (views, 2): by how many rows and columns each view must be moved
     lost: dict[str, str] = field(default_factory=dict)  # why the file's flats, darks or angles cannot be had
     sidecars: list[Path] = field(default_factory=list)  # read, but holding no frames
-    warnings: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
 
 def unit_named(name: str | None) -> str | None:

@@ -5,7 +5,7 @@ import glob
 from collections import Counter
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from .contents import Contents
 from .frames import reading
 from .instruments import zeiss
@@ -82,8 +82,11 @@ def _series(source: Path, wants_angles: bool) -> Contents:
         if commonest in mrc.SUFFIXES + zeiss.SUFFIXES:
             raise InputError(f"{source} holds {commonest} files: name one stack, or join its frames into one")
     contents = read_tiff(source)
-    contents.warnings += [
-        f"the geometry in {path} is not used: to use it, give that file as the input" for path in own[:1]
+    contents.notices += [
+        Notice(
+            "unused-geometry", f"the geometry in {path} is not used", "to use it, give that file as the input"
+        )
+        for path in own[:1]
     ]
     return contents
 

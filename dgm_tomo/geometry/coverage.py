@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from .beams import Geometry
 
 _ROUNDING = 1e-4  # radians; angles in files are rarely more exact
@@ -56,7 +56,7 @@ def arc_of(angles: np.ndarray, period: float) -> Arc:
     )
 
 
-def require_radians(angles: np.ndarray) -> list[str]:
+def require_radians(angles: np.ndarray) -> list[Notice]:
     """Refuse angles that must be degrees, and return warnings about those that may be."""
     span, distinct = float(np.ptp(angles)), np.unique(angles)
     step = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
@@ -71,12 +71,15 @@ def require_radians(angles: np.ndarray) -> list[str]:
         return (
             []
             if is_whole or np.abs(step - golden).min() < 1e-3
-            else [f"{turns}: if they are degrees, give radians"]
+            else [Notice("many-turns", f"{turns}", "if they are degrees, give radians")]
         )
     if len(angles) > 1 and span < np.radians(8):
         return [
-            f"the angles span only {np.degrees(span):.3g} degrees: were they converted to radians twice? "
-            "If the command was given radians, add --angle-unit rad"
+            Notice(
+                "tiny-arc",
+                f"the angles span only {np.degrees(span):.3g} degrees: were they converted to radians "
+                "twice? If the command was given radians, add --angle-unit rad",
+            )
         ]
     return []
 

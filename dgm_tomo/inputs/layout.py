@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL, Contents
 from ..files.frames import Frames
 from ..options import Options
@@ -23,9 +23,11 @@ _FEWEST_VIEWS = 5
 _SAMPLED = 48
 _EMPTY = 0.1  # of the usual relief
 
-MAY_LIE = (
-    "the object runs out at a side of the projections, with air above and below, as it would if the rotation "
-    "axis were horizontal. It was taken to be vertical: give --axis"
+_MAY_BE_HORIZONTAL = Notice(
+    "axis-may-be-horizontal",
+    "the object runs out at a side of the projections, with air above and below, as it would if the "
+    "rotation axis were horizontal. It was taken to be vertical",
+    "give --axis",
 )
 _FEWEST_ROWS = 16
 _AXIS_VIEWS = 12
@@ -46,16 +48,17 @@ def arrangement_of(options: Options, contents: Contents, angles: Angles, flats: 
         )
     elif not options.layout:
         layout = guess_layout(frames, angles, flats)
-    axis, why = options.axis, GIVEN
+    axis, why, notices = options.axis, GIVEN, list[Notice]()
     if not axis:
         # A lab scanner's axis is upright for certain.
-        may_lie = layout[0] == PROJECTIONS and contents.reversed_angles is None
+        may_be_horizontal = layout[0] == PROJECTIONS and contents.reversed_angles is None
         views = angles.for_views(frames.shape[0])
-        axis, why = guess_axis(frames, views, mean_frame(flats, frames, 1)) if may_lie else (None, "")
+        if may_be_horizontal:
+            axis, why, notices = guess_axis(frames, views, mean_frame(flats, frames, 1))
     if not axis and contents.axis:
         axis, why = contents.axis, "from the file"
     elif not axis:
-        contents.warnings += [why] * bool(why)
+        contents.notices += notices
         axis, why = VERTICAL, "as usual, and the data show no other"
     if layout[0] == PROJECTIONS and options.pixel_size is None:
         _take_pitch_across(contents, axis)
@@ -66,9 +69,13 @@ def _take_pitch_across(contents: Contents, axis: str) -> None:
     sizes = contents.pixel_size, contents.pixel_height
     if sizes[0] and sizes[1] and abs(sizes[0] / sizes[1] - 1) > 0.01:
         contents.pixel_size, along = sizes[::-1] if axis == HORIZONTAL else sizes
-        contents.warnings.append(
-            f"the pixels are not square: the slices are {along:g} {contents.length_unit} apart, but the "
-            f"volume will say {contents.pixel_size:g}. Correct its spacing in your viewer"
+        contents.notices.append(
+            Notice(
+                "oblong-pixels",
+                f"the pixels are not square: the slices are {along:g} {contents.length_unit} apart, but "
+                f"the volume will say {contents.pixel_size:g}",
+                "Correct its spacing in your viewer",
+            )
         )
 
 
@@ -202,18 +209,20 @@ def _drift(planes: list[np.ndarray]) -> float:
     return drifted / moved if moved else 1.0
 
 
-def guess_axis(frames: Frames, angles: np.ndarray, flat: np.ndarray | None) -> tuple[str | None, str]:
-    """The axis and the reason for it, if the data show it clearly. Otherwise None, and any warning."""
+def guess_axis(
+    frames: Frames, angles: np.ndarray, flat: np.ndarray | None
+) -> tuple[str | None, str, list[Notice]]:
+    """The axis if the data show it clearly, the reason for it, and any warning."""
     count, rows, columns = frames.shape
     if min(rows, columns) < _FEWEST_ROWS or count < 5 or len(angles) != count:
-        return None, ""
+        return None, "", []
     opposite = view_after(np.pi, angles)
     chosen = sorted({0, *sample_indices(count, _AXIS_VIEWS), opposite or 0})
     images = (as_float32(frames.read([k], range(rows))[0]) for k in chosen)
     views = sketched(image if flat is None else image / np.where(flat > 0, flat, np.nan) for image in images)
     for axis, turned in (VERTICAL, views), (HORIZONTAL, views.swapaxes(1, 2)):
         if _keeps_its_rows(turned):
-            return axis, f"turning keeps the sum of each {'row' if axis == VERTICAL else 'column'}"
+            return axis, f"turning keeps the sum of each {'row' if axis == VERTICAL else 'column'}", []
     # Air above and below rules out the beam's own profile, and a rod at the detector's edge.
     has_air = _has_air_beside(views.swapaxes(1, 2))
     if opposite:
@@ -224,11 +233,11 @@ def guess_axis(frames: Frames, angles: np.ndarray, flat: np.ndarray | None) -> t
             sideways, upside_down = (_when_turned(first, other) for other in (last[:, ::-1], last[::-1]))
             unchanged = 1.0
         if sideways > 0.05 and 3 * upside_down < min(sideways, unchanged):
-            return HORIZONTAL, "the opposite view is the first one upside down"
+            return HORIZONTAL, "the opposite view is the first one upside down", []
         if sideways < 0.05:
-            return None, ""
+            return None, "", []
     runs_out = views[:, :, [0, -1]].max(axis=1).min(axis=0).max() > 0.1 * views.max()
-    return None, MAY_LIE * bool(has_air and runs_out)
+    return None, "", [_MAY_BE_HORIZONTAL] if has_air and runs_out else []
 
 
 def _when_turned(first: np.ndarray, mirrored: np.ndarray) -> float:

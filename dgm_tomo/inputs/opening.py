@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..correct.rows import Origin
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..files.contents import HORIZONTAL, PROJECTIONS, Contents
 from ..files.formats import contents_of
 from ..files.frames import Frames, Shifted, Transposed, binned
@@ -36,7 +36,7 @@ class Input:
     unit: str | None
     files: list[Path]  # all that is read
     guesses: dict[str, Guess]
-    warnings: list[str]
+    notices: list[Notice]
     values: str | None  # if the user or the format says so
     may_reverse: bool  # whether the data have the last word on the sense of rotation
 
@@ -89,15 +89,15 @@ def open_input(path: Path, options: Options) -> Input:
     weights = _weights(options, stored)
     source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
 
-    values, warnings = options.values or contents.values, contents.warnings + described.warnings
+    values, notices = options.values or contents.values, contents.notices + described.notices
     guesses |= described.guesses
     if options.delta_beta:
         has_size = "pixel_size" in guesses or options.pixel_size or isinstance(options.angles, Geometry)
         unit = described.unit if has_size else None
         phase = with_phase_retrieved(source, sinograms, values, unit, options)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
-        guesses, warnings = guesses | {"phase_filter": phase.guess}, warnings + phase.warnings
-    return Input(source, sinograms, described.unit, files, guesses, warnings, values, may_reverse)
+        guesses, notices = guesses | {"phase_filter": phase.guess}, notices + phase.notices
+    return Input(source, sinograms, described.unit, files, guesses, notices, values, may_reverse)
 
 
 def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
@@ -163,7 +163,7 @@ def _fields(name: str, options: Options, contents: Contents) -> Frames | np.ndar
     if not _is_path(given):
         return given
     found = contents_of(Path(given))
-    contents.warnings += found.warnings
+    contents.notices += found.notices
     if cause := found.lost.get(name.removesuffix("_after")):
         raise InputError(cause)
     return getattr(found, name.removesuffix("_after")) or found.frames

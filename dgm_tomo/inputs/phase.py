@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..files.contents import METRES, PROJECTIONS
 from ..files.frames import Frames, Indices, in_batches, runs
 from ..options import Options
@@ -78,7 +78,7 @@ class Phase:
     sinograms: Sinograms
     values: str
     guess: Guess
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def with_phase_retrieved(
@@ -107,9 +107,10 @@ def with_phase_retrieved(
     )
     is_sound = length * source.origin.binning > _SHORTEST and length < source.shape[-1] / 4
     effect = "does nothing" if length < 1 else "blurs all"
-    doubt = (
-        f"the phase filter is {length:.3g} pixels long, so it {effect}: "
-        f"check that --propagation-distance is in {unit}, like the pixel size, and --energy in keV"
+    notice = Notice(
+        "phase-filter-length",
+        f"the phase filter is {length:.3g} pixels long, so it {effect}",
+        f"check that --propagation-distance is in {unit}, like the pixel size, and --energy in keV",
     )
     return Phase(
         dataclasses.replace(
@@ -118,5 +119,5 @@ def with_phase_retrieved(
         filtered,
         values,
         guess,
-        [doubt] * (not is_sound),
+        [notice] * (not is_sound),
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..files.angle_lists import read_angles
 from ..files.contents import UNITS, Contents, converted, unit_named
 from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, as_geometry
@@ -96,7 +96,7 @@ class Described:
     beam: Geometry
     unit: str | None
     guesses: dict[str, Guess]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
@@ -107,19 +107,22 @@ def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pix
         raise InputError("--middle-row applies only to --geometry cone: leave it out")
     if kind == "parallel" and not (given["source_distance"] is None and given["detector_distance"] is None):
         raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
-    unit, warnings = unit_named(options.length_unit), []
+    unit, notices = unit_named(options.length_unit), []
     if options.length_unit and not unit:
         raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {options.length_unit!r}")
     recorded = {
         name: converted(value, contents.length_unit, unit) for name, value in _lengths(contents, kind).items()
     }
     if contents.is_only_a_scale and recorded and given["pixel_size"] is None:
-        doubt = "it may be the sample's and not the detector's" if kind != "parallel" else ""
-        if doubt := doubt or f"{counts_pixels} may be meant per pixel" * bool(counts_pixels and not unit):
+        reason = "it may be the sample's and not the detector's" if kind != "parallel" else ""
+        if reason := reason or f"{counts_pixels} may be meant per pixel" * bool(counts_pixels and not unit):
             size, recorded = f"{contents.pixel_size:g} {contents.length_unit}", {}
-            warnings = [
-                f"the file's pixel size, {size}, is not used, as {doubt}: "
-                "give --pixel-size, or 1 to count pixels"
+            notices = [
+                Notice(
+                    "unused-pixel-size",
+                    f"the file's pixel size, {size}, is not used, as {reason}",
+                    "give --pixel-size, or 1 to count pixels",
+                )
             ]
     used = {name: value for name, value in recorded.items() if given[name] in (None, value)}
     unit = unit or (contents.length_unit if used else None)
@@ -129,20 +132,24 @@ def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pix
     }
     own = given | used
     if kind != "parallel" and "pixel_size" in used and not (contents.cone or contents.detector_pitch):
-        warnings.append(
-            "the file has only the sample's pixel size, which is taken for the detector's: give --pixel-size"
+        notices.append(
+            Notice(
+                "sample-pixel-size",
+                "the file has only the sample's pixel size, which is taken for the detector's",
+                "give --pixel-size",
+            )
         )
     pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
     if kind == "parallel":
-        return Described(ParallelBeam(angles, pixel_size), unit, guesses, warnings)
+        return Described(ParallelBeam(angles, pixel_size), unit, guesses, notices)
     if None in (distances := (own["source_distance"], own["detector_distance"])):
         raise InputError(
             f"--geometry {kind} needs --source-distance and --detector-distance, in the unit of --pixel-size"
         )
     if kind == "fan":
-        return Described(FanBeam(angles, *distances, pixel_size), unit, guesses, warnings)
+        return Described(FanBeam(angles, *distances, pixel_size), unit, guesses, notices)
     row = contents.cone.middle_row if own["middle_row"] is None and contents.cone else own["middle_row"]
-    return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, warnings)
+    return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, notices)
 
 
 def _given(options: Options) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cone.slabs import coverage_in_words, fully_seen
 from ..correct.checks.geometry import REVERSED
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..geometry.beams import Geometry
 from ..inputs.opening import Input, open_input, options_for
 from ..machine import require_memory, usable_memory
@@ -71,8 +71,8 @@ class Plan:
         return fully_seen(self.survey.scan(self.input.source, Options()))
 
     @property
-    def warnings(self) -> list[str]:
-        return self.input.warnings + self.survey.warnings
+    def notices(self) -> list[Notice]:
+        return self.input.notices + self.survey.notices
 
     def in_words(self) -> list[str]:
         slices, (_, views, columns) = len(self.slices), self.input.source.shape
@@ -118,7 +118,7 @@ def make_plan(path: Path, options: Options) -> Plan:
             return survey_of(opened, options, slices, free_bytes(max_memory) / 2)
 
     found = surveyed(opened)
-    if opened.may_reverse and REVERSED in found.warnings:
+    if opened.may_reverse and any(notice.code == REVERSED.code for notice in found.notices):
         opened = opened.reversed()
         found = surveyed(opened)
     found = coupled_if_it_fits(found, opened.source, options, free_bytes(max_memory))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..options import Options, Scope, names_in
 from ..prepare.counts import INTENSITIES
-from ..results import gap_warnings, merged_warnings
+from ..results import gap_notices, merged_notices
 from ..version import __version__
 from .plan import Plan
 
@@ -87,11 +87,10 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
         )
 
 
-def slice_warnings(records: list[dict[str, Any]]) -> list[str]:
-    by_slice = [(record["slice"], record["warnings"]) for record in records]
-    return gap_warnings(sum(record["missing_values"] for record in records)) + merged_warnings(
-        by_slice, len(records)
-    )
+def slice_notices(records: list[dict[str, Any]]) -> list[Notice]:
+    """The warnings in the records of the finished slices."""
+    by_slice = {record["slice"]: map(Notice.stored, record["warnings"]) for record in records}
+    return gap_notices(sum(record["missing_values"] for record in records)) + merged_notices(by_slice)
 
 
 def report_of(
@@ -111,7 +110,7 @@ def report_of(
         "settings": _recorded(options),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
         "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),
-        "warnings": plan.warnings + slice_warnings(records),
+        "warnings": list(map(str, plan.notices + slice_notices(records))),
         "slices": [_in_report(record) for record in records],
     }
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..cone.slabs import THINNEST
-from ..errors import warn
+from ..errors import Notice, warn
 from ..files.writers.preview import Stop, draw_preview
 from ..files.writers.volume import Scale, Volume
 from ..model.scan import Scan
@@ -27,16 +27,18 @@ from ..survey.survey import in_slabs, with_guide
 from . import cluster
 from .destination import Destination
 from .plan import Plan, make_plan
-from .report import report_of, slice_warnings
+from .report import report_of, slice_notices
 from .resuming import begin_or_resume, is_published, require_free, volume_in
 from .workspace import PREVIEW, OnDisk, Workspace
 
 log = logging.getLogger("dgm_tomo")
 
 _WOBBLE = 1.15  # of the free memory: within it, a resumed run keeps its slabs
-_PART_OF_A_CONE = (
+_PART_OF_A_CONE = Notice(
+    "part-of-a-cone",
     "only the chosen rows of the cone were used, as the whole does not fit the memory or the mask: slices "
-    "whose rays leave those rows are wrong. Widen --slices, or allow more memory"
+    "whose rays leave those rows are wrong",
+    "Widen --slices, or allow more memory",
 )
 
 
@@ -70,10 +72,10 @@ def run_job(
         )
         records = workspace.finished()[1]
         result = report_of(source, plan, options, records)
-        result["warnings"] += notices
+        result["warnings"] += map(str, notices)
         publish(result, volume_in(workspace, destination, plan), options, destination, workspace)
-    for message in slice_warnings(records):
-        warn(message)
+    for notice in slice_notices(records):
+        warn(notice)
     return result
 
 
@@ -85,7 +87,7 @@ def solve_what_is_left(
     max_memory: float | None,
     slab_size: int | None,
     progress: Callable[[int, int], object],
-) -> list[str]:
+) -> list[Notice]:
     """Returns warnings of its own. `max_memory` counts the whole process."""
     source, options = plan.input.source, plan.options.for_solving()
     volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
@@ -111,7 +113,7 @@ def solve_what_is_left(
         cluster.run_on_cluster(tasks, client, advance)
     elif work.capacity:
         run_blocks(source, found, work.scan, blocks, lambda *end: advance(sink.keep(*end)), work.capacity)
-    return work.warnings
+    return work.notices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,15 +123,15 @@ class _Work:
     capacity: Capacity | None  # on this machine
     span: range  # the rows that the run reads, from its very beginning
     reads_often: bool
-    warnings: list[str]
+    notices: list[Notice]
     scratch_bytes: int = 0
 
 
 def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: int | None) -> _Work:
     source, found = plan.input.source, plan.survey
-    blocks, warnings = blocks_for(source, found, left), []
+    blocks, notices = blocks_for(source, found, left), []
     if blocks and source.geometry.is_3d and not _whole_cone_serves(plan, free):
-        blocks, warnings = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
+        blocks, notices = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
     scan = found.scan(source, plan.options, blocks[0].rows if blocks else plan.slices)
     capacity = capacity_for(scan, found, free, plan.input.sinograms.slice_bytes) if client is None else None
     rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
@@ -138,7 +140,7 @@ def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: i
         slabs_of(blocks, rows_per_read),
         span_of(blocks_for(source, found, plan.slices), source, found),
     )
-    return _Work(scan, reads, capacity, span, len(reads) > 1, warnings)
+    return _Work(scan, reads, capacity, span, len(reads) > 1, notices)
 
 
 def _cone_work(
@@ -181,8 +183,8 @@ def _ready_to_write(
     destination.require_space(plan.survey.size**2, len(plan.slices), done, copy_bytes + work.scratch_bytes)
     for line in plan.in_words():
         log.info(line)
-    for message in plan.warnings + work.warnings:
-        warn(message)
+    for notice in plan.notices + work.notices:
+        warn(notice)
     if work.scratch_bytes:
         log.info(
             "Slabs that do not fit the memory use %.2g GB of disk beside the output", work.scratch_bytes / 1e9

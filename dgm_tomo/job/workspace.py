@@ -171,5 +171,5 @@ def _record(index: int, outcome: Outcome) -> dict[str, Any]:
         "coupled": result.coupled,
         "proved": result.proved,
         "missing_values": outcome.gaps,
-        "warnings": outcome.warnings,
+        "warnings": list(map(str, outcome.notices)),
     }

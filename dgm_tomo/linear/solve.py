@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import InputError, require_count, require_number, warn
+from ..errors import InputError, Notice, require_count, require_number, warn
 from ..solver import steps, theory
 from ..solver.arrays import Array, Operator, like, namespace, noise_like
 from ..solver.iteration import Iterate, Problem
@@ -106,7 +106,8 @@ def solve(
         if step is None:
             step = (theory.proved_step(penalty, stop, lipschitz) if proved else 1 / lipschitz) / _NORM_MARGIN
         elif step * lipschitz > (4 / 3 if accelerate else 2) and not isinstance(penalty, Entropy):
-            warn(f"the step {step:g} is so long that it may diverge: 1/L is {1 / lipschitz:g}; use step=None")
+            text = f"the step {step:g} is so long that it may diverge, as 1/L is {1 / lipschitz:g}"
+            warn(Notice("long-step", text, "use step=None"))
         rule = steps.constant_step(step)
         unproved = theory.why_unproved(penalty, stop, accelerate, step * lipschitz)
     if mismatch > ROUNDING_MISMATCH:
@@ -150,14 +151,15 @@ def _starting_dual(start: Array | None, y: Array) -> Array:
 
 def _checked_mismatch(operator: Operator, y: Array) -> float:
     mismatch = adjoint_mismatch(operator, y)
-    message = (
-        f"the back projection is {mismatch:.0%} away from the adjoint of the forward one: "
-        "check its scale, orientation and filtering"
+    notice = Notice(
+        "unmatched-adjoint",
+        f"the back projection is {mismatch:.0%} away from the adjoint of the forward one",
+        "check its scale, orientation and filtering",
     )
     if mismatch > GROSS_MISMATCH:
-        raise InputError(message)
+        raise InputError(str(notice))
     if mismatch > SUSPECT_MISMATCH:
-        warn(message)
+        warn(notice)
     return mismatch
 
 
@@ -170,8 +172,20 @@ def _lipschitz(operator: Operator, penalty: Penalty, x: Array, y: Array) -> floa
 def _warn_if_unfinished(run: Run) -> None:
     reached = f"after {run.current.n} iterations the residual is {run.residuals[-1]:.3g}"
     if run.reason == StopReason.STALLED:
-        warn(f"stalled: {reached} and cannot reach tau * delta. Raise delta, or check A and the constraint")
+        warn(
+            Notice(
+                "stalled",
+                f"stalled: {reached} and cannot reach tau * delta",
+                "Raise delta, or check A and the constraint",
+            )
+        )
     elif run.reason == StopReason.MAX_ITERATIONS:
-        warn(f"not finished: {reached}. Raise max_iterations")
+        warn(Notice("unfinished", f"not finished: {reached}", "Raise max_iterations"))
     elif run.residuals[-1] > 1.5 * run.residuals[0]:
-        warn(f"the iteration is diverging: {reached}, more than at the start. Use a shorter step")
+        warn(
+            Notice(
+                "diverging",
+                f"the iteration is diverging: {reached}, more than at the start",
+                "Use a shorter step",
+            )
+        )

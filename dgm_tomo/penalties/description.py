@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Notice
 from ..solver.penalties import Box, Nonnegative, Penalty
 
 
@@ -75,7 +76,7 @@ class Description:
     only_clips: bool = False  # whether primal(ξ) only clips ξ, which allows a coarse grid and a brisker pace
     fixes_grid: bool = False  # whether it may be tied to the image's pixels, so that the grid cannot grow
     # Warnings, given the number of directions, the object's contrast and the noise of a line integral.
-    check_data: Callable[[int, float, float], list[str]] = lambda directions, contrast, noise: []
+    check_data: Callable[[int, float, float], list[Notice]] = lambda directions, contrast, noise: []
 
     def for_object(self, penalty: Penalty) -> "Description":
         """The description of one object of this kind, which is used as it stands."""

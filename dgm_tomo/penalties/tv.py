@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from ..errors import Notice
 from ..prepare import spectrum
 from ..solver.total_variation import LineSolvedTV, TotalVariation
 from .description import Description, Ingredients, Pace, StopRule, typical_value
@@ -14,9 +15,11 @@ _REACHES = 0.5, 1.6  # of the inner solver, in a slice
 _REACH_IN_3D = 1.0
 # TV invents edges below both: of directions, and of those times the squared ratio of contrast to noise.
 _FEW_VIEWS, _LEAST_DOSE = 30, 8000
-_TOO_LITTLE = (
+_TOO_LITTLE = Notice(
+    "too-little-for-tv",
     "the data do not support TV: with so few views and counts it draws sharp edges and cracks where there "
-    "are none. Use the default penalty, whose image is blurred where the data are silent"
+    "are none",
+    "Use the default penalty, whose image is blurred where the data are silent",
 )
 
 
@@ -41,7 +44,7 @@ def _reach(power: np.ndarray | None, knee: float) -> float:
     return float(np.clip(max(0.055 / knee, by_size), *_REACHES))
 
 
-def _check_data(directions: int, contrast: float, noise: float) -> list[str]:
+def _check_data(directions: int, contrast: float, noise: float) -> list[Notice]:
     is_too_little = directions < _FEW_VIEWS and directions * contrast**2 < _LEAST_DOSE * noise**2
     return [_TOO_LITTLE] if is_too_little else []
 

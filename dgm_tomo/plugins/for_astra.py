@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, warn
 from ..model.data import ProblemData
 from ..options import Options
 from ..prepare.stacks import require_stack_shape
@@ -20,7 +20,7 @@ from ..projectors.astra_geometry import from_astra
 from ..projectors.devices import load_astra
 from ..recon.outcome import outcome_of
 from ..recon.stop import SolveState, solve_in_steps
-from ..results import NOTHING_FINITE, SliceResult, gap_warnings
+from ..results import NOTHING_FINITE, SliceResult, gap_notices
 from ..survey.prepared import PreparedRows
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey
@@ -130,13 +130,17 @@ class _Algorithm:
         self.result, self.finished = outcome.result, progress.reason is not None
         if self.finished:
             self._steps = None
-            for message in outcome.warnings:
-                warn(message)
+            for notice in outcome.notices:
+                warn(notice)
         elif not self._told_unfinished:
             self._told_unfinished = True
             warn(
-                f"DGM has not reached its stop after {iterations} iteration(s), so the image is unfinished: "
-                "allow more (iterations or num_iter = 1000); it stops by itself"
+                Notice(
+                    "unfinished",
+                    f"DGM has not reached its stop after {iterations} iteration(s), so the image is "
+                    "unfinished",
+                    "allow more (iterations or num_iter = 1000); it stops by itself",
+                )
             )
 
     def _solving(self) -> Iterator[tuple[ProblemData, SolveState]]:
@@ -148,8 +152,8 @@ class _Algorithm:
         prepared = PreparedRows(source, found.conversion)
         prepared.read(rows)
         data = prepared.slice_data(found.scan(source, self._options), rows)
-        for message in found.warnings + gap_warnings(data.gaps):
-            warn(message)
+        for notice in found.notices + gap_notices(data.gaps):
+            warn(notice)
         return ((data, progress) for progress in solve_in_steps(data))
 
 

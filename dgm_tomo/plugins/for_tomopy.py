@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, warn
 from ..geometry.beams import ParallelBeam
 from ..machine import usable_cores
 from ..options import Options
@@ -79,26 +79,35 @@ def tomopy_algorithm(
                 warn(NOTHING_FINITE)
                 continue
             # A chunk does not know its rows' numbers, and the result must not depend on `ncore`.
-            result = reconstruct_arrays(tomo[part], theta, settings, block_rows=1, gpu=gpu)
+            result, notices = reconstruct_arrays(tomo[part], theta, settings, block_rows=1, gpu=gpu)
             recon[part] = result.volume[:, rows, columns]
-            notices = _check_convention(tomo[indices[len(indices) // 2]], theta, shared, edge)
-            # Half a pixel's error in the centre passes for motion.
-            for message in notices + [m for m in result.warnings if not (notices and m.startswith("motion"))]:
-                warn(message)
+            if convention := _check_convention(tomo[indices[len(indices) // 2]], theta, shared, edge):
+                # Half a pixel's error in the centre passes for motion.
+                notices = convention + [notice for notice in notices if notice.code != "uncorrected-motion"]
+            for notice in notices:
+                warn(notice)
 
 
-def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[str]:
+def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[Notice]:
     """A warning if the data put the axis where the other convention does."""
     (found,) = centers_of([filled(as_float32(sinogram))], ParallelBeam(theta))
     if found is None or abs(found - (center - (0.5 - edge))) > _NEAR:
         return []
     if edge:
         return [
-            "the data put the axis half a pixel further, as if center were a column index, which is what "
-            "find_center_vo and find_center_pc give: set options={'center_is_index': True}"
+            Notice(
+                "center-convention",
+                "the data put the axis half a pixel further, as if center were a column index, which is "
+                "what find_center_vo and find_center_pc give",
+                "set options={'center_is_index': True}",
+            )
         ]
     return [
-        "the data put the axis half a pixel lower, as if center counted from the edge: drop center_is_index"
+        Notice(
+            "center-convention",
+            "the data put the axis half a pixel lower, as if center counted from the edge",
+            "drop center_is_index",
+        )
     ]
 
 

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import Notice, warn
 from ..geometry.beams import Geometry, as_geometry
 from ..geometry.coverage import arc_of, require_radians
 from .air import contrast_of, shadow
 from .gaps import filled
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 
-NO_CENTER = (
-    "the rotation axis cannot be found, which takes 170 degrees of views of an object that stands out from "
-    "the noise, so the middle column is used: give the axis with --center (center=)"
+NO_CENTER = Notice(
+    "no-center",
+    "the rotation axis cannot be found, which takes 170 degrees of views of an object that stands out "
+    "from the noise, so the middle column is used",
+    "give the axis with --center (center=)",
 )
 _LEAST_ARC = np.radians(170)
 _MOST_HARMONICS = 320
@@ -30,8 +32,8 @@ def find_center(sinograms: Any, angles: Any) -> float:
     """
     geometry = as_geometry(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
-    for message in require_radians(geometry.angles):
-        warn(message)
+    for notice in require_radians(geometry.angles):
+        warn(notice)
     samples = [
         filled(read_slice(sinograms, k)) for k in informative_rows_of(slice_count(sinograms), geometry)
     ]

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, warn
 from .air import contrast_of, find_air, in_bands
 from .gaps import filled
 from .stacks import as_float32, checked_stack, for_each_slice
 
 LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
-NO_AIR = "no air shows beside the object, so its brightest part stands for the open beam: give flats"
+NO_AIR = Notice(
+    "no-air", "no air shows beside the object, so its brightest part stands for the open beam", "give flats"
+)
 _TOPS = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 18, 20, 24)] + [65520, 65532]
 _MOST_ATTENUATION = 20  # no detector measures a larger line integral
 

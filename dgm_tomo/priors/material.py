@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..model.data import ProblemData
 from ..model.start import outline_for
 from ..model.two_levels import TwoLevels, is_short_arc, sketch_of
@@ -22,17 +22,15 @@ _UNSURE = 0.04  # of the object's area
 _GREY = 0.15, 0.75  # of the material's value
 
 
-_CONTRADICTED = (
-    "the data contradict one_material: an image with any values fits them far better than one of voids and "
-    "a single material. Drop --one-material, or check the geometry and the centre"
-)
-_UNDETERMINED = (
-    "the arc is too short to settle this object: two images that both fit the data differ in {:.0%} of its "
-    "area, so some sharp edges are in the wrong place. Scan a longer arc, or give --support"
+_CONTRADICTED = Notice(
+    "not-one-material",
+    "the data contradict one_material: an image with any values fits them far better than one of voids "
+    "and a single material",
+    "Drop --one-material, or check the geometry and the centre",
 )
 
 
-def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[str]]:
+def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[Notice]]:
     """From one slice, with warnings."""
     if data.extent.truncated:
         raise InputError(
@@ -69,14 +67,23 @@ def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[str]]:
     return material, _check_uniqueness(data, best) if fits else [_CONTRADICTED]
 
 
-def _check_uniqueness(data: ProblemData, levels: TwoLevels) -> list[str]:
+def _check_uniqueness(data: ProblemData, levels: TwoLevels) -> list[Notice]:
     """A short arc's image is sharp even where it is wrong, but from another start it comes out otherwise."""
     if not is_short_arc(data):
         return []
     other = TwoLevels(data, levels.sketch, levels.outline, levels.value, levels.hardening, from_solid=True)
     other.advance(_SECOND_OPINION_ROUNDS, refit=False)
     share = float(np.abs(other.image - levels.image).sum() / levels.image.sum())
-    return [_UNDETERMINED.format(share)] * (share > _UNSURE)
+    if share <= _UNSURE:
+        return []
+    return [
+        Notice(
+            "arc-too-short",
+            "the arc is too short to settle this object: two images that both fit the data differ in "
+            f"{share:.0%} of its area, so some sharp edges are in the wrong place",
+            "Scan a longer arc, or give --support",
+        )
+    ]
 
 
 def grey_share(shares: np.ndarray, blur: float) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..errors import Notice
 from ..model.data import ProblemData
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Scan, ScanSummary
@@ -18,66 +19,90 @@ _FAR_ABOVE = 2.0  # the residual over the pixel noise
 # Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.
 _NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
 
-_INTENSITIES = (
-    "the values look like intensities, as the object is darker than its surroundings: give flats and check "
-    "--values, or in Python convert them with dgm_tomo.prepare.line_integrals"
+_INTENSITIES = Notice(
+    "intensities",
+    "the values look like intensities, as the object is darker than its surroundings",
+    "give flats and check --values, or in Python convert them with dgm_tomo.prepare.line_integrals",
 )
-_OFFSET = "the air beside the object is not at zero: remove the offset with dgm_tomo.prepare.subtract_air"
-_OFFSET_REMAINS = (
-    "the air beside the object is still not at zero after its correction: check the flats and darks"
+_OFFSET = Notice(
+    "air-offset",
+    "the air beside the object is not at zero",
+    "remove the offset with dgm_tomo.prepare.subtract_air",
 )
-_FLICKER = "the brightness flickers from view to view: normalise each view by a beam monitor"
-_OR_BY_AIR = " or, if air shows beside the object, with dgm_tomo.prepare.subtract_air"
-_STRIPES = (
-    'the residual has stripes, which make rings: give --correct auto,rings (correct="auto,rings"), or '
-    "--remove-stripes (dgm_tomo.prepare.remove_stripes)"
+_OFFSET_REMAINS = Notice(
+    "air-offset-remains",
+    "the air beside the object is still not at zero after its correction",
+    "check the flats and darks",
 )
-_STRIPES_REMAIN = (
-    "stripes remain after their correction, and make rings: check the flats, or try --remove-stripes"
+_STRIPES = Notice(
+    "stripes",
+    "the residual has stripes, which make rings",
+    'give --correct auto,rings (correct="auto,rings"), or --remove-stripes (dgm_tomo.prepare.remove_stripes)',
 )
-_TRUNCATION = (
-    "the views are truncated, but the grid may not grow, so the image may have a bright rim: "
-    "allow truncation (--truncated), or give a larger size and mask"
+_STRIPES_REMAIN = Notice(
+    "stripes-remain",
+    "stripes remain after their correction, and make rings",
+    "check the flats, or try --remove-stripes",
 )
-_MISFIT = (
-    "the image explains the data poorly: check the centre (--center), the angles' range and unit, the "
-    "geometry (and --axis), the bounds, the values (--values, --flats), and whether the sample moved"
+_TRUNCATION = Notice(
+    "grid-too-small",
+    "the views are truncated, but the grid may not grow, so the image may have a bright rim",
+    "allow truncation (--truncated), or give a larger size and mask",
 )
-_STALLED = (
-    "stalled: the residual cannot reach the noise level, so the image is the one that the data support. "
+_MISFIT = Notice(
+    "poor-fit",
+    "the image explains the data poorly",
+    "check the centre (--center), the angles' range and unit, the geometry (and --axis), the bounds, the "
+    "values (--values, --flats), and whether the sample moved",
+)
+_STALLED = Notice(
+    "stalled",
+    "stalled: the residual cannot reach the noise level, so the image is the one that the data support",
     "Likely causes: too low a noise level (leave it out to have it measured), a wrong centre, stripes, "
-    "truncation or flicker"
+    "truncation or flicker",
 )
-_LOW_LEVEL = (
-    "the given noise level is under half the noise between neighbouring pixels, so the image may be "
-    "noisy: leave it out to have it measured"
+_LOW_LEVEL = Notice(
+    "low-noise-level",
+    "the given noise level is under half the noise between neighbouring pixels, so the image may be noisy",
+    "leave it out to have it measured",
 )
-_HIGH_LEVEL = (
+_HIGH_LEVEL = Notice(
+    "high-noise-level",
     "the given noise level is far above the noise between neighbouring pixels, so the image is blurred or "
-    "empty: leave it out to have it measured. It is that of a line integral, not of the counts"
+    "empty",
+    "leave it out to have it measured. It is that of a line integral, not of the counts",
 )
-_UNFINISHED = "the iteration reached max_iterations before its stop, so the image is unfinished: raise it"
+_UNFINISHED = Notice(
+    "unfinished",
+    "the iteration reached max_iterations before its stop, so the image is unfinished",
+    "raise it",
+)
 
 _EXCESS = 0.12  # of the material's value
 _SIGMAS = 6.0  # standard deviations
 _GREY_SHARE = 0.02  # of the object's area
 _OUTSIDE_SHEET = 0.2  # of the contrast within it
 
-_DENSER = (
+_DENSER = Notice(
+    "denser-than-material",
     "the data contradict one_material: they call for more than its value, or for material outside the "
-    "outline, and the image leaves that out. Drop --one-material, or give a higher --upper"
+    "outline, and the image leaves that out",
+    "Drop --one-material, or give a higher --upper",
 )
-_BETWEEN = (
+_BETWEEN = Notice(
+    "second-material",
     "the data contradict one_material: wide parts of the image are neither void nor solid. There may be a "
-    "second material or unresolved pores, and the value and the hardening may be wrong: drop --one-material"
+    "second material or unresolved pores, and the value and the hardening may be wrong",
+    "drop --one-material",
 )
-_THICKER = (
-    "the data contradict thickness: they call for material outside the sheet. Check --thickness, its unit, "
-    "and that the sheet is square to the beam at angle zero"
+_THICKER = Notice(
+    "thicker-than-sheet",
+    "the data contradict thickness: they call for material outside the sheet",
+    "Check --thickness, its unit, and that the sheet is square to the beam at angle zero",
 )
 
 
-def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray) -> list[str]:
+def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray) -> list[Notice]:
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, options = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.options
@@ -101,11 +126,14 @@ def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray)
     return list(dict.fromkeys(found))
 
 
-def _flicker(summary: ScanSummary) -> str:
-    return _FLICKER + _OR_BY_AIR * ("air" not in summary.mended)
+def _flicker(summary: ScanSummary) -> Notice:
+    remedy = "normalise each view by a beam monitor"
+    if "air" not in summary.mended:
+        remedy += " or, if air shows beside the object, with dgm_tomo.prepare.subtract_air"
+    return Notice("flicker", "the brightness flickers from view to view", remedy)
 
 
-def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[str]:
+def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[Notice]:
     if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
         return [_INTENSITIES]
     air = find_air(sinogram, summary.contrast)
@@ -119,7 +147,7 @@ def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[str]:
 
 def _check_residual(
     residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool
-) -> list[str]:
+) -> list[Notice]:
     size = rms(residual)
     if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
@@ -150,7 +178,7 @@ def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
     return (narrow - opposite) * ~is_wall / np.sqrt(2)
 
 
-def check_priors(data: ProblemData, tuning: Tuning, x: Array, residual: Array) -> list[str]:
+def check_priors(data: ProblemData, tuning: Tuning, x: Array, residual: Array) -> list[Notice]:
     material, sheet = data.scan.material, data.scan.sheet
     if not (material or sheet) or tuning.ramp is None:
         return []

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Notice
 from ..model.coarse import fitting_rates, summed_gain
 from ..model.data import ProblemData
 from ..model.problem import build_penalty, mass_limited
@@ -35,7 +36,7 @@ class Outcome:
     residual: np.ndarray
     result: SliceResult
     gaps: int
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def outcome_of(data: ProblemData, progress: SolveState) -> Outcome:

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from ..cone.slabs import THINNEST, coverage_in_words, fully_seen
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, warn
 from ..geometry.beams import Geometry, ParallelBeam, as_geometry
 from ..machine import require_memory, usable_memory
 from ..options import Options
@@ -18,7 +19,7 @@ from ..prepare.stacks import checked_stack
 from ..projectors.astra_geometry import from_astra
 from ..projectors.backends import choose_backend
 from ..recon.outcome import Outcome
-from ..results import Reconstruction, gap_warnings, merged_warnings
+from ..results import Reconstruction, SliceResult, gap_notices, merged_notices
 from ..survey.source import BLOCK_ROWS, Source, array_source, checked_weights
 from ..survey.survey import Survey, in_slabs, survey, with_guide
 from .execution import cone_blocks, run_blocks
@@ -38,8 +39,8 @@ def reconstruct_arrays(
     block_rows: int = BLOCK_ROWS,
     pilots: bool = True,
     gpu: int | None = None,
-) -> Reconstruction:
-    """`reconstruct`, leaving the warnings in the result."""
+) -> tuple[Reconstruction, list[Notice]]:
+    """`reconstruct`, which here returns its warnings rather than raising them."""
     geometry, detector = _geometry_and_detector(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
     shape = tuple(sinograms.shape)
@@ -61,14 +62,14 @@ def reconstruct_arrays(
         log.info("The source is level with row %g (override: middle_row)", found.middle_row)
     if geometry.has_central_fan:
         log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, options))))
-    known = found.material, found.corrections
+    results: Sequence[SliceResult] = ()
     if is_lazy:
-        return Reconstruction(
-            lazy_volume(sinograms, source, options, found), found.center, (), found.warnings, *known
-        )
-    solved = solved_in_memory(source, options, found)
-    volume = solved.volume if len(shape) == 3 else solved.volume[0]
-    return Reconstruction(volume, found.center, solved.slices, [*found.warnings, *solved.warnings], *known)
+        volume, notices = lazy_volume(sinograms, source, options, found), found.notices
+    else:
+        volume, results, of_slices = solved_in_memory(source, options, found)
+        volume, notices = volume if len(shape) == 3 else volume[0], found.notices + of_slices
+    messages = list(map(str, notices))
+    return Reconstruction(volume, found.center, results, messages, found.material, found.corrections), notices
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
@@ -83,7 +84,7 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
 
 def solved_in_memory(
     source: Source, options: Options, found: Survey, blocks: list[Block] | None = None
-) -> Reconstruction:
+) -> tuple[np.ndarray, list[SliceResult], list[Notice]]:
     """The volume has three axes, and the warnings are those of its slices."""
     scan = found.scan(source, options)
     first, end = (blocks[0].wanted[0], blocks[-1].wanted[-1] + 1) if blocks else (0, source.shape[0])
@@ -103,14 +104,13 @@ def solved_in_memory(
 
     def keep(rows: range, outcome: Outcome) -> None:
         volume[rows.start - first : rows.stop - first] = outcome.image
-        ends[rows.start] = outcome.result, outcome.gaps, outcome.warnings
+        ends[rows.start] = outcome.result, outcome.gaps, outcome.notices
 
     run_blocks(source, found, scan, blocks or blocks_for(source, found), keep, capacity)
-    results, gaps, warnings = zip(*(ends[row] for row in sorted(ends)), strict=True)
-    messages = gap_warnings(sum(gaps)) + merged_warnings(
-        zip(sorted(ends), warnings, strict=True), len(results)
+    notices = gap_notices(sum(end[1] for end in ends.values())) + merged_notices(
+        {row: end[2] for row, end in ends.items()}
     )
-    return Reconstruction(volume, found.center, list(results), messages)
+    return volume, [ends[row][0] for row in sorted(ends)], notices
 
 
 def lazy_volume(sinograms: Any, source: Source, options: Options, found: Survey) -> Any:
@@ -160,7 +160,7 @@ def _solve_slab(
     source = Source(
         lambda rows: [chunk[row - first] for row in rows], shape, geometry, weights, first_row=first
     )
-    solved = solved_in_memory(source, options, found, blocks)
-    for message in solved.warnings:
-        warn(message)
-    return solved.volume
+    volume, _, notices = solved_in_memory(source, options, found, blocks)
+    for notice in notices:
+        warn(notice)
+    return volume

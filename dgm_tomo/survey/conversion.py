@@ -10,7 +10,7 @@ from ..correct.fault import Fault
 from ..correct.frames.flats import Flats
 from ..correct.rings.detection import Rings
 from ..correct.rows import Row, Rows
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..prepare.air import contrast_of, find_air
 from ..prepare.counts import (
     INTENSITIES,
@@ -155,7 +155,7 @@ def beside_sheet(conversion: Conversion, source: Source, samples: Samples) -> Co
     return dataclasses.replace(conversion, open_beam=conversion.open_beam * float(np.exp(-level)), air=air)
 
 
-def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[Conversion, list[str]]:
+def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[Conversion, list[Notice]]:
     """The conversion with the air's correction, and warnings."""
     sinograms = [filled(conversion.line_integrals(source, row, sample)) for row, sample in samples.items()]
     contrast, has_no_flats = max(map(contrast_of, sinograms)), conversion.open_beam is not None

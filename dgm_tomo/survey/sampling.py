@@ -10,6 +10,7 @@ from ..correct.fault import Fault
 from ..correct.rows import Row
 from ..correct.sampled import SampledRows
 from ..correct.search import in_mending_order
+from ..errors import Notice
 from ..model.scan import Extent, Scan
 from ..options import Options
 from ..prepare import spectrum
@@ -45,7 +46,7 @@ class Sampler:
         self._subtract_air, self._remove_stripes = subtract_air, remove_stripes
         self._rows_at_once = memory / (_BYTES_PER_VALUE * math.prod(source.shape[1:]))
         self._read, self._kept = source.read, dict[int, np.ndarray]()
-        self._conversions: dict[tuple[int, ...], tuple[Conversion, list[str]]] = {}
+        self._conversions: dict[tuple[int, ...], tuple[Conversion, list[Notice]]] = {}
         self._source = source
         self.stored = self._samples(among)
 
@@ -72,20 +73,20 @@ class Sampler:
         self._kept |= showing
         return showing or samples
 
-    def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[str]]:
+    def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
         """With those faults mended, and its warnings."""
         in_frames = [fault for fault in faults if fault.in_frames]
         if (key := tuple(map(id, in_frames))) not in self._conversions:
-            source, warnings = self._source, list[str]()
+            source, notices = self._source, list[Notice]()
             conversion = conversion_for(source, self.stored, self._values, in_frames)
             if self._options.thickness:
                 conversion = beside_sheet(conversion, source, self.stored)
             elif self._subtract_air and not self._options.truncated:
-                conversion, warnings = with_air(conversion, source, self.stored)
-            self._conversions[key] = conversion, warnings
-        conversion, warnings = self._conversions[key]
+                conversion, notices = with_air(conversion, source, self.stored)
+            self._conversions[key] = conversion, notices
+        conversion, notices = self._conversions[key]
         rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._remove_stripes)}
-        return dataclasses.replace(conversion, **rest), warnings  # type: ignore[arg-type]
+        return dataclasses.replace(conversion, **rest), notices  # type: ignore[arg-type]
 
     def rows(self, faults: Sequence[Fault], indices: Sequence[int]) -> Iterator[Row]:
         """`indices` must rise."""

@@ -12,7 +12,7 @@ from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
 from ..cone.slabs import goes_in_slabs
 from ..correct.sampled import SampledRows
 from ..correct.search import fault_as_json, fault_from_json, search
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..geometry.coverage import require_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
@@ -48,7 +48,7 @@ class Survey:
     grid_size: int  # the widest that a sample needs
     contrast: float
     richest_row: int  # of those sampled
-    warnings: list[str]
+    notices: list[Notice]
     coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
     coupling_basis: str = "the run began without it"
     material: Material | None = None
@@ -66,7 +66,8 @@ class Survey:
 
     def as_json(self) -> dict[str, Any]:
         fields = dataclasses.asdict(dataclasses.replace(self, guide=None))
-        del fields["guide"]
+        del fields["guide"], fields["notices"]
+        fields["warnings"] = list(map(str, self.notices))
         fields["conversion"]["faults"] = list(map(fault_as_json, self.conversion.faults))
         return fields
 
@@ -78,6 +79,7 @@ class Survey:
             "conversion": fields["conversion"] | {"faults": faults},
             "corrections": corrections,
         }
+        fields["notices"] = list(map(Notice.stored, fields.pop("warnings")))
         kinds = {"conversion": Conversion, "material": Material, "sheet": Sheet}
         parts = {name: kind(**fields[name]) for name, kind in kinds.items() if fields.get(name)}
         return cls(**fields | parts)
@@ -125,7 +127,7 @@ def survey(
         mended = sample.having(*findings.faults)
     finally:
         sample.forget()
-    conversion, warnings = sampler.conversion(findings.faults)
+    conversion, notices = sampler.conversion(findings.faults)
 
     center, center_found = mended.center, options.center is None and mended.found_center is not None
     geometry = geometry.with_middle_row(findings.middle_row)
@@ -143,7 +145,7 @@ def survey(
     notices += _check_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrast, richest
-    surveyed = Survey(conversion, *found, warnings + notices + findings.warnings)
+    surveyed = Survey(conversion, *found, notices + notices + findings.notices)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if geometry.has_central_fan:
         surveyed = _on_one_grid(surveyed, source, options, extents)
@@ -188,7 +190,7 @@ def _with_what_is_known(found: Survey, source: Source, options: Options, sinogra
         material, notices = material_of(slice_in(sheet), source.geometry.is_3d)
         conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
         found = dataclasses.replace(
-            found, conversion=conversion, material=material, warnings=found.warnings + notices
+            found, conversion=conversion, material=material, notices=found.notices + notices
         )
     return found
 
@@ -222,11 +224,15 @@ def with_guide(found: Survey, source: Source, options: Options) -> Survey:
     return dataclasses.replace(found, guide=guide_from(slices, found.extent, found.richest_row))
 
 
-def _check_center(sample: SampledRows) -> list[str]:
+def _check_center(sample: SampledRows) -> list[Notice]:
     given, found = sample.options.center, sample.found_center
     if given is None and found is None and sample.geometry.is_circular:
         return [NO_CENTER]
     if given is not None and found is not None and abs(found - given) > 1.5 + sample.shape[-1] / 500:
         found, given = (unbinned(column, sample.origin.binning) for column in (found, given))
-        return [f"the data put the centre at {found:.1f}, not at {given:g}: check --center"]
+        return [
+            Notice(
+                "other-center", f"the data put the centre at {found:.1f}, not at {given:g}", "check --center"
+            )
+        ]
     return []

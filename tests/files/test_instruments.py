@@ -44,7 +44,7 @@ def written(tmp_path_factory):
 def test_a_lab_scan_brings_its_geometry(tmp_path, name):
     found = opened(WRITERS[name](tmp_path))
     assert (found.cone, found.pixel_size, found.length_unit) == (Cone(30, 90), 1, "mm")
-    assert (found.angles.tolist(), found.angle_unit, found.warnings) == (DEGREES.tolist(), "deg", [])
+    assert (found.angles.tolist(), found.angle_unit, found.notices) == (DEGREES.tolist(), "deg", [])
     np.testing.assert_array_equal(found.frames.read([3, 1], [0, 4, 5]), FRAMES[[3, 1]][:, [0, 4, 5]])
 
 

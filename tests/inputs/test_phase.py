@@ -63,5 +63,6 @@ def test_a_distance_in_the_wrong_unit_is_doubted(tmp_path):
         **PHASE,
         "propagation_distance": 30,
     }
-    (warning,) = open_input(write(tmp_path / "a.tif", scan()[0][:8]), Options.for_files(options)).warnings
+    (notice,) = open_input(write(tmp_path / "a.tif", scan()[0][:8]), Options.for_files(options)).notices
+    warning = str(notice)
     assert "does nothing" in warning

@@ -174,9 +174,10 @@ def test_sorted_views_with_unsorted_angles_are_named(tmp_path):
     path, order = write(tmp_path / "a.tif", counts(arc=180)), np.argsort(np.abs(np.arange(VIEWS) - 30.1))
     angles = np.radians(DEGREES / 2)[order]
     assert any(
-        "sorted by angle" in w for w in make_plan(path, Options.for_files({"angles": angles})).warnings
+        notice.code == "sorted-views"
+        for notice in make_plan(path, Options.for_files({"angles": angles})).notices
     )
-    assert not make_plan(write(path, counts(arc=180)[order]), Options.for_files({"angles": angles})).warnings
+    assert not make_plan(write(path, counts(arc=180)[order]), Options.for_files({"angles": angles})).notices
 
 
 @pytest.mark.parametrize("roll", [9, 0])
@@ -187,7 +188,7 @@ def test_a_recorded_tilt_is_applied_with_the_sign_that_fits_or_else_named(tmp_pa
     plan = make_plan(instruments.mrc(tmp_path / "a.mrc", frames), Options.for_files({"center": 23.5}))
     tilts = [made.size for made in plan.survey.corrections if made.name == "tilt"]
     assert tilts == [pytest.approx(9, abs=1)] * bool(roll)
-    assert any("--tilt -9" in message for message in plan.warnings) == (not roll)
+    assert any("--tilt -9" in notice.remedy for notice in plan.notices) == (not roll)
 
 
 def test_oblong_pixels_give_the_pitch_across_the_axis_and_a_warning(tmp_path):
@@ -196,7 +197,7 @@ def test_oblong_pixels_give_the_pitch_across_the_axis_and_a_warning(tmp_path):
     )
     found = open_input(path, Options.for_files({"angles": "0:360", "axis": "horizontal"}))
     assert found.source.geometry.pixel_size == 0.25
-    assert "0.5 mm apart" in found.warnings[0]
+    assert "0.5 mm apart" in found.notices[0].text
 
 
 def test_time_and_channel_axes_are_refused_by_name(tmp_path):
@@ -225,7 +226,7 @@ def test_an_images_own_scale_is_used_unless_a_bound_may_count_pixels(tmp_path, s
     assert guessed(path, length_unit="nm", upper=1)["pixel_size"] == 650
     kept = open_input(path, Options.for_files({"angles": "0:180", "upper": 1}))
     assert kept.source.geometry.pixel_size == 1
-    assert "--upper" in kept.warnings[0]
+    assert "--upper" in kept.notices[0].text
 
 
 def test_a_run_that_began_without_the_images_scale_resumes_without_it(run, tmp_path):

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...errors import Notice
 from ...prepare.center import at_angles, informative_rows_of
 from ...prepare.gaps import filled
 from ...prepare.resampling import unbinned
@@ -236,13 +237,19 @@ def _bounds(rows: np.ndarray, heights: np.ndarray, errors: np.ndarray) -> tuple[
     return limits[sure < 0].max(initial=-np.inf), limits[sure > 0].min(initial=np.inf)
 
 
-def level_of(sample: SampledRows) -> tuple[float | None, list[str]]:
+def level_of(sample: SampledRows) -> tuple[float | None, list[Notice]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
     found, given = other_level(sample), sample.geometry.middle_row
     if found is None or given is None or not sample.origin.level_is_given:
         return found, []
     found, given = (unbinned(row, sample.origin.binning) for row in (found, given))
-    return None, [f"the data put the source level with row {found:.1f}, not {given:g}: check --middle-row"]
+    return None, [
+        Notice(
+            "other-middle-row",
+            f"the data put the source level with row {found:.1f}, not {given:g}",
+            "check --middle-row",
+        )
+    ]
 
 
 def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
@@ -254,12 +261,16 @@ def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
     return sample.changed(geometry=beam.central_fan(), sampled=sampled, options=options)
 
 
-def not_sought(fans: SampledRows) -> list[str]:
+def not_sought(fans: SampledRows) -> list[Notice]:
     """For rows near the source's level that allow no pilot."""
     names = [name for name in _NEEDS_A_FAN if name in fans.options.corrections.wanted]
     if not names or not fans.pilots or fans.contrast > 0:
         return []
     return [
-        f"the rows level with the source show no object, so {' and '.join(names)} could not be looked for: "
-        "look at the image, and give --remove-stripes if it has rings"
+        Notice(
+            "nothing-level-with-source",
+            f"the rows level with the source show no object, so {' and '.join(names)} could not be looked "
+            "for",
+            "look at the image, and give --remove-stripes if it has rings",
+        )
     ]

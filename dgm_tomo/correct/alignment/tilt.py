@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from ...errors import Notice
 from ...prepare.resampling import REACH, at_columns, between_rows
 from ...prepare.stacks import sample_indices
 from ..fault import Fault, improves
@@ -136,12 +137,16 @@ def _steep_slope(sample: SampledRows, strictness: float) -> float:
     return slope if is_clear and abs(slope) < 0.5 else 0.0
 
 
-def check_recorded_tilt(sample: SampledRows) -> list[str]:
+def check_recorded_tilt(sample: SampledRows) -> list[Notice]:
     """A warning if the file records a tilt that was neither found nor given."""
     angle = sample.origin.recorded_tilt
     is_settled = sample.options.tilt is not None or any(isinstance(f, Tilt) for f in sample.faults)
     degrees = f"{abs(math.degrees(angle)):.3g}"
     return [
-        f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "
-        f"is not corrected: compare --tilt {degrees} and --tilt -{degrees}"
+        Notice(
+            "unconfirmed-tilt",
+            f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, "
+            "so it is not corrected",
+            f"compare --tilt {degrees} and --tilt -{degrees}",
+        )
     ] * (abs(angle) > _LEAST_RECORDED and not is_settled)

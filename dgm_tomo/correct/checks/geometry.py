@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...errors import Notice
 from ...geometry.beams import Geometry
 from ...model.data import prepare_data
 from ...model.problem import problem_for
@@ -33,19 +34,21 @@ _STEPS = 40
 _ARCS = np.exp(np.r_[-6:0:1.5, 0:7] * 0.035)  # times the given one; an overlap makes a narrow valley
 _FANS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
 
-REVERSED = (
-    "the opposite direction of rotation fits the data better: negate the angles "
-    "(add or drop --reverse-angles)"
+REVERSED = Notice(
+    "reversed-rotation",
+    "the opposite direction of rotation fits the data better",
+    "negate the angles (add or drop --reverse-angles)",
 )
 _SENSE_COLUMNS, _SENSE_VIEWS, _SENSE_STEPS = 64, 180, 40
 
-_SORTED = (
-    "the views seem to be sorted by angle, but the angles are not, so each view has the wrong one: give "
-    "--angles in the order of the views"
+_SORTED = Notice(
+    "sorted-views",
+    "the views seem to be sorted by angle, but the angles are not, so each view has the wrong one",
+    "give --angles in the order of the views",
 )
 
 
-def check_geometry(sample: SampledRows) -> list[str]:
+def check_geometry(sample: SampledRows) -> list[Notice]:
     if not sample.allows_pilots or sample.scan.coverage.missing > 0.25:
         return []
     band = samples_of(sample, pilot := sample.quick_pilot(), most=1)
@@ -59,15 +62,17 @@ def check_geometry(sample: SampledRows) -> list[str]:
     trials = [_other_arc(pilot, values, given)]
     if sample.geometry.rays_are_parallel:
         trials.append(_a_fan(pilot, values, given))
-    misfit, words = min(trials)
-    if misfit - noise > _LEFT * (given - noise):
+    misfit, notice = min(trials, key=lambda trial: trial[0])
+    if notice is None or misfit - noise > _LEFT * (given - noise):
         return []
     # A sample that moved can pass for either, but is then explained better still.
     still = np.zeros(len(values))
     moved = shifted(values, refined(band, Alignment(still, still), rounds=8).across / pilot.width)
     if misfit > 1.2 * _misfit(pilot, moved):
         return []
-    return [("the image explains the data poorly, as " if given > _GROSS**2 else "") + words]
+    if given > _GROSS**2:
+        return [dataclasses.replace(notice, text=f"the image explains the data poorly, as {notice.text}")]
+    return [notice]
 
 
 def _misfit(pilot: Pilot, values: np.ndarray) -> float:
@@ -96,7 +101,7 @@ def _deepest(misfit: Callable[[float], float], places: np.ndarray) -> tuple[floa
     return least if min(misfits[0], misfits[-1]) > 1.3 * least else math.inf, place
 
 
-def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
     @functools.cache
     def misfit(factor: float) -> float:
         return (
@@ -112,12 +117,15 @@ def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, s
         fits.append(_deepest(misfit, (2 if span < 270 else 0.5) * np.exp([-0.12, 0, 0.12])))
     least, factor = min(fits)
     return least if abs(factor - 1) > 0.01 else math.inf, (
-        f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}: "
-        "check their range (--angles)"
+        Notice(
+            "other-arc",
+            f"the angles seem to span about {factor * span:.0f} degrees, not {span:.0f}",
+            "check their range (--angles)",
+        )
     )
 
 
-def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
+def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
     @functools.cache
     def misfit(opening: float) -> float:
         if not opening:
@@ -127,16 +135,20 @@ def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, str]:
 
     sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]))
     if misfit(sense * _FANS[2]) > (1 + _PROMISING) / 2 * given:
-        return math.inf, ""
+        return math.inf, None
     least, opening = _deepest(misfit, sense * np.array([0, *_FANS, 1]))
     distance = pilot.columns / max(abs(opening), 1e-9)
     return least, (
-        f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the axis: "
-        f"give --geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}"
+        Notice(
+            "fan-beam",
+            f"the rays seem to be a fan, not parallel, from a source about {distance:.0f} voxels from the "
+            "axis",
+            f"give --geometry fan or cone with its distances{', and --reverse-angles' * (sense < 0)}",
+        )
     )
 
 
-def check_rotation_sense(sample: SampledRows) -> list[str]:
+def check_rotation_sense(sample: SampledRows) -> list[Notice]:
     if (geometry := sample.geometry).rays_are_parallel or not geometry.is_circular:
         return []
     # A round object fits either way, so one sample is not enough.
@@ -168,7 +180,7 @@ def _is_reversed(sinogram: np.ndarray, geometry: Geometry, center: float) -> boo
     return misfit(-1) < (0.9 if np.ptp(geometry.angles) > 2 else 0.7) * misfit(1)
 
 
-def check_view_order(sample: SampledRows) -> list[str]:
+def check_view_order(sample: SampledRows) -> list[Notice]:
     angles, order = sample.geometry.angles, np.argsort(sample.geometry.angles)
     if not sample.geometry.is_circular or len(angles) < 10 or not sample.contrast:
         return []

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...errors import Notice
 from ...prepare.air import find_air, in_bands, pixel_noise
 from ...prepare.resampling import unbinned
 from ...solver.penalties import Box
@@ -11,25 +12,17 @@ _NEGATIVE = 0.08  # of the image's greatest magnitude
 _WIDEST = 2.2  # the object's width over the detector's, up to which the wider grid makes up for truncation
 _UNLIKE = 0.04  # opposite views' sums, or their balance points as a share of the shadow's width
 
-_NEGATIVE_VALUES = (
-    "the object has negative values, which the lower bound of 0 cuts off: give --lower -inf (lower=None), "
-    "or the least value that it can have"
-)
-_UNKNOWN_OFFSET = (
-    "no air shows beside the object, so the offset of the values is unknown, and {}. Use flats of the "
-    "projections' exposure, or scan with air in view; otherwise trust only differences within the image"
-)
-_SELF_ABSORPTION = (
-    "opposite views differ, as they do with self-absorption in emission data or a sample that changed, so "
-    "the image is shaded and the centre may be wrong. The shadow's edges put it at {:.1f}: give --center, "
-    "and correct the data for the absorption"
+_NEGATIVE_VALUES = Notice(
+    "negative-values",
+    "the object has negative values, which the lower bound of 0 cuts off",
+    "give --lower -inf (lower=None), or the least value that it can have",
 )
 
 
-def check_values(sample: SampledRows) -> list[str]:
+def check_values(sample: SampledRows) -> list[Notice]:
     if not sample.allows_pilots:
         return []
-    return _unknown_offset(sample) or [_NEGATIVE_VALUES] * _is_negative(sample)
+    return _unknown_offset(sample) or ([_NEGATIVE_VALUES] if _is_negative(sample) else [])
 
 
 def _is_negative(sample: SampledRows) -> bool:
@@ -47,7 +40,7 @@ def _is_negative(sample: SampledRows) -> bool:
     return False
 
 
-def _unknown_offset(sample: SampledRows) -> list[str]:
+def _unknown_offset(sample: SampledRows) -> list[Notice]:
     """Flats of another exposure look like a wider or narrower object, so only the extremes can be told."""
     sinogram, has_flats = (
         sample.sinograms[sample.richest],
@@ -57,16 +50,25 @@ def _unknown_offset(sample: SampledRows) -> list[str]:
         return []
     bands = in_bands(sinogram, 16)
     if np.percentile(bands, 5) < -0.03 * sample.contrast - pixel_noise(sinogram):
-        return [_UNKNOWN_OFFSET.format("the flats are darker than the projections")]
+        return [_offset_notice("the flats are darker than the projections")]
     # A cylinder's squared shadow is proportional to R² − s².
     places = (np.arange(16) + 0.5) / 8 - 2 * (sample.center + 0.5) / sinogram.shape[1]
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
     if sample.extent.truncated and 0 < -fall * _WIDEST**2 < top:
-        return [_UNKNOWN_OFFSET.format("they fit only a far wider object, or flats that are too bright")]
+        return [_offset_notice("they fit only a far wider object, or flats that are too bright")]
     return []
 
 
-def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[str]:
+def _offset_notice(symptom: str) -> Notice:
+    return Notice(
+        "unknown-offset",
+        f"no air shows beside the object, so the offset of the values is unknown, and {symptom}",
+        "Use flats of the projections' exposure, or scan with air in view; otherwise trust only "
+        "differences within the image",
+    )
+
+
+def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[Notice]:
     """They must be mirror images. This compares them wherever they stand, so motion does not count."""
     if not (sample.allows_pilots and sample.geometry.rays_are_parallel):
         return []
@@ -87,9 +89,14 @@ def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[str]:
         1 + (alike.sum() < 5)
     ):
         return []
+    center = unbinned(float(np.median((middles + others[1])[alike])) / 2, sample.origin.binning)
     return [
-        _SELF_ABSORPTION.format(
-            unbinned(float(np.median((middles + others[1])[alike])) / 2, sample.origin.binning)
+        Notice(
+            "opposite-views-differ",
+            "opposite views differ, as they do with self-absorption in emission data or a sample that "
+            "changed, so the image is shaded and the centre may be wrong. The shadow's edges put it at "
+            f"{center:.1f}",
+            "give --center, and correct the data for the absorption",
         )
     ]
 

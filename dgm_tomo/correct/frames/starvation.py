@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ...errors import Notice
 from ...model.weighting import noise_model
 from ...prepare.air import in_bands
 from ...prepare.counts import is_saturated
@@ -15,9 +16,11 @@ from ..rows import Row, Rows
 from ..sampled import SampledRows
 
 _LIKE_AIR = 0.02  # the line integral up to which a saturated ray is taken at its word
-_FLATS_TOO = (
+_FLATS_TOO = Notice(
+    "saturated-flats",
     "the flats are saturated too, so the open beam is unknown: thin parts are lost and all values are too "
-    "low. Take flats with a shorter exposure, and scale them up"
+    "low",
+    "Take flats with a shorter exposure, and scale them up",
 )
 
 _STARVED = 5.0  # photons
@@ -25,10 +28,6 @@ _STARVED_WEIGHT = 1 / 150  # less slows the iteration, and leaves more streaks
 _NOISELESS = 1e12
 _LEAST_SHARE = 0.001
 _LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
-_DOUBT = (
-    "{:.2g}% of the rays are starved of photons, as behind metal. They count for little, but the dense "
-    "parts' values are too low and streaks may remain: raise the dose or the energy, or try --penalty tv"
-)
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,8 @@ class Saturation(Fault):
             is_saturated(row.counts, self.top) & (np.abs(row.values) > _LIKE_AIR * self.in_flats)
         )
 
-    def notices(self) -> list[str]:
-        return [_FLATS_TOO] * self.in_flats
+    def notices(self) -> list[Notice]:
+        return [_FLATS_TOO] if self.in_flats else []
 
 
 @dataclass(frozen=True)
@@ -107,8 +106,15 @@ class Starvation(Fault):
             row, gaps=None if row.gaps is None else row.gaps & ~starved, ray_weights=ray_weights
         )
 
-    def notices(self) -> list[str]:
-        return [_DOUBT.format(self.size)]
+    def notices(self) -> list[Notice]:
+        return [
+            Notice(
+                "starved-rays",
+                f"{self.size:.2g}% of the rays are starved of photons, as behind metal. They count for "
+                "little, but the dense parts' values are too low and streaks may remain",
+                "raise the dose or the energy, or try --penalty tv",
+            )
+        ]
 
 
 def _transmitted(values: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ _USEFUL = 0.25  # the share of white stripes' power that reaches an image
 @dataclass(frozen=True)
 class Rings(Fault):
     name, unit = "rings", "% of the contrast"
+    other_remedy = ", or --remove-stripes"
 
     strong: bool
     center: float

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ...prepare.counts import INTENSITIES
 from ..contents import PROJECTIONS, Cone, Contents
 from ..frames import reading
@@ -54,7 +54,10 @@ def projections_of(
         )
     contents = Contents(frames, values=INTENSITIES, layout=PROJECTIONS, sidecars=[scan.path])
     if len(files) > count + 1:  # the first view may be taken again at the end
-        contents.warnings.append(
-            f"{scan.path} calls for {count} of the {len(files)} files: the last are left out"
+        contents.notices.append(
+            Notice(
+                "surplus-files",
+                f"{scan.path} calls for {count} of the {len(files)} files: the last are left out",
+            )
         )
     return contents

@@ -4,7 +4,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ...errors import MAX_VIEWS, InputError
+from ...errors import MAX_VIEWS, InputError, Notice
 from ..angle_lists import read_angles
 from ..contents import VERTICAL, Contents, unit_named
 from ..text import Section, section_named, sections_of, text_of
@@ -35,8 +35,12 @@ def read_xtekct(path: Path, wants_angles: bool) -> Contents:
     if wants_angles:
         _take_angles(contents, scan, count)
     if tilt > _HARMLESS_TILT:
-        contents.warnings.append(
-            f"{path} has an ObjectTilt of {tilt:g} degrees, which is not corrected: the ends will be blurred"
+        contents.notices.append(
+            Notice(
+                "leaning-axis",
+                f"{path} has an ObjectTilt of {tilt:g} degrees, which is not corrected: the ends will be "
+                "blurred",
+            )
         )
     return contents
 

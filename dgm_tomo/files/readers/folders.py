@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from natsort import natsorted
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _NUMBER = re.compile(r"([-+]?)(\d+)(\.\d+)?", re.ASCII)
 _NOT_DATA = re.compile(r"flat|dark|white|thumb|preview", re.IGNORECASE)
 
 
-def tiff_series(source: Path) -> tuple[list[Path], list[str]]:
+def tiff_series(source: Path) -> tuple[list[Path], list[Notice]]:
     """The files of a stack in numeric order, and warnings about strays and gaps."""
     if source.is_file():
         return [source], []
@@ -29,12 +29,20 @@ def tiff_series(source: Path) -> tuple[list[Path], list[str]]:
     require_one_axis(source, _micro_manager_axes(series))
     series, counter = _in_order(series)
     strays = [path.name for path in natsorted(set(entries) - set(series))]
-    warnings = [f"left out of {source}, as not part of the series: {_listed(strays)}"] if strays else []
+    notices = (
+        [Notice("stray-files", f"left out of {source}, as not part of the series: {_listed(strays)}")]
+        if strays
+        else []
+    )
     if missing := _missing_numbers(counter):
-        warnings.append(
-            f"the series in {source} lacks the numbers {_listed(missing)}: check that it is whole"
+        notices.append(
+            Notice(
+                "missing-files",
+                f"the series in {source} lacks the numbers {_listed(missing)}",
+                "check that it is whole",
+            )
         )
-    return series, warnings
+    return series, notices
 
 
 def _is_aside(path: Path, tiffs: list[Path]) -> bool:

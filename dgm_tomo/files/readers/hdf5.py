@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ..contents import PROJECTIONS, SINOGRAMS, Contents
 from ..frames import Frames, Swapped, reading
 from .hdf5_frames import (
@@ -157,7 +157,9 @@ def read_nexus(
     take_pixel_sizes(contents, file, [f"{entry}/sample/x_pixel_size"], [f"{detector}/x_pixel_size"])
     turned = any(number_in(file, f"{detector}/transformations/r{axis}") for axis in "xyz")
     if turned or any(number_in(file, f"{detector}/{axis}_flipped") for axis in "xy"):
-        contents.warnings.append(f"{path} records a flipped detector: the volume is mirrored likewise")
+        contents.notices.append(
+            Notice("flipped-detector", f"{path} records a flipped detector: the volume is mirrored likewise")
+        )
     return contents
 
 

@@ -78,9 +78,9 @@ class TiffFrames(Frames):
 
 def read_tiff(source: Path) -> Contents:
     """A file, a folder or a glob."""
-    paths, warnings = tiff_series(source)
+    paths, notices = tiff_series(source)
     frames = TiffFrames([path.absolute() for path in paths])
-    contents = Contents(frames, named_angles=angles_in_names(paths), is_only_a_scale=True, warnings=warnings)
+    contents = Contents(frames, named_angles=angles_in_names(paths), is_only_a_scale=True, notices=notices)
     if frames.pixel_size:
         contents.pixel_size, contents.pixel_height, contents.length_unit = frames.pixel_size
     return contents
