@@ -1,39 +1,54 @@
-"""What the benchmarks share: timing, tables and simulated cases."""
+"""What the scripts share: timing, parallel runs, tables and simulated cases."""
 
 import functools
 import math
+import os
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 
+import dgm_tomo as dt
 import phantoms
-from dgm_tomo import ParallelBeam
-from dgm_tomo.model.data import prepare_data
-from dgm_tomo.model.problem import problem_for
-from dgm_tomo.model.scan import Scan
-from dgm_tomo.model.tuning import choose_tuning
-from dgm_tomo.options import Options
-from dgm_tomo.solver.iteration import iterate
 
+PENALTIES = {"nonneg": "default", "tv": "TV"}  # and their names on the scorecard
+SCANS = Path(folder) if (folder := os.environ.get("DGM_TOMO_SCANS")) else None  # the measured ones
 _ROUGHNESS = {"smooth texture": -1.0, "rough texture": 0.0}
+_Result = TypeVar("_Result")
+
+# Many cases are hard on purpose. Where warnings count, they are read from the result.
+warnings.simplefilter("ignore", dt.DgmWarning)
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
+    """The seconds that a call takes, and its result."""
     start = time.perf_counter()
     result = call(*arguments, **keywords)
     return time.perf_counter() - start, result
 
 
-def in_turns(*calls: Callable[[], object], rounds: int = 3) -> list[float]:
-    """The least time of each. They take turns, so that a slow spell of the machine hits all."""
-    return list(np.min([[timed(call)[0] for call in calls] for _ in range(rounds)], axis=0))
+def least_time(call: Callable[[], object], rounds: int) -> float:
+    return min(timed(call)[0] for _ in range(rounds))
+
+
+def in_parallel(function: Callable[..., _Result], *arguments: Iterable[Any]) -> list[_Result]:
+    """Like `map`, with a process on each core. It is for work that is not timed."""
+
+    def without_warnings(*each: Any) -> _Result:
+        with warnings.catch_warnings(action="ignore", category=dt.DgmWarning):
+            return function(*each)
+
+    calls = (joblib.delayed(without_warnings)(*each) for each in zip(*arguments, strict=True))
+    return joblib.Parallel(n_jobs=-1, batch_size=1, max_nbytes=None)(calls)
 
 
 def table(header: str, rows: Iterable[Iterable[object]]) -> None:
-    """Prints Markdown; `header` has its titles between bars."""
+    """Print a Markdown table; `header` has its titles between bars."""
     print(f"\n| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
     for row in rows:
         print(
@@ -45,11 +60,26 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
     return np.radians(np.arange(views) * arc / views)
 
 
+def solve_centred(sinograms: np.ndarray, angles: np.ndarray, **options: Any) -> dt.Reconstruction:
+    """`reconstruct` on one core, told that the axis is in the middle, as the peers are."""
+    return dt.reconstruct(sinograms, angles, center=(sinograms.shape[-1] - 1) / 2, workers=1, **options)
+
+
 def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
-    """The highest PSNR of any iterate of the slice alone, on the full grid."""
-    settings = Options(penalty, center=(len(truth) - 1) / 2, size=len(truth))
-    data, scores = prepare_data(Scan(ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
-    for step in iterate(problem_for(data, choose_tuning(data))):
+    """The highest PSNR of any iterate of the slice alone, on the full grid.
+
+    No public function gives the iterates, so this is the scripts' one use of the package's internals.
+    """
+    from dgm_tomo.ct.problems import problem_for
+    from dgm_tomo.ct.scan import Scan
+    from dgm_tomo.ct.settings import Settings
+    from dgm_tomo.ct.slice_data import examined
+    from dgm_tomo.ct.tuning import tuned
+    from dgm_tomo.solver.iteration import iterate
+
+    settings = Settings(penalty, center=(len(truth) - 1) / 2, size=len(truth))
+    data, scores = examined(Scan(dt.ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
+    for step in iterate(problem_for(data, tuned(data))):
         scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))
         if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
             break
@@ -92,6 +122,8 @@ def exact_stack(
 
 @dataclass(frozen=True)
 class Case:
+    """A simulated parallel-beam scan, centred on the detector. `name` is its object's."""
+
     name: str
     size: int
     views: int
@@ -100,9 +132,13 @@ class Case:
 
     def __str__(self) -> str:
         arc = f" over {self.arc}°" * (self.arc != 180)
+        return f"{self.name}, {self.views} views{arc}, {self.dose}"
+
+    @property
+    def dose(self) -> str:
         power = math.log10(self.photons)
         photons = "10" + "⁰¹²³⁴⁵⁶"[int(power)] if power.is_integer() else f"{self.photons:g}"
-        return f"{self.name}, {self.views} views{arc}, {photons} photons"
+        return f"{photons} photons"
 
     @property
     def angles(self) -> np.ndarray:
@@ -116,6 +152,10 @@ class Case:
         return phantoms.photon_noise(
             exact(self.name, self.size, self.views, self.arc)[1], self.photons, seed=seed
         )
+
+    def repeated(self, slices: int) -> np.ndarray:
+        """A stack of the one sinogram, with other noise in each slice."""
+        return np.stack([self.sinogram(seed) for seed in range(slices)])
 
     def stack(self, rows: int, planes: int = 2) -> tuple[np.ndarray, np.ndarray]:
         """The true volume and the noisy sinograms, for the name of a 3D object."""

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bench_faults import Setup, solved
 from PIL import Image
+from raw_scans import Setup, solve_files
 
 import phantoms
 
@@ -35,7 +35,7 @@ if __name__ == "__main__":
     for name, faults in FAULTS.items():
         setup = dataclasses.replace(SETUP, **CHANGES.get(name, {}))
         scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, **faults)
-        volumes = [solved(scan, correct=correct)[0] for correct in ("none", name)]
+        volumes = [solve_files(scan, correct=correct)[0] for correct in ("none", name)]
         cuts = [v[:, v.shape[1] // 2] if name == "tilt" else v[len(v) // 2] for v in volumes]
         # Each on its own scale, as hardening changes that.
         pair = np.hstack([cut / (1.7 * np.median(cut[cut > 0.5 * cut.mean()])) for cut in cuts])

@@ -1,67 +1,46 @@
 """Other reconstructors, on a centred parallel-beam sinogram and in our orientation."""
 
-import contextlib
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import astra
+import ducc0
 import numpy as np
 
 _SVMBIR_CACHE = tempfile.TemporaryDirectory()
 
 
-@contextlib.contextmanager
-def astra_algorithm(
-    name: str, sinogram: np.ndarray, angles: np.ndarray
-) -> Iterator[Callable[[int], np.ndarray]]:
-    """A function that takes so many more iterations and gives the image."""
-    detector = astra.create_proj_geom("parallel", 1, sinogram.shape[1], angles)
-    grid = astra.create_vol_geom(sinogram.shape[1])
-    cfg: dict[str, Any] = {
-        "type": name,
-        "ProjectorId": astra.create_projector("linear", detector, grid),
-        "ProjectionDataId": astra.data2d.create("-sino", detector, sinogram),
-        "ReconstructionDataId": astra.data2d.create("-vol", grid),
-        "option": {"MinConstraint": 0} if name == "SIRT" else {},
-    }
-    algorithm = astra.algorithm.create(cfg)
+def direct_pass(sinogram: np.ndarray, angles: np.ndarray) -> Callable[[], object]:
+    """A call that filters and back projects once, by a Fourier transform whose plan is made beforehand."""
+    views, size = sinogram.shape
+    length = ducc0.fft.good_size(int(1.25 * size), True)
+    f = np.fft.rfftfreq(length).astype(np.float32)
+    points = 2 * np.pi * np.stack([np.outer(-np.sin(angles), f), np.outer(np.cos(angles), f)], axis=-1)
+    coordinates = points.reshape(-1, 2).astype(np.float32)
+    plan = ducc0.nufft.plan(nu2u=True, coord=coordinates, grid_shape=(size, size), epsilon=1e-3, nthreads=1)
+    ramp = (f * np.exp(1j * np.pi * f * (size - 1))).astype(np.complex64)
 
-    def advance(steps: int) -> np.ndarray:
-        astra.algorithm.run(algorithm, steps)
-        return astra.data2d.get(cfg["ReconstructionDataId"])
+    def run() -> np.ndarray:
+        padded = np.zeros((views, length), np.float32)
+        padded[:, :size] = sinogram
+        return plan.nu2u(points=(ducc0.fft.r2c(padded, axes=(1,)) * ramp).ravel(), forward=False).real
 
-    yield advance
-    astra.algorithm.delete(algorithm)
-    astra.data2d.delete([cfg["ProjectionDataId"], cfg["ReconstructionDataId"]])
-    astra.projector.delete(cfg["ProjectorId"])
+    return run
 
 
 def fbp(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """ASTRA's, with the ramp filter, and zero outside the field of view."""
-    with astra_algorithm("FBP", sinogram, angles) as advance:
-        image = advance(1) * min(1.0, float(np.ptp(angles) + angles[1] - angles[0]) / np.pi)
+    """ASTRA's filtered backprojection with the ramp filter, zero outside the field of view."""
+    detector = astra.create_proj_geom("parallel", 1, sinogram.shape[1], angles)
+    projector = astra.create_projector("linear", detector, astra.create_vol_geom(sinogram.shape[1]))
+    image = astra.OpTomo(projector).reconstruct("FBP", sinogram)
+    astra.projector.delete(projector)
+    image *= min(1.0, float(np.ptp(angles) + angles[1] - angles[0]) / np.pi)
     return image * (np.hypot(*(np.indices(image.shape) - (len(image) - 1) / 2)) < len(image) / 2)
 
 
-def at_its_best(
-    name: str, sinogram: np.ndarray, angles: np.ndarray, score: Callable[[np.ndarray], float]
-) -> np.ndarray:
-    """ASTRA's nonnegative SIRT (up to 500 iterations) or CGLS (up to 100), stopped in hindsight."""
-    stride = 5 if name == "SIRT" else 1
-    best, since = None, 0
-    with astra_algorithm(name, sinogram, angles) as advance:
-        for _ in range(100):
-            image = advance(stride)
-            best, since = (image, 0) if best is None or score(image) > score(best) else (best, since + 1)
-            if since == 3:
-                break
-    assert best is not None
-    return best
-
-
 def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Its defaults, on one core; 3D for a stack. A geometry's first call computes its system matrix."""
+    """svmbir's reconstruction with its defaults, on one core; 3D for a stack."""
     from svmbir import recon
 
     views = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1)
@@ -70,10 +49,11 @@ def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def fdk(data: np.ndarray, angles: np.ndarray, source: float, hann: float = 0.0) -> np.ndarray:
-    """RTK's, on all cores, and zero outside the field of view. `hann` is its window's cut, 0 for none."""
+    """RTK's FDK on two cores, zero outside the field of view. `hann` is its window's cut, 0 for none."""
     import itk
     from itk import RTK
 
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(2)
     rows, _, columns = data.shape
     geometry = RTK.ThreeDCircularProjectionGeometry.New()
     for angle in np.degrees(angles):
