@@ -1,5 +1,6 @@
-"""The manual's Python examples, run on the base case."""
+"""The manual: its Python examples on the base case, its tutorial, its quoted warnings and its links."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 import dgm_tomo as dt
 import phantoms
+from scripts.tutorial import write_scan
 from tests.cases import ANGLES, FULL_TURN, N, error, needs_astra, scan_of, sinogram, stack, truth
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +29,39 @@ def run(page, heading, **names):
 
 def test_the_readme():
     assert error(run("README.md", "## Use")["result"].volume[0], truth()) < 0.1
+
+
+def labels(lines):
+    """The names with which the command's printed lines begin."""
+    return [line[:17].rstrip() for line in lines.splitlines()]
+
+
+def test_the_tutorial(command, tmp_path):
+    write_scan(tmp_path, rows=32, views=90, columns=31)  # too narrow for pilots, which take seconds
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8").replace("\\\n", "")
+    survey, summary = map(labels, re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+    lines = re.findall(r"^dgm-tomo (.*)", text, re.MULTILINE)
+    assert len(lines) == 4
+    for line in lines:
+        status, printed, complaints = command(line)
+        assert status == 0
+        assert "Warning" not in complaints
+        assert labels(printed) == (survey if line.startswith("inspect") else survey + summary)
+    assert all(f"`{label}`" in text for label in survey + summary)
+    report = run("docs/tutorial.md", "## 6. Your own scan")["report"]
+    assert report["center"] == pytest.approx(15.5, abs=0.2)
+
+
+def test_quoted_warnings_are_those_of_the_code():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "dgm_tomo").rglob("*.py"))
+    constants = (node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    messages = "\n".join(value for value in constants if isinstance(value, str))
+    text = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    tables = re.findall(r"^\| The warning says .*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)
+    cells = [row.split("|")[1] for table in tables for row in table.splitlines()]
+    quotes = [part.strip() for cell in cells for part in re.split("[;…]", cell)]
+    assert quotes
+    assert [quote for quote in quotes if quote not in messages] == []
 
 
 @needs_astra
