@@ -70,16 +70,16 @@ def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarra
 
     No public function gives the iterates, so this is the scripts' one use of the package's internals.
     """
-    from dgm_tomo.ct.problems import problem_for
-    from dgm_tomo.ct.scan import Scan
-    from dgm_tomo.ct.settings import Settings
-    from dgm_tomo.ct.slice_data import examined
-    from dgm_tomo.ct.tuning import tuned
+    from dgm_tomo.model.data import prepare_data
+    from dgm_tomo.model.problem import problem_for
+    from dgm_tomo.model.scan import Scan
+    from dgm_tomo.model.tuning import choose_tuning
+    from dgm_tomo.options import Options
     from dgm_tomo.solver.iteration import iterate
 
-    settings = Settings(penalty, center=(len(truth) - 1) / 2, size=len(truth))
-    data, scores = examined(Scan(dt.ParallelBeam(angles), sinogram.shape, settings), 0, sinogram), []
-    for step in iterate(problem_for(data, tuned(data))):
+    options = Options(penalty=penalty, center=(len(truth) - 1) / 2, size=len(truth))
+    data, scores = prepare_data(Scan(dt.ParallelBeam(angles), sinogram.shape, options), 0, sinogram), []
+    for step in iterate(problem_for(data, choose_tuning(data))):
         scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))
         if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):
             break
