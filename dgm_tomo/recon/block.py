@@ -8,7 +8,7 @@ from ..projectors import devices
 from ..threads import Executor
 from .calibration import Calibration, calibrate, can_calibrate, leaders
 from .outcome import Outcome, outcome_of, outcomes_of
-from .stop import SolveState, Watch, solve_in_steps, solving_with
+from .stop import SolveState, Watch, solve_in_steps
 
 Deliver = Callable[[int, Outcome], object]
 
@@ -38,9 +38,7 @@ def solve_coupled_block(
         stack = stacks.pop(first)
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
-                outcome = outcomes_of(
-                    stack, _last(solve_in_steps(stack, None, executor.watch), executor.watch)
-                )
+                outcome = outcomes_of(stack, _last(solve_in_steps(stack, executor.watch), executor.watch))
             each(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
     executor.for_each(solve_stack, list(stacks))
@@ -65,11 +63,7 @@ def solve_block(
     def solve_row(row: int) -> None:
         data, shared = slices[row], calibrations[leader_of[row]] if row in leader_of else None
         with devices.using(data.gpu):
-            steps = (
-                solving_with(data, calibrations[row])
-                if row in calibrations
-                else solve_in_steps(data, shared, watch)
-            )
+            steps = solve_in_steps(data, watch, calibrations.get(row), shared)
             outcome = outcome_of(data, _last(steps, watch))
         deliver(row, outcome)
 

@@ -1,7 +1,6 @@
 """The calibration: δ as held-out views measure it before the run, and which slices may share it."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -35,11 +34,6 @@ class Calibration:
     delta: float
     count: float  # the step, with its fraction, at which the held-out views were predicted best
     misfit: Callable[[Array], float] | None = None  # of a stack: that of the rows on which δ was measured
-
-    @property
-    def last_step(self) -> int:
-        """A run that has not crossed τδ by now is fitting noise."""
-        return math.ceil(1.5 * self.count + 1)
 
 
 def can_calibrate(data: ProblemData) -> bool:

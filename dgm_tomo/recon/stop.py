@@ -1,4 +1,8 @@
-"""One slice from its data to its stop, a step at a time."""
+"""The stop: a problem's steps until its misfit crosses τδ, or until the count or noise level that was given.
+
+δ comes from the calibration, which has also counted the steps at which held-out views were predicted best.
+A run that does not cross soon after that count is fitting noise, and goes back to the count.
+"""
 
 import dataclasses
 import math
@@ -11,7 +15,7 @@ from ..model.problem import problem_for, problem_for_stop
 from ..model.tuning import Tuning, choose_tuning
 from ..prepare.air import pixel_noise
 from ..solver.arrays import Array, extrapolated, norm
-from ..solver.iteration import Problem
+from ..solver.iteration import Iterate, Problem
 from ..solver.stopping import (
     DEFAULT_TAU,
     Discrepancy,
@@ -26,8 +30,11 @@ from .calibration import Calibration, calibrate, can_calibrate
 STALL = Stall(patience=12, share=0.1)
 _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very short
 _LEAST_LEVEL = 0.002  # of the data's RMS: no grid of pixels fits an object better
-_EARLIEST = 0.67  # of the calibration's count: a slice that crosses sooner is unlike it after all
-_STACK_LATEST = 1.3  # of the same count
+
+# Times the calibration's count:
+_EARLIEST = 0.67  # a slice that crosses sooner is unlike the one that was calibrated after all
+_LATEST, _STACK_LATEST = 1.5, 1.3  # a run that has not crossed by then never will. A stack's steps cost more
+
 _MEASURED = "the noise level was measured, not given"
 
 Watch = Callable[[], None]
@@ -54,9 +61,15 @@ Steps = Generator[SolveState, None, SolveState]  # yields the unfinished steps, 
 
 
 def solve_in_steps(
-    data: ProblemData, shared: Calibration | None = None, watch: Watch = lambda: None
+    data: ProblemData,
+    watch: Watch = lambda: None,
+    own: Calibration | None = None,
+    shared: Calibration | None = None,
 ) -> Iterator[SolveState]:
-    """Every step up to the stop. `shared` is the calibration of an alike slice."""
+    """Yield the state after every step. The last has a `reason`.
+
+    `own` is these data's calibration, if it has been made already. `shared` is that of an alike slice.
+    """
     options = data.scan.options
     if options.iterations:
         end = yield from _to_given_stop(data, Iterations(options.iterations), None)
@@ -65,17 +78,56 @@ def solve_in_steps(
         end = yield from _to_given_stop(data, Discrepancy(data.delta(level), options.tau), level)
         if end.reason == StopReason.STALLED and can_calibrate(data):
             # The run has gone into the noise by now: return to what the data support.
-            end = yield from _to_own_threshold(data, calibrate(data, watch))
+            end = yield from _to_threshold(data, calibrate(data, watch))
             end = dataclasses.replace(end, reason=StopReason.STALLED, noise_level=level)
+    elif shared and not own and shared.count < options.cap:
+        end = yield from _to_threshold(data, shared)
+        is_early = len(end.misfits) - 1 < _EARLIEST * shared.count and options.tau <= DEFAULT_TAU
+        if is_early or end.reason != StopReason.DISCREPANCY:
+            end = yield from _to_threshold(data, calibrate(data, watch))
     else:
-        crossed = (yield from _to_shared_threshold(data, shared)) if shared else None
-        end = crossed or (yield from _to_own_threshold(data, calibrate(data, watch)))
+        end = yield from _to_threshold(data, own or calibrate(data, watch))
     yield end
 
 
-def solving_with(data: ProblemData, own: Calibration) -> Iterator[SolveState]:
-    """`solve_in_steps` for the slice on which `own` was measured."""
-    yield (yield from _to_own_threshold(data, own))
+def _to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
+    """The measured stop, for a slice, a stack or a whole cone."""
+    options, tuning, count = data.scan.options, calibration.tuning, calibration.count
+    problem = dataclasses.replace(problem_for(data, tuning), own_misfit=calibration.misfit)
+    if count >= options.cap:  # the held-out views were still gaining, so there is no δ
+        run = Run(problem, None, math.ceil(count))
+        return (yield from _to_end(_states(data, run, SolveState(tuning, None, None, _MEASURED))))
+
+    threshold = options.tau * calibration.delta
+    last = min(math.ceil(_STACK_LATEST * count if data.is_stack else _LATEST * count + 1), options.cap)
+    # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
+    kept_step = last if data.is_stack else math.ceil(count)
+    run = Run(problem, WeightedDiscrepancy(threshold), last)
+    for state in _states(data, run, SolveState(tuning, threshold, None, _MEASURED)):
+        if state.steps == kept_step:
+            kept = run.previous, state
+        if state.steps and not state.reason:
+            yield state
+    if state.reason != StopReason.DISCREPANCY:
+        end = _stepped_back(data, problem, *kept, min(kept_step - count, 1))
+        return dataclasses.replace(end, reason=StopReason.HELD_OUT)
+    if not state.steps:
+        return state
+    before, after = run.misfits[-2:]
+    crossing = _stepped_back(data, problem, run.previous, state, (threshold - after) / (before - after))
+    # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
+    return crossing if crossing.misfits[-1] <= threshold else state
+
+
+def _to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, noise_level: float | None) -> Steps:
+    """The user's count, or the paper's discrepancy principle on the unweighted residual."""
+    options = data.scan.options
+    tuning = choose_tuning(data, given_level=noise_level is not None)
+    problem, why_unproved = problem_for_stop(data, tuning, stop)
+    threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
+    run = Run(problem, stop, options.cap, _PROVED_STALL if options.proved else STALL)
+    start = SolveState(tuning, threshold, noise_level, why_unproved)
+    return (yield from _to_end(_states(data, run, start, weighted=False)))
 
 
 def _level_from_pixels(data: ProblemData) -> float:
@@ -83,115 +135,51 @@ def _level_from_pixels(data: ProblemData) -> float:
     return max(pixel_noise(views), _LEAST_LEVEL * math.sqrt(data.power.mean()))
 
 
-def _to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, level: float | None) -> Steps:
-    options = data.scan.options
-    tuning = choose_tuning(data, given_level=level is not None)
-    problem, why_unproved = problem_for_stop(data, tuning, stop)
-    threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
-    run = Run(problem, stop, options.cap, _PROVED_STALL if options.proved else STALL)
-    return (yield from _steps(data, run, SolveState(tuning, threshold, level, why_unproved), weighted=False))
+def _states(data: ProblemData, run: Run, start: SolveState, weighted: bool = True) -> Iterator[SolveState]:
+    """The run's state at its start and after each step. `weighted` says which misfit its stop tests."""
+    residuals: tuple[Any, ...] = ()
+    while True:
+        now = run.current
+        residuals += (_norms(data, now.residual) if data.is_stack else now.residual_norm,)
+        misfits = tuple(run.misfits if weighted else run.residuals)
+        yield dataclasses.replace(
+            start,
+            steps=now.n,
+            x=now.x,
+            xi=now.xi,
+            residual=now.residual,
+            residuals=residuals,
+            misfits=misfits,
+            reason=run.reason,
+        )
+        run.advance(1)  # which frees the loop's arrays once it has stopped
+        if run.current is now:
+            return
 
 
-def _to_shared_threshold(
-    data: ProblemData, shared: Calibration
-) -> Generator[SolveState, None, SolveState | None]:
-    """Returns None if the slice turns out to need a calibration of its own."""
-    options = data.scan.options
-    if shared.count >= options.cap:
-        return None
-    end = yield from _to_crossing(data, shared, problem_for(data, shared.tuning))
-    early = end and len(end.misfits) - 1 < _EARLIEST * shared.count and options.tau <= DEFAULT_TAU
-    return None if early else end
-
-
-def _to_own_threshold(data: ProblemData, own: Calibration) -> Steps:
-    problem, options = problem_for(data, own.tuning), data.scan.options
-    problem = dataclasses.replace(problem, own_misfit=own.misfit)
-    found_minimum = own.count < options.cap
-    if found_minimum and data.is_stack:
-        return (yield from _to_stacks_stop(data, own, problem))
-    if found_minimum and (crossed := (yield from _to_crossing(data, own, problem))):
-        return crossed
-    run = Run(problem, None, math.ceil(own.count))
-    threshold = options.tau * own.delta if found_minimum else None
-    end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
-    if not found_minimum:
-        return end
-    end = _stepped_back(data, end, run, problem, run.current.n - own.count)
-    return dataclasses.replace(end, reason=StopReason.HELD_OUT)
-
-
-def _to_stacks_stop(data: ProblemData, own: Calibration, problem: Problem) -> Steps:
-    """A stack is too dear to solve twice, so without a crossing it ends soon after its count."""
-    options, threshold = data.scan.options, data.scan.options.tau * own.delta
-    last = min(math.ceil(_STACK_LATEST * own.count), options.cap)
-    run = Run(problem, WeightedDiscrepancy(threshold), last)
-    end = yield from _steps(data, run, SolveState(own.tuning, threshold, None, _MEASURED))
-    if end.reason == StopReason.DISCREPANCY:
-        return _at_crossing(data, end, run, problem, threshold)
-    end = _stepped_back(data, end, run, problem, min(run.current.n - own.count, 1))
-    return dataclasses.replace(end, reason=StopReason.HELD_OUT)
-
-
-def _to_crossing(
-    data: ProblemData, calibration: Calibration, problem: Problem
-) -> Generator[SolveState, None, SolveState | None]:
-    """Returns None if the misfit stays above τδ."""
-    threshold = data.scan.options.tau * calibration.delta
-    run = Run(problem, WeightedDiscrepancy(threshold), min(calibration.last_step, data.scan.options.cap))
-    end = yield from _steps(data, run, SolveState(calibration.tuning, threshold, None, _MEASURED))
-    return _at_crossing(data, end, run, problem, threshold) if end.reason == StopReason.DISCREPANCY else None
-
-
-def _at_crossing(
-    data: ProblemData, end: SolveState, run: Run, problem: Problem, threshold: float
-) -> SolveState:
-    if not run.current.n:
-        return end
-    before, after = run.misfits[-2:]
-    between = _stepped_back(data, end, run, problem, (threshold - after) / (before - after))
-    # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
-    return between if between.misfits[-1] <= threshold else end
+def _to_end(states: Iterator[SolveState]) -> Steps:
+    for state in states:
+        if state.steps and not state.reason:
+            yield state
+    return state
 
 
 def _norms(data: ProblemData, residual: Array) -> float | list[float]:
+    """The residual's norm; in a stack, each slice's."""
     return [norm(residual[row, ...]) for row in range(len(data.slices))] or norm(residual)
 
 
-def _steps(data: ProblemData, run: Run, start: SolveState, weighted: bool = True) -> Steps:
-    by_rows = [_norms(data, run.current.residual)] if data.is_stack else []
-
-    def now() -> SolveState:
-        misfits = tuple(run.misfits if weighted else run.residuals)
-        arrays = {
-            "steps": run.current.n,
-            "x": run.current.x,
-            "xi": run.current.xi,
-            "residual": run.current.residual,
-        }
-        if 0 < len(by_rows) <= run.current.n:
-            by_rows.append(_norms(data, run.current.residual))
-        return dataclasses.replace(
-            start, **arrays, residuals=tuple(by_rows or run.residuals), misfits=misfits, reason=run.reason
-        )
-
-    run.advance(1)
-    while run.reason is None:
-        yield now()
-        run.advance(1)
-    return now()
-
-
-def _stepped_back(data: ProblemData, end: SolveState, run: Run, problem: Problem, share: float) -> SolveState:
-    """The point `share` of a step before the last, so that similar slices get similar images."""
+def _stepped_back(
+    data: ProblemData, problem: Problem, before: Iterate, after: SolveState, share: float
+) -> SolveState:
+    """The state `share` of a step before `after`. Without this, alike slices could differ by a whole step."""
     if not share:
-        return end
-    before, after = run.previous, run.current
+        return after
     x = extrapolated(before.x, after.x, -share)
     xi = None if after.xi is None else extrapolated(before.xi, after.xi, -share)
     residual = extrapolated(before.residual, after.residual, -share)
-    residuals = (*end.residuals[:-1], _norms(data, residual))
-    misfits = (*end.misfits[:-1], problem.misfit(residual))
+    residuals = (*after.residuals[:-1], _norms(data, residual))
+    misfits = (*after.misfits[:-1], problem.misfit(residual))
     return dataclasses.replace(
-        end, steps=after.n - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits
+        after, steps=after.steps - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits
     )

@@ -33,7 +33,7 @@ def _images_of_material(scan: Scan) -> int:
 def bytes_per_solve(scan: Scan, size: int) -> int:
     """For one slice, or a whole cone-beam volume, on a grid `size` wide."""
     setup = scan.setup_for(size)
-    images, sinograms = 8 + _images_of_material(scan), 8
+    images, sinograms = 10 + _images_of_material(scan), 10  # with the two iterates that the stop keeps
     images += scan.penalty.state_images
     if scan.backend == "fourier":
         images += 7 if scan.geometry.rays_are_parallel else 44  # the transform's grids and plan
