@@ -12,6 +12,8 @@ from .errors import Notice
 from .solver.arrays import Array
 from .solver.stopping import StopReason
 
+NO_OUTLINE = "none"
+
 NOTHING_FINITE = Notice(
     "nothing-finite",
     "a slice holds no finite value, so its image is zero",

@@ -22,7 +22,7 @@ class Fault(ABC):
 
     name: ClassVar[str]  # in `correct`
     unit: ClassVar[str]  # of `size`
-    remedy: ClassVar[str] = "corrected"
+    treatment: ClassVar[str] = "corrected"
     other_remedy: ClassVar[str] = ""  # ends the advice that is given when it is not mended
     in_frames: ClassVar[bool] = False  # found without a pilot, and mended before the air is measured
 
@@ -65,7 +65,7 @@ class Fault(ABC):
 
 def improves(fault: Fault, sample: SampledRows) -> bool:
     """Whether held-out views are predicted better once it is mended."""
-    mended = sample.having(*sample.faults, fault)
+    mended = sample.also_mending(fault)
     before, after = (version.held_out_misfit(mended) for version in (sample, mended))
     if before is None or after is None:
         return False

@@ -8,7 +8,7 @@ import numpy as np
 from ..penalties.description import typical_value
 from ..prepare.counts import hardening_of, is_clear, straightened
 from .fault import Fault
-from .pilot import Pilot
+from .pilot import LinearPilot
 from .rows import Row, Rows
 from .sampled import SampledRows
 
@@ -50,7 +50,7 @@ class Hardening(Fault):
 
 
 def _by_flatness(
-    pilot: Pilot, values: np.ndarray, squares: np.ndarray, image: np.ndarray, of_squares: np.ndarray
+    pilot: LinearPilot, values: np.ndarray, squares: np.ndarray, image: np.ndarray, of_squares: np.ndarray
 ) -> tuple[float, float]:
     """The a that makes the parts between edges even, and the share of their unevenness that it removes."""
     from scipy.ndimage import binary_erosion, gaussian_filter, label
@@ -82,7 +82,7 @@ def _by_flatness(
     return a, float(1 - np.sum((before + a * change) ** 2) / contrast**2 / (np.sum(before**2) + 1e-30))
 
 
-def _by_sums(pilot: Pilot, residual: np.ndarray, of_squares: np.ndarray) -> tuple[float, float]:
+def _by_sums(pilot: LinearPilot, residual: np.ndarray, of_squares: np.ndarray) -> tuple[float, float]:
     """The same for the views' sums, which hardening lowers where parts hide each other."""
     sums, changes = ((part * pilot.ray_weights).sum(axis=1, dtype=float) for part in (residual, of_squares))
     sums, changes = sums - sums.mean(), changes - changes.mean()

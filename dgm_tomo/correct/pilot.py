@@ -1,7 +1,5 @@
-"""A quick fit of binned views. What it cannot explain is a fault, or noise."""
+"""The pilot by which faults are found. What it cannot explain is a fault, or noise."""
 
-import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -11,119 +9,84 @@ from ..geometry.coverage import Coverage, smooth_rise
 from ..geometry.setup import Setup
 from ..model.coarse import ALPHA
 from ..model.grid import Grid
+from ..model.pilot import Bins, Pilot, bin_places
 from ..model.scan import Extent
 from ..model.weighting import Ramp
 from ..projectors import backends
 from ..solver.iteration import Problem
 from ..solver.penalties import Box
 from ..solver.steps import constant_step
-from ..solver.stopping import Run
 
-_BLUR = 0.75  # bins; leaves next to no aliasing, which no image could explain
 _KNEE = 0.5
 _STEPS = 16
-_MOST_VIEWS = 200
 _MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
 _EVERY = 12  # of the views is held out
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Pilot:
-    """Linear, so that it explains any object equally well. Lengths are in the detector's pixels."""
+class LinearPilot(Pilot):
+    """A pilot without a lower bound, so that it explains any object equally well.
 
-    angles: np.ndarray
-    source: float
-    columns: int
-    center: float
-    extent: Extent
-    bins: int
-    usable: np.ndarray | None = None  # (views, columns)
-    views: np.ndarray | slice = dataclasses.field(default_factory=lambda: slice(None))  # of a whole sinogram
+    Lengths are in the detector's pixels. `angles` and `usable`, which marks rays, are for its `views` only.
+    """
 
-    def on_fewer_views(self) -> "Pilot":
-        """For what does not change from view to view."""
-        if len(self.angles) <= _MOST_VIEWS:
-            return self
-        views = np.argsort(self.angles)[:: (len(self.angles) - 1) // _MOST_VIEWS + 1]
-        usable = None if self.usable is None else self.usable[views]
-        return dataclasses.replace(self, angles=self.angles[views], usable=usable, views=views)
+    def __init__(
+        self,
+        angles: np.ndarray,
+        source_distance: float,
+        columns: int,
+        center: float,
+        extent: Extent,
+        bin_count: int,
+        usable: np.ndarray | None = None,
+        views: np.ndarray | slice = np.s_[:],
+    ) -> None:
+        self.angles, self.source_distance, self.columns = angles, source_distance, columns
+        self._center, self._extent, self._usable = center, extent, usable
+        bins = Bins.gaussian(columns, center, bin_count)
+        self.places = bin_places(columns, center, bin_count)
+        is_cut_off = extent.truncated or extent.half_acquisition
 
-    @property
-    def width(self) -> float:
-        return self.columns / self.bins
+        self.ray_weights = np.ones((len(angles), bin_count), np.float32)
+        if is_cut_off:  # the outer bins' blur lacks one side
+            from_edge = np.minimum(np.arange(bin_count), np.arange(bin_count)[::-1])
+            self.ray_weights *= smooth_rise((from_edge - 1) / 3)
+        if usable is not None:
+            self.ray_weights *= smooth_rise(bins.average(5 * usable.astype(np.float32)) - 4)
 
-    @functools.cached_property
-    def places(self) -> np.ndarray:
-        """Of the bins, from the axis."""
-        return (np.arange(self.bins) + 0.5) * self.width - 0.5 - self.center
+        # The views' moments say nothing if they are cut off, and a missing wedge leaks out of the detector.
+        missing = Coverage(beam_in_pixels(angles, source_distance), columns, center).missing
+        self.has_moments = missing < 0.05 and not is_cut_off
+        self._moments = np.zeros((bin_count, 0), np.float32)
+        if self.has_moments:  # a constant and a slope
+            self._moments = np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(
+                _MOMENTS**0.5
+            )
+        super().__init__(bins, self._linear_problem(bins), _STEPS, views)
 
-    @functools.cached_property
-    def _kernel(self) -> np.ndarray:
-        distances = (np.arange(self.columns)[:, None] - self.center - self.places) / (_BLUR * self.width)
-        kernel = np.exp(-0.5 * np.minimum(distances**2, 50))
-        return (kernel / kernel.sum(axis=0)).astype(np.float32)
-
-    def binned(self, sinogram: np.ndarray) -> np.ndarray:
-        return sinogram[self.views] @ self._kernel
-
-    @functools.cached_property
-    def ray_weights(self) -> np.ndarray:
-        ray_weights = np.ones((len(self.angles), self.bins), np.float32)
-        if self.extent.truncated or self.extent.half_acquisition:  # the blur lacks one side there
-            ray_weights *= smooth_rise((np.minimum(np.arange(self.bins), np.arange(self.bins)[::-1]) - 1) / 3)
-        if self.usable is not None:
-            ray_weights *= smooth_rise(5 * self.usable.astype(np.float32) @ self._kernel - 4)
-        return ray_weights
-
-    @functools.cached_property
-    def problem(self) -> Problem:
-        beam = beam_in_pixels(self.angles, self.source, self.width)
-        center = float(np.clip(-self.places[0] / self.width, 0, self.bins - 1))
-        size = int(min(self.extent.size / self.width + 5, 1.4 * self.source / self.width))
-        projector = backends.build(Setup(beam, self.bins, center, size), "fourier", 1, 0)
-        grid = Grid(
-            projector,
-            Coverage(beam, self.bins, center).redundancy_weights(self.extent.half_acquisition),
-            None,
-        )
-        weighting = grid.weighting(Ramp(self.bins, _KNEE), np.sqrt(self.ray_weights))
+    def _linear_problem(self, bins: Bins) -> Problem:
+        beam = beam_in_pixels(self.angles, self.source_distance, bins.width)
+        size = int(min(self._extent.size / bins.width + 5, 1.4 * self.source_distance / bins.width))
+        projector = backends.build(Setup(beam, bins.count, bins.center, size), "fourier", 1, 0)
+        redundancy = Coverage(beam, bins.count, bins.center).redundancy_weights(self._extent.half_acquisition)
+        grid = Grid(projector, redundancy, None)
+        weighting = grid.weighting(Ramp(bins.count, _KNEE), np.sqrt(self.ray_weights))
         disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
         step = constant_step(1 / grid.measure(weighting))
         return Problem(projector, self.ray_weights, disc, step, grid.zeros(), ALPHA, weighting)
 
-    @functools.cached_property
-    def has_moments(self) -> bool:
-        """They say nothing of views that are cut off, and a missing wedge leaks out of the detector."""
-        missing = Coverage(beam_in_pixels(self.angles, self.source), self.columns, self.center).missing
-        return missing < 0.05 and not (self.extent.truncated or self.extent.half_acquisition)
-
-    @functools.cached_property
-    def _moments(self) -> np.ndarray:
-        """A constant and a slope."""
-        if not self.has_moments:
-            return np.zeros((self.bins, 0), np.float32)
-        return np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(_MOMENTS**0.5)
+    def with_beam(self, angles: np.ndarray, source_distance: float) -> "LinearPilot":
+        """The same pilot for views that were taken in another geometry."""
+        detector = self.columns, self._center, self._extent, self.bins.count, self._usable, self.views
+        return LinearPilot(angles, source_distance, *detector)
 
     def moments_of(self, residuals: np.ndarray) -> np.ndarray:
+        """Each view's sum and first moment, weighted."""
         return (residuals * self.ray_weights) @ self._moments
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
-        """A slow drift shows in little else than the moments."""
-        return self.problem.weighting(residuals) + self.ray_weights * (
-            self.moments_of(residuals) @ self._moments.T
-        )
-
-    def fitted(
-        self, values: np.ndarray, steps: int = _STEPS, **changes: object
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """An image, and what it leaves of binned `values`."""
-        run = Run(dataclasses.replace(self.problem, data=values, **changes), None, steps)  # type: ignore[arg-type]
-        run.advance()
-        return run.current.x, -run.current.residual
-
-    def misfit(self, values: np.ndarray, **changes: object) -> float:
-        """As a share of the empty image's."""
-        return self.problem.misfit(self.fitted(values, **changes)[1]) / (self.problem.misfit(values) or 1)  # type: ignore[arg-type]
+        """The filtered residuals, plus their moments: a slow drift shows in little else."""
+        moments = self.moments_of(residuals) @ self._moments.T
+        return self.problem.weighting(residuals) + self.ray_weights * moments
 
     def held_out_misfit(self, sinograms: list[np.ndarray]) -> float:
         """In views that the images were not fitted to, as a share of those views' values."""

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,15 +17,23 @@ from ..prepare.air import FAINT, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
 from ..prepare.fields import RobustFields
 from ..prepare.gaps import filled, wide_gaps
-from .pilot import Pilot
+from .pilot import LinearPilot
 from .rows import Origin, Row
 
 _COARSE_BINS, _FINE_BINS = 64, 384
 _FEWEST_COLUMNS = 32
+_QUICK_VIEWS = 200
+_Value = TypeVar("_Value")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SampledRows:
+    """A few rows of a scan with some `faults` mended, and all that has been measured on them so far.
+
+    It is the survey's cache. Whatever it keeps follows from its fields alone, so the order in which it is
+    asked changes nothing. Do not set the fields: `with_faults` and `changed` give other versions.
+    """
+
     geometry: Geometry
     shape: tuple[int, int, int]
     options: Options
@@ -35,27 +43,38 @@ class SampledRows:
     pilots: bool = True
     origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
-    _relatives: dict[tuple[int, ...], "SampledRows"] = field(default_factory=dict)
 
-    def having(self, *faults: Any) -> "SampledRows":
-        """The same scan with just these mended."""
-        self._relatives.setdefault(tuple(map(id, self.faults)), self)
-        return self._relatives.setdefault(tuple(map(id, faults)), dataclasses.replace(self, faults=faults))
+    def __post_init__(self) -> None:
+        self._versions = {self.faults: self}  # shared among them
+        self._measurements: dict[Hashable, Any] = {}
+
+    def with_faults(self, *faults: Any) -> "SampledRows":
+        """The same rows with just these mended."""
+        if faults not in self._versions:
+            self._versions[faults] = version = dataclasses.replace(self, faults=faults)
+            version._versions = self._versions
+        return self._versions[faults]
+
+    def also_mending(self, fault: Any) -> "SampledRows":
+        """The same rows with one more fault mended. None is no fault."""
+        return self.with_faults(*self.faults, fault) if fault else self
 
     def changed(self, **fields: Any) -> "SampledRows":
-        """With another geometry or other samples, and so with none of these relatives."""
-        return dataclasses.replace(self, **fields, _relatives={})
+        """A version with another geometry or other rows, which shares no measurement with this one."""
+        return dataclasses.replace(self, **fields)
 
     def forget(self) -> None:
-        """The relatives hold each other, and would otherwise wait for the garbage collector."""
-        self._relatives.clear()
+        """Drop the other versions. They hold each other, and would wait for the garbage collector."""
+        self._versions.clear()
+
+    def measured(self, function: Callable[..., _Value], *arguments: Hashable) -> _Value:
+        """`function(self, *arguments)`, computed only once."""
+        if (key := (function, *arguments)) not in self._measurements:
+            self._measurements[key] = function(self, *arguments)
+        return self._measurements[key]
 
     def rows(self, indices: Sequence[int]) -> Iterator[Row]:
         return self.reader(self.faults, indices)
-
-    @functools.cached_property
-    def memo(self) -> dict[Hashable, Any]:
-        return {}
 
     @functools.cached_property
     def samples(self) -> dict[int, Row]:
@@ -143,33 +162,41 @@ class SampledRows:
             self.pilots and self.contrast > 0 and self.scan.coverage.directions.directions >= LEAST_DIRECTIONS
         )
 
-    def pilot(self, bins: int) -> Pilot:
-        columns = self.shape[-1]
-        if (key := ("pilot", bins := min(bins, 2 * columns // 3))) not in self.memo:
-            missing = [
-                gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
-            ]
-            unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
-            beam = self.geometry.angles, self.geometry.source_in_voxels
-            usable = ~unusable if unusable.any() and unusable.mean() < 0.7 else None
-            self.memo[key] = Pilot(*beam, columns, self.center, self.extent, bins, usable)
-        return self.memo[key]
+    def pilot(self, bins: int) -> LinearPilot:
+        """A pilot of all the views, on at most that many bins."""
+        return self.measured(SampledRows._new_pilot, min(bins, 2 * self.shape[-1] // 3), 1)
 
-    def quick_pilot(self, bins: int = _COARSE_BINS) -> Pilot:
-        if (key := ("quick pilot", bins)) not in self.memo:
-            self.memo[key] = self.pilot(bins).on_fewer_views()
-        return self.memo[key]
+    def quick_pilot(self, bins: int = _COARSE_BINS) -> LinearPilot:
+        """A pilot of only some views, for what does not change from one to the next."""
+        stride = (self.shape[1] - 1) // _QUICK_VIEWS + 1
+        return self.measured(SampledRows._new_pilot, min(bins, 2 * self.shape[-1] // 3), stride)
+
+    def _new_pilot(self, bins: int, stride: int) -> LinearPilot:
+        angles, source_distance = self.geometry.angles, self.geometry.source_in_voxels
+        views = np.argsort(angles)[::stride] if stride > 1 else np.s_[:]
+        usable = None if self._usable_rays is None else self._usable_rays[views]
+        detector = self.shape[-1], self.center, self.extent
+        return LinearPilot(angles[views], source_distance, *detector, bins, usable, views)
+
+    @functools.cached_property
+    def _usable_rays(self) -> np.ndarray | None:
+        """False where most rows with gaps have a wide one. None if there are no such rays, or too many."""
+        missing = [
+            gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
+        ]
+        unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
+        return ~unusable if unusable.any() and unusable.mean() < 0.7 else None
 
     @property
-    def coarse_pilot(self) -> Pilot:
+    def coarse_pilot(self) -> LinearPilot:
         return self.pilot(_COARSE_BINS)
 
     @property
-    def fine_pilot(self) -> Pilot:
+    def fine_pilot(self) -> LinearPilot:
         """Finer bins than the views can support would explain anything."""
         return self.pilot(int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _FINE_BINS)))
 
-    def noise(self, pilot: Pilot) -> np.ndarray:
+    def noise(self, pilot: LinearPilot) -> np.ndarray:
         """Binned values like the richest row's noise."""
         return pilot.binned(self._ripples)
 
@@ -180,16 +207,16 @@ class SampledRows:
         ripples[:, ::2] *= -1
         return ripples
 
-    def noise_misfit(self, pilot: Pilot) -> float:
+    def noise_misfit(self, pilot: LinearPilot) -> float:
         """The squared misfit that it alone would leave."""
         residual = pilot.fitted(self.noise(pilot))[1]
         return float(np.sum(residual * pilot.weighted(residual), dtype=float))
 
-    def held_out_misfit(self, judge: "SampledRows") -> float | None:
-        """In the rows that tell `judge` most, so that two versions of a scan can be compared."""
-        if not (self.allows_pilots and judge.allows_pilots):
+    def held_out_misfit(self, other: "SampledRows") -> float | None:
+        """The misfit of held-out views in the informative rows of `other`, so that the two compare."""
+        if not (self.allows_pilots and other.allows_pilots):
             return None
-        if (key := ("held out", *judge.informative_rows)) not in self.memo:
-            sinograms = [self.level(self.sinograms[row]) for row in judge.informative_rows]
-            self.memo[key] = self.fine_pilot.held_out_misfit(sinograms)
-        return self.memo[key]
+        return self.measured(SampledRows._held_out_misfit, *other.informative_rows)
+
+    def _held_out_misfit(self, *rows: int) -> float:
+        return self.fine_pilot.held_out_misfit([self.level(self.sinograms[row]) for row in rows])

@@ -1,107 +1,157 @@
-"""Every fault in turn, each looked for with the earlier ones mended."""
+"""The search for faults: each kind in turn, with those found so far mended."""
 
 import dataclasses
+import functools
+import importlib
 import math
+import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ..errors import DivergenceError, InputError, Notice
-from ..options import ONLY_BY_NAME
+from ..options import CORRECTIONS, ONLY_BY_NAME
 from ..results import Correction
-from .alignment.cone import as_fans, level_of, not_sought
+from .alignment.cone import central_rows, check_central_rows, find_middle_row
 from .alignment.motion import Motion
-from .alignment.tilt import Tilt, check_recorded_tilt
+from .alignment.tilt import Tilt, TiltEstimate, check_recorded_tilt, estimate_tilt
 from .checks.geometry import check_geometry, check_rotation_sense, check_view_order
 from .checks.values import check_opposite_views, check_values
 from .fault import Fault
-from .frames.beam import LostBeam
-from .frames.borders import Borders
-from .frames.flats import Flats
-from .frames.starvation import Saturation, Starvation
-from .frames.zingers import Zingers
-from .hardening import Hardening
-from .rings.detection import Rings
 from .sampled import SampledRows
 
-_IN_FRAMES: tuple[type[Fault], ...] = (Flats, LostBeam, Borders, Zingers, Saturation, Starvation)
+_POOR, _GROSS = 0.06, 0.2  # misfits, as shares of the data
+_STORED_NAMES = {"LostBeam": "Beam"}  # where the resume state's name for a class is not its own
 _NO_PILOT = Notice(
     "search-failed",
     "the search for rings, tilt and motion failed, so none is corrected",
     "run dgm-tomo check",
 )
-_POOR, _GROSS = 0.06, 0.2  # misfits, as shares of the data
-_MENDING_ORDER: tuple[type[Fault], ...] = (*_IN_FRAMES, Rings, Tilt, Motion, Hardening)
 
 
 @dataclass(frozen=True)
 class Findings:
+    """What the search found."""
+
     faults: list[Fault]  # to mend
-    corrections: list[Correction]
+    corrections: list[Correction]  # the same, for the user
     explained: bool  # whether the warnings account for a poor fit
     notices: list[Notice]
     middle_row: float | None = None  # a cone's, if it is not the detector's middle one
 
 
+def fault_kinds() -> list[type[Fault]]:
+    """Every subclass of `Fault` in this folder whose name is in `CORRECTIONS`, in that list's order."""
+    _import_every_fault()
+    listed = (kind for kind in Fault.__subclasses__() if kind.name in CORRECTIONS)
+    return sorted(listed, key=lambda kind: CORRECTIONS.index(kind.name))
+
+
+@functools.cache
+def _import_every_fault() -> None:
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
+        importlib.import_module(module.name)
+
+
 def in_mending_order(faults: Sequence[Fault]) -> list[Fault]:
-    return sorted(faults, key=lambda fault: _MENDING_ORDER.index(type(fault)))
+    kinds = fault_kinds()
+    return sorted(faults, key=lambda fault: kinds.index(type(fault)))
 
 
 def fault_as_json(fault: Fault) -> dict[str, Any]:
-    return {"kind": _stored_kind(type(fault)), **dataclasses.asdict(fault)}
+    return {"kind": _stored_name(type(fault)), **dataclasses.asdict(fault)}
 
 
-def fault_from_json(fields: dict[str, Any]) -> Fault:
-    kind = next(kind for kind in _MENDING_ORDER if _stored_kind(kind) == fields["kind"])
-    return kind(**{name: value for name, value in fields.items() if name != "kind"})
+def fault_from_json(stored: dict[str, Any]) -> Fault:
+    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+    name = fields.pop("kind")
+    return next(kind for kind in fault_kinds() if _stored_name(kind) == name)(**fields)  # type: ignore[arg-type]
 
 
-def _stored_kind(kind: type[Fault]) -> str:
-    return "Beam" if kind is LostBeam else kind.__name__
+def _stored_name(kind: type[Fault]) -> str:
+    return _STORED_NAMES.get(kind.__name__, kind.__name__)
 
 
 def search(sample: SampledRows, skipped: Sequence[str] = ()) -> Findings:
-    """Faults that are not to be mended are mended here all the same, or they would mislead the rest."""
-    options, given, level, notices = sample.options, sample.geometry, None, list[Notice]()
-    sample = _after(sample, _IN_FRAMES, skipped)
-    if options.tilt and not sample.geometry.is_circular:
+    """Look for every fault but the `skipped` names: in the frames, then in the alignment, then the rest.
+
+    A fault that the user does not want mended is mended here all the same, or it would mislead the search.
+    """
+    options, geometry = sample.options, sample.geometry
+    kinds = [kind for kind in fault_kinds() if kind.name not in skipped]
+    sample = _find_each(sample, [kind for kind in kinds if kind.in_frames])
+    if options.tilt and not geometry.is_circular:
         raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
+
+    middle_row, of_cone = None, list[Notice]()
     try:
         if causes := check_rotation_sense(sample):  # with the wrong geometry, any fit would be made up
             sample = _with_given_tilt(sample)
-        elif sample.geometry.has_central_fan:
-            sample, causes = _upright(sample)
-            level, notices = level_of(sample)
-            sample, more = _with_pilots(as_fans(sample, level), [Motion], skipped)
-            causes, notices = causes + more, notices + not_sought(sample)
         else:
-            causes = _check_given_tilt(sample)
-            kinds: list[type[Fault]] = [Tilt, Motion] if options.tilt is None else [Motion]
-            sample, more = _with_pilots(_with_given_tilt(sample), kinds, skipped)
+            estimate = estimate_tilt(sample)
+            causes, sample = _check_given_tilt(sample, estimate.tilt), _with_given_tilt(sample)
+            tilt = estimate.tilt if options.tilt is None else None
+            if geometry.has_central_fan:  # the rest is sought in the rows near the source's level
+                sample, tilt = sample.also_mending(tilt), None
+                middle_row, of_cone = find_middle_row(sample)
+                sample = central_rows(sample, middle_row)
+            sample, more = _search_with_pilots(sample, tilt, estimate, kinds)
             causes += more
+            if geometry.has_central_fan:
+                of_cone += check_central_rows(sample)
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
         sample, causes = _with_given_tilt(sample), [_NO_PILOT]
 
-    def is_wanted(fault: Fault) -> bool:
-        return fault.name in options.corrections.wanted or (isinstance(fault, Tilt) and bool(options.tilt))
-
-    left = [fault for fault in sample.faults if fault.harms and not is_wanted(fault)]
-    mended = [fault for fault in sample.faults if is_wanted(fault)]
-    corrections = [_correction(sample.having(*mended[:k]), fault) for k, fault in enumerate(mended)]
-    notices = [*map(_advice, left), *(notice for fault in mended for notice in fault.notices()), *causes]
-    explained = bool(causes or (left and _fits(sample, _POOR)))
-    if sample.geometry is not given:
+    wanted = options.corrections.wanted | ({Tilt.name} if options.tilt else set())
+    mended = [fault for fault in sample.faults if fault.name in wanted]
+    left = [fault for fault in sample.faults if fault.harms and fault.name not in wanted]
+    corrections = [_correction(sample.with_faults(*mended[:k]), fault) for k, fault in enumerate(mended)]
+    explained = bool(causes or (left and _pilot_fits(sample, _POOR)))
+    notices = [
+        *check_view_order(sample),
+        *map(_advice, left),
+        *(notice for fault in mended for notice in fault.notices()),
+        *causes,
+        *of_cone,
+        *check_recorded_tilt(sample),
+    ]
+    if sample.geometry is not geometry:
         sample.forget()
-    return Findings(
-        mended,
-        corrections,
-        explained,
-        check_view_order(sample) + notices + notices + check_recorded_tilt(sample),
-        level,
-    )
+    return Findings(mended, corrections, explained, notices, middle_row)
 
 
-def _fits(sample: SampledRows, share: float) -> bool:
+def _search_with_pilots(
+    sample: SampledRows, tilt: Tilt | None, estimate: TiltEstimate, kinds: Sequence[type[Fault]]
+) -> tuple[SampledRows, list[Notice]]:
+    """The rows with `tilt` and the faults that need a pilot mended, unless something else explains them."""
+    wrong_geometry = check_geometry(sample)
+    if wrong_geometry and sample.shape[0] < 3:
+        return sample, wrong_geometry
+    aligned = sample.also_mending(tilt)
+    aligned = aligned.also_mending(Motion.find(aligned, estimate.shifts_of(aligned)))
+    # One row alone cannot tell a tilt or a rise from a wrong arc, or from views that differ.
+    mixes_rows = any(fault.halo for fault in aligned.faults)
+    if wrong_geometry and (not mixes_rows or check_geometry(aligned)):
+        return sample, wrong_geometry
+    if unlike := check_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
+        return sample, unlike  # the alignment has only made the best of it
+    if not _pilot_fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
+        return sample, []
+    # From last to first: what is mended last came first on the way from the object to the file.
+    rest = [kind for kind in reversed(kinds) if not kind.in_frames and kind not in (Tilt, Motion)]
+    sample = _find_each(aligned, rest)
+    return sample, check_values(sample)
+
+
+def _find_each(sample: SampledRows, kinds: Sequence[type[Fault]]) -> SampledRows:
+    for kind in kinds:
+        sample = sample.also_mending(kind.find(sample))
+    return sample
+
+
+def _pilot_fits(sample: SampledRows, share: float) -> bool:
+    """Whether a pilot leaves under that share of the richest row unexplained, or little more than noise."""
     if not sample.allows_pilots:
         return True
     pilot = sample.quick_pilot()
@@ -110,65 +160,30 @@ def _fits(sample: SampledRows, share: float) -> bool:
     return pilot.misfit(values) < max(share, 2.5 * noise)
 
 
-def _upright(cone: SampledRows) -> tuple[SampledRows, list[Notice]]:
-    if cone.options.tilt is None:
-        return _after(cone, [Tilt]), []
-    return _with_given_tilt(cone), _check_given_tilt(cone)
-
-
-def _with_pilots(
-    sample: SampledRows, movements: Sequence[type[Fault]], skipped: Sequence[str]
-) -> tuple[SampledRows, list[Notice]]:
-    notices = check_geometry(sample)
-    if notices and sample.shape[0] < 3:
-        return sample, notices
-    aligned = _after(sample, movements)
-    # One row alone cannot tell a tilt or a rise from a wrong arc, or from views that differ.
-    mixes_rows = any(fault.halo for fault in aligned.faults)
-    if notices and (not mixes_rows or check_geometry(aligned)):
-        return sample, notices
-    if unlike := check_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
-        return sample, unlike  # the alignment has only made the best of it
-    if not _fits(aligned, _GROSS):  # whatever is wrong is none of these; each slice will warn
-        return sample, []
-    sample = _after(aligned, [Hardening, Rings], skipped)
-    return sample, check_values(sample)
-
-
-def _after(sample: SampledRows, kinds: Sequence[type[Fault]], skipped: Sequence[str] = ()) -> SampledRows:
-    for kind in kinds:
-        if kind.name not in skipped and (fault := kind.find(sample)):
-            sample = sample.having(*sample.faults, fault)
-    return sample
-
-
 def _with_given_tilt(sample: SampledRows) -> SampledRows:
     given = sample.options.tilt
-    if not given or any(isinstance(fault, Tilt) for fault in sample.faults):
+    if not given or any(fault.name == Tilt.name for fault in sample.faults):
         return sample
-    return sample.having(*sample.faults, Tilt.of(given, sample))
+    return sample.also_mending(Tilt.at_angle(given, sample))
 
 
-def _check_given_tilt(sample: SampledRows) -> list[Notice]:
-    if (given := sample.options.tilt) is None or not (found := Tilt.find(sample)):
+def _check_given_tilt(sample: SampledRows, found: Tilt | None) -> list[Notice]:
+    if (given := sample.options.tilt) is None or not found:
         return []
-    differs = abs(math.radians(found.size) - given) > max(2 / max(sample.shape[::2]), 0.2 * abs(given))
-    return [
-        Notice(
-            "other-tilt",
-            f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}",
-            "check --tilt, which is in degrees, or tilt=, in radians",
-        )
-    ] * bool(differs)
+    if abs(math.radians(found.size) - given) <= max(2 / max(sample.shape[::2]), 0.2 * abs(given)):
+        return []
+    text = f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}"
+    return [Notice("other-tilt", text, "check --tilt, which is in degrees, or tilt=, in radians")]
 
 
 def _correction(before: SampledRows, fault: Fault) -> Correction:
-    after = before.having(*before.faults, fault)
+    """What the user is told of a fault that is mended."""
+    after = before.also_mending(fault)
     misfits = (version.held_out_misfit(after) for version in (before, after))
-    ends = f", less well in {fault.reach} of the slices at each end" * bool(fault.reach)
-    return Correction(
-        fault.name, fault.size, fault.unit, f"{fault.in_words()}: {fault.remedy}{ends}", *misfits
-    )
+    line = f"{fault.in_words()}: {fault.treatment}"
+    if fault.reach:
+        line += f", less well in {fault.reach} of the slices at each end"
+    return Correction(fault.name, fault.size, fault.unit, line, *misfits)
 
 
 def _advice(fault: Fault) -> Notice:

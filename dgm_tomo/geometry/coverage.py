@@ -105,6 +105,11 @@ class Coverage:
     def allows_half_acquisition(self) -> bool:
         return self.turn.closed and self.reach > 1.25 * self.near
 
+    @property
+    def is_short_arc(self) -> bool:
+        """Whether so much of the half turn is missing that an image takes many steps to fill the wedge."""
+        return self.missing > 0.1
+
     def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
         """Each ray's share of its line, so that all parts of the image converge alike."""
         turn = self.turn

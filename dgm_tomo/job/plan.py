@@ -14,10 +14,10 @@ from ..inputs.opening import Input, open_input, options_for
 from ..machine import require_memory, usable_memory
 from ..model.scan import Sheet
 from ..options import Options
-from ..prepare.outline import HULL, NONE
 from ..prepare.resampling import unbinned
+from ..priors.outline import HULL
 from ..projectors.backends import choose_backend
-from ..results import GIVEN, Guess, Material
+from ..results import GIVEN, NO_OUTLINE, Guess, Material
 from ..run.memory import coupled_if_it_fits, free_bytes
 from ..survey.source import Source
 from ..survey.survey import Survey, survey
@@ -178,9 +178,10 @@ def _guesses_of_material(material: Material | None) -> dict[str, Guess]:
     if material is None:
         return {}
     sizes, off = " x ".join(f"{width:.4g}" for width in material.widths), "leave out --one-material"
-    how = {HULL: "of the shadow's edges, no shape assumed", NONE: "a cone's slices are not outlined"}.get(
-        material.outline, f"assumed, as one {sizes} across fits the shadow's edges"
-    )
+    how = {
+        HULL: "of the shadow's edges, no shape assumed",
+        NO_OUTLINE: "a cone's slices are not outlined",
+    }.get(material.outline, f"assumed, as one {sizes} across fits the shadow's edges")
     fit = "fitted with a sketch of voids and material"
     return {
         "outline": Guess(material.outline, how, off),

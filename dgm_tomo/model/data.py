@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,9 @@ class ProblemData:
     slices: tuple["ProblemData", ...] = ()  # a stack's
     changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
     each: ForEach = in_turn
-    memo: dict[Hashable, Future] = field(default_factory=dict)  # for `once`; copies of a slice share it
+    # Images of one slice that `with_material_prior` adds: where the material may be, and ξ₀ on a short arc.
+    outline: Any = None
+    first_guess: Any = None
 
     @property
     def is_stack(self) -> bool:

@@ -13,17 +13,17 @@ from ..solver import steps, theory
 from ..solver.arrays import Array, like, namespace, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty, Unconstrained, fresh_primal
-from ..solver.stopping import Discrepancy, Run, Stop
+from ..solver.stopping import Discrepancy, Stop
 from ..solver.total_variation import TotalVariation
 from . import coarse
 from .coarse import ALPHA
 from .data import ProblemData
 from .grid import RowwisePenalty
 from .mass_limit import MassLimit
-from .start import constraint_of, has_start, start_of
+from .start import after_steps, constraint_of, has_start, start_of
 from .tuning import Tuning, weighting_for
 
-_PILOT_STEPS = 5
+_ROUGH_STEPS = 5
 
 
 def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
@@ -33,7 +33,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     operator = data.operator(grid)
     flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
     constraint = constraint_of(data)
-    pilot = Problem(
+    bare = Problem(
         operator,
         grid.upload(data.sinogram),
         constraint,
@@ -48,7 +48,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     ingredients = Ingredients(
         constraint,
         tuning.penalty_weight,
-        lambda: _rough_image(pilot),
+        lambda: _rough_image(bare),
         data_power=full.power if full.sinogram.ndim == 2 else None,
         knee=tuning.ramp.knee if tuning.ramp and damped else None,
         is_stack=data.is_stack,
@@ -58,7 +58,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
         penalty = mass_limited(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = ALPHA if options.accelerate and not options.is_plain else None
-    return dataclasses.replace(pilot, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
+    return dataclasses.replace(bare, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
 
 
 def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
@@ -124,8 +124,7 @@ def _why_unproved(
 
 
 def _rough_image(problem: Problem) -> np.ndarray:
-    run = Run(problem, None, _PILOT_STEPS)
-    run.advance()
+    run = after_steps(problem, _ROUGH_STEPS)
     xp = namespace(problem.data)
     wanted = float(xp.sum(problem.data))
     projected = wanted + float(xp.sum(run.current.residual))

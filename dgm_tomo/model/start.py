@@ -3,23 +3,26 @@
 import numpy as np
 
 from ..geometry.coverage import smooth_rise
-from ..prepare.outline import HULL, NONE, Outline, outline_of
+from ..results import NO_OUTLINE
 from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative
 from ..solver.steps import constant_step
 from ..solver.stopping import Run
-from ..threads import once
 from .coarse import ALPHA
 from .data import ProblemData
-from .two_levels import TwoLevels, is_short_arc, sketch_of, with_margin
 from .weighting import Ramp
 
 _BLURRED_STEPS = 3
 _BLURRED_KNEE = 16  # half waves across the grid
-_TWO_LEVEL_ROUNDS = 16
-_START_CONTRAST = 3.0  # so that noise does not pull solid parts off their bound
 _MATRIX = 10  # the percentile of a sheet's mean values along the rays
+
+
+def after_steps(problem: Problem, steps: int) -> Run:
+    """A run that has taken so many steps."""
+    run = Run(problem, None, steps)
+    run.advance()
+    return run
 
 
 def constraint_of(data: ProblemData) -> Box | Nonnegative:
@@ -27,8 +30,8 @@ def constraint_of(data: ProblemData) -> Box | Nonnegative:
     upper, support = options.upper, options.support
     if material:
         upper = material.value if upper is None else upper
-        if material.outline != NONE:
-            masks = [with_margin(_outline_mask(part)) for part in data.slices or [data]]
+        if material.outline != NO_OUTLINE:
+            masks = [part.outline for part in data.slices or [data]]
             upper = np.maximum(upper * (np.stack(masks) if data.is_stack else masks[0]), options.lower)
     if sheet:
         inside = sheet.mask(data.extent.size) > 0
@@ -39,22 +42,6 @@ def constraint_of(data: ProblemData) -> Box | Nonnegative:
     return Box(*(data.grid.upload(limit) if np.ndim(limit) else limit for limit in limits))
 
 
-def outline_for(data: ProblemData, may_assume: bool) -> Outline:
-    geometry, center = data.scan.geometry, data.scan.setup.center
-    return outline_of(data.sinogram, geometry.angles, center, geometry.source_in_voxels, may_assume)
-
-
-def _own_outline(data: ProblemData) -> Outline:
-    assert data.scan.material
-    return outline_for(data, may_assume=data.scan.material.outline != HULL)
-
-
-def _outline_mask(data: ProblemData) -> np.ndarray:
-    return once(data.memo, lambda key: _own_outline(data).mask(data.extent.size), ("mask", data.extent.size))[
-        0
-    ]
-
-
 def has_start(data: ProblemData) -> bool:
     options, material = data.scan.options, data.scan.material
     if options.proved or not options.precondition:
@@ -62,7 +49,7 @@ def has_start(data: ProblemData) -> bool:
     if not data.scan.penalty.takes_start:
         return False
     if material:
-        return material.outline != NONE and is_short_arc(data)
+        return material.outline != NO_OUTLINE and data.scan.coverage.is_short_arc
     return data.extent.truncated and not data.scan.fixed_grid
 
 
@@ -71,23 +58,10 @@ def start_of(data: ProblemData) -> Array:
     if not has_start(data):
         return grid.zeros(data.operator(grid))
     if data.scan.material:
-        parts = data.slices or [data]
-        data.each(lambda row: _two_levels(parts[row]), len(parts))
-        return grid.upload(np.stack(list(map(_two_levels, parts))) if data.is_stack else _two_levels(data))
+        return grid.upload(
+            np.stack([part.first_guess for part in data.slices]) if data.is_stack else data.first_guess
+        )
     return _even_sheet(data) if data.scan.sheet else _blurred(data)
-
-
-def _two_levels(data: ProblemData) -> np.ndarray:
-    def sketched(_: object) -> tuple[TwoLevels, float]:
-        assert data.scan.material
-        value = data.scan.material.value
-        sketch = sketch_of(data, data.held_out.kept)
-        levels = TwoLevels(data, sketch, _own_outline(data), value * data.scan.geometry.voxel_size)
-        levels.advance(_TWO_LEVEL_ROUNDS, refit=False)
-        return levels, value
-
-    levels, value = once(data.memo, sketched, "two levels")[0]
-    return value * levels.sketch.enlarged(levels.raised(_START_CONTRAST), data.extent.size)
 
 
 def _even_sheet(data: ProblemData) -> Array:
@@ -110,8 +84,7 @@ def _blurred(data: ProblemData) -> Array:
     step = constant_step(1 / grid.squared_norm(ramp))
     operator = data.operator(grid)
     problem = Problem(operator, views, Nonnegative(), step, grid.zeros(operator), ALPHA, grid.weighting(ramp))
-    run = Run(data.held_out.blinded(problem), None, _BLURRED_STEPS)
-    run.advance()
+    run = after_steps(data.held_out.blinded(problem), _BLURRED_STEPS)
     return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
 
 

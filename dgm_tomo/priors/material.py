@@ -1,14 +1,23 @@
-"""The outline, the value and the beam hardening of an object that is one material and voids."""
+"""An object that is one material and voids: its outline, value and beam hardening, and a first guess.
+
+All come from a pilot with two levels. Short runs of bounded TV follow each other, each from the last image
+with its contrast raised. Grey that the data do not call for, such as a missing wedge leaves, is so driven to
+void or solid.
+"""
+
+import dataclasses
 
 import numpy as np
 
 from ..errors import InputError, Notice
 from ..model.data import ProblemData
-from ..model.start import outline_for
-from ..model.two_levels import TwoLevels, is_short_arc, sketch_of
-from ..prepare.counts import factor_for, is_clear
-from ..prepare.outline import HULL, NONE, Outline
-from ..results import Material
+from ..model.pilot import slice_pilot
+from ..model.start import has_start
+from ..prepare.counts import factor_for, hardening_of, is_clear
+from ..results import NO_OUTLINE, Material
+from ..solver.penalties import Box
+from ..solver.total_variation import LineSolvedTV
+from .outline import HULL, Outline, outline_of
 
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 6, 12
 _FINAL_ROUNDS_WITHOUT_WEDGE = 4
@@ -21,6 +30,11 @@ _UNSURE = 0.04  # of the object's area
 
 _GREY = 0.15, 0.75  # of the material's value
 
+_CONTRAST = 5.0  # by which each round raises the last image's, on a short arc
+_GUESS_ROUNDS, _GUESS_CONTRAST = 16, 3.0  # the contrast keeps noise from pulling solid parts off their bound
+_RIM_PUSH = 3.0  # TV would otherwise wear away an assumed shape where no view grazes it
+_STRONGEST_HARDENING = 1.0  # a·y at the longest path: beyond it, the curve is making up for a wrong image
+
 
 _CONTRADICTED = Notice(
     "not-one-material",
@@ -31,47 +45,159 @@ _CONTRADICTED = Notice(
 
 
 def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[Notice]]:
-    """From one slice, with warnings."""
+    """The material that one slice shows, and any warnings."""
     if data.extent.truncated:
         raise InputError(
             "one_material needs the whole object in view, but the views are truncated, or their air is not "
             "at zero: leave it out, and give upper if the value is known"
         )
-    hull, assumed = (outline_for(data, may_assume) for may_assume in (False, True))
-    if hull.shape == NONE:
+    hull, assumed = (_outline_of(data, may_assume) for may_assume in (False, True))
+    if hull.shape == NO_OUTLINE:
         raise InputError(
             "one_material found no object in the sampled slices: check the input, or leave it out"
         )
-    sketch = sketch_of(data)
-
-    def least_value(outline: Outline) -> float:
-        chords = sketch.operator.forward(outline.mask(sketch.size, sketch.width))
-        long = sketch.usable & (chords > 0.15 * chords.max()) & (sketch.values > 0)
-        return float(np.percentile(sketch.values[long] / chords[long], 97))
-
-    starts = [(hull, factor) for factor in (_RAISED if is_short_arc(data) else _RAISED[:1])]
-    starts += [(assumed, 1.0)] * (assumed.shape != HULL)
-    trials = [TwoLevels(data, sketch, outline, factor * least_value(outline)) for outline, factor in starts]
+    small, is_short_arc = _BinnedSlice(data), data.scan.coverage.is_short_arc
+    starts = [(hull, factor) for factor in (_RAISED if is_short_arc else _RAISED[:1])]
+    if assumed.shape != HULL:
+        starts.append((assumed, 1.0))
+    trials = [_TwoLevels(small, outline, factor * small.least_value(outline)) for outline, factor in starts]
     for trial in trials:
         trial.advance(_TRIAL_ROUNDS, refit=True)
     best = min(trials, key=lambda trial: trial.misfit * (_FAVOUR if trial.outline is hull else 1))
-    best.advance(_FINAL_ROUNDS if is_short_arc(data) else _FINAL_ROUNDS_WITHOUT_WEDGE, refit=True)
-    values, _, lengths = best.measured()
+    best.advance(_FINAL_ROUNDS if is_short_arc else _FINAL_ROUNDS_WITHOUT_WEDGE, refit=True)
+
+    values, _, lengths = best.usable_rays()
     hardening, value = best.hardening, best.value
     fits = best.misfit <= _POOR_FIT * best.misfit_if_free(hull) and grey_share(best.image, 1.5) < _MOST_GREY
     if not (fits and is_clear(hardening, values)):
         hardening, value = 0.0, factor_for(values, lengths) if lengths.any() else value
     voxel = data.scan.geometry.voxel_size
     widths = [float(width * voxel) for width in best.outline.widths]
-    material = Material(value / voxel, hardening, NONE if is_cone else best.outline.shape, widths)
-    return material, _check_uniqueness(data, best) if fits else [_CONTRADICTED]
+    material = Material(value / voxel, hardening, NO_OUTLINE if is_cone else best.outline.shape, widths)
+    return material, _check_uniqueness(small, best) if fits else [_CONTRADICTED]
 
 
-def _check_uniqueness(data: ProblemData, levels: TwoLevels) -> list[Notice]:
-    """A short arc's image is sharp even where it is wrong, but from another start it comes out otherwise."""
-    if not is_short_arc(data):
+def with_material_prior(data: ProblemData) -> ProblemData:
+    """`data` with each slice's outline and first guess, if the scan has a material and they are lacking."""
+    material = data.scan.material
+    if not material or material.outline == NO_OUTLINE or data.outline is not None:
+        return data
+    if data.is_stack:
+        slices = list(data.slices)
+        data.each(lambda row: slices.__setitem__(row, with_material_prior(slices[row])), len(slices))
+        return dataclasses.replace(data, slices=tuple(slices))
+    outline, guess = _outline_of(data, may_assume=material.outline != HULL), None
+    if has_start(data):  # from the views that the calibration may see
+        small = _BinnedSlice(data, data.held_out.kept)
+        levels = _TwoLevels(small, outline, material.value * data.scan.geometry.voxel_size)
+        levels.advance(_GUESS_ROUNDS, refit=False)
+        guess = material.value * small.enlarged(levels.raised(_GUESS_CONTRAST), data.extent.size)
+    return dataclasses.replace(data, outline=_with_margin(outline.mask(data.extent.size)), first_guess=guess)
+
+
+def _outline_of(data: ProblemData, may_assume: bool) -> Outline:
+    geometry, center = data.scan.geometry, data.scan.setup.center
+    return outline_of(data.sinogram, geometry.angles, center, geometry.source_in_voxels, may_assume)
+
+
+def _with_margin(mask: np.ndarray) -> np.ndarray:
+    """A mask whose edge is widened, as an outline is known only to a fraction of a pixel."""
+    return np.minimum(1, 2 * mask)
+
+
+class _BinnedSlice:
+    """A slice's pilot, with its binned values and their squares."""
+
+    def __init__(self, data: ProblemData, among: np.ndarray | None = None) -> None:
+        self.is_short_arc = data.scan.coverage.is_short_arc
+        # A wedge takes many steps to fill. Without one, the time goes into resolving fine pores.
+        columns, views, steps = (140, 120, 60) if self.is_short_arc else (400, 300, 15)
+        self.pilot, self.usable = slice_pilot(data, columns, views, steps, among)
+        self.values, self.squares = map(self.pilot.binned, (data.sinogram, np.maximum(data.sinogram, 0) ** 2))
+
+    def mask(self, outline: Outline) -> np.ndarray:
+        return outline.mask(self.pilot.size, self.pilot.bins.width)
+
+    def least_value(self, outline: Outline) -> float:
+        """The attenuation per voxel that the material needs if it fills the outline."""
+        chords = self.pilot.problem.operator.forward(self.mask(outline))
+        long = self.usable & (chords > 0.15 * chords.max()) & (self.values > 0)
+        return float(np.percentile(self.values[long] / chords[long], 97))
+
+    def enlarged(self, image: np.ndarray, size: int) -> np.ndarray:
+        """A pilot's image on the slice's own grid."""
+        from scipy.ndimage import affine_transform
+
+        width = self.pilot.bins.width
+        offset = (self.pilot.size - 1) / 2 - (size - 1) / 2 / width
+        return affine_transform(image, np.eye(2) / width, offset, (size, size), order=1, mode="nearest")
+
+
+class _TwoLevels:
+    """An `image` that runs from 0 for a void to 1 for the material, which attenuates by `value` per voxel."""
+
+    def __init__(
+        self,
+        small: _BinnedSlice,
+        outline: Outline,
+        value: float,
+        hardening: float = 0.0,
+        from_solid: bool = False,
+    ) -> None:
+        from scipy.ndimage import binary_erosion
+
+        self._small, self.outline, self.value, self.hardening = small, outline, value, hardening
+        mask = small.mask(outline)
+        self._penalty = LineSolvedTV(1.0, Box(0, _with_margin(mask)))
+        self._contrast = _CONTRAST if small.is_short_arc else 1.5  # with no wedge, more only takes longer
+        self._rim = mask * ~binary_erosion(mask > 0.5, iterations=2) * _RIM_PUSH * bool(outline.widths)
+        self.image, self._start, self.misfit = np.zeros_like(mask), self._rim + from_solid * 3 * mask, 1.0
+
+    def advance(self, rounds: int, refit: bool) -> None:
+        """Take more rounds. With `refit`, the value and the hardening follow the image after each."""
+        pilot = self._small.pilot
+        for _ in range(rounds):
+            self.image, residual = pilot.fitted(self._lengths, penalty=self._penalty, start=self._start)
+            self.misfit = pilot.misfit_share(residual, self._lengths)
+            self._start = self.raised(self._contrast) + self._rim
+            if refit:
+                self._refit()
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        """The rays' lengths within the material, as the data give them."""
+        return (self._small.values + self.hardening * self._small.squares) / self.value
+
+    def misfit_if_free(self, hull: Outline) -> float:
+        """The misfit after a round without the upper bound or an assumed shape."""
+        anywhere = LineSolvedTV(1.0, Box(support=self._small.mask(hull) > 0))
+        return self._small.pilot.misfit(self._lengths, penalty=anywhere, start=0 * self.image)
+
+    def raised(self, contrast: float) -> np.ndarray:
+        """The image with its contrast raised about mid-grey."""
+        return 0.5 + contrast * (self.image - 0.5)
+
+    def _refit(self) -> None:
+        values, squares, lengths = self.usable_rays()
+        if 0 < (densest := float(self.image.max())) < 0.9:  # with nothing solid, the fit would run away
+            self.value *= densest
+        elif lengths.any():
+            strongest = _STRONGEST_HARDENING / float(values.max())
+            self.hardening = min(hardening_of(values, squares, lengths), strongest)
+            self.value = factor_for(values + self.hardening * squares, lengths)
+
+    def usable_rays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The usable rays' values, their squares, and their lengths within the image's material."""
+        small = self._small
+        lengths = small.pilot.problem.operator.forward(np.clip(self.raised(2), 0, 1))
+        return small.values[small.usable], small.squares[small.usable], lengths[small.usable]
+
+
+def _check_uniqueness(small: _BinnedSlice, levels: _TwoLevels) -> list[Notice]:
+    """A warning if another start gives another image. On a short arc, even a wrong image is sharp."""
+    if not small.is_short_arc:
         return []
-    other = TwoLevels(data, levels.sketch, levels.outline, levels.value, levels.hardening, from_solid=True)
+    other = _TwoLevels(small, levels.outline, levels.value, levels.hardening, from_solid=True)
     other.advance(_SECOND_OPINION_ROUNDS, refit=False)
     share = float(np.abs(other.image - levels.image).sum() / levels.image.sum())
     if share <= _UNSURE:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..model.data import ProblemData
+from ..model.pilot import slice_pilot
 from ..model.scan import Sheet
-from ..model.sketch import Sketch
 from ..solver.penalties import Box
 
 _STEPS = 30
@@ -19,19 +19,20 @@ def widest_sheet(thickness: float, columns: int) -> Sheet:
 
 def locate_sheet(data: ProblemData, thickness: float) -> Sheet:
     """Through the axis, unless another height clearly fits the slice better."""
-    sketch, misfits = Sketch(data, 96, 60), dict[float, float]()
+    pilot, misfits = slice_pilot(data, 96, 60, _STEPS)[0], dict[float, float]()
+    values, width = pilot.binned(data.sinogram), pilot.bins.width
 
     def misfit(height: float) -> float:
         if height not in misfits:
-            inside = np.array(Sheet(thickness, height).mask(sketch.size, sketch.width))
-            even = inside * np.float32(max(sketch.values.sum(), 0) / sketch.operator.forward(inside).sum())
-            misfits[height] = sketch.fitted(sketch.values, Box(support=inside > 0), even, _STEPS)[1]
+            inside = np.array(Sheet(thickness, height).mask(pilot.size, width))
+            even = inside * np.float32(max(values.sum(), 0) / pilot.problem.operator.forward(inside).sum())
+            misfits[height] = pilot.misfit(values, penalty=Box(support=inside > 0), start=even)
         return misfits[height]
 
     farthest = _FARTHEST * data.scan.setup.columns
-    step = max(min(thickness, farthest) / 2, sketch.width)
+    step = max(min(thickness, farthest) / 2, width)
     best = min((k * step for k in range(-int(farthest / step), int(farthest / step) + 1)), key=misfit)
-    while (step := step / 2) > sketch.width / 4:
+    while (step := step / 2) > width / 4:
         best = min((best, best - step, best + step), key=misfit)
     return Sheet(thickness, best if misfit(best) < _CLEARLY_BETTER * misfit(0.0) else 0.0)
 

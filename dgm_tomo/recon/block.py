@@ -1,9 +1,10 @@
 """A block of rows: couple those that are one volume, calibrate once for those that are alike, and solve."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
 from ..model.data import ProblemData, stacked
+from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..threads import Executor
 from .calibration import Calibration, calibrate, can_calibrate, leaders
@@ -38,6 +39,7 @@ def solve_coupled_block(
         stack = stacks.pop(first)
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
+                stack = with_material_prior(stack)
                 outcome = outcomes_of(stack, _last(solve_in_steps(stack, executor.watch), executor.watch))
             each(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
@@ -46,7 +48,7 @@ def solve_coupled_block(
 
 
 def solve_block(
-    slices: Mapping[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
+    slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
     """A row's outcome is the same whichever others are `wanted`."""
     for_each, watch = executor.for_each, executor.watch
@@ -56,12 +58,16 @@ def solve_block(
 
     def calibrate_row(row: int) -> Calibration:
         with devices.using(slices[row].gpu):
+            slices[row] = with_material_prior(slices[row])
             return calibrate(slices[row], watch)
 
     calibrations = dict(zip(needed, for_each(calibrate_row, needed), strict=True))
 
     def solve_row(row: int) -> None:
-        data, shared = slices[row], calibrations[leader_of[row]] if row in leader_of else None
+        data, shared = (
+            with_material_prior(slices[row]),
+            calibrations[leader_of[row]] if row in leader_of else None,
+        )
         with devices.using(data.gpu):
             steps = solve_in_steps(data, watch, calibrations.get(row), shared)
             outcome = outcome_of(data, _last(steps, watch))

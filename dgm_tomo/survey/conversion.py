@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..correct.fault import Fault
-from ..correct.frames.flats import Flats
-from ..correct.rings.detection import Rings
 from ..correct.rows import Row, Rows
 from ..errors import InputError, Notice
 from ..prepare.air import contrast_of, find_air
@@ -63,7 +61,7 @@ class Conversion:
         if self.usual_air is not None and np.any(whole := filled(sinogram)):
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
             # Broad stripes would pass for an offset that differs from row to row.
-            if air and self.open_beam is None and any(isinstance(fault, Rings) for fault in self.faults):
+            if air and self.open_beam is None and any(fault.name == "rings" for fault in self.faults):
                 sinogram -= air.correction() - air.correction().mean() + usual.mean()
             else:
                 sinogram -= air.correction(self.open_beam is not None) if air else usual
@@ -86,7 +84,7 @@ class Conversion:
 
     @property
     def uses_robust_fields(self) -> bool:
-        return any(isinstance(fault, Flats) for fault in self.faults)
+        return any(fault.name == "flats" for fault in self.faults)
 
     def _logged(self, source: Source, row: int, stored: np.ndarray) -> Row:
         sinogram, counts, open_beam = as_float32(stored), None, None

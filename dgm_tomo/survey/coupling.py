@@ -14,6 +14,7 @@ from ..model.data import ProblemData, stacked
 from ..model.problem import problem_for
 from ..model.tuning import choose_tuning, ramp_for
 from ..options import Options
+from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..recon.calibration import can_calibrate
 from .source import Source
@@ -80,7 +81,7 @@ def _obstacle(source: Source, options: Options) -> str | None:
 
 def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> bool:
     """Whether the middle slice's held-out views are predicted better with its neighbours than alone."""
-    stack = stacked(slices, changes, gpu=slices[0].gpu)
+    stack = with_material_prior(stacked(slices, changes, gpu=slices[0].gpu))
     middle = len(slices) // 2
     alone = stack.slices[middle]
     columns = coarse.columns_for(stack, ramp_for(stack), _USUAL_COUNT)

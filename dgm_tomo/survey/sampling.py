@@ -46,7 +46,7 @@ class Sampler:
         self._subtract_air, self._remove_stripes = subtract_air, remove_stripes
         self._rows_at_once = memory / (_BYTES_PER_VALUE * math.prod(source.shape[1:]))
         self._read, self._kept = source.read, dict[int, np.ndarray]()
-        self._conversions: dict[tuple[int, ...], tuple[Conversion, list[Notice]]] = {}
+        self._conversions: dict[tuple[Fault, ...], tuple[Conversion, list[Notice]]] = {}
         self._source = source
         self.stored = self._samples(among)
 
@@ -76,7 +76,7 @@ class Sampler:
     def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
         """With those faults mended, and its warnings."""
         in_frames = [fault for fault in faults if fault.in_frames]
-        if (key := tuple(map(id, in_frames))) not in self._conversions:
+        if (key := tuple(in_frames)) not in self._conversions:
             source, notices = self._source, list[Notice]()
             conversion = conversion_for(source, self.stored, self._values, in_frames)
             if self._options.thickness:
@@ -114,7 +114,7 @@ def over_the_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int
     """The extents of the rows that show the object, the guiding row, and the highest contrast."""
     count, level = sampled.shape[0], scan.setup.middle_row
     rows = sorted({*sample_indices(count, SPREAD_ROWS), sampled.richest})
-    unmoved = sampled.having(*(fault for fault in sampled.faults if fault.in_frames))
+    unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
     contrasts, extents, details = [], [], []
     for row in unmoved.rows(rows):
         contrasts.append(contrast_of(sinogram := filled(row.values)))

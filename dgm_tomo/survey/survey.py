@@ -124,10 +124,10 @@ def survey(
     skipped = ["rings"] * (remove_stripes and "rings" not in options.corrections.named)
     try:
         findings = search(sample, skipped + ["hardening"] * bool(options.one_material))
-        mended = sample.having(*findings.faults)
+        mended = sample.with_faults(*findings.faults)
     finally:
         sample.forget()
-    conversion, notices = sampler.conversion(findings.faults)
+    conversion, of_air = sampler.conversion(findings.faults)
 
     center, center_found = mended.center, options.center is None and mended.found_center is not None
     geometry = geometry.with_middle_row(findings.middle_row)
@@ -145,7 +145,7 @@ def survey(
     notices += _check_center(mended)
     grid_size = max(size, *(extent.size for extent in extents))
     found = center, center_found, size, half, truncated, grid_size, contrast, richest
-    surveyed = Survey(conversion, *found, notices + notices + findings.notices)
+    surveyed = Survey(conversion, *found, of_air + notices + findings.notices)
     surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
     if geometry.has_central_fan:
         surveyed = _on_one_grid(surveyed, source, options, extents)

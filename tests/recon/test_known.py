@@ -13,7 +13,7 @@ import dgm_tomo as dt
 import phantoms
 from dgm_tomo.model import held_out
 from dgm_tomo.options import Options
-from dgm_tomo.prepare.outline import outline_of
+from dgm_tomo.priors.outline import outline_of
 from dgm_tomo.projectors import devices
 from dgm_tomo.survey.source import array_source
 from dgm_tomo.survey.survey import Survey, survey

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import Notice
+from ...model.pilot import gaussian_kernel
 from ...prepare.center import at_angles, informative_rows_of
 from ...prepare.gaps import filled
 from ...prepare.resampling import unbinned
@@ -27,7 +28,6 @@ _MOST_BINS, _FEWEST_BINS, _FEWEST_VIEWS = 128, 24, 30
 _MOST_DIRECTIONS = 240
 _LEAST_ARC = 1.1 * np.pi
 _SECTORS = 8  # of the directions, whose scatter gives the errors
-_BLUR = 0.75  # bins
 
 _ROLL_SIGMAS = 5.0  # standard errors
 _ROUNDS = 5
@@ -71,19 +71,20 @@ def bands_of(sample: SampledRows, among: range | None = None) -> Bands:
     """Spread over those rows, or over all that the corrections leave sound."""
     count = sample.shape[0]
     reach = min(sum(fault.reach for fault in sample.faults), (count - BAND_ROWS) // 2, count // 4)
-    among = among or range(reach, count - reach)
-    if (key := ("opposites", among)) not in sample.memo:
-        starts, sorter = band_starts(among), _Sorter(sample)
-        rows = sample.rows([start + k for start in starts for k in range(BAND_ROWS)])
-        middles = np.array(starts) + (BAND_ROWS - 1) / 2
-        products = [
-            sorter.products(
-                [row.values for row in itertools.islice(rows, BAND_ROWS)], middle - (count - 1) / 2
-            )
-            for middle in middles
-        ]
-        sample.memo[key] = Bands(middles, np.array(products))
-    return sample.memo[key]
+    return sample.measured(_measure_bands, among or range(reach, count - reach))
+
+
+def _measure_bands(sample: SampledRows, among: range) -> Bands:
+    starts, sorter = band_starts(among), _Sorter(sample)
+    rows = sample.rows([start + k for start in starts for k in range(BAND_ROWS)])
+    middles = np.array(starts) + (BAND_ROWS - 1) / 2
+    products = [
+        sorter.products(
+            [row.values for row in itertools.islice(rows, BAND_ROWS)], middle - (sample.shape[0] - 1) / 2
+        )
+        for middle in middles
+    ]
+    return Bands(middles, np.array(products))
 
 
 class _Sorter:
@@ -94,9 +95,7 @@ class _Sorter:
         self._width = width = min(width, 2 * coverage.near / (_FEWEST_BINS / 2))
         half = int(coverage.near / width) - 1
         self._u = (np.arange(2 * half) - half + 0.5) * width
-        distances = (np.arange(columns)[:, None] - sample.center - self._u) / (_BLUR * width)
-        kernel = np.exp(-0.5 * np.minimum(distances**2, 50))
-        self._kernel = (kernel / kernel.sum(axis=0)).astype(np.float32)
+        self._kernel = gaussian_kernel(np.arange(columns)[:, None] - sample.center - self._u, width)
         self._source, self._order = sample.geometry.source_in_voxels, np.argsort(coverage.turn.places)
         self._places = coverage.turn.places[self._order]
         self._count = _SECTORS * -(-min(views // 2, _MOST_DIRECTIONS) // _SECTORS)
@@ -237,7 +236,7 @@ def _bounds(rows: np.ndarray, heights: np.ndarray, errors: np.ndarray) -> tuple[
     return limits[sure < 0].max(initial=-np.inf), limits[sure > 0].min(initial=np.inf)
 
 
-def level_of(sample: SampledRows) -> tuple[float | None, list[Notice]]:
+def find_middle_row(sample: SampledRows) -> tuple[float | None, list[Notice]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
     found, given = other_level(sample), sample.geometry.middle_row
     if found is None or given is None or not sample.origin.level_is_given:
@@ -252,7 +251,7 @@ def level_of(sample: SampledRows) -> tuple[float | None, list[Notice]]:
     ]
 
 
-def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
+def central_rows(sample: SampledRows, level: float | None) -> SampledRows:
     beam, sampled = sample.geometry, sample.sampled
     if level is not None:
         sampled = informative_rows_of(sample.shape[0], beam.with_middle_row(level))
@@ -261,7 +260,7 @@ def as_fans(sample: SampledRows, level: float | None) -> SampledRows:
     return sample.changed(geometry=beam.central_fan(), sampled=sampled, options=options)
 
 
-def not_sought(fans: SampledRows) -> list[Notice]:
+def check_central_rows(fans: SampledRows) -> list[Notice]:
     """For rows near the source's level that allow no pilot."""
     names = [name for name in _NEEDS_A_FAN if name in fans.options.corrections.wanted]
     if not names or not fans.pilots or fans.contrast > 0:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...prepare.resampling import between_rows, shifted
-from ..pilot import Pilot
+from ..pilot import LinearPilot
 
 _ROUNDS = 14
 _SLOW_BOOST, _SLOW_WAVES = 2.0, 8
@@ -26,7 +26,9 @@ class Alignment:
     misfit: float = 0.0  # squared
 
 
-def fitted_at_once(pilot: Pilot, values: np.ndarray, rises: np.ndarray, heights: np.ndarray) -> Alignment:
+def fitted_at_once(
+    pilot: LinearPilot, values: np.ndarray, rises: np.ndarray, heights: np.ndarray
+) -> Alignment:
     """One linear step from binned rows and their change with the row. It falls short, as the pilot
     absorbs part of each fault.
     """
@@ -38,11 +40,13 @@ def fitted_at_once(pilot: Pilot, values: np.ndarray, rises: np.ndarray, heights:
     return Alignment(across, along, tilt, _errors(pilot, slopes, rest, stiffness))
 
 
-def _slopes(pilot: Pilot, values: np.ndarray, rises: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
+def _slopes(
+    pilot: LinearPilot, values: np.ndarray, rises: np.ndarray, heights: np.ndarray
+) -> list[np.ndarray]:
     """The change of the values with each of the three."""
     padded = np.pad(values, ((0, 0), (0, 0), (2, 2)), "edge")
     near, far = padded[..., 3:-1] - padded[..., 1:-3], padded[..., 4:] - padded[..., :-4]
-    across = (8 * near - far) / np.float32(12 * pilot.width)
+    across = (8 * near - far) / np.float32(12 * pilot.bins.width)
     return [across, rises, (heights[:, None, None] * across - pilot.places * rises).astype(np.float32)]
 
 
@@ -51,18 +55,18 @@ def _sums(products: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [across, along, tilt.sum(keepdims=True)]
 
 
-def _pulls(pilot: Pilot, slopes: list[np.ndarray], residuals: np.ndarray) -> list[np.ndarray]:
+def _pulls(pilot: LinearPilot, slopes: list[np.ndarray], residuals: np.ndarray) -> list[np.ndarray]:
     weighted = pilot.weighted(residuals)
     return _sums([slope * weighted for slope in slopes])
 
 
-def _stiffness(pilot: Pilot, slopes: list[np.ndarray]) -> list[np.ndarray]:
+def _stiffness(pilot: LinearPilot, slopes: list[np.ndarray]) -> list[np.ndarray]:
     sums = _sums([slope * pilot.weighted(slope) for slope in slopes])
     return [own + 0.05 * own.mean() + 1e-30 for own in sums]
 
 
 def _errors(
-    pilot: Pilot, slopes: list[np.ndarray], residuals: np.ndarray, stiffness: list[np.ndarray]
+    pilot: LinearPilot, slopes: list[np.ndarray], residuals: np.ndarray, stiffness: list[np.ndarray]
 ) -> tuple[float, float, float]:
     """From the pulls of residuals that belong to other views."""
     rolls = [len(pilot.angles) * k // 7 for k in range(1, 5)]
@@ -78,7 +82,7 @@ def _errors(
 class Band:
     """Binned rows at `heights` above the middle one. Only neighbouring rows show the tilt and `along`."""
 
-    pilot: Pilot
+    pilot: LinearPilot
     values: np.ndarray
     heights: np.ndarray
     probes: np.ndarray  # the rows that are fitted
@@ -99,13 +103,13 @@ class Band:
         """The probes' values, and their change with the row."""
         count, pilot, slant = len(self.values), self.pilot, np.tan(now.tilt)
         if not self.is_solid:
-            values = shifted(self.values[self.probes], now.across / pilot.width)
+            values = shifted(self.values[self.probes], now.across / pilot.bins.width)
             return values, np.zeros_like(values)
 
         @functools.cache
         def upright(row: int) -> np.ndarray:
             sheared = between_rows(self.values.__getitem__, count, row - slant * pilot.places[None])
-            return shifted(sheared, (now.across + slant * self.heights[row]) / pilot.width)
+            return shifted(sheared, (now.across + slant * self.heights[row]) / pilot.bins.width)
 
         below, values, above = (
             np.array(

@@ -12,7 +12,7 @@ from ...prepare.gaps import filled
 from ...prepare.resampling import REACH, between_rows, shifted
 from ...solver.penalties import Box
 from ..fault import Fault, improves
-from ..pilot import Pilot
+from ..pilot import LinearPilot
 from ..rows import Row, Rows
 from ..sampled import SampledRows
 from .fit import Alignment, Band, fitted_at_once, refined
@@ -32,16 +32,17 @@ _BAND_ROWS = 48, 128  # a twelfth of the columns, within these
 class Motion(Fault):
     name, unit = "motion", "pixels"
 
-    across: list[float]  # for each view
-    along: list[float]
+    across: tuple[float, ...]  # for each view
+    along: tuple[float, ...]
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
+    def find(cls, sample: SampledRows, fitted: Alignment | None = None) -> Self | None:
+        """`fitted` is the alignment of these rows, if the search for a tilt has made it already."""
         if not sample.allows_pilots:
             return None
-        moves = aligned(sample, may_tilt=False)
+        moves = fitted or fit_alignment(sample, may_tilt=False)
         across, along = (np.round(shifts, 3) for shifts in (moves.across, moves.along))
-        found = cls(float(max(np.ptp(across), np.ptp(along))), across.tolist(), along.tolist())
+        found = cls(float(max(np.ptp(across), np.ptp(along))), tuple(across.tolist()), tuple(along.tolist()))
         return found if found.size and improves(found, sample) else None
 
     def in_words(self) -> str:
@@ -69,14 +70,7 @@ class Motion(Fault):
         return rows.resampled(index, moved_back)
 
 
-def aligned(sample: SampledRows, may_tilt: bool = True) -> Alignment:
-    """Each of the three is zero unless the data clearly call for it."""
-    if "aligned" not in sample.memo or (sample.memo["aligned"].tilt and not may_tilt):
-        sample.memo["aligned"] = _aligned(sample, may_tilt)
-    return sample.memo["aligned"]
-
-
-def samples_of(sample: SampledRows, pilot: Pilot, most: int = 5) -> Band:
+def samples_of(sample: SampledRows, pilot: LinearPilot, most: int = 5) -> Band:
     rows = sorted(sample.informative_rows, key=sample.contrasts.__getitem__)[-most:]
     values = np.array([pilot.binned(sample.levelled[row]) for row in rows])
     return Band(pilot, values, np.array(rows) - (sample.shape[0] - 1) / 2, np.arange(len(rows)))
@@ -86,17 +80,18 @@ def at_rest(sample: SampledRows) -> Alignment:
     return Alignment(np.zeros(sample.shape[1]), np.zeros(sample.shape[1]))
 
 
-def _aligned(sample: SampledRows, may_tilt: bool) -> Alignment:
+def fit_alignment(sample: SampledRows, may_tilt: bool) -> Alignment:
+    """The shifts of the views and the tilt of the axis. Each is zero unless the data clearly call for it."""
     glance, now, angles = _glance(sample), at_rest(sample), sample.geometry.angles
     jitter = _real_part(glance.across, angles)
     # A large tilt inflates its own error.
     shift, error = abs(glance.tilt) * sample.shape[2], glance.errors[2] * sample.shape[2]
     turned = shift > max(3 * error, _SUSPECT) or shift > max(1.5 * error, _LEAST)
     rises = sample.shape[0] > 2 and (turned or _is_suspect(glance.along, glance.errors[1], angles))
-    least = _SUSPECT * max(sample.coarse_pilot.width / 2, 1) ** 0.5  # wide bins have errors of their own
+    least = _SUSPECT * max(sample.coarse_pilot.bins.width / 2, 1) ** 0.5  # wide bins have errors of their own
     if not (rises or _is_suspect(jitter, glance.errors[0], angles, least) or _balance_wanders(sample)):
         return now
-    if jitter.std() > 0.3 * sample.coarse_pilot.width:
+    if jitter.std() > 0.3 * sample.coarse_pilot.bins.width:
         now = refined(samples_of(sample, sample.pilot(_ROUGH_BINS)), now)
     if rises:
         now = _with_rows(sample, now, may_tilt)
@@ -155,7 +150,7 @@ def _explains_most(before: float, after: float, noise: float) -> bool:
 
 def _glance(sample: SampledRows) -> Alignment:
     pilot, count = sample.coarse_pilot, sample.shape[0]
-    band = samples_of(sample, pilot, most=3 if pilot.width > 6 else 5)  # wide bins have little noise
+    band = samples_of(sample, pilot, most=3 if pilot.bins.width > 6 else 5)  # wide bins have little noise
     rows = (band.heights + (count - 1) / 2).round().astype(int).tolist()
     pairs = [(max(row - 1, 0), min(row + 1, count - 1)) for row in rows]
     needed = sorted({row for pair in pairs for row in pair})

@@ -14,7 +14,8 @@ from ..fault import Fault, improves
 from ..rows import Row, Rows
 from ..sampled import SampledRows
 from .cone import can_compare, roll_from
-from .motion import aligned
+from .fit import Alignment
+from .motion import fit_alignment
 
 _LEAST_SHIFT = 0.25  # pixels, at the detector's edge
 _SPREAD = 6  # rows of a cone
@@ -34,35 +35,21 @@ class Tilt(Fault):
     columns: int
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        if sample.geometry.has_central_fan:
-            return cls._of_cone(sample)
-        if not sample.allows_pilots or sample.shape[0] < 3:
-            return None
-        angle, upright = 0.0, sample
-        for _ in range(3):  # each row's centre is itself a little off until the axis is upright
-            slope = _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))
-            if not (slope := slope or _steep_slope(upright, 0.15 if angle else 1.0)):
-                break
-            angle += math.atan(slope)
-            upright = sample.having(*sample.faults, cls.of(angle, sample))
-        if not (angle := angle + aligned(upright).tilt):
-            return cls._as_recorded(sample)
-        found = cls.of(angle, sample) if aligned(upright).tilt else upright.faults[-1]
-        return found if improves(found, sample) else None
+    def find(cls, sample: SampledRows) -> "Tilt | None":
+        return estimate_tilt(sample).tilt
 
     @classmethod
-    def _as_recorded(cls, sample: SampledRows) -> Self | None:
+    def find_as_recorded(cls, sample: SampledRows) -> Self | None:
         """On a short arc the search can miss a tilt that the views' fit will still confirm."""
         if not _LEAST_RECORDED < abs(angle := sample.origin.recorded_tilt) < 0.5:
             return None
-        better = [found for sign in (1, -1) if improves(found := cls.of(sign * angle, sample), sample)]
-        mended = [sample.having(*sample.faults, found) for found in better]
+        better = [found for sign in (1, -1) if improves(found := cls.at_angle(sign * angle, sample), sample)]
+        mended = [sample.also_mending(found) for found in better]
         best = min(mended, key=lambda version: version.held_out_misfit(mended[0]) or 0, default=None)
         return best.faults[-1] if best else None
 
     @classmethod
-    def _of_cone(cls, sample: SampledRows) -> Self | None:
+    def find_in_cone(cls, sample: SampledRows) -> Self | None:
         """A rolled detector. A row's centre is sound at any height, though the row is no fan."""
         count, _, columns = sample.shape
         if not sample.pilots or count < 3:
@@ -70,7 +57,7 @@ class Tilt(Fault):
 
         @functools.cache
         def upright(angle: float) -> SampledRows:
-            return sample.having(*sample.faults, cls.of(angle, sample)) if angle else sample
+            return sample.also_mending(cls.at_angle(angle, sample)) if angle else sample
 
         spread = sample.changed(sampled=sample_indices(count, _SPREAD))
         angle, least = (
@@ -79,10 +66,10 @@ class Tilt(Fault):
         )
         if can_compare(sample):
             angle = roll_from(angle, upright, least)
-        return cls.of(angle, sample) if abs(angle) > least else None
+        return cls.at_angle(angle, sample) if abs(angle) > least else None
 
     @classmethod
-    def of(cls, angle: float, sample: SampledRows) -> Self:
+    def at_angle(cls, angle: float, sample: SampledRows) -> Self:
         rows, _, columns = sample.shape
         centers = [
             center - math.tan(angle) * (row - (rows - 1) / 2) for row, center in sample.centers.items()
@@ -111,6 +98,39 @@ class Tilt(Fault):
         heights = middle + v / math.cos(angle) - u[None] * math.tan(angle)
         places = self.center + u * math.cos(angle) + v * math.sin(angle)
         return rows.resampled(index, lambda row: at_columns(between_rows(row, rows.count, heights), places))
+
+
+@dataclass(frozen=True, eq=False)
+class TiltEstimate:
+    """A tilt or None, and the views' shifts if the search for it has fitted those on upright rows."""
+
+    tilt: Tilt | None = None
+    upright: SampledRows | None = None
+    shifts: Alignment | None = None
+
+    def shifts_of(self, sample: SampledRows) -> Alignment | None:
+        return self.shifts if sample is self.upright else None
+
+
+def estimate_tilt(sample: SampledRows) -> TiltEstimate:
+    """From the slope of the rows' centres, and then from a pilot's fit of what remains."""
+    if sample.geometry.has_central_fan:
+        return TiltEstimate(Tilt.find_in_cone(sample))
+    if not sample.allows_pilots or sample.shape[0] < 3:
+        return TiltEstimate()
+    angle, upright = 0.0, sample
+    for _ in range(3):  # each row's centre is itself a little off until the axis is upright
+        slope = _slope_of_centers(upright, _LEAST_SHIFT / (3 if angle else 1))
+        if not (slope := slope or _steep_slope(upright, 0.15 if angle else 1.0)):
+            break
+        angle += math.atan(slope)
+        upright = sample.also_mending(Tilt.at_angle(angle, sample))
+    fitted = fit_alignment(upright, may_tilt=True)
+    if not (angle := angle + fitted.tilt):
+        tilt = Tilt.find_as_recorded(sample)
+    elif not improves(tilt := Tilt.at_angle(angle, sample), sample):
+        tilt = None
+    return TiltEstimate(tilt, upright, None if fitted.tilt else fitted)
 
 
 def _slope_of_centers(sample: SampledRows, least_shift: float) -> float:

@@ -9,20 +9,15 @@ import numpy as np
 
 from ...errors import Notice
 from ...geometry.beams import Geometry
-from ...model.data import prepare_data
-from ...model.problem import problem_for
-from ...model.scan import Scan
-from ...model.tuning import choose_tuning
-from ...options import Options
+from ...model.pilot import Bins, Pilot
 from ...prepare.air import contrast_of, in_bands
 from ...prepare.center import vertex
-from ...prepare.resampling import in_bins, shifted
+from ...prepare.resampling import shifted
 from ...prepare.stacks import sample_indices
 from ...solver.penalties import Box
-from ...solver.stopping import Run
 from ..alignment.fit import Alignment, refined
 from ..alignment.motion import samples_of
-from ..pilot import Pilot
+from ..pilot import LinearPilot
 from ..sampled import SampledRows
 
 _WORTH_A_TRIAL = 1.3  # the misfit over that of noise alone
@@ -67,7 +62,7 @@ def check_geometry(sample: SampledRows) -> list[Notice]:
         return []
     # A sample that moved can pass for either, but is then explained better still.
     still = np.zeros(len(values))
-    moved = shifted(values, refined(band, Alignment(still, still), rounds=8).across / pilot.width)
+    moved = shifted(values, refined(band, Alignment(still, still), rounds=8).across / pilot.bins.width)
     if misfit > 1.2 * _misfit(pilot, moved):
         return []
     if given > _GROSS**2:
@@ -75,7 +70,7 @@ def check_geometry(sample: SampledRows) -> list[Notice]:
     return [notice]
 
 
-def _misfit(pilot: Pilot, values: np.ndarray) -> float:
+def _misfit(pilot: LinearPilot, values: np.ndarray) -> float:
     """Squared, as a share of the data's, with the centre that suits this geometry."""
     problem, moved, offset = pilot.problem, values, 0.0
     for _ in range(4):
@@ -101,13 +96,13 @@ def _deepest(misfit: Callable[[float], float], places: np.ndarray) -> tuple[floa
     return least if min(misfits[0], misfits[-1]) > 1.3 * least else math.inf, place
 
 
-def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
+def _other_arc(pilot: LinearPilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
     @functools.cache
     def misfit(factor: float) -> float:
         return (
             given
             if factor == 1
-            else _misfit(dataclasses.replace(pilot, angles=factor * pilot.angles), values)
+            else _misfit(pilot.with_beam(factor * pilot.angles, pilot.source_distance), values)
         )
 
     span = np.degrees(np.ptp(pilot.angles))
@@ -125,13 +120,12 @@ def _other_arc(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, N
     )
 
 
-def _a_fan(pilot: Pilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
+def _a_fan(pilot: LinearPilot, values: np.ndarray, given: float) -> tuple[float, Notice | None]:
     @functools.cache
     def misfit(opening: float) -> float:
         if not opening:
             return given
-        fan = {"angles": np.sign(opening) * pilot.angles, "source": pilot.columns / abs(opening)}
-        return _misfit(dataclasses.replace(pilot, **fan), values)
+        return _misfit(pilot.with_beam(np.sign(opening) * pilot.angles, pilot.columns / abs(opening)), values)
 
     sense = min((1, -1), key=lambda sense: misfit(sense * _FANS[2]))
     if misfit(sense * _FANS[2]) > (1 + _PROMISING) / 2 * given:
@@ -159,22 +153,16 @@ def check_rotation_sense(sample: SampledRows) -> list[Notice]:
 
 
 def _is_reversed(sinogram: np.ndarray, geometry: Geometry, center: float) -> bool:
-    """Fit a binned copy both ways."""
+    """Whether a pilot fits the views clearly better with their angles negated."""
     if not contrast_of(sinogram):
         return False
-    width = max(1, sinogram.shape[1] // _SENSE_COLUMNS)
+    bins = Bins.boxes(sinogram.shape[1], center, max(1, sinogram.shape[1] // _SENSE_COLUMNS))
     views = np.argsort(geometry.angles)[:: len(sinogram) // _SENSE_VIEWS + 1]
-    columns = sinogram.shape[1] // width
-    small = sinogram[views, : columns * width].reshape(len(views), columns, width).mean(axis=2)
-    binned_center = min(in_bins(center, width), columns - 1)
-    options = Options(center=binned_center, size=columns, backend="fourier", noise_weights=False)
+    values = bins.average(sinogram[views])
 
     def misfit(sense: int) -> float:
-        beam = geometry.central_fan().with_angles(sense * geometry.angles[views]).binned(width)
-        data = prepare_data(Scan(beam, small.shape, options), 0, small)
-        run = Run(problem_for(data, choose_tuning(data)), None, _SENSE_STEPS)
-        run.advance()
-        return min(run.residuals)
+        scan = bins.scan(sense * geometry.angles[views], geometry.source_in_voxels, size=bins.count)
+        return min(Pilot.like_a_run(bins, scan, values, _SENSE_STEPS).run(values).residuals)
 
     # On a short arc the mirror image fits nearly as well, and now and then better.
     return misfit(-1) < (0.9 if np.ptp(geometry.angles) > 2 else 0.7) * misfit(1)

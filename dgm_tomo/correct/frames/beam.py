@@ -16,15 +16,15 @@ _NOISIER = 3.0
 
 @dataclass(frozen=True)
 class LostBeam(Fault):
-    name, unit, remedy, in_frames = "beam", "views", "left out", True
+    name, unit, treatment, in_frames = "beam", "views", "left out", True
 
-    views: list[int]
+    views: tuple[int, ...]
 
     @classmethod
     def find(cls, sample: SampledRows) -> Self | None:
         rows = [row for row in sample.samples.values() if np.isfinite(row.values).mean() > 0.3]
         lost = np.flatnonzero(np.sum(list(map(_are_dark, rows)), axis=0) > len(rows) / 2).tolist()
-        return cls(len(lost), lost) if lost else None
+        return cls(len(lost), tuple(lost)) if lost else None
 
     def in_words(self) -> str:
         noun, verb = ("view", "has") if len(self.views) == 1 else ("views", "have")

@@ -20,7 +20,7 @@ _LIKE_AIR = 0.02  # of the contrast
 
 @dataclass(frozen=True)
 class Borders(Fault):
-    name, unit, remedy, in_frames = "borders", "columns", "left out, or taken as air", True
+    name, unit, treatment, in_frames = "borders", "columns", "left out, or taken as air", True
 
     left: int
     right: int

@@ -12,8 +12,8 @@ from ..sampled import SampledRows
 class Flats(Fault):
     name, unit, in_frames = "flats", "frames left out", True
 
-    odd_flats: list[int]
-    odd_darks: list[int]
+    odd_flats: tuple[int, ...]
+    odd_darks: tuple[int, ...]
     struck: int
     drift: float
 
@@ -22,11 +22,11 @@ class Flats(Fault):
         fields = sample.fields
         if not (fields and (fields.odd_flats or fields.odd_darks or fields.struck or fields.drift)):
             return None
-        flats, darks = list(fields.odd_flats), list(fields.odd_darks)
+        flats, darks = tuple(fields.odd_flats), tuple(fields.odd_darks)
         return cls(len(flats + darks), flats, darks, fields.struck, fields.drift)
 
     def in_words(self) -> str:
-        def frames(kind: str, odd: list[int], cause: str) -> list[str]:
+        def frames(kind: str, odd: tuple[int, ...], cause: str) -> list[str]:
             verb = "differ" if len(odd) > 1 else "differs"
             which = f"{kind} frame{'s' * (len(odd) > 1)} {in_ranges(odd)}" if odd else ""
             return [f"{which} (counted from 0) {verb} from the rest, as if {cause}"] * bool(odd)

@@ -32,7 +32,7 @@ _LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose 
 
 @dataclass(frozen=True)
 class Saturation(Fault):
-    name, unit, remedy, in_frames = "starvation", "% of pixels", "left out", True
+    name, unit, treatment, in_frames = "starvation", "% of pixels", "left out", True
 
     top: float
     in_flats: bool
@@ -69,7 +69,7 @@ class Saturation(Fault):
 
 @dataclass(frozen=True)
 class Starvation(Fault):
-    name, unit, remedy, in_frames = "starvation", "% of rays", "weighted down", True
+    name, unit, treatment, in_frames = "starvation", "% of rays", "weighted down", True
 
     photons: float  # where the line integral is 0
 

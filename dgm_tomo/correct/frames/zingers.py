@@ -25,7 +25,7 @@ _Spikes = tuple[np.ndarray, np.ndarray, np.ndarray]  # views, columns, and the n
 
 @dataclass(frozen=True)
 class Zingers(Fault):
-    name, unit, remedy, in_frames = "zingers", "% of pixels", "repaired", True
+    name, unit, treatment, in_frames = "zingers", "% of pixels", "repaired", True
 
     least_depth: float
     saturated: bool

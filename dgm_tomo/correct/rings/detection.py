@@ -37,7 +37,7 @@ class Rings(Fault):
 
     strong: bool
     center: float
-    across: list[float]  # where the axis stands in each view of row 0, from `center`
+    across: tuple[float, ...]  # where the axis stands in each view of row 0, from `center`
     slope: float  # of that, from row to row
 
     @classmethod
@@ -49,7 +49,7 @@ class Rings(Fault):
             return sum((fault.offsets(row) for fault in sample.faults), np.zeros(sample.shape[1]))
 
         # Stripes stay with the detector, however the object moves.
-        unmoved = sample.having(*(fault for fault in sample.faults if fault.in_frames))
+        unmoved = sample.with_faults(*(fault for fault in sample.faults if fault.in_frames))
         angles, flats = sample.geometry.angles, sample.fields.flat_count if sample.fields else 0
         rows = [
             (unmoved.sinograms[row], sample.center + offsets(row).mean()) for row in sample.informative_rows
@@ -66,7 +66,7 @@ class Rings(Fault):
         is_named, is_wanted = "rings" in chosen.named, "rings" in chosen.wanted
         if not (strong or is_named or (is_wanted and (broad > faint or narrow.exceed(faint)))):
             return None
-        across, slope = offsets(0).tolist(), float(np.mean(offsets(1) - offsets(0)))
+        across, slope = tuple(offsets(0).tolist()), float(np.mean(offsets(1) - offsets(0)))
         found = cls(0.0, bool(strong), sample.center, across, slope)
         sinogram = unmoved.sinograms[sample.richest]
         change = found._without_stripes(sinogram, sample.geometry, sample.richest) - sinogram
@@ -148,7 +148,7 @@ def broad_level(sample: SampledRows, harmless: float) -> float:
         return 0.0
     pilot, (_, views, columns) = sample.quick_pilot(_BINS), sample.shape
 
-    axis, ray_weights = -pilot.places[0] / pilot.width, pilot.ray_weights.mean(axis=0)
+    axis, ray_weights = -pilot.places[0] / pilot.bins.width, pilot.ray_weights.mean(axis=0)
     both_sides = np.clip(np.nan_to_num(mirrored(ray_weights, axis)), 0, ray_weights) ** 2
     steps = _STEPS * (1 if ray_weights.min() == 1 else 3)  # rays of little weight are slow to be fitted
 
@@ -166,16 +166,16 @@ def broad_level(sample: SampledRows, harmless: float) -> float:
             profiles.append(profile)
         return np.add.reduceat(spectrum.power(np.array(profiles)), edges)[:-1] + 1e-30
 
-    edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins]
+    edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins.count]
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, 1, columns))
     white = left([np.broadcast_to(spectrum.from_cosines(pattern), (views, columns)) for pattern in signs])
     rows = sorted(sample.levelled, key=sample.contrasts.__getitem__)[-2:]
     seen = left([sample.levelled[row] for row in rows], recentred=True)
     noise = pixel_noise(sample.levelled[sample.richest])
     # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
-    whole = np.diff(edges) * pilot.bins / columns / 2
+    whole = np.diff(edges) * pilot.bins.count / columns / 2
     chance = harmless**2 * white + noise**2 / len(pilot.angles) * np.sqrt(white * whole)
     excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
     level = float(np.sqrt(excess @ np.diff(np.square(edges)) / _USEFUL) / columns)
-    aliasing = max(1, pilot.bins / sample.scan.coverage.directions.directions) ** 1.5
+    aliasing = max(1, pilot.bins.count / sample.scan.coverage.directions.directions) ** 1.5
     return level * (level > _PILOTS_OWN * aliasing * sample.contrast)

@@ -6,18 +6,12 @@ import functools
 import ducc0
 import numpy as np
 
-from ...geometry.beams import beam_in_pixels
 from ...model.coarse import thinned
-from ...model.data import prepare_data
-from ...model.problem import problem_for
+from ...model.pilot import Bins, Pilot
 from ...model.scan import Scan
-from ...model.tuning import choose_tuning
-from ...options import Options
 from ...prepare import spectrum
 from ...prepare.gaps import filled, wide_gaps
 from ...prepare.resampling import shifted
-from ...solver.iteration import Problem
-from ...solver.stopping import Run
 
 _ROUNDS, _STEPS = 2, 9
 _KEPT = 0.35  # of the mean view's weight
@@ -36,14 +30,16 @@ def without_stripes(
     missing, whole = np.isnan(values), filled(values)
     if not np.ptp(whole):
         return values
-    scan = _pilot_scan(angles.tobytes(), source, values.shape[1], center)
-    problem, axis = None, center + float(offsets.mean())
+    bins, scan = _pilot_scan(angles.tobytes(), source, values.shape[1], center)
+    pilot, axis = None, center + float(offsets.mean())
     for _ in range(_ROUNDS):
-        views = spectrum.band_limited(shifted(whole, offsets) if offsets.any() else whole, scan.setup.columns)
-        problem = dataclasses.replace(problem, data=views) if problem else _problem(scan, views, missing)
-        run = Run(problem, None, _STEPS)
-        run.advance()
-        model = _enlarged(views + run.current.residual, values.shape[1])
+        views = bins.average(shifted(whole, offsets) if offsets.any() else whole)
+        if pilot:
+            unexplained = pilot.fitted(views)[1]
+        else:  # its first data have their gaps filled again after binning
+            pilot = _stripe_pilot(bins, scan, views, missing)
+            unexplained = pilot.fitted(pilot.problem.data)[1]
+        model = _enlarged(views - unexplained, values.shape[1])
         residual = np.where(missing, 0, whole - (shifted(model, -offsets) if offsets.any() else model))
         if (erratic := erratic_columns(residual, axis)).any():
             sound = filled(np.where(erratic, np.float32(np.nan), residual))
@@ -53,28 +49,26 @@ def without_stripes(
 
 
 @functools.lru_cache(maxsize=1)
-def _pilot_scan(packed_angles: bytes, source: float, columns: int, center: float) -> Scan:
-    fewer = min(columns, ducc0.fft.good_size(int(np.clip(columns / 2, *_PILOT_COLUMNS)), True))
-    beam = beam_in_pixels(np.frombuffer(packed_angles), source, columns / fewer)
-    middle = (center + 0.5) * fewer / columns - 0.5
-    options = Options(
-        penalty="tv", center=middle, size=fewer, noise_weights=False, backend="fourier", workers=1
-    )
-    return Scan(beam, (len(beam.angles), fewer), options)
+def _pilot_scan(packed_angles: bytes, source: float, columns: int, center: float) -> tuple[Bins, Scan]:
+    """The pilot's detector and scan, kept from row to row for the sake of the scan's projector."""
+    count = min(columns, ducc0.fft.good_size(int(np.clip(columns / 2, *_PILOT_COLUMNS)), True))
+    bins = Bins.band_limited(columns, center, count)
+    return bins, bins.scan(np.frombuffer(packed_angles), source, penalty="tv", size=count)
 
 
-def _problem(scan: Scan, views: np.ndarray, missing: np.ndarray) -> Problem:
-    usable = thinned(~wide_gaps(missing), views.shape[1]) if missing.any() else None
-    data = prepare_data(scan, 0, views, None if usable is None or usable.all() else usable.astype(np.float32))
-    problem = problem_for(data, choose_tuning(data))
-    dropped = 1 - np.sqrt(1 - (1 - _KEPT) * _high_pass(views.shape[1]))
+def _stripe_pilot(bins: Bins, scan: Scan, views: np.ndarray, missing: np.ndarray) -> Pilot:
+    """A TV pilot that gives the mean view's detail little weight, so that stripes stay in its residual."""
+    usable = thinned(~wide_gaps(missing), bins.count) if missing.any() else None
+    plain = Pilot.like_a_run(bins, scan, views, _STEPS, usable).problem
+    dropped = 1 - np.sqrt(1 - (1 - _KEPT) * _high_pass(bins.count))
 
     def damped(residual: np.ndarray) -> np.ndarray:
         return residual - spectrum.filtered(residual.mean(axis=0, keepdims=True), dropped)
 
-    return dataclasses.replace(
-        problem, weighting=lambda residual: damped(problem.weighting(damped(residual)))
-    )
+    def weighting(residual: np.ndarray) -> np.ndarray:
+        return damped(plain.weighting(damped(residual)))
+
+    return Pilot(bins, dataclasses.replace(plain, weighting=weighting), _STEPS)
 
 
 def _high_pass(columns: int) -> np.ndarray:

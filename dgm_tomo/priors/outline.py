@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .air import contrast_of, pixel_noise
-from .stacks import sample_indices
+from ..prepare.air import contrast_of, pixel_noise
+from ..prepare.stacks import sample_indices
+from ..results import NO_OUTLINE
 
-CIRCLE, ELLIPSE, HULL, NONE = "circle", "ellipse", "hull", "none"
+CIRCLE, ELLIPSE, HULL = "circle", "ellipse", "hull"
 
 _LOW, _HIGH = 0.08, 0.16  # of the peak: the levels from which an edge is extrapolated
 _FAINT = 0.03  # of the peak: a part that casts a fainter shadow passes for air
@@ -55,7 +56,7 @@ def outline_of(
     sinogram, angles, columns = sinogram[chosen], angles[chosen], sinogram.shape[1]
     peak, noise = float(np.median(sinogram.max(axis=1))), pixel_noise(sinogram)
     if not (peak > 0 and contrast_of(sinogram)):
-        return Outline(NONE, np.empty(0), np.empty(0))
+        return Outline(NO_OUTLINE, np.empty(0), np.empty(0))
     per_blur = 2 * math.sqrt(math.pi)  # pixels averaged by a Gaussian of width 1
     blur = min((noise / (_QUIET * peak)) ** 2 / per_blur, columns / 100)
     blurred = gaussian_filter1d(sinogram, blur, axis=1) if blur > 0.5 else sinogram
@@ -76,7 +77,7 @@ def outline_of(
         grazing.append(tangents(side, low - (high - low) / 3))  # and a round edge like a root
     normals, reaches = np.concatenate(outer, axis=1)
     if not len(normals):
-        return Outline(NONE, normals, reaches)
+        return Outline(NO_OUTLINE, normals, reaches)
     around = np.sort(normals % (2 * np.pi))
     is_open = np.diff(around, append=around[0] + 2 * np.pi).max() > _WIDEST_GAP
     enough = min(side.shape[1] for side in grazing) >= _FEWEST_VIEWS
