@@ -373,6 +373,8 @@ class Options:
             f is not None for f in (self.flats, self.darks, self.flats_after)
         ):
             raise InputError("flats and darks belong to intensities: leave them out, or leave out --values")
+        if self.max_memory is not None:
+            bytes_from(self.max_memory)
         if self.axis == "horizontal" and self.layout == "sinograms":
             raise InputError("--axis says how the axis lies in a projection: leave it out for sinograms")
         if self.range and self.dtype == "float32":

@@ -51,8 +51,8 @@ def test_the_main_thread_never_waits_for_long_so_ctrl_c_acts_on_windows(monkeypa
         return real(self, timeout)
 
     monkeypatch.setattr(threading.Condition, "wait", wait)
-    real_solve = module.solved_in_memory
-    monkeypatch.setattr(module, "solved_in_memory", lambda *given: (endless.clear(), real_solve(*given))[1])
+    real_solve = module._in_memory
+    monkeypatch.setattr(module, "_in_memory", lambda *given: (endless.clear(), real_solve(*given))[1])
     dt.reconstruct(stack(), ANGLES)
     assert not endless
 

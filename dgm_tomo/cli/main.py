@@ -54,9 +54,10 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
+    from ..inputs.opening import open_input
     from ..job.plan import make_plan
 
-    plan = make_plan(input, Options.for_files(flags.given(options)))
+    plan = make_plan(open_input(input, Options.for_files(flags.given(options))))
     click.echo("\n".join(plan.in_words()))
     for notice in plan.notices:
         printing.warning(notice)

@@ -1,17 +1,14 @@
 """A cone's slices divided into slabs that fit the memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..geometry.beams import Geometry, Reach
+from ..geometry.beams import Reach
 from ..geometry.setup import Setup
 from ..model.scan import Extent, Scan
-from ..options import Options
 
-FEWEST_ROWS = 3
 _MARGIN = 4  # rows beyond those that a slab casts on, over which the filter and TV still reach
 _SMALL, _LARGE = 4e8, 3e10  # voxels times views: about a second's work, and a few minutes'
 _MOST_HALO = 2.0  # times a slab's own slices: beyond it, a thicker slab on disk is faster
@@ -44,14 +41,6 @@ def in_parts(cells: range, longest: int) -> list[range]:
     """Of about equal length."""
     length = math.ceil(len(cells) / math.ceil(len(cells) / longest))
     return [cells[start : start + length] for start in range(0, len(cells), length)]
-
-
-def goes_in_slabs(geometry: Geometry, rows: int, options: Options) -> bool:
-    """The other options tie every voxel to every other, or to one whole grid."""
-    is_local = options.penalty_description.halo is not None and options.precondition
-    has_grid = options.thickness or any(np.ndim(image) == 3 for image in options.images.values())
-    is_cone = geometry.has_central_fan and rows >= FEWEST_ROWS
-    return is_cone and is_local and not (options.proved or has_grid)
 
 
 def setup_of(scan: Scan, extent: Extent) -> Setup:
@@ -87,27 +76,26 @@ def coverage_in_words(seen: range) -> str:
     )
 
 
+def slab_around(
+    scan: Scan, extent: Extent, slices: range, piece_bytes: float = 0, paged: bool = False
+) -> Slab:
+    """The slab that delivers those slices."""
+    cast, margin = viewed_reach(scan).rows_of(slices), max(_MARGIN, scan.penalty.halo or 0)
+    rows = overlap(range(cast.start - margin, cast.stop + margin), range(scan.setup.data_shape[0]))
+    crossed = crossing_reach(setup_of(scan, extent)).slices_of(rows)
+    crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
+    return Slab(slices, rows, crossed, piece_bytes, paged)
+
+
 class Divider:
     """A solve holds that many `images` and `sinograms` of a slab's size."""
 
     def __init__(self, scan: Scan, extent: Extent, images: int, sinograms: int) -> None:
-        setup = setup_of(scan, extent)
-        self._rows, self._viewed, self._crossing = (
-            range(scan.setup.data_shape[0]),
-            viewed_reach(scan),
-            crossing_reach(setup),
-        )
+        setup = scan.setup
+        self._rows, self._around = range(setup.data_shape[0]), functools.partial(slab_around, scan, extent)
         self._slice_bytes, self._row_bytes = 4 * extent.size**2, 4 * math.prod(setup.data_shape[1:])
         self._images, self._sinograms, self._penalty = images, sinograms, scan.penalty
         self._work = len(self._rows) * extent.size**2 * setup.data_shape[1]
-
-    def around(self, slices: range, piece_bytes: float = 0, paged: bool = False) -> Slab:
-        cast = self._viewed.rows_of(slices)
-        margin = max(_MARGIN, self._penalty.halo or 0)
-        rows = overlap(range(cast.start - margin, cast.stop + margin), self._rows)
-        crossed = self._crossing.slices_of(rows)
-        crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
-        return Slab(slices, rows, crossed, piece_bytes, paged)
 
     def array_bytes(self, slab: Slab) -> int:
         images, sinograms = self._slice_bytes * len(slab.crossed), self._row_bytes * len(slab.rows)
@@ -120,7 +108,7 @@ class Divider:
         return images * LEAST_PIECE * self._slice_bytes + 4 * self._row_bytes
 
     def least_bytes(self, wanted: list[range], may_page: bool) -> int:
-        singles = (self.around(range(k, k + 1)) for run in wanted for k in run)
+        singles = (self._around(range(k, k + 1)) for run in wanted for k in run)
         return self.least_piece + (0 if may_page else max(map(self.array_bytes, singles), default=0))
 
     def divided(self, wanted: list[range], free: float, may_page: bool, thickest: int | None) -> list[Slab]:
@@ -128,12 +116,12 @@ class Divider:
         piece = max(min(free / 5, _MOST_PIECE_BYTES), self.least_piece)
 
         def fits(slices: range) -> bool:
-            return self.array_bytes(self.around(slices)) + piece <= free
+            return self.array_bytes(self._around(slices)) + piece <= free
 
         if not fits(self._rows) and not may_page:
             piece = self.least_piece
         if len(wanted) == 1 and not thickest and self._work <= _SMALL and fits(self._rows):
-            whole = self.around(self._rows)
+            whole = self._around(self._rows)
             return [Slab(wanted[0], whole.rows, whole.crossed, piece, False)]
         slabs = []
         for left in wanted:
@@ -148,15 +136,15 @@ class Divider:
                 if may_page and (is_thin or not fitting):
                     thick = _longest(most, lambda slices: len(slices) < max(self._halo(slices), THINNEST))
                     slabs.append(
-                        self.around(_with_stub(thick, most), min(free, _MOST_PIECE_BYTES + piece), True)
+                        self._around(_with_stub(thick, most), min(free, _MOST_PIECE_BYTES + piece), True)
                     )
                 else:
-                    slabs.append(self.around(fitting, piece))
+                    slabs.append(self._around(fitting, piece))
                 left = left[len(slabs[-1].slices) :]
         return slabs
 
     def _halo(self, slices: range) -> int:
-        return len(self.around(slices).crossed) - len(slices)
+        return len(self._around(slices).crossed) - len(slices)
 
 
 def _longest(slices: range, holds: Callable[[range], bool]) -> range:

@@ -20,6 +20,7 @@ from ..options import Options
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import in_bins
 from ..prepare.stacks import as_float32, require_stack_shape
+from ..projectors.backends import choose_backend
 from ..results import Guess
 from ..survey.source import Source, checked_weights
 from .flats import beam_fields
@@ -38,6 +39,8 @@ class Input:
     guesses: dict[str, Guess]
     notices: list[Notice]
     values: str | None  # if the user or the format says so
+    options: Options  # as given, but with any mask read from its file, and for the binned detector
+    slices: range  # of the volume, that are asked for
     may_reverse: bool  # whether the data have the last word on the sense of rotation
 
     def reversed(self) -> "Input":
@@ -97,7 +100,19 @@ def open_input(path: Path, options: Options) -> Input:
         phase = with_phase_retrieved(source, sinograms, values, unit, options)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
         guesses, notices = guesses | {"phase_filter": phase.guess}, notices + phase.notices
-    return Input(source, sinograms, described.unit, files, guesses, notices, values, may_reverse)
+    choose_backend(beam, options.backend)
+    return Input(
+        source=source,
+        sinograms=sinograms,
+        unit=described.unit,
+        files=files,
+        guesses=guesses,
+        notices=notices,
+        values=values,
+        options=_for_the_source(options, source, sinograms),
+        slices=chosen,
+        may_reverse=may_reverse,
+    )
 
 
 def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
@@ -118,7 +133,9 @@ def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
 
 def _files(options: Options, contents: Contents, fields: list[Any]) -> list[Path]:
     stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
-    lists = [Path(name).absolute() for name in (options.angles, options.weights) if _is_path(name)]
+    lists = [
+        Path(name).absolute() for name in (options.angles, options.weights, options.support) if _is_path(name)
+    ]
     return (
         [name for part in stacks for name in part.paths]
         + contents.sidecars
@@ -177,16 +194,12 @@ def _image(value: Any) -> np.ndarray:
     return pages[0] if len(pages) == 1 else pages
 
 
-def options_for(opened: Input, options: Options) -> tuple[Options, list[Path]]:
-    """With a support mask read from its file, and in terms of the binned detector. Also gives that file."""
-    files, factor = [], opened.source.origin.binning
-    if _is_path(options.support):
-        files = [Path(options.support).absolute()]
-        options = dataclasses.replace(options, support=_image(options.support))
-    if factor > 1 and options.center is not None:
-        require_center(options.center, opened.source.shape[-1] * factor)
-        options = dataclasses.replace(options, center=max(in_bins(options.center, factor), 0))
-    if factor > 1 and options.noise_level:
-        level = options.noise_level / math.sqrt(opened.sinograms.averaged)
-        options = dataclasses.replace(options, noise_level=level)
-    return options, files
+def _for_the_source(options: Options, source: Source, sinograms: Sinograms) -> Options:
+    """The options with a support mask read from its file, and in terms of the binned detector."""
+    changes: dict[str, Any] = {"support": _image(options.support)}
+    if options.bin > 1 and options.center is not None:
+        require_center(options.center, source.shape[-1] * options.bin)
+        changes["center"] = max(in_bins(options.center, options.bin), 0)
+    if options.bin > 1 and options.noise_level:
+        changes["noise_level"] = options.noise_level / math.sqrt(sinograms.averaged)
+    return dataclasses.replace(options, **changes)

@@ -1,36 +1,23 @@
-"""Slabs of blocks as tasks on a Dask cluster."""
+"""A run's tasks on a Dask cluster. Its workers read and write the files themselves."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..model.scan import Scan
-from ..options import Options
 from ..projectors.astra_bridge import has_gpu
-from ..run.execution import run_blocks
+from ..run.execution import run_task
 from ..run.memory import Capacity
-from ..run.schedule import Block
+from ..run.schedule import Task
 from ..survey.source import Source
-from ..survey.survey import Survey
 from .workspace import OnDisk
 
 _CONNECT_SECONDS = 10
 _scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """All that a worker needs: it reads and writes the files itself."""
-
-    blocks: list[Block]
-    source: Source
-    options: Options
-    survey: Survey
-    sink: OnDisk
 
 
 @contextlib.contextmanager
@@ -74,27 +61,31 @@ def threads_and_memory(client: Any) -> tuple[int, float]:
     return max(sum(client.nthreads().values()), 1), min(shares, default=math.inf)
 
 
-def run_on_cluster(tasks: list[Task], client: Any, advance: Callable[[int], object]) -> None:
-    """Dask hands the slab of a worker that dies to another."""
+def run_on_cluster(
+    tasks: list[Task], source: Source, sink: OnDisk, client: Any, advance: Callable[[int], object]
+) -> None:
+    """Run the tasks, and tell `advance` how many slices each gave. Dask retries a dead worker's."""
     from distributed import as_completed
 
-    futures = {client.submit(_run_on_worker, task, pure=False): task for task in tasks}
+    # Dask would take the dataclasses apart, were they arguments of their own.
+    jobs = (
+        functools.partial(_run_on_worker, task, source.trimmed_to(task.rows(source)), sink) for task in tasks
+    )
+    futures = {client.submit(job, pure=False): task for job, task in zip(jobs, tasks, strict=True)}
     try:
         for future in as_completed(futures, loop=client.loop):  # it polls, so Ctrl-C acts on Windows too
             future.result()
-            advance(sum(len(block.wanted) for block in futures[future].blocks))
+            advance(len(futures[future].slices))
     finally:
         client.cancel(list(futures))
 
 
-def _run_on_worker(task: Task) -> None:
-    folder = task.sink.folder
-    if not folder.is_dir():
-        raise InputError(f"a worker cannot see {folder}: put input and output on storage that all share")
-    scan = _scans.get(folder)
+def _run_on_worker(task: Task, source: Source, sink: OnDisk) -> None:
+    if not sink.folder.is_dir():
+        raise InputError(f"a worker cannot see {sink.folder}: put input and output on storage that all share")
+    scan = _scans.get(sink.folder)
     if scan is None:
         _scans.clear()
-        rows = None if task.blocks[0].slab else task.blocks[0].rows
-        scan = _scans.setdefault(folder, task.survey.scan(task.source, task.options, rows))
-    capacity = Capacity(scan.slices_at_once, 2, sum(len(b.rows) for b in task.blocks), folder)
-    run_blocks(task.source, task.survey, scan, task.blocks, task.sink.keep, capacity)
+        scan = _scans.setdefault(sink.folder, task.scan(source))
+    capacity = Capacity(scan.slices_at_once, 2, sum(len(block.rows) for block in task.blocks))
+    run_task(task, source, scan, sink.keep, capacity)

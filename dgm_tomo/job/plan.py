@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ..cone.slabs import coverage_in_words, fully_seen
 from ..correct.checks.geometry import REVERSED
 from ..errors import InputError, Notice
 from ..geometry.beams import Geometry
-from ..inputs.opening import Input, open_input, options_for
+from ..inputs.opening import Input
 from ..machine import require_memory, usable_memory
 from ..model.scan import Sheet
 from ..options import Options
@@ -18,18 +17,24 @@ from ..prepare.resampling import unbinned
 from ..priors.outline import HULL
 from ..projectors.backends import choose_backend
 from ..results import GIVEN, NO_OUTLINE, Guess, Material
-from ..run.memory import coupled_if_it_fits, free_bytes
+from ..run.memory import coupled_if_it_fits, free_bytes, survey_bytes
 from ..survey.source import Source
-from ..survey.survey import Survey, survey
+from ..survey.survey import Survey, survey_scan
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     input: Input
-    slices: range
-    options: Options  # as given, with any mask read from its file, and for the binned detector
     survey: Survey
     workers_have_gpus: bool | None = None  # on a cluster, whatever this machine has
+
+    @property
+    def options(self) -> Options:
+        return self.input.options
+
+    @property
+    def slices(self) -> range:
+        return self.input.slices
 
     @property
     def geometry(self) -> Geometry:
@@ -98,75 +103,69 @@ class Plan:
         return [f"{name:<17} {text}".rstrip() for name, text in [*lines.items(), *corrections]]
 
 
-def make_plan(path: Path, options: Options) -> Plan:
-    max_memory = options.memory_cap
-    opened = open_input(path, options)
-    count, views, columns = opened.source.shape
-    slices = options.slice_range(count)
-    choose_backend(opened.source.geometry, options.backend)
-    require_memory(4 * 24 * views * columns, usable_memory(), "looking at a few slices", "bin the input")
-    options, masks = options_for(opened, options)
-    opened = dataclasses.replace(opened, files=opened.files + masks)
+def make_plan(opened: Input) -> Plan:
+    """Survey the input, and decide whether its slices are coupled."""
+    require_memory(survey_bytes(opened.source), usable_memory(), "looking at a few slices", "bin the input")
 
     def surveyed(opened: Input) -> Survey:
         try:
-            return survey_of(opened, options, memory=free_bytes(max_memory) / 2)
+            return survey_input(opened)
         except InputError:
-            if len(slices) == count:
+            if len(opened.slices) == opened.source.shape[0]:
                 raise
             # There is no whole run to agree with, and the chosen rows may be the sound ones.
-            return survey_of(opened, options, slices, free_bytes(max_memory) / 2)
+            return survey_input(opened, opened.slices)
 
-    found = surveyed(opened)
-    if opened.may_reverse and any(notice.code == REVERSED.code for notice in found.notices):
+    survey = surveyed(opened)
+    if opened.may_reverse and any(notice.code == REVERSED.code for notice in survey.notices):
         opened = opened.reversed()
-        found = surveyed(opened)
-    found = coupled_if_it_fits(found, opened.source, options, free_bytes(max_memory))
-    return Plan(opened, slices, options, found)
+        survey = surveyed(opened)
+    free = free_bytes(opened.options.memory_cap)
+    return Plan(opened, coupled_if_it_fits(survey, opened.source, opened.options, free))
 
 
-def survey_of(opened: Input, options: Options, among: range | None = None, memory: float = np.inf) -> Survey:
-    found = survey(
-        opened.source, options, opened.values, options.subtract_air, options.remove_stripes, among, memory
-    )
+def survey_input(opened: Input, among: range | None = None) -> Survey:
+    """The survey of an input, from samples `among` some of its rows or all."""
+    options, memory = opened.options, free_bytes(opened.options.memory_cap) / 2
+    survey = survey_scan(opened.source, options, opened.values, options.subtract_air, among, memory)
     if opened.values == options.values:
-        return found
+        return survey
     basis = "found before phase retrieval" if options.delta_beta else "the file's format"
-    return dataclasses.replace(found, conversion=dataclasses.replace(found.conversion, basis=basis))
+    return dataclasses.replace(survey, conversion=dataclasses.replace(survey.conversion, basis=basis))
 
 
-def guesses_of(found: Survey, given: Options, source: Source) -> dict[str, Guess]:
+def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Guess]:
     def basis(option: object, otherwise: str) -> str:
         return otherwise if option is None else GIVEN
 
-    searched = "found from the data" if found.center_found else "the middle, as the data do not show it"
-    air = found.conversion.air
+    searched = "found from the data" if survey.center_found else "the middle, as the data do not show it"
+    air = survey.conversion.air
     return {
-        "values": Guess(found.conversion.values, found.conversion.basis, "--values"),
+        "values": Guess(survey.conversion.values, survey.conversion.basis, "--values"),
         **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
         "center": Guess(
-            unbinned(found.center, source.origin.binning), basis(given.center, searched), "--center"
+            unbinned(survey.center, source.origin.binning), basis(given.center, searched), "--center"
         ),
         "truncated": Guess(
-            found.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
+            survey.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
         ),
         "half_acquisition": Guess(
-            found.half_acquisition,
+            survey.half_acquisition,
             basis(given.half_acquisition, "the axis and the edges"),
             "--[no-]half-acquisition",
         ),
-        "couple_slices": Guess(bool(found.coupled_rows), found.coupling_basis, "--[no-]couple-slices"),
-        **_guesses_of_cone(found, source),
-        **_guesses_of_material(found.material),
-        **_guesses_of_sheet(found.sheet),
+        "couple_slices": Guess(bool(survey.coupled_rows), survey.coupling_basis, "--[no-]couple-slices"),
+        **_guesses_of_cone(survey, source),
+        **_guesses_of_material(survey.material),
+        **_guesses_of_sheet(survey.sheet),
     }
 
 
-def _guesses_of_cone(found: Survey, source: Source) -> dict[str, Guess]:
+def _guesses_of_cone(survey: Survey, source: Source) -> dict[str, Guess]:
     if not (beam := source.geometry).has_central_fan:
         return {}
-    if found.middle_row is not None:
-        row, basis = found.middle_row, "found from the data"
+    if survey.middle_row is not None:
+        row, basis = survey.middle_row, "found from the data"
     elif beam.middle_row is not None:
         row, basis = beam.middle_row, GIVEN if source.origin.level_is_given else "from the file"
     else:

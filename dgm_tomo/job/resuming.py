@@ -1,59 +1,119 @@
-"""Begin a run in its workspace, or take up the one that is there."""
+"""Begin a run in its workspace, or take up the one that is there if it is the same run."""
 
 import dataclasses
+import hashlib
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..files.contents import unit_named
 from ..files.writers.volume import Volume
+from ..inputs.opening import Input
 from ..options import Options
+from ..prepare.counts import INTENSITIES
 from ..survey.survey import Survey
 from .destination import Destination
-from .plan import Plan, survey_of
-from .report import identity_of, require_same_run
+from .plan import Plan, make_plan, survey_input
+from .report import described, recorded_options
 from .workspace import Workspace
 
 
-def begin_or_resume(
-    plan: Plan,
-    given: Options,
-    destination: Destination,
-    workspace: Workspace,
-    overwrite: bool,
-    resume: bool,
-) -> Plan:
-    """The plan to carry out: a resumed run keeps its survey, so that all its slices agree."""
-    if resume or not overwrite:
+def begin_or_resume(opened: Input, given: Options, destination: Destination, workspace: Workspace) -> Plan:
+    """The plan to carry out. A resumed run takes the stored survey, so that all its slices agree."""
+    if given.resume or not given.overwrite:
         workspace.load()
     state = workspace.state
     if not (state and workspace.finished()[0]):
-        destination.require_free(overwrite)
-        survey = plan.survey.as_json()
-        found = {name: survey[name] for name in ("center", "size")}
-        workspace.begin(
-            identity=identity_of(plan, given), found=found, survey=survey, overwrite=bool(overwrite)
-        )
-        volume_in(workspace, destination, plan).create()
-        workspace.commit()
-        return plan
-    if not resume:
+        return _begin(opened, given, destination, workspace)
+    if not given.resume:
         raise InputError(
             f"{destination.workspace} holds an unfinished run: give --resume to continue it, "
             "or --overwrite to start again"
         )
-    plan = _with_its_scale(plan, state["identity"], given)
+    opened = _as_it_began(opened, state["identity"])
     if "survey" in state:
-        kept = Survey.from_json(state["survey"])
-    else:  # such a run sampled only the chosen slices, and stored only the centre and the size
-        uncorrected = dataclasses.replace(plan.options, correct="none")
-        kept = survey_of(plan.input, uncorrected, plan.slices)
-        kept = dataclasses.replace(kept, **state["found"])
-    plan = dataclasses.replace(plan, survey=kept)
+        survey = Survey.from_json(state["survey"])
+    else:  # the first release sampled only the chosen slices, and stored only the centre and the size
+        uncorrected = dataclasses.replace(opened, options=dataclasses.replace(opened.options, correct="none"))
+        survey = dataclasses.replace(survey_input(uncorrected, opened.slices), **state["found"])
+    plan = Plan(opened, survey)
     require_same_run(state["identity"], identity_of(plan, given))
-    state["overwrite"] |= overwrite
+    state["overwrite"] |= bool(given.overwrite)
     if not is_published(destination, workspace):
         require_free(destination, workspace)
     return plan
+
+
+def _begin(opened: Input, given: Options, destination: Destination, workspace: Workspace) -> Plan:
+    destination.require_free(given.overwrite)
+    plan = make_plan(opened)
+    survey = plan.survey.as_json()
+    found = {name: survey[name] for name in ("center", "size")}
+    workspace.begin(
+        identity=identity_of(plan, given), found=found, survey=survey, overwrite=bool(given.overwrite)
+    )
+    volume_in(workspace, destination, plan).create()
+    workspace.commit()
+    return plan
+
+
+def _as_it_began(opened: Input, identity: dict[str, Any]) -> Input:
+    """The input with the sense of rotation and the pixel size that the stored run took it to have."""
+    if opened.may_reverse and identity["angles"] == described(-opened.source.geometry.angles):
+        opened = opened.reversed()
+    # The first release, which had no `bin`, read fewer files' pixel sizes.
+    size, guessed = identity["geometry"].get("pixel_size"), opened.guesses.get("pixel_size")
+    if "bin" in identity or not guessed or size in (None, guessed.value):
+        return opened
+    return dataclasses.replace(
+        opened,
+        source=dataclasses.replace(opened.source, geometry=opened.source.geometry.with_pixel_size(size)),
+        unit=unit_named(opened.options.length_unit),
+        guesses={name: guess for name, guess in opened.guesses.items() if name != "pixel_size"},
+    )
+
+
+def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
+    """All that shapes the volume, by the name that the user knows it by."""
+    paths, source = plan.input.sinograms.frames.paths, plan.input.source
+    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    # Described for the chosen slices, which is the form that every stored state has.
+    geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.robust_fields
+    geometry = geometry.for_rows(plan.slices, source.shape[0])
+    if darks is None and plan.survey.conversion.values == INTENSITIES:
+        darks = np.zeros((len(plan.slices), source.shape[-1]))
+    # Files count by what they hold, so another spelling of a path changes nothing.
+    return {
+        "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
+        **recorded_options(options),
+        "angles": described(geometry.angles),
+        "geometry": {name: described(value) for name, value in vars(geometry).items() if name != "angles"},
+        "slices": described(plan.slices),
+        "flats": described(flats),
+        "darks": described(darks),
+        "flats_after": described(sound.flats if options.flats_after is not None and sound else None),
+        "weights": described(source.weights),
+        "support": described(plan.options.support),
+        "backend": plan.local_backend,
+        "workers": None,
+    }
+
+
+def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
+    # An option that a later release added is absent from `before`, and was at its default.
+    # A run that began without corrections keeps its survey, and so goes on without them.
+    before = recorded_options(Options()) | {"correct": now["correct"]} | before
+    changed = [name for name in before if before[name] != now.get(name)]
+    changed = [name for name in changed if name in ("bin", "axis")] or changed  # much else follows from these
+    if changed:
+        names = ", ".join(
+            "the input" if name == "input" else f"--{name.replace('_', '-')}" for name in changed
+        )
+        raise InputError(
+            f"cannot resume, as {names} changed since the run began: restore that, or start again with "
+            "--overwrite and without --resume"
+        )
 
 
 def volume_in(workspace: Workspace, destination: Destination, plan: Plan) -> Volume:
@@ -69,25 +129,6 @@ def is_published(destination: Destination, workspace: Workspace) -> bool:
     if not (path := workspace.folder / destination.solved_name).exists():
         raise InputError(f"{path} is gone: start again with --overwrite and without --resume")
     return False
-
-
-def _with_its_scale(plan: Plan, identity: dict[str, Any], options: Options) -> Plan:
-    """A run that began before pixel sizes were read as they are now goes on with the one that it had."""
-    size = identity["geometry"].get("pixel_size")
-    if (
-        "bin" in identity
-        or "pixel_size" not in plan.guesses
-        or size in (None, plan.guesses["pixel_size"].value)
-    ):
-        return plan
-    beam = plan.geometry.with_pixel_size(size)
-    opened = dataclasses.replace(
-        plan.input,
-        source=dataclasses.replace(plan.input.source, geometry=beam),
-        unit=unit_named(options.length_unit),
-        guesses={name: guess for name, guess in plan.input.guesses.items() if name != "pixel_size"},
-    )
-    return dataclasses.replace(plan, input=opened)
 
 
 def require_free(destination: Destination, workspace: Workspace) -> None:

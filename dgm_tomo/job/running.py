@@ -1,13 +1,12 @@
 """A run on files: solve what is left of the plan, and publish the volume."""
 
-import contextlib
 import dataclasses
 import json
 import logging
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,14 @@ from ..cone.slabs import THINNEST
 from ..errors import Notice, warn
 from ..files.writers.preview import Stop, draw_preview
 from ..files.writers.volume import Scale, Volume
-from ..model.scan import Scan
+from ..inputs.opening import open_input
 from ..options import Options
-from ..run.execution import ROWS_PER_READ, cone_blocks, run_blocks, scratch_bytes
-from ..run.memory import Capacity, bytes_per_solve, capacity_for, free_bytes
-from ..run.schedule import Block, blocks_for, slabs_of, span_of
-from ..survey.source import Source
-from ..survey.survey import in_slabs, with_guide
+from ..run.execution import run_task
+from ..run.memory import ROWS_PER_READ, free_bytes
+from ..run.schedule import Engine, Schedule, in_groups, make_schedule, with_guide
 from . import cluster
 from .destination import Destination
-from .plan import Plan, make_plan
+from .plan import Plan
 from .report import report_of, slice_notices
 from .resuming import begin_or_resume, is_published, require_free, volume_in
 from .workspace import PREVIEW, OnDisk, Workspace
@@ -34,12 +31,6 @@ from .workspace import PREVIEW, OnDisk, Workspace
 log = logging.getLogger("dgm_tomo")
 
 _WOBBLE = 1.15  # of the free memory: within it, a resumed run keeps its slabs
-_PART_OF_A_CONE = Notice(
-    "part-of-a-cone",
-    "only the chosen rows of the cone were used, as the whole does not fit the memory or the mask: slices "
-    "whose rays leave those rows are wrong",
-    "Widen --slices, or allow more memory",
-)
 
 
 def run_job(
@@ -50,157 +41,122 @@ def run_job(
     progress: Callable[[int, int], object] | None,
 ) -> dict[str, Any]:
     """`reconstruct_file`, with its options checked."""
-    overwrite, resume, memory = options.overwrite, options.resume, options.memory_cap
-    source, destination = Path(input), Destination(Path(output), options.dtype)
-    destination.require_apart_from([source])
-    if not resume:
-        destination.require_free(overwrite)
-
+    path, destination = Path(input), Destination(Path(output), options.dtype)
+    destination.require_apart_from([path])
+    if not options.resume:
+        destination.require_free(options.overwrite)
     workspace = Workspace(destination.workspace)
-    with cluster.connected(options.scheduler, client) as client, contextlib.ExitStack() as held:
+    with cluster.connected(options.scheduler, client) as client:
         on_gpus = None if client is None else cluster.workers_have_gpus(client, options.backend)
-        own = dataclasses.replace(options, backend="auto") if on_gpus else options  # a login node has none
-        plan = dataclasses.replace(make_plan(source, own), workers_have_gpus=on_gpus)
-        destination.require_apart_from(plan.input.files)
-        held.enter_context(workspace.held())
-        plan = begin_or_resume(plan, options, destination, workspace, overwrite, resume)
-        if is_published(destination, workspace):
-            return json.loads(destination.report.read_text())
-        progress = progress or (lambda done, total: None)
-        notices = solve_what_is_left(
-            plan, destination, workspace, client, memory, options.slab_size, progress
-        )
-        records = workspace.finished()[1]
-        result = report_of(source, plan, options, records)
-        result["warnings"] += map(str, notices)
-        publish(result, volume_in(workspace, destination, plan), options, destination, workspace)
+        # A login node has no GPU of its own.
+        opened = open_input(path, dataclasses.replace(options, backend="auto") if on_gpus else options)
+        destination.require_apart_from(opened.files)
+        with workspace.held():
+            plan = dataclasses.replace(
+                begin_or_resume(opened, options, destination, workspace), workers_have_gpus=on_gpus
+            )
+            if is_published(destination, workspace):
+                return json.loads(destination.report.read_text())
+            notices = _solve_what_is_left(plan, destination, workspace, client, progress or (lambda *_: None))
+            records = workspace.finished()[1]
+            report = report_of(path, plan, options, records)
+            report["warnings"] += map(str, notices)
+            publish(report, volume_in(workspace, destination, plan), options, destination, workspace)
     for notice in slice_notices(records):
         warn(notice)
-    return result
+    return report
 
 
-def solve_what_is_left(
+def _solve_what_is_left(
     plan: Plan,
     destination: Destination,
     workspace: Workspace,
     client: Any,
-    max_memory: float | None,
-    slab_size: int | None,
     progress: Callable[[int, int], object],
-) -> list[Notice]:
-    """Returns warnings of its own. `max_memory` counts the whole process."""
-    source, options = plan.input.source, plan.options.for_solving()
-    volume, done = volume_in(workspace, destination, plan), workspace.finished()[0]
-    left, free = set(plan.slices) - done, free_bytes(max_memory)
-    if in_slabs(source, options):
-        work = _cone_work(plan, left, workspace, free, client, slab_size)
-    else:
-        work = _row_work(plan, left, free, client, slab_size)
-    if client is not None and (len(work.reads) > 1 or not source.geometry.is_3d):
-        options = dataclasses.replace(options, workers=options.workers or 1)  # Dask's threads fill the cores
-    if plan.workers_have_gpus is not None:
-        options = dataclasses.replace(options, backend=plan.backend)
-    blocks = [block for read in work.reads for block in read]
-    source = _ready_to_write(plan, work, destination, workspace, len(done))
-    found = with_guide(plan.survey, plan.input.source, plan.options) if blocks else plan.survey
-    sink = OnDisk(volume, workspace.folder, _shown(plan, workspace, blocks), source.geometry.angles)
-    advance = _counter(len(done), len(plan.slices), progress)
-    if client is not None:
-        tasks = [
-            cluster.Task(read, source.trimmed_to(span_of(read, source, found)), options, found, sink)
-            for read in work.reads
-        ]
-        cluster.run_on_cluster(tasks, client, advance)
-    elif work.capacity:
-        run_blocks(source, found, work.scan, blocks, lambda *end: advance(sink.keep(*end)), work.capacity)
-    return work.notices
+) -> Sequence[Notice]:
+    """Schedule and solve the slices that are not yet on disk. Returns the schedule's warnings."""
+    source, options, done = plan.input.source, plan.options, workspace.finished()[0]
+    engine, at_once = _engine(plan, workspace, client)
+    schedule = make_schedule(source, plan.survey, options, plan.slices, engine, done)
+    tasks, reads = schedule.tasks, len(schedule.tasks)
+    if is_local := bool(tasks) and client is None:
+        scan = tasks[0].scan(source)
+        capacity = tasks[0].capacity(scan, engine.memory, engine.stored_row_bytes)
+        capacity = dataclasses.replace(capacity, rows_per_read=options.slab_size or capacity.rows_per_read)
+        reads = len(in_groups(tasks[0].blocks, capacity.rows_per_read))
+    if tasks and tasks[0].slabs:
+        reads = math.ceil(len(schedule.rows) / ROWS_PER_READ)
 
-
-@dataclasses.dataclass(frozen=True)
-class _Work:
-    scan: Scan
-    reads: list[list[Block]]
-    capacity: Capacity | None  # on this machine
-    span: range  # the rows that the run reads, from its very beginning
-    reads_often: bool
-    notices: list[Notice]
-    scratch_bytes: int = 0
-
-
-def _row_work(plan: Plan, left: set[int], free: float, client: Any, slab_size: int | None) -> _Work:
-    source, found = plan.input.source, plan.survey
-    blocks, notices = blocks_for(source, found, left), []
-    if blocks and source.geometry.is_3d and not _whole_cone_serves(plan, free):
-        blocks, notices = [Block(plan.slices, plan.slices)], [_PART_OF_A_CONE]
-    scan = found.scan(source, plan.options, blocks[0].rows if blocks else plan.slices)
-    capacity = capacity_for(scan, found, free, plan.input.sinograms.slice_bytes) if client is None else None
-    rows_per_read = slab_size or (capacity.rows_per_read if capacity else 1 + 4 * found.conversion.halo)
-    capacity = capacity and dataclasses.replace(capacity, rows_per_read=rows_per_read)
-    reads, span = (
-        slabs_of(blocks, rows_per_read),
-        span_of(blocks_for(source, found, plan.slices), source, found),
+    # Compressed projections would be decoded whole for each read.
+    sinograms, rows = plan.input.sinograms, schedule.rows
+    unpack, copy = (
+        sinograms.needs_unpacking and reads > 1,
+        workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif",
     )
-    return _Work(scan, reads, capacity, span, len(reads) > 1, notices)
-
-
-def _cone_work(
-    plan: Plan, left: set[int], workspace: Workspace, free: float, client: Any, slab_size: int | None
-) -> _Work:
-    source, found, at_once = plan.input.source, plan.survey, 1
-    scan = found.scan(source, plan.options)
-    if client is not None:
-        at_once, each = cluster.threads_and_memory(client)
-        free = min(free, each)
-        slab_size = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST)
-    free = workspace.settled("slab_memory", free, lambda before: before <= _WOBBLE * free)
-    blocks = cone_blocks(source, scan, found, left, free, True, slab_size)
-    span = span_of(blocks, source, found) if blocks else plan.slices
-    capacity, scratch = Capacity(1, 1, ROWS_PER_READ, workspace.folder), scratch_bytes(blocks, scan, found)
-    reads = [[block] for block in blocks]
-    return _Work(
-        scan, reads, capacity, span, len(span) > ROWS_PER_READ, [], scratch * min(at_once, len(reads))
-    )
-
-
-def _whole_cone_serves(plan: Plan, free: float) -> bool:
-    source, rows = plan.input.source, plan.input.source.shape[0]
-    if len(plan.slices) == rows:
-        return True
-    if any(np.ndim(image) == 3 and len(image) != rows for image in plan.options.images.values()):
-        return False
-    needed = bytes_per_solve(plan.survey.scan(source, plan.options), plan.survey.grid_size)
-    return needed + rows * plan.input.sinograms.slice_bytes <= free
-
-
-def _ready_to_write(
-    plan: Plan, work: _Work, destination: Destination, workspace: Workspace, done: int
-) -> Source:
-    """Checks the disk's room, says what will be done, and gives the source to read from."""
-    source, sinograms, rows = plan.input.source, plan.input.sinograms, work.span
-    unpack = sinograms.needs_unpacking and work.reads_often
-    copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
-    destination.require_space(plan.survey.size**2, len(plan.slices), done, copy_bytes + work.scratch_bytes)
+    scratch_bytes = schedule.scratch_bytes * min(at_once, len(tasks))
+    destination.require_space(plan.survey.size**2, len(plan.slices), len(done), copy_bytes + scratch_bytes)
+    _announce(plan, schedule, scratch_bytes, len(done))
+    if unpack:
+        log.info("Making a working copy of the projections, so that each is decoded and prepared once")
+        source = dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
+
+    tasks = with_guide(tasks, plan.input.source)
+    volume = volume_in(workspace, destination, plan)
+    sink = OnDisk(volume, workspace.folder, _shown_slice(plan, workspace, done), source.geometry.angles)
+    advance = _counter(len(done), len(plan.slices), progress)
+    if is_local:
+        run_task(tasks[0], source, scan, lambda *solved: advance(sink.keep(*solved)), capacity)
+    elif tasks:
+        backend = options.backend if plan.workers_have_gpus is None else plan.backend
+        tasks = [
+            dataclasses.replace(task, options=dataclasses.replace(task.options, backend=backend))
+            for task in tasks
+        ]
+        cluster.run_on_cluster(tasks, source, sink, client, advance)
+    return schedule.notices
+
+
+def _engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]:
+    """This machine or the cluster, as the schedule sees it, and the number of tasks that it runs at once."""
+    free, slab_size = free_bytes(plan.options.memory_cap), plan.options.slab_size
+    at_once, for_a_slab, thickest, rows_per_task = 1, free, slab_size, None
+    if client is not None:
+        at_once, on_a_worker = cluster.threads_and_memory(client)
+        for_a_slab = min(free, on_a_worker)
+        thickest = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST)
+        rows_per_task = slab_size or 1 + 4 * plan.survey.conversion.halo
+    engine = Engine(
+        memory=free,
+        slab_memory=workspace.settled(
+            "slab_memory", for_a_slab, lambda before: before <= _WOBBLE * for_a_slab
+        ),
+        scratch=workspace.folder,
+        stored_row_bytes=plan.input.sinograms.slice_bytes,
+        thickest_slab=thickest,
+        rows_per_task=rows_per_task,
+    )
+    return engine, at_once
+
+
+def _announce(plan: Plan, schedule: Schedule, scratch_bytes: int, done: int) -> None:
     for line in plan.in_words():
         log.info(line)
-    for notice in plan.notices + work.notices:
+    for notice in *plan.notices, *schedule.notices:
         warn(notice)
-    if work.scratch_bytes:
+    if scratch_bytes:
         log.info(
-            "Slabs that do not fit the memory use %.2g GB of disk beside the output", work.scratch_bytes / 1e9
+            "Slabs that do not fit the memory use %.2g GB of disk beside the output", scratch_bytes / 1e9
         )
     if done:
         log.info("Resuming: %d of %d slices are done", done, len(plan.slices))
-    if not unpack:
-        return source
-    log.info("Making a working copy of the projections, so that each is decoded and prepared once")
-    return dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
 
 
-def _shown(plan: Plan, workspace: Workspace, blocks: list[Block]) -> int:
-    """A resumed run may have passed the plan's slice while it meant to show another."""
-    left = [row for block in blocks for row in block.wanted]
-    return plan.shown if plan.shown in left or not left or (workspace.folder / PREVIEW).exists() else left[0]
+def _shown_slice(plan: Plan, workspace: Workspace, done: set[int]) -> int:
+    """The slice for the preview. A resumed run may have passed the plan's while it meant to show another."""
+    if plan.shown not in done or (workspace.folder / PREVIEW).exists():
+        return plan.shown
+    return next((index for index in plan.slices if index not in done), plan.shown)
 
 
 def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> Callable[[int], None]:

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..penalties.description import Description
 from ..prepare import spectrum
 from .data import ProblemData
 from .scan import Scan
 from .weighting import Ramp
 
+_HALO = 3  # rows
 _STIFFEST = 9.0  # so that a slice's influence ends within the halo
 _TOLERATED_CHANGE = 3.0  # over the noise; beyond it a link gives way
 
@@ -20,6 +22,11 @@ _SUDDEN = 4.0  # the squared change, over that of the links around it
 _OTHER_DOSE = 2.5  # the ratio of the noise levels
 _CHANCE = 6.0  # standard deviations
 FEWEST_ROWS = 3
+
+
+def halo_for(penalty: Description) -> int:
+    """The rows on each side of a coupled block that are solved with it, and delivered by other blocks."""
+    return max(_HALO, penalty.halo or 0)
 
 
 def change_between(a: ProblemData, b: ProblemData) -> np.ndarray:

@@ -155,7 +155,7 @@ class Scan:
         # The source must stay outside the grid, and the crop must fall on whole pixels.
         margin = math.ceil((min(width, 1.3 * setup.source_in_voxels - 2) - setup.size) / 2)
         size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
-        return Extent(size, half, truncated, cramped=is_cut and size < 1.1 * 2 * coverage.reach)
+        return Extent(size, half, truncated, cramped=is_cut and is_too_small(size, coverage))
 
     def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
         return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
@@ -219,3 +219,8 @@ class Scan:
         return image[
             tuple(slice(start, start + n) for start, n in zip(starts, self.image_shape, strict=True))
         ]
+
+
+def is_too_small(size: int, coverage: Coverage) -> bool:
+    """Whether a grid leaves a truncated object next to no room beyond the field of view."""
+    return size < 1.1 * 2 * coverage.reach

@@ -23,7 +23,7 @@ from ..recon.stop import SolveState, solve_in_steps
 from ..results import NOTHING_FINITE, SliceResult, gap_notices
 from ..survey.prepared import PreparedRows
 from ..survey.source import array_source, checked_weights
-from ..survey.survey import survey
+from ..survey.survey import survey_scan
 
 _WORDS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _ASTRA_NAMES = {
@@ -148,7 +148,7 @@ class _Algorithm:
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
         own = {"weights": self._weights, "projector": self._projector, "gpu": self._projector.gpu}
         source = array_source(sinograms, self._geometry, **own)
-        found, rows = survey(source, self._options), range(source.shape[0])
+        found, rows = survey_scan(source, self._options), range(source.shape[0])
         prepared = PreparedRows(source, found.conversion)
         prepared.read(rows)
         data = prepared.slice_data(found.scan(source, self._options), rows)

@@ -1,6 +1,5 @@
-"""A run on arrays, into a volume in memory or a lazy one."""
+"""A run on arrays, into a volume in memory or a lazy dask array."""
 
-import dataclasses
 import functools
 import logging
 import math
@@ -21,15 +20,14 @@ from ..projectors.backends import choose_backend
 from ..recon.outcome import Outcome
 from ..results import Reconstruction, SliceResult, gap_notices, merged_notices
 from ..survey.source import BLOCK_ROWS, Source, array_source, checked_weights
-from ..survey.survey import Survey, in_slabs, survey, with_guide
-from .execution import cone_blocks, run_blocks
-from .memory import Capacity, capacity_for, coupled_if_it_fits, free_bytes
-from .schedule import Block, blocks_for, slabs_of, span_of
+from ..survey.survey import Survey, survey_scan
+from .execution import run_task
+from .memory import coupled_if_it_fits, free_bytes
+from .schedule import Engine, Task, make_schedule, with_guide
 
 log = logging.getLogger("dgm_tomo")
-
-
-_MOST_SLABS = 8  # of a cone: each solves its halo again
+_MOST_LAZY_SLABS = 8  # of a cone: each solves its halo again
+_Solved = tuple[np.ndarray, list[SliceResult], list[Notice]]  # a volume with three axes, and how it came out
 
 
 def reconstruct_arrays(
@@ -40,7 +38,7 @@ def reconstruct_arrays(
     pilots: bool = True,
     gpu: int | None = None,
 ) -> tuple[Reconstruction, list[Notice]]:
-    """`reconstruct`, which here returns its warnings rather than raising them."""
+    """`reconstruct`, which here returns its warnings and does not raise them."""
     geometry, detector = _geometry_and_detector(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
     shape = tuple(sinograms.shape)
@@ -50,26 +48,30 @@ def reconstruct_arrays(
         raise InputError(f"the ASTRA geometry's detector is {detector}, but the data have shape {shape}")
     choose_backend(geometry, options.backend)
     weights = None if options.weights is None else checked_weights(options.weights, shape)
-    options = options.for_solving()
-
     source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows, gpu=gpu)
-    found, is_lazy = survey(source, options, pilots=pilots), array_api_compat.is_dask_array(sinograms)
-    volume_bytes = 0 if is_lazy else 4 * source.shape[0] * found.size**2
-    found = coupled_if_it_fits(found, source, options, free_bytes(None) - volume_bytes)
-    for correction in found.corrections:
+
+    survey, is_lazy = survey_scan(source, options, pilots=pilots), array_api_compat.is_dask_array(sinograms)
+    volume_bytes = 0 if is_lazy else 4 * source.shape[0] * survey.size**2
+    survey = coupled_if_it_fits(survey, source, options, free_bytes(None) - volume_bytes)
+    for correction in survey.corrections:
         log.info(correction.description)
-    if found.middle_row is not None:
-        log.info("The source is level with row %g (override: middle_row)", found.middle_row)
+    if survey.middle_row is not None:
+        log.info("The source is level with row %g (override: middle_row)", survey.middle_row)
     if geometry.has_central_fan:
-        log.info("In this cone, %s", coverage_in_words(fully_seen(found.scan(source, options))))
-    results: Sequence[SliceResult] = ()
-    if is_lazy:
-        volume, notices = lazy_volume(sinograms, source, options, found), found.notices
-    else:
-        volume, results, of_slices = solved_in_memory(source, options, found)
-        volume, notices = volume if len(shape) == 3 else volume[0], found.notices + of_slices
-    messages = list(map(str, notices))
-    return Reconstruction(volume, found.center, results, messages, found.material, found.corrections), notices
+        log.info("In this cone, %s", coverage_in_words(fully_seen(survey.scan(source, options))))
+
+    solve = functools.partial(_lazily, sinograms) if is_lazy else _in_memory
+    volume, results, of_slices = solve(source, survey, options)
+    notices = survey.notices + of_slices
+    result = Reconstruction(
+        volume=volume if len(shape) == 3 else volume[0],
+        center=survey.center,
+        slices=results or (),
+        warnings=list(map(str, notices)),
+        material=survey.material,
+        corrections=survey.corrections,
+    )
+    return result, notices
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
@@ -82,85 +84,80 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
     return geometry, (rows, columns) if rows else (columns,)
 
 
-def solved_in_memory(
-    source: Source, options: Options, found: Survey, blocks: list[Block] | None = None
-) -> tuple[np.ndarray, list[SliceResult], list[Notice]]:
-    """The volume has three axes, and the warnings are those of its slices."""
-    scan = found.scan(source, options)
-    first, end = (blocks[0].wanted[0], blocks[-1].wanted[-1] + 1) if blocks else (0, source.shape[0])
-    shape = (end - first, *scan.image_shape[-2:])
-    free, needed = usable_memory(), 4 * math.prod(shape)
-    remedy = "use reconstruct_file, which streams, or a dask array"
-    if in_slabs(source, options):
-        require_memory(
-            needed, free, "the volume of this cone-beam problem", f"bin the projections, or {remedy}"
-        )
-        blocks = blocks or cone_blocks(source, scan, found, range(end), 0.8 * (free - needed), may_page=False)
-        found, capacity = with_guide(found, source, options), Capacity(1, 1, 1)
-    else:
-        capacity = capacity_for(scan, found, free - needed * (needed < free))
-        require_memory(needed, free, "the volume", remedy)
-    volume, ends = np.empty(shape, np.float32), {}
+def _in_memory(source: Source, survey: Survey, options: Options) -> _Solved:
+    free = _free_beside_volume(source, survey, source.shape[0])
+    schedule = make_schedule(source, survey, options, range(source.shape[0]), Engine(free, 0.8 * free))
+    (task,) = with_guide(schedule.tasks, source)
+    return _gather(task, source)
+
+
+def _free_beside_volume(source: Source, survey: Survey, slices: int) -> float:
+    """The bytes that remain beside a volume of so many slices. An error if it does not fit."""
+    free, needed = usable_memory(), 4 * slices * survey.size**2
+    what = "the volume of this cone-beam problem" if source.geometry.is_3d else "the volume"
+    require_memory(
+        needed, free, what, "bin the data, or use reconstruct_file, which streams, or a dask array"
+    )
+    return free - needed
+
+
+def _gather(task: Task, source: Source) -> _Solved:
+    """Solve a task into a new array."""
+    scan, slices = task.scan(source), task.slices
+    capacity = task.capacity(scan, _free_beside_volume(source, task.survey, len(slices)))
+    volume = np.empty((len(slices), *scan.image_shape[-2:]), np.float32)
+    results, gaps, notices = {}, {}, {}
 
     def keep(rows: range, outcome: Outcome) -> None:
-        volume[rows.start - first : rows.stop - first] = outcome.image
-        ends[rows.start] = outcome.result, outcome.gaps, outcome.notices
+        volume[rows.start - slices[0] : rows.stop - slices[0]] = outcome.image
+        results[rows.start], gaps[rows.start], notices[rows.start] = (
+            outcome.result,
+            outcome.gaps,
+            outcome.notices,
+        )
 
-    run_blocks(source, found, scan, blocks or blocks_for(source, found), keep, capacity)
-    notices = gap_notices(sum(end[1] for end in ends.values())) + merged_notices(
-        {row: end[2] for row, end in ends.items()}
-    )
-    return volume, [ends[row][0] for row in sorted(ends)], notices
+    run_task(task, source, scan, keep, capacity)
+    in_order = [results[row] for row in sorted(results)]
+    return volume, in_order, gap_notices(sum(gaps.values())) + merged_notices(notices)
 
 
-def lazy_volume(sinograms: Any, source: Source, options: Options, found: Survey) -> Any:
-    """One task for each chunk of whole blocks. Warnings are raised where the task runs."""
+def _lazily(sinograms: Any, source: Source, survey: Survey, options: Options) -> _Solved:
+    """A dask array with one task for each chunk of whole blocks. Warnings are raised where a task runs."""
     import dask
     import dask.array
 
-    stack, image_shape = sinograms.reshape(source.shape), found.scan(source, options).image_shape[-2:]
-    if in_slabs(source, options):
-        share, rows = free_bytes(None) / options.cores, range(len(stack))
-        thickest = max(stack.chunksize[0], math.ceil(len(rows) / _MOST_SLABS), THINNEST)
-        blocks = cone_blocks(source, found.scan(source, options), found, rows, share, False, thickest)
-        found, slabs = with_guide(found, source, options), [[block] for block in blocks]
-    else:
-        slabs = slabs_of(blocks_for(source, found), max(stack.chunksize[0], 4 * found.conversion.halo))
-    # Dask runs the tasks side by side, so each takes one core unless it is the only one.
-    options = dataclasses.replace(options, workers=options.workers or (None if len(slabs) == 1 else 1))
-    weights, parts = source.weights_of(range(len(stack))), []
+    stack, rows, free = sinograms.reshape(source.shape), range(source.shape[0]), free_bytes(None)
+    engine = Engine(
+        memory=free,
+        slab_memory=free / options.cores,
+        thickest_slab=max(stack.chunksize[0], math.ceil(len(rows) / _MOST_LAZY_SLABS), THINNEST),
+        rows_per_task=max(stack.chunksize[0], 4 * survey.conversion.halo),
+    )
+    weights, parts = source.weights_of(rows), []
     weights = None if weights is None else dask.array.from_array(weights, stack.chunks, name=False)
-    for slab in slabs:
-        rows = span_of(slab, source, found)
-        part = slice(rows.start, rows.stop)
+    image_shape = survey.scan(source, options).image_shape[-2:]
+    for task in with_guide(make_schedule(source, survey, options, rows, engine).tasks, source):
+        needed = task.rows(source)
+        part = slice(needed.start, needed.stop)
         # Dask would take the dataclasses apart, were they arguments of their own.
-        job = functools.partial(_solve_slab, source.geometry, source.shape, rows.start, options, found, slab)
-        shape = (sum(len(block.wanted) for block in slab), *image_shape)
-        parts.append(
-            dask.array.from_delayed(
-                dask.delayed(job, pure=False)(stack[part], None if weights is None else weights[part]),
-                shape,
-                np.float32,
-            )
-        )
-    volume = dask.array.concatenate(parts)
-    return volume if sinograms.ndim == 3 else volume[0]
+        solve = functools.partial(_solve_chunk, task, source.geometry, source.shape, needed.start)
+        solved = dask.delayed(solve, pure=False)(stack[part], None if weights is None else weights[part])
+        parts.append(dask.array.from_delayed(solved, (len(task.slices), *image_shape), np.float32))
+    return dask.array.concatenate(parts), [], []
 
 
-def _solve_slab(
+def _solve_chunk(
+    task: Task,
     geometry: Geometry,
     shape: tuple[int, int, int],
-    first: int,
-    options: Options,
-    found: Survey,
-    blocks: list[Block],
+    first_row: int,
     chunk: np.ndarray,
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    source = Source(
-        lambda rows: [chunk[row - first] for row in rows], shape, geometry, weights, first_row=first
-    )
-    volume, _, notices = solved_in_memory(source, options, found, blocks)
+    def read(rows: Sequence[int]) -> list[np.ndarray]:
+        return [chunk[row - first_row] for row in rows]
+
+    volume, _, notices = _gather(task, Source(read, shape, geometry, weights, first_row=first_row))
     for notice in notices:
         warn(notice)
     return volume

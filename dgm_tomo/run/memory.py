@@ -1,104 +1,146 @@
-"""How much of a run may be under way at once."""
+"""All estimates of a run's memory, and how much work may therefore be under way at once.
+
+They count float32 arrays of the size of an image and of a sinogram, and err on the generous side.
+"""
 
 import dataclasses
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
+from ..cone.guide import GUIDE_ROWS
+from ..cone.slabs import Divider, Slab
+from ..errors import InputError
 from ..machine import held_memory, require_memory, usable_memory
+from ..model.coupling import halo_for
 from ..model.scan import Scan
 from ..options import Options
 from ..projectors import devices
-from ..survey.coupling import HALO
 from ..survey.source import BLOCK_ROWS, Source
 from ..survey.survey import Survey, with_coupling
 
+ROWS_PER_READ = 8  # of a cone's slab
 _GPU_SHARE = 0.7
 _SAFETY = 1.2  # the free memory may shrink between the plan and the run
+_ALLOWANCE = 4e7  # bytes for the compiled code, and for what the allocator keeps
 
 
 @dataclass(frozen=True)
 class Capacity:
+    """How much one process works on at once."""
+
     threads: int
     blocks: int  # in flight
     rows_per_read: int
-    scratch: Path | None = None  # a folder for a cone's arrays
-
-
-def _images_of_material(scan: Scan) -> int:
-    """The outline, the bounds made from it, and the start."""
-    return 5 if scan.material else 0
-
-
-def bytes_per_solve(scan: Scan, size: int) -> int:
-    """For one slice, or a whole cone-beam volume, on a grid `size` wide."""
-    setup = scan.setup_for(size)
-    images, sinograms = 10 + _images_of_material(scan), 10  # with the two iterates that the stop keeps
-    images += scan.penalty.state_images
-    if scan.backend == "fourier":
-        images += 7 if scan.geometry.rays_are_parallel else 44  # the transform's grids and plan
-        sinograms += 16
-    return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
-
-
-def bytes_per_coupled_block(scan: Scan, found: Survey, stored_row_bytes: int) -> int:
-    setup, images = (
-        scan.setup_for(found.grid_size),
-        7 + scan.penalty.state_images + _images_of_material(scan),
-    )
-    row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
-    return (found.coupled_rows + 2 * HALO) * (row + 2 * stored_row_bytes)
 
 
 def free_bytes(max_memory: float | None) -> float:
-    """`max_memory` counts the whole process."""
+    """The memory that a run may still take. `max_memory` counts the whole process."""
     free = 0.8 * usable_memory()
     return free if max_memory is None else min(free, max_memory - held_memory())
 
 
 def free_on_each_gpu(scan: Scan) -> float:
-    """For our arrays. ASTRA needs the rest, for its own copies."""
+    """The GPU memory for our arrays. ASTRA needs the rest, for its own copies."""
     return _GPU_SHARE * devices.least_free_bytes() if scan.has_device_arrays else math.inf
 
 
-def within_the_gpus(capacity: Capacity, scan: Scan, found: Survey) -> Capacity:
-    """At least one slice or block, as the estimate is a generous one."""
-    if (free := free_on_each_gpu(scan)) == math.inf:
-        return capacity
-    blocks = capacity.blocks
-    if found.coupled_rows:  # they may all fall to one GPU
-        block = bytes_per_coupled_block(scan, found, 0)
-        blocks = max(min(blocks, int(0.8 * free // block)), 1)
-        free -= blocks * block
-    threads = scan.gpus * int(free // bytes_per_solve(scan, found.grid_size))
-    return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
+def survey_bytes(source: Source) -> int:
+    """The least for the survey's few rows."""
+    return 4 * 24 * math.prod(source.shape[1:])
 
 
-def coupled_if_it_fits(found: Survey, source: Source, options: Options, free: float) -> Survey:
-    """A guess must not cost the run. Rows are taken to be stored as float32."""
-    found = with_coupling(found, source, options)
-    if not found.coupled_rows or options.couple_slices:
-        return found
-    scan = found.scan(source, options)
-    block = bytes_per_coupled_block(scan, found, 4 * math.prod(source.shape[1:]))
-    needed = block + bytes_per_solve(scan, found.grid_size)
+def _images_of_priors(scan: Scan) -> int:
+    """One material's outline, the bounds made from it and the start, and the penalty's own state."""
+    return (5 if scan.material else 0) + scan.penalty.state_images
+
+
+def solve_bytes(scan: Scan, survey: Survey) -> int:
+    """For one slice, or a whole cone-beam volume."""
+    setup = scan.setup_for(survey.grid_size)
+    images, sinograms = 10 + _images_of_priors(scan), 10
+    if scan.backend == "fourier":  # the transform's grids and plan
+        images += 7 if scan.geometry.rays_are_parallel else 44
+        sinograms += 16
+    return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
+
+
+def _coupled_block_bytes(scan: Scan, survey: Survey, stored_row_bytes: int) -> int:
+    setup, images = scan.setup_for(survey.grid_size), 7 + _images_of_priors(scan)
+    row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
+    return (survey.coupled_rows + 2 * halo_for(scan.penalty)) * (row + 2 * stored_row_bytes)
+
+
+def _guide_bytes(scan: Scan, survey: Survey) -> int:
+    """For a cone's few fan-beam slices, and their transform's grids."""
+    images = GUIDE_ROWS * (7 + scan.penalty.state_images) + 52
+    return 4 * (images * survey.grid_size**2 + 54 * math.prod(scan.setup.data_shape[1:]))
+
+
+def slabs_within(
+    free: float,
+    source: Source,
+    scan: Scan,
+    survey: Survey,
+    slices: list[range],
+    may_page: bool,
+    thickest: int | None,
+) -> list[Slab]:
+    """Runs of a cone's slices as slabs that fit `free` bytes, and a GPU. An error if not even one does."""
+    has_weights = source.weights is not None or bool(survey.conversion.faults)
+    divider = Divider(scan, survey.extent, 9 + scan.penalty.state_images, 8 if has_weights else 7)
+    # Each row as stored, and at each stage of its mending.
+    row_bytes = (8 + 4 * len(survey.conversion.moving_faults)) * math.prod(source.shape[1:])
+    aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * survey.conversion.halo) * row_bytes
+    least = divider.least_bytes(slices, may_page)
+    if (needed := max(aside + least, _ALLOWANCE / 2 + _guide_bytes(scan, survey))) > free:
+        raise InputError(_refusal(needed, free, may_page))
+    return divider.divided(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
+
+
+def _refusal(needed: float, free: float, may_page: bool) -> str:
+    cap = math.ceil((1.05 * needed + held_memory()) / 1e7) * 10
+    other = (
+        ". Fewer --slices save time and disk, but no memory"
+        if may_page
+        else ", or use reconstruct_file, which works on disk and takes --slices"
+    )
+    return (
+        f"one slab of this cone-beam problem needs about {needed / 1e9:.3g} GB of memory and "
+        f"{max(free, 0) / 1e9:.3g} GB may be used, beside the {held_memory() / 1e9:.2g} GB that the program "
+        f"holds: allow --max-memory {cap}M, or bin the projections{other}"
+    )
+
+
+def scratch_bytes(slabs: list[Slab], scan: Scan, survey: Survey) -> int:
+    """The room on disk for the largest slab that is paged. The penalty's state is there twice."""
+    divider = Divider(scan, survey.extent, 9 + 2 * scan.penalty.state_images, 8)
+    return max((divider.array_bytes(slab) for slab in slabs if slab.paged), default=0)
+
+
+def coupled_if_it_fits(survey: Survey, source: Source, options: Options, free: float) -> Survey:
+    """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
+    survey = with_coupling(survey, source, options)
+    if not survey.coupled_rows or options.couple_slices:
+        return survey
+    scan = survey.scan(source, options)
+    needed = _coupled_block_bytes(scan, survey, 4 * math.prod(source.shape[1:])) + solve_bytes(scan, survey)
     if _SAFETY * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):
-        return found
+        return survey
     kind = "GPU memory" if on_each_gpu < free else "memory"
     basis = f"it would help, but needs {_SAFETY * needed / 1e9:.1f} GB of free {kind}"
-    return dataclasses.replace(found, coupled_rows=0, coupling_basis=basis)
+    return dataclasses.replace(survey, coupled_rows=0, coupling_basis=basis)
 
 
-def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int = 0) -> Capacity:
-    """Within `free` bytes. An error if not even one slice fits."""
-    solve = bytes_per_solve(scan, found.grid_size)
-    if halo := found.conversion.halo:  # the neighbours from which a tilt or a rise is mended
+def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int = 0) -> Capacity:
+    """As many threads and blocks of rows as fit `free` bytes. An error if not even one slice does."""
+    solve = solve_bytes(scan, survey)
+    if halo := survey.conversion.halo:  # the neighbours from which a tilt or a rise is mended
         neighbours = 2 * halo * (stored_row_bytes + 8 * math.prod(scan.setup.data_shape))
         remedy = "allow more (--max-memory), or give --correct auto,-tilt,-motion"
         require_memory(solve + neighbours, free, "a slice and the rows that its correction needs", remedy)
         free -= neighbours
-    if found.coupled_rows:
-        block = bytes_per_coupled_block(scan, found, stored_row_bytes)
+    if survey.coupled_rows:
+        block = _coupled_block_bytes(scan, survey, stored_row_bytes)
         remedy = "allow more (--max-memory), or give --no-couple-slices"
         require_memory(solve + block, free, "a block of coupled slices", remedy)
         threads = int(min(scan.slices_at_once, (free - block) // solve))
@@ -108,7 +150,7 @@ def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int =
         rows = scan.setup.data_shape[0]
         remedy = (
             "bin the projections, take fewer rows (--slices), or leave out what rules out slabs: "
-            "entropy, a penalty object, a 3D mask, thickness, proved, no precondition"
+            "entropy, your own penalty, a 3D mask, thickness, proved, no precondition"
         )
         require_memory(solve + rows * stored_row_bytes, free, "this cone-beam problem", remedy)
         return Capacity(1, 1, rows)
@@ -120,3 +162,16 @@ def capacity_for(scan: Scan, found: Survey, free: float, stored_row_bytes: int =
     # While one block is being calibrated, others must keep the threads busy.
     blocks = int(min(2 + threads // 3, (free - threads * solve) // (block + stored)))
     return Capacity(threads, blocks, BLOCK_ROWS * max(1, blocks // 2))
+
+
+def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
+    """The capacity cut to the GPUs' memory, but to no less than one slice or block."""
+    if (free := free_on_each_gpu(scan)) == math.inf:
+        return capacity
+    blocks = capacity.blocks
+    if survey.coupled_rows:  # they may all fall to one GPU
+        block = _coupled_block_bytes(scan, survey, 0)
+        blocks = max(min(blocks, int(0.8 * free // block)), 1)
+        free -= blocks * block
+    threads = scan.gpus * int(free // solve_bytes(scan, survey))
+    return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)

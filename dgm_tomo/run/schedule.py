@@ -1,49 +1,190 @@
-"""The units of work, and the rows that are read for them."""
+"""The one schedule of blocks: which rows are solved together, for every engine.
 
-from collections.abc import Callable, Collection, Sequence
+Blocks are fixed by row number, so that a row's image is the same in any run that includes it. A cone goes
+in slabs where its options allow, and is otherwise one block.
+"""
+
+import dataclasses
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
+
+from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
 from ..cone.slabs import Slab
-from ..recon.outcome import Outcome
-from ..survey.coupling import HALO
-from ..survey.prepared import around
+from ..errors import Notice
+from ..files.frames import runs
+from ..model.coupling import FEWEST_ROWS, halo_for
+from ..model.scan import Scan
+from ..options import Options
+from ..survey.prepared import PreparedRows, around
 from ..survey.source import Source
 from ..survey.survey import Survey
+from .memory import ROWS_PER_READ, Capacity, capacity_for, scratch_bytes, slabs_within, solve_bytes
 
-Sink = Callable[[range, Outcome], object]  # takes rows that were solved together, from any thread
+_PART_OF_A_CONE = Notice(
+    "part-of-a-cone",
+    "only the chosen rows of the cone were used, as the whole does not fit the memory or the mask: slices "
+    "whose rays leave those rows are wrong",
+    "Widen --slices, or allow more memory",
+)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows that may depend on each other and on no others, and those of them that are asked for."""
+    """Rows that may depend on each other and on no others, and the slices that are wanted of them."""
 
-    rows: range
+    rows: range  # with any halo, whose slices other blocks deliver
     wanted: Sequence[int]
-    coupled: bool = False  # `rows` then include a halo, which other blocks deliver
-    slab: Slab | None = None  # of a cone, whose `wanted` are then slices
+    coupled: bool = False
+    slab: Slab | None = None  # if it is part of a cone
 
 
-def blocks_for(source: Source, found: Survey, wanted: Collection[int] | None = None) -> list[Block]:
-    """Fixed by row number, so that a row's image is the same in any run that includes it."""
-    rows, halo = range(source.shape[0]), HALO if found.coupled_rows else 0
-    length = len(rows) if source.geometry.is_3d else found.coupled_rows or source.block_rows
+@dataclass(frozen=True)
+class Engine:
+    """What the schedule must know of whatever will run it. Memory is in bytes."""
+
+    memory: float  # free, for a cone that must be solved whole
+    slab_memory: float  # free, for one slab
+    scratch: Path | None = None  # a folder for slabs that do not fit the memory
+    stored_row_bytes: int = 0  # that reading a row takes
+    thickest_slab: int | None = None
+    rows_per_task: int | None = None  # None keeps all blocks in one task, for this process
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Blocks, with all but the source that a process needs to solve them."""
+
+    blocks: list[Block]
+    survey: Survey
+    options: Options
+    scratch: Path | None
+    guide: Guide | None = None  # of slabs; `with_guide` adds it
+
+    @property
+    def slabs(self) -> list[Slab]:
+        return [block.slab for block in self.blocks if block.slab]
+
+    @property
+    def slices(self) -> list[int]:
+        return [index for block in self.blocks for index in block.wanted]
+
+    def rows(self, source: Source) -> range:
+        """The rows that are read for it."""
+        return _rows_read(self.blocks, source, self.survey)
+
+    def scan(self, source: Source) -> Scan:
+        """The scan of which its blocks are parts. A cone that is one block has only that block's rows."""
+        return self.survey.scan(source, self.options, None if self.slabs else self.blocks[0].rows)
+
+    def capacity(self, scan: Scan, free: float, stored_row_bytes: int = 0) -> Capacity:
+        """How much of it may be under way within `free` bytes. Slabs were cut to fit, and go one by one."""
+        if self.slabs:
+            return Capacity(scan.cores, 1, ROWS_PER_READ)
+        return capacity_for(scan, self.survey, free, stored_row_bytes)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The tasks that are left of a run."""
+
+    tasks: list[Task]
+    rows: range  # that the run reads
+    scratch_bytes: int = 0  # that one task keeps on disk
+    notices: Sequence[Notice] = ()
+
+
+def make_schedule(
+    source: Source,
+    survey: Survey,
+    options: Options,
+    slices: range,
+    engine: Engine,
+    done: Collection[int] = (),
+) -> Schedule:
+    """The tasks that give those `slices`, but for any that are `done`."""
+    left, on_disk, notices = set(slices).difference(done), 0, []
+    if not left:
+        return Schedule([], slices)
+    if _goes_in_slabs(source, options):
+        scan, may_page = survey.scan(source, options), engine.scratch is not None
+        slabs = slabs_within(
+            engine.slab_memory, source, scan, survey, runs(sorted(left)), may_page, engine.thickest_slab
+        )
+        blocks = [Block(slab.rows, slab.slices, slab=slab) for slab in slabs]
+        rows, on_disk = _rows_read(blocks, source, survey), scratch_bytes(slabs, scan, survey)
+    else:
+        blocks = _blocks_of_rows(source, survey, options, left)
+        # Counted from the run's beginning, so that a resumed run finds its working copy of them.
+        rows = _rows_read(_blocks_of_rows(source, survey, options, slices), source, survey)
+        if source.geometry.is_3d and not _whole_cone_serves(source, survey, options, slices, engine):
+            blocks, notices = [Block(slices, slices)], [_PART_OF_A_CONE]
+
+    groups, options = [blocks], options.for_solving()
+    if engine.rows_per_task:
+        groups = [[block] for block in blocks] if blocks[0].slab else in_groups(blocks, engine.rows_per_task)
+        if len(groups) > 1 or not source.geometry.is_3d:  # the engine's own threads fill the cores
+            options = dataclasses.replace(options, workers=options.workers or 1)
+    return Schedule(
+        [Task(group, survey, options, engine.scratch) for group in groups], rows, on_disk, notices
+    )
+
+
+def with_guide(tasks: list[Task], source: Source) -> list[Task]:
+    """The tasks with the guide that their slabs follow. It takes a run on a few rows, so it is made last."""
+    if not (tasks and tasks[0].slabs):
+        return tasks
+    survey, count = tasks[0].survey, source.shape[0]
+    first = max(min(survey.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0)
+    prepared, rows = PreparedRows(source, survey.conversion), range(count)[first : first + GUIDE_ROWS]
+    guide = guide_from(
+        prepared.slices(fan_of(tasks[0].scan(source)), rows), survey.extent, survey.richest_row
+    )
+    return [dataclasses.replace(task, guide=guide) for task in tasks]
+
+
+def in_groups(blocks: list[Block], rows: int) -> list[list[Block]]:
+    """The blocks in groups of as few as hold that many rows."""
+    count = -(-rows // len(blocks[0].rows)) if blocks else 1
+    return [blocks[start : start + count] for start in range(0, len(blocks), count)]
+
+
+def _goes_in_slabs(source: Source, options: Options) -> bool:
+    """Whether this is a cone whose options tie no voxel to all others, or to one whole grid."""
+    is_local = options.penalty_description.halo is not None and options.precondition and not options.proved
+    has_grid = (
+        source.projector or options.thickness or any(np.ndim(image) == 3 for image in options.images.values())
+    )
+    return source.geometry.has_central_fan and source.shape[0] >= FEWEST_ROWS and is_local and not has_grid
+
+
+def _blocks_of_rows(source: Source, survey: Survey, options: Options, wanted: Collection[int]) -> list[Block]:
+    rows, halo = range(source.shape[0]), halo_for(options.penalty_description) if survey.coupled_rows else 0
+    length = len(rows) if source.geometry.is_3d else survey.coupled_rows or source.block_rows
     blocks = (
         Block(
             rows[max(start - halo, 0) : start + length + halo],
-            [row for row in rows[start : start + length] if wanted is None or row in wanted],
-            bool(found.coupled_rows),
+            [row for row in rows[start : start + length] if row in wanted],
+            bool(survey.coupled_rows),
         )
         for start in rows[::length]
     )
     return [block for block in blocks if block.wanted]
 
 
-def span_of(blocks: list[Block], source: Source, found: Survey) -> range:
-    """The rows that are read for them."""
-    return around(range(blocks[0].rows.start, blocks[-1].rows.stop), found.conversion.halo, source.shape[0])
+def _whole_cone_serves(
+    source: Source, survey: Survey, options: Options, slices: range, engine: Engine
+) -> bool:
+    """Whether some slices of a cone can be cut from the whole, which must fit the memory and any mask."""
+    rows = source.shape[0]
+    if len(slices) == rows:
+        return True
+    if any(np.ndim(image) == 3 and len(image) != rows for image in options.images.values()):
+        return False
+    return solve_bytes(survey.scan(source, options), survey) + rows * engine.stored_row_bytes <= engine.memory
 
 
-def slabs_of(blocks: list[Block], rows: int) -> list[list[Block]]:
-    """Blocks that are read at once: as few as hold that many rows."""
-    count = -(-rows // len(blocks[0].rows)) if blocks else 1
-    return [blocks[start : start + count] for start in range(0, len(blocks), count)]
+def _rows_read(blocks: list[Block], source: Source, survey: Survey) -> range:
+    return around(range(blocks[0].rows.start, blocks[-1].rows.stop), survey.conversion.halo, source.shape[0])

@@ -19,7 +19,6 @@ from ..projectors import devices
 from ..recon.calibration import can_calibrate
 from .source import Source
 
-HALO = 3  # rows on each side of a block
 _LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20
 _BLOCK_PIXELS = 40 * 1280**2
 _EXAMINED_ROWS = 7

@@ -81,6 +81,11 @@ class PreparedRows:
         )
         return row.values, ray_weights, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
 
+    def slices(self, scan: Scan, rows: range) -> list[ProblemData]:
+        """Read those rows, and give each as a slice of its own."""
+        self.read(self.needed_for(rows))
+        return [self.slice_data(scan, range(row, row + 1)) for row in rows]
+
     def slice_data(self, scan: Scan, rows: range) -> ProblemData:
         """One row, or all those of a cone."""
         values, all_weights, gaps = zip(*map(self._solver_row, rows), strict=True)

@@ -38,12 +38,11 @@ class Sampler:
         options: Options,
         values: str | None,
         subtract_air: bool,
-        remove_stripes: bool,
         among: range,
         memory: float,
     ) -> None:
         self._options, self._values = options, values
-        self._subtract_air, self._remove_stripes = subtract_air, remove_stripes
+        self._subtract_air = subtract_air
         self._rows_at_once = memory / (_BYTES_PER_VALUE * math.prod(source.shape[1:]))
         self._read, self._kept = source.read, dict[int, np.ndarray]()
         self._conversions: dict[tuple[Fault, ...], tuple[Conversion, list[Notice]]] = {}
@@ -85,7 +84,7 @@ class Sampler:
                 conversion, notices = with_air(conversion, source, self.stored)
             self._conversions[key] = conversion, notices
         conversion, notices = self._conversions[key]
-        rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._remove_stripes)}
+        rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._options.remove_stripes)}
         return dataclasses.replace(conversion, **rest), notices  # type: ignore[arg-type]
 
     def rows(self, faults: Sequence[Fault], indices: Sequence[int]) -> Iterator[Row]:

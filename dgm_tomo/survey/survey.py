@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..cone.guide import GUIDE_ROWS, Guide, fan_of, guide_from
-from ..cone.slabs import goes_in_slabs
 from ..correct.sampled import SampledRows
-from ..correct.search import fault_as_json, fault_from_json, search
+from ..correct.search import Findings, fault_as_json, fault_from_json, search
 from ..errors import InputError, Notice
 from ..geometry.coverage import require_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
-from ..model.scan import Extent, Scan, ScanSummary, Sheet
+from ..model.scan import Extent, Scan, ScanSummary, Sheet, is_too_small
 from ..options import Options
 from ..prepare.air import FAINT
 from ..prepare.center import NO_CENTER
@@ -37,7 +35,7 @@ _NO_IMAGES: dict = {"lower": 0.0, "upper": None, "support": None}  # they fit on
 
 @dataclass(frozen=True)
 class Survey:
-    """Plain values only: the resume state keeps it as JSON."""
+    """What holds for the whole scan. The resume state keeps these fields by name, as JSON."""
 
     conversion: Conversion
     center: float
@@ -57,7 +55,6 @@ class Survey:
     explained: bool = False  # whether the warnings account for a poor fit
     cramped: bool = False
     middle_row: float | None = None  # a cone's, if the data showed it
-    guide: Guide | None = None  # a cone's, which is measured anew when a run resumes
 
     @property
     def extent(self) -> Extent:
@@ -65,24 +62,22 @@ class Survey:
         return Extent(self.grid_size, self.half_acquisition, self.truncated, self.cramped)
 
     def as_json(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(dataclasses.replace(self, guide=None))
-        del fields["guide"], fields["notices"]
-        fields["warnings"] = list(map(str, self.notices))
+        fields = dataclasses.asdict(self)
         fields["conversion"]["faults"] = list(map(fault_as_json, self.conversion.faults))
-        return fields
+        del fields["notices"]
+        return fields | {"warnings": list(map(str, self.notices))}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Survey":
-        faults = list(map(fault_from_json, fields["conversion"].get("faults", [])))
-        corrections = [Correction(**entry) for entry in fields.get("corrections", [])]
-        fields = fields | {
-            "conversion": fields["conversion"] | {"faults": faults},
-            "corrections": corrections,
-        }
+    def from_json(cls, stored: dict[str, Any]) -> "Survey":
+        """The survey that any release stored. A field that it lacks keeps its default."""
+        fields = dict(stored)
+        faults = list(map(fault_from_json, stored["conversion"].get("faults", [])))
+        fields["conversion"] = Conversion(**stored["conversion"] | {"faults": faults})
+        fields["corrections"] = [Correction(**entry) for entry in stored.get("corrections", [])]
         fields["notices"] = list(map(Notice.stored, fields.pop("warnings")))
-        kinds = {"conversion": Conversion, "material": Material, "sheet": Sheet}
-        parts = {name: kind(**fields[name]) for name, kind in kinds.items() if fields.get(name)}
-        return cls(**fields | parts)
+        for name, kind in ("material", Material), ("sheet", Sheet):
+            fields[name] = kind(**stored[name]) if stored.get(name) else None
+        return cls(**fields)
 
     def scan(self, source: Source, options: Options, rows: range | None = None) -> Scan:
         """`rows` are those of a cone that are solved together, by default all."""
@@ -99,69 +94,96 @@ class Survey:
         )
 
 
-def survey(
+def survey_scan(
     source: Source,
     options: Options,
     values: str | None = LINE_INTEGRALS,
     subtract_air: bool = False,
-    remove_stripes: bool = False,
     among: range | None = None,
     memory: float = _USUAL_MEMORY,
     pilots: bool = True,
 ) -> Survey:
-    """`values` None is guessed. `among` keeps the samples to some rows, and is otherwise the whole scan."""
-    geometry, columns = source.geometry, source.shape[-1]
+    """Find the centre, the faults, the image's size and what is known of the object, from a few rows.
+
+    `values` None is guessed. `among` keeps the samples to some rows. Without `pilots`, faults that need one
+    are not looked for.
+    """
+    geometry, (rows, _, columns) = source.geometry, source.shape
     if options.center is not None:
         require_center(options.center, columns)
-    notices = require_radians(geometry.angles) if geometry.is_circular else []
-    among, memory = among or range(source.shape[0]), min(memory, _USUAL_MEMORY)
-    sampler = Sampler(source, options, values, subtract_air, remove_stripes, among, memory)
-    reading = source.robust_fields, sorted(sampler.stored), sampler.rows
-    sample = SampledRows(geometry, source.shape, options, *reading, pilots, source.origin)
-    if all(np.isnan(row.values).all() for row in sample.samples.values()):
-        raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
-    # The user's own filter, and the one material's own curve, stand in for these.
-    skipped = ["rings"] * (remove_stripes and "rings" not in options.corrections.named)
-    try:
-        findings = search(sample, skipped + ["hardening"] * bool(options.one_material))
-        mended = sample.with_faults(*findings.faults)
-    finally:
-        sample.forget()
+    of_angles = require_radians(geometry.angles) if geometry.is_circular else []
+    among = among or range(rows)
+    sampler = Sampler(source, options, values, subtract_air, among, min(memory, _USUAL_MEMORY))
+    findings, mended = _search(sampler, source, options, pilots)
     conversion, of_air = sampler.conversion(findings.faults)
 
-    center, center_found = mended.center, options.center is None and mended.found_center is not None
-    geometry = geometry.with_middle_row(findings.middle_row)
-    trial = dataclasses.replace(options, center=center, size=columns, **_NO_IMAGES)
-    scan = Scan(geometry, source.shape, trial, source.projector)
-    informative_rows = [mended.sinograms[row] for row in mended.informative_rows]
-    extents = [scan.extent_of(sample) for sample in informative_rows]
-    richest, contrast = mended.richest, mended.contrast
-    if geometry.has_central_fan and len(among) == source.shape[0]:
-        others, richest, contrast = over_the_height(mended, scan)
-        extents = others + extents * (mended.contrast >= FAINT * contrast)
-        sample.forget()
-    half, truncated = any(e.half_acquisition for e in extents), any(e.truncated for e in extents)
-    size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half else columns))
-    notices += _check_center(mended)
-    grid_size = max(size, *(extent.size for extent in extents))
-    found = center, center_found, size, half, truncated, grid_size, contrast, richest
-    surveyed = Survey(conversion, *found, of_air + notices + findings.notices)
-    surveyed = dataclasses.replace(surveyed, corrections=findings.corrections, explained=findings.explained)
+    # How wide the object is must be judged without the user's size and masks.
+    unsized = dataclasses.replace(options, center=mended.center, size=columns, **_NO_IMAGES)
+    scan = Scan(geometry.with_middle_row(findings.middle_row), source.shape, unsized, source.projector)
+    extents = [scan.extent_of(mended.sinograms[row]) for row in mended.informative_rows]
+    richest_row, contrast = mended.richest, mended.contrast
+    if geometry.has_central_fan and len(among) == rows:  # the sampled rows lie near the source's level
+        others, richest_row, contrast = over_the_height(mended, scan)
+        extents = others + extents if mended.contrast >= FAINT * contrast else others
+        mended.forget()
+    half_acquisition = any(extent.half_acquisition for extent in extents)
+    size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half_acquisition else columns))
+
+    survey = Survey(
+        conversion=conversion,
+        center=mended.center,
+        center_found=options.center is None and mended.found_center is not None,
+        size=size,
+        half_acquisition=half_acquisition,
+        truncated=any(extent.truncated for extent in extents),
+        grid_size=max(size, *(extent.size for extent in extents)),
+        contrast=contrast,
+        richest_row=richest_row,
+        notices=of_air + of_angles + _check_center(mended) + findings.notices,
+        corrections=findings.corrections,
+        explained=findings.explained,
+        middle_row=findings.middle_row,
+    )
     if geometry.has_central_fan:
-        surveyed = _on_one_grid(surveyed, source, options, extents)
-        surveyed = dataclasses.replace(surveyed, middle_row=findings.middle_row)
+        survey = _on_one_grid(survey, scan, options, extents)
     if options.one_material or options.thickness:
-        return _with_what_is_known(surveyed, source, trial, mended.samples[mended.richest].values)
-    return surveyed
+        survey = _with_what_is_known(survey, source, unsized, mended.samples[mended.richest].values)
+    return survey
 
 
-def _on_one_grid(found: Survey, source: Source, options: Options, extents: list[Extent]) -> Survey:
-    """The extents were judged without the user's size and masks."""
+def _search(sampler: Sampler, source: Source, options: Options, pilots: bool) -> tuple[Findings, SampledRows]:
+    """The faults that are found, and the sampled rows with those that are wanted mended."""
+    sample = SampledRows(
+        geometry=source.geometry,
+        shape=source.shape,
+        options=options,
+        fields=source.robust_fields,
+        sampled=sorted(sampler.stored),
+        reader=sampler.rows,
+        pilots=pilots,
+        origin=source.origin,
+    )
+    if all(np.isnan(row.values).all() for row in sample.samples.values()):
+        raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
+    skipped = []
+    if options.remove_stripes and "rings" not in options.corrections.named:
+        skipped.append("rings")
+    if options.one_material:  # which fits its own curve
+        skipped.append("hardening")
+    try:
+        findings = search(sample, skipped)
+        return findings, sample.with_faults(*findings.faults)
+    finally:
+        sample.forget()
+
+
+def _on_one_grid(found: Survey, scan: Scan, options: Options, extents: list[Extent]) -> Survey:
+    """The survey with the grid on which all slabs of a cone are solved, within the user's size and masks."""
     # The crop must fall on whole pixels.
     margin = 0 if options.fixes_grid else math.ceil((found.grid_size - found.size) / 2)
     is_cut = found.truncated or any(extent.cramped for extent in extents)
-    size, reach = found.size + 2 * margin, max(found.center + 0.5, source.shape[-1] - 0.5 - found.center)
-    return dataclasses.replace(found, grid_size=size, cramped=is_cut and size < 1.1 * 2 * reach)
+    size = found.size + 2 * margin
+    return dataclasses.replace(found, grid_size=size, cramped=is_cut and is_too_small(size, scan.coverage))
 
 
 def _with_what_is_known(found: Survey, source: Source, options: Options, sinogram: np.ndarray) -> Survey:
@@ -201,27 +223,10 @@ def with_coupling(found: Survey, source: Source, options: Options) -> Survey:
 
     def examine(rows: range) -> list[ProblemData]:
         scan = found.scan(source, dataclasses.replace(options, **quickest))  # type: ignore[arg-type]
-        prepared = PreparedRows(source, found.conversion)
-        prepared.read(prepared.needed_for(rows))
-        return [prepared.slice_data(scan, range(row, row + 1)) for row in rows]
+        return PreparedRows(source, found.conversion).slices(scan, rows)
 
     rows, basis = coupling_for(source, options, found.grid_size, found.richest_row, examine)
     return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
-
-
-def in_slabs(source: Source, options: Options) -> bool:
-    return not source.projector and goes_in_slabs(source.geometry, source.shape[0], options)
-
-
-def with_guide(found: Survey, source: Source, options: Options) -> Survey:
-    if found.guide or not in_slabs(source, options):
-        return found
-    count, prepared = source.shape[0], PreparedRows(source, found.conversion)
-    rows = range(count)[max(min(found.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0) :][:GUIDE_ROWS]
-    prepared.read(prepared.needed_for(rows))
-    fan = fan_of(found.scan(source, options))
-    slices = [prepared.slice_data(fan, range(row, row + 1)) for row in rows]
-    return dataclasses.replace(found, guide=guide_from(slices, found.extent, found.richest_row))
 
 
 def _check_center(sample: SampledRows) -> list[Notice]:

@@ -9,7 +9,7 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.job import running as job
-from dgm_tomo.run import execution as cones
+from dgm_tomo.run import memory
 from dgm_tomo.solver.paged import Paged
 from tests.cases import disk_full_at, error, frozen, write
 
@@ -100,15 +100,15 @@ def test_a_cone_resumes_with_the_slabs_that_are_left(run):
 def test_the_cap_that_a_refusal_names_will_do_and_puts_slabs_on_disk(run, monkeypatch, caplog, penalty):
     options = {"slices": "20:28", "penalty": penalty, "iterations": 4}
     expected = run(**options)[0]
-    monkeypatch.setattr(cones, "held_memory", lambda: 0)
+    monkeypatch.setattr(memory, "held_memory", lambda: 0)
     monkeypatch.setattr(job, "free_bytes", lambda cap: cap)
     with pytest.raises(dt.InputError, match=r"allow --max-memory \d+M.*--slices") as refusal:
         run(**options, overwrite=True, max_memory="10M")
     cap = re.search(r"--max-memory (\d+M)", str(refusal.value))[1]
     assert error(run(**options, overwrite=True, max_memory=cap)[0], expected) < 0.02
 
-    monkeypatch.setattr(cones, "_ALLOWANCE", 0)
-    monkeypatch.setattr(cones, "_guide_bytes", lambda *_: 0)
+    monkeypatch.setattr(memory, "_ALLOWANCE", 0)
+    monkeypatch.setattr(memory, "_guide_bytes", lambda *_: 0)
     with caplog.at_level("INFO", "dgm_tomo"):
         assert error(run(**options, overwrite=True, max_memory="2M")[0], expected) < 0.02
     assert "of disk beside the output" in caplog.text

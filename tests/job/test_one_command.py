@@ -31,6 +31,10 @@ CONE = {
 }
 
 
+def plan_for(path, options):
+    return make_plan(open_input(path, options))
+
+
 @functools.cache
 def counts(source=1e6, columns=SIZE, arc=360, off_center=0.0):
     scanner = phantoms.ConeScanner(VIEWS, ROWS, columns, source, off_center, arc=np.radians(arc))
@@ -137,7 +141,7 @@ def test_a_steep_tilt_of_a_short_round_object_is_found(tmp_path):
     thing = phantoms.Ellipsoids([phantoms.Ellipsoid(1, (0, 0, -4), (9, 9, 24)), *beads])
     data = phantoms.ConeScanner(VIEWS, SIZE, SIZE, 1e6, roll=np.radians(10), arc=np.pi).integrals(thing) / 20
     options = Options.for_files({"angles": "0:180", "layout": "sinograms"})
-    made = make_plan(write(tmp_path / "a.tif", phantoms.photon_noise(data, 1e4)), options).survey.corrections[
+    made = plan_for(write(tmp_path / "a.tif", phantoms.photon_noise(data, 1e4)), options).survey.corrections[
         0
     ]
     assert (made.name, made.size) == ("tilt", pytest.approx(10, abs=0.5))
@@ -175,9 +179,9 @@ def test_sorted_views_with_unsorted_angles_are_named(tmp_path):
     angles = np.radians(DEGREES / 2)[order]
     assert any(
         notice.code == "sorted-views"
-        for notice in make_plan(path, Options.for_files({"angles": angles})).notices
+        for notice in plan_for(path, Options.for_files({"angles": angles})).notices
     )
-    assert not make_plan(write(path, counts(arc=180)[order]), Options.for_files({"angles": angles})).notices
+    assert not plan_for(write(path, counts(arc=180)[order]), Options.for_files({"angles": angles})).notices
 
 
 @pytest.mark.parametrize("roll", [9, 0])
@@ -185,7 +189,7 @@ def test_a_recorded_tilt_is_applied_with_the_sign_that_fits_or_else_named(tmp_pa
     scanner = phantoms.ConeScanner(40, ROWS, SIZE, 1e6, roll=np.radians(roll), arc=2.2)
     frames = phantoms.photon_noise(scanner.integrals(THING) / 30, 1e4).swapaxes(0, 1).copy()
     (tmp_path / "a.mdoc").write_text(instruments.mdoc(np.degrees(scanner.angles), "Tilt axis angle = 171.0"))
-    plan = make_plan(instruments.mrc(tmp_path / "a.mrc", frames), Options.for_files({"center": 23.5}))
+    plan = plan_for(instruments.mrc(tmp_path / "a.mrc", frames), Options.for_files({"center": 23.5}))
     tilts = [made.size for made in plan.survey.corrections if made.name == "tilt"]
     assert tilts == [pytest.approx(9, abs=1)] * bool(roll)
     assert any("--tilt -9" in notice.remedy for notice in plan.notices) == (not roll)

@@ -16,7 +16,7 @@ from dgm_tomo.options import Options
 from dgm_tomo.priors.outline import outline_of
 from dgm_tomo.projectors import devices
 from dgm_tomo.survey.source import array_source
-from dgm_tomo.survey.survey import Survey, survey
+from dgm_tomo.survey.survey import Survey, survey_scan
 from phantoms.ellipsoids import Ellipsoid, Ellipsoids
 from phantoms.plates import Plate
 from tests.cases import ANGLES, error, frozen, write
@@ -179,7 +179,7 @@ def test_they_keep_to_the_array_api(options, monkeypatch):
 @pytest.mark.parametrize("options", [{"one_material": True}, {"thickness": 24}])
 def test_what_was_found_survives_the_resume_state(options):
     data, angles = (tilted()[0], TILTS) if "thickness" in options else (scanned(PLATE), ANGLES)
-    found = survey(array_source(data, dt.ParallelBeam(angles)), Options(center=MIDDLE, **options))
+    found = survey_scan(array_source(data, dt.ParallelBeam(angles)), Options(center=MIDDLE, **options))
     assert Survey.from_json(json.loads(json.dumps(dataclasses.asdict(found)))) == found
 
 

@@ -84,9 +84,9 @@ def _draw_scale_bar(axes: Any, volume: Volume) -> None:
 
 
 def _draw_stop(axes: Any, stop: Stop) -> None:
-    axes.plot(stop.misfits, marker="." if len(stop.misfits) < 60 else "", label="‖Ax − y‖")
+    axes.plot(stop.misfits, marker="." if len(stop.misfits) < 60 else "", label="misfit")
     if stop.threshold > 0:
-        axes.axhline(stop.threshold, color="black", linestyle="--", label="τδ")
+        axes.axhline(stop.threshold, color="black", linestyle="--", label="threshold (τδ)")
     axes.set(title="The stop", xlabel="iteration", yscale="log" if stop.misfits.min() > 0 else "linear")
     axes.locator_params(axis="x", integer=True)
     axes.legend()
