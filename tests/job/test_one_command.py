@@ -86,6 +86,18 @@ def test_a_lab_scan_needs_no_flag_and_its_data_decide_the_sense(run, tmp_path, p
     assert report["guesses"]["reverse_angles"]["value"] == is_reversed
 
 
+def test_a_resumed_lab_scan_keeps_the_sense_that_its_data_decided(run, tmp_path, monkeypatch):
+    path = instruments.nikon(tmp_path, counts(120), DEGREES[1])
+    expected, report = run(path, slab_size=16)
+    assert report["guesses"]["reverse_angles"]["basis"] == "that fits the data better"
+    with disk_full_at(16):
+        run(path, output="resumed.tif", slab_size=16)
+    monkeypatch.setattr("dgm_tomo.survey.sampling.Sampler.__init__", None)
+    volume, resumed = run(path, output="resumed.tif", slab_size=16, overwrite=False, resume=True)
+    np.testing.assert_array_equal(volume, expected)
+    assert resumed["guesses"] == report["guesses"]
+
+
 def test_what_a_file_records_can_be_overridden_or_converted(tmp_path):
     path = instruments.nikon(tmp_path, counts(120)[:6], 6)
 
