@@ -36,7 +36,7 @@ class Panel(widgets.Container):
             widgets.PushButton(text=text)
             for text in ("Open the scan", "Try this slice", "Run the stack", "Cancel")
         )
-        self._bar = widgets.ProgressBar(label="SolveState", value=0, max=1)
+        self._bar = widgets.ProgressBar(label="Progress", value=0, max=1)
         self._warnings, self._log = (widgets.TextEdit(label=label) for label in ("Warnings", "Plan"))
         inputs = [self._scan, self._angles, self._flags, self._open, self._slice, self._try]
         run = [self._output, self._overwrite, self._run, self._bar, self._cancel, self._warnings, self._log]

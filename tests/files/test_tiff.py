@@ -122,8 +122,8 @@ def test_a_folder_is_read_in_numeric_order_without_its_strays(tmp_path):
     (tmp_path / names.pop(6)).unlink()
     series, (left_out, missing) = tiff_series(tmp_path)
     assert [path.name for path in series] == names
-    assert all(name in left_out for name in strays)
-    assert "numbers 7" in missing
+    assert all(name in left_out.text for name in strays)
+    assert "numbers 7" in missing.text
     assert tiff_series(tmp_path / "s_1*.tif")[0][-1].name == "s_12.tif"
 
 

@@ -1,6 +1,5 @@
 """one_material and thickness: what they find, what they gain, and that the data can contradict them."""
 
-import dataclasses
 import functools
 import json
 
@@ -180,7 +179,7 @@ def test_they_keep_to_the_array_api(options, monkeypatch):
 def test_what_was_found_survives_the_resume_state(options):
     data, angles = (tilted()[0], TILTS) if "thickness" in options else (scanned(PLATE), ANGLES)
     found = survey_scan(array_source(data, dt.ParallelBeam(angles)), Options(center=MIDDLE, **options))
-    assert Survey.from_json(json.loads(json.dumps(dataclasses.asdict(found)))) == found
+    assert Survey.from_json(json.loads(json.dumps(found.as_json()))) == found
 
 
 @pytest.mark.parametrize(

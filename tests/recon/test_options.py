@@ -109,7 +109,7 @@ def test_a_dask_array_gives_a_lazy_volume():
         ({"size": 10**6}, "size"),
         ({"workers": 0}, "workers"),
         ({"accelerate": "no"}, "True or False"),
-        ({"penalty_weight": 1}, "tv and l1"),
+        ({"penalty_weight": 1}, "l1 and tv"),
         ({"support": np.ones((5, 5))}, "shape"),
         ({"weights": -np.ones(N)}, "negative"),
         ({"half_acquisition": True}, "full turn"),
