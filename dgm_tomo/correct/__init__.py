@@ -1,1 +1,1 @@
-"""Faults of a scan, one to a file: how each is found, and how it is mended."""
+"""Faults of a scan: how each is found, and how it is mended. `search` is the entry point."""

@@ -1,4 +1,4 @@
-"""The shape that every correction has."""
+"""`Fault`, the base class of every correction, and the test of whether a correction helps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,17 +12,20 @@ from ..prepare.resampling import REACH
 from .rows import Row, Rows
 from .sampled import SampledRows
 
-_LEAST_GAIN = 0.98
-_BLUR_ALONE = 0.99  # what mixing rows gains anyway
+_MAX_MISFIT_RATIO = 0.98  # the held-out misfit after a correction over that before
+_MIXING_MISFIT_RATIO = 0.99  # the same ratio, as mixing rows gives it anyway by blurring the noise
 
 
 @dataclass(frozen=True)
 class Fault(ABC):
-    """Its fields are plain values, as the resume state keeps them."""
+    """A fault that was found in a scan, with all that is needed to mend any row.
 
-    name: ClassVar[str]  # in `correct`
+    Its fields are plain values, as the resume state keeps them.
+    """
+
+    name: ClassVar[str]  # as the option `correct` has it
     unit: ClassVar[str]  # of `size`
-    treatment: ClassVar[str] = "corrected"
+    treatment: ClassVar[str] = "corrected"  # what is done about it, in the printed line
     other_remedy: ClassVar[str] = ""  # ends the advice that is given when it is not mended
     in_frames: ClassVar[bool] = False  # found without a pilot, and mended before the air is measured
 
@@ -30,23 +33,25 @@ class Fault(ABC):
 
     @classmethod
     @abstractmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        """None unless the evidence is clear."""
+    def find(cls, sampled: SampledRows) -> Self | None:
+        """The fault as the sampled rows show it, or None unless the evidence is clear."""
 
     @abstractmethod
-    def in_words(self) -> str: ...
+    def in_words(self) -> str:
+        """The fault and its size, as the user is told of them."""
 
     @abstractmethod
-    def mended(self, rows: Rows, index: int) -> Row: ...
+    def mended(self, rows: Rows, index: int) -> Row:
+        """Row `index` of `rows` with this fault mended."""
 
     @property
     def halo(self) -> int:
-        """The rows on each side that `mended` reads."""
+        """The number of rows on each side that `mended` reads."""
         return 0
 
     @property
     def reach(self) -> int:
-        """The rows by which it moves the data."""
+        """The number of rows by which mending moves the data: the halo without the interpolation's."""
         return max(self.halo - REACH, 0)
 
     @property
@@ -55,7 +60,7 @@ class Fault(ABC):
         return True
 
     def notices(self) -> list[Notice]:
-        """Warnings that stand though it is mended."""
+        """The warnings that stand though it is mended."""
         return []
 
     def offsets(self, row: int) -> np.ndarray | float:
@@ -63,24 +68,27 @@ class Fault(ABC):
         return 0.0
 
 
-def improves(fault: Fault, sample: SampledRows) -> bool:
-    """Whether held-out views are predicted better once it is mended."""
-    mended = sample.also_mending(fault)
-    before, after = (version.held_out_misfit(mended) for version in (sample, mended))
+def improves(fault: Fault, sampled: SampledRows) -> bool:
+    """Whether a pilot predicts held-out views better once the fault is mended."""
+    mended = sampled.also_mending(fault)
+    before, after = (version.held_out_misfit(mended) for version in (sampled, mended))
     if before is None or after is None:
         return False
     # Where noise is most of the misfit, no correction can lower that much.
-    return after < before * (_LEAST_GAIN if not _fits_to_noise(mended) else _BLUR_ALONE if fault.halo else 1)
+    if _fits_to_noise(mended):
+        return after < before * (_MIXING_MISFIT_RATIO if fault.halo else 1)
+    return after < before * _MAX_MISFIT_RATIO
 
 
-def _fits_to_noise(sample: SampledRows) -> bool:
-    pilot = sample.coarse_pilot
-    residual = pilot.fitted(pilot.binned(sample.levelled[sample.richest]))[1]
-    return pilot.problem.misfit(residual) ** 2 < 2 * sample.noise_misfit(pilot)
+def _fits_to_noise(sampled: SampledRows) -> bool:
+    """Whether the coarse pilot's squared misfit in the richest row is under twice that of noise alone."""
+    pilot = sampled.coarse_pilot
+    residual = pilot.fitted(pilot.binned(sampled.pilot_sinograms[sampled.richest]))[1]
+    return pilot.problem.misfit(residual) ** 2 < 2 * sampled.noise_misfit(pilot)
 
 
 def in_ranges(numbers: Sequence[int], most: int = 6) -> str:
-    """Rising numbers, as "3, 7 to 9"."""
+    """Rising numbers as text, such as "3, 7 to 9". Beyond `most` ranges, the rest are only counted."""
     parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     words = [
         f"{part[0]}{', ' if len(part) == 2 else ' to '}{part[-1]}" if len(part) > 1 else str(part[0])

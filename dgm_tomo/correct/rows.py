@@ -21,23 +21,28 @@ class Row:
     ray_weights: np.ndarray | None = None
 
     def with_values(self, values: np.ndarray) -> "Row":
+        """A copy with other line integrals, as float32."""
         return dataclasses.replace(self, values=values.astype(np.float32, copy=False))
 
     def without(self, rays: np.ndarray) -> "Row":
+        """A copy with the marked `rays` left out. They no longer count as gaps."""
         gaps = None if self.gaps is None else self.gaps & ~rays
         return dataclasses.replace(self, values=np.where(rays, np.float32(np.nan), self.values), gaps=gaps)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A scan's rows on request."""
+    """A scan's rows, each made on request by `at(index)`."""
 
     at: Callable[[int], Row]
     count: int
     geometry: Geometry
 
     def resampled(self, index: int, resample: Callable[[Callable[[int], np.ndarray]], np.ndarray]) -> Row:
-        """`resample` makes one sinogram from those of any rows. What is missing moves with the rest."""
+        """Row `index` as `resample` interpolates it, with missing rays and ray weights moved likewise.
+
+        `resample` is given a function from any row's index to its sinogram, and returns one sinogram.
+        """
         own, missing = self.at(index), {}
 
         def values(row: int) -> np.ndarray:
@@ -58,7 +63,9 @@ class Rows:
 
 @dataclass(frozen=True)
 class Origin:
+    """What the search for faults must know of how the input was read and prepared."""
+
     binning: int = 1  # by which messages turn a column or a row into the input's
     smoothing: float = 0.0  # the length of the phase filter, in pixels
-    level_is_given: bool = True  # or else a cone's middle row is only recorded, and yields to the data
-    recorded_tilt: float = 0.0  # radians, of a sign that the data must decide
+    level_is_given: bool = True  # if false, a cone's middle row is the file's, and yields to the data
+    recorded_tilt: float = 0.0  # the file's, in radians, of a sign that the data must decide

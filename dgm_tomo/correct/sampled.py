@@ -1,4 +1,4 @@
-"""Sample rows of a scan with some faults mended, and what has been measured on them."""
+"""The few rows of a scan on which faults are looked for, and what has been measured on them."""
 
 import dataclasses
 import functools
@@ -20,9 +20,9 @@ from ..prepare.gaps import filled, wide_gaps
 from .pilot import LinearPilot
 from .rows import Origin, Row
 
-_COARSE_BINS, _FINE_BINS = 64, 384
-_FEWEST_COLUMNS = 32
-_QUICK_VIEWS = 200
+_COARSE_BINS, _MAX_FINE_BINS = 64, 384  # across the detector, in the coarse pilot and in the fine one
+_MIN_PILOT_COLUMNS = 32  # of the detector, for any pilot
+_MAX_QUICK_VIEWS = 200  # in a quick pilot
 _Value = TypeVar("_Value")
 
 
@@ -35,21 +35,21 @@ class SampledRows:
     """
 
     geometry: Geometry
-    shape: tuple[int, int, int]
+    shape: tuple[int, int, int]  # rows, views, columns
     options: Options
-    fields: RobustFields | None
-    sampled: list[int]
+    fields: RobustFields | None  # the flats and darks
+    sampled: list[int]  # the rows' indices
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
-    pilots: bool = True
+    pilots: bool = True  # whether any may be fitted
     origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
-        self._versions = {self.faults: self}  # shared among them
+        self._versions = {self.faults: self}  # by their faults; all versions share this
         self._measurements: dict[Hashable, Any] = {}
 
     def with_faults(self, *faults: Any) -> "SampledRows":
-        """The same rows with just these mended."""
+        """The same rows with just these faults mended."""
         if faults not in self._versions:
             self._versions[faults] = version = dataclasses.replace(self, faults=faults)
             version._versions = self._versions
@@ -74,45 +74,53 @@ class SampledRows:
         return self._measurements[key]
 
     def rows(self, indices: Sequence[int]) -> Iterator[Row]:
+        """Any rows of the scan, sampled or not, with the faults mended. `indices` must rise."""
         return self.reader(self.faults, indices)
 
     @functools.cached_property
     def samples(self) -> dict[int, Row]:
+        """The sampled rows, by their index."""
         return dict(zip(self.sampled, self.rows(self.sampled), strict=True))
 
     @functools.cached_property
     def sinograms(self) -> dict[int, np.ndarray]:
+        """Each sampled row's line integrals, with the missing ones filled in."""
         return {index: filled(row.values) for index, row in self.samples.items()}
 
     @functools.cached_property
     def contrasts(self) -> dict[int, float]:
+        """How far the object rises above the air in each sampled row, or 0 if it does not show."""
         return {index: contrast_of(sinogram) for index, sinogram in self.sinograms.items()}
 
     @property
-    def _sound(self) -> list[int]:
-        """The sampled rows whose mending needs none beyond the detector, if some of those show the object."""
+    def _inner_rows(self) -> list[int]:
+        """The sampled rows whose mending needs none beyond the detector; all, if those show no object."""
         reach = sum(fault.reach for fault in self.faults)
         inner = [row for row in self.sampled if reach <= row < self.shape[0] - reach]
-        most = max(self.contrasts.values())
-        return inner if any(self.contrasts[row] >= FAINT * most for row in inner) else self.sampled
+        highest_contrast = max(self.contrasts.values())
+        return (
+            inner if any(self.contrasts[row] >= FAINT * highest_contrast for row in inner) else self.sampled
+        )
 
     @functools.cached_property
     def richest(self) -> int:
-        central_first = sorted(self._sound, key=lambda row: abs(row - self.shape[0] // 2))
+        """The index of the row of highest contrast; of equal ones, the most central."""
+        central_first = sorted(self._inner_rows, key=lambda row: abs(row - self.shape[0] // 2))
         return max(central_first, key=self.contrasts.__getitem__)
 
     @property
     def contrast(self) -> float:
+        """The contrast of the richest row."""
         return self.contrasts[self.richest]
 
     @property
     def informative_rows(self) -> list[int]:
         """The sampled rows that show the object."""
-        return [row for row in self._sound if self.contrasts[row] >= FAINT * self.contrast]
+        return [row for row in self._inner_rows if self.contrasts[row] >= FAINT * self.contrast]
 
     @functools.cached_property
     def centers(self) -> dict[int, float]:
-        """Of the rows that show theirs."""
+        """The centre of each sampled row that shows its own."""
         if not self.geometry.is_circular:  # whose vectors say where the axis is
             return {}
         with ThreadPoolExecutor(self.options.cores) as pool:
@@ -121,17 +129,19 @@ class SampledRows:
 
     @property
     def found_center(self) -> float | None:
+        """The centre that the rows show, or None."""
         return typical_center(list(self.centers.values()), self.shape[-1])
 
     @property
     def center(self) -> float:
+        """The centre to use: the given one, or else the found one, or else the detector's middle."""
         if self.options.center is not None:
             return float(self.options.center)
         return (self.shape[-1] - 1) / 2 if (found := self.found_center) is None else found
 
     @functools.cached_property
     def scan(self) -> Scan:
-        """Without the user's masks, which fit only the final size."""
+        """The scan as pilots see it: without the user's masks, which fit only the final size."""
         # A pilot that may not grow would blame a fault for the truncation.
         kinds = {
             "truncated": self.options.truncated or None,
@@ -141,46 +151,60 @@ class SampledRows:
         return Scan(self.geometry, self.shape, options)
 
     @functools.cached_property
-    def levelled(self) -> dict[int, np.ndarray]:
-        """The telling rows as a pilot should see them."""
-        return {row: self.level(self.sinograms[row]) for row in self.informative_rows}
+    def pilot_sinograms(self) -> dict[int, np.ndarray]:
+        """The informative rows' sinograms as a pilot should see them, with the air at zero."""
+        return {row: self.with_air_at_zero(self.sinograms[row]) for row in self.informative_rows}
 
-    def level(self, sinogram: np.ndarray) -> np.ndarray:
-        """An offset or flicker that was not removed must not be taken for another fault."""
+    def with_air_at_zero(self, sinogram: np.ndarray) -> np.ndarray:
+        """The sinogram less any offset or flicker of its air, which could pass for another fault."""
         air = None if self.options.truncated or self.options.thickness else find_air(sinogram, self.contrast)
         return sinogram - air.correction() if air and (air.offset or air.flickers) else sinogram
 
     @functools.cached_property
     def extent(self) -> Extent:
-        return max(map(self.scan.extent_of, self.levelled.values()), key=dataclasses.astuple)
+        """The largest extent of the object in any informative row."""
+        return max(map(self.scan.extent_of, self.pilot_sinograms.values()), key=dataclasses.astuple)
 
     @property
     def allows_pilots(self) -> bool:
-        if self.geometry.is_3d or not self.geometry.is_circular or self.shape[-1] < _FEWEST_COLUMNS:
+        """Whether pilots may be fitted: to a circular 2D scan of an object, with enough data."""
+        if self.geometry.is_3d or not self.geometry.is_circular or self.shape[-1] < _MIN_PILOT_COLUMNS:
             return False
         return (
             self.pilots and self.contrast > 0 and self.scan.coverage.directions.directions >= LEAST_DIRECTIONS
         )
 
-    def pilot(self, bins: int) -> LinearPilot:
+    def pilot(self, bin_count: int) -> LinearPilot:
         """A pilot of all the views, on at most that many bins."""
-        return self.measured(SampledRows._new_pilot, min(bins, 2 * self.shape[-1] // 3), 1)
+        return self.measured(SampledRows._new_pilot, min(bin_count, 2 * self.shape[-1] // 3), 1)
 
-    def quick_pilot(self, bins: int = _COARSE_BINS) -> LinearPilot:
+    def quick_pilot(self, bin_count: int = _COARSE_BINS) -> LinearPilot:
         """A pilot of only some views, for what does not change from one to the next."""
-        stride = (self.shape[1] - 1) // _QUICK_VIEWS + 1
-        return self.measured(SampledRows._new_pilot, min(bins, 2 * self.shape[-1] // 3), stride)
+        stride = (self.shape[1] - 1) // _MAX_QUICK_VIEWS + 1
+        return self.measured(SampledRows._new_pilot, min(bin_count, 2 * self.shape[-1] // 3), stride)
 
-    def _new_pilot(self, bins: int, stride: int) -> LinearPilot:
+    def _new_pilot(self, bin_count: int, stride: int) -> LinearPilot:
+        """A pilot of all the views, or of every `stride`-th in the order of the angles."""
         angles, source_distance = self.geometry.angles, self.geometry.source_in_voxels
         views = np.argsort(angles)[::stride] if stride > 1 else np.s_[:]
         usable = None if self._usable_rays is None else self._usable_rays[views]
-        detector = self.shape[-1], self.center, self.extent
-        return LinearPilot(angles[views], source_distance, *detector, bins, usable, views)
+        return LinearPilot(
+            angles[views],
+            source_distance,
+            columns=self.shape[-1],
+            center=self.center,
+            extent=self.extent,
+            bin_count=bin_count,
+            usable=usable,
+            views=views,
+        )
 
     @functools.cached_property
     def _usable_rays(self) -> np.ndarray | None:
-        """False where most rows with gaps have a wide one. None if there are no such rays, or too many."""
+        """The rays that a pilot may use: all but those where most rows with gaps have a wide one.
+
+        None if there are no such rays to leave out, or too many.
+        """
         missing = [
             gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
         ]
@@ -189,34 +213,46 @@ class SampledRows:
 
     @property
     def coarse_pilot(self) -> LinearPilot:
+        """A pilot of all the views, on few bins."""
         return self.pilot(_COARSE_BINS)
 
     @property
     def fine_pilot(self) -> LinearPilot:
-        """Finer bins than the views can support would explain anything."""
-        return self.pilot(int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _FINE_BINS)))
+        """A pilot with about a bin for each direction. Finer bins would explain anything."""
+        return self.pilot(
+            int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _MAX_FINE_BINS))
+        )
 
     def noise(self, pilot: LinearPilot) -> np.ndarray:
-        """Binned values like the richest row's noise."""
-        return pilot.binned(self._ripples)
+        """Values like the richest row's noise, in the pilot's bins."""
+        return pilot.binned(self._noise_sinogram)
 
     @functools.cached_property
-    def _ripples(self) -> np.ndarray:
-        """The highest frequencies hold the noise and little else: they are folded down to the lowest."""
-        ripples = np.diff(np.pad(self.levelled[self.richest], ((0, 0), (1, 1)), "reflect"), 2, axis=1) / 4
+    def _noise_sinogram(self) -> np.ndarray:
+        """A sinogram of noise alone, made from the richest row.
+
+        The highest frequencies hold the noise and little else. A second difference over 4 keeps them at gain
+        1, and negating every other column folds them down to the lowest.
+        """
+        ripples = (
+            np.diff(np.pad(self.pilot_sinograms[self.richest], ((0, 0), (1, 1)), "reflect"), 2, axis=1) / 4
+        )
         ripples[:, ::2] *= -1
         return ripples
 
     def noise_misfit(self, pilot: LinearPilot) -> float:
-        """The squared misfit that it alone would leave."""
+        """The squared misfit that noise alone would leave in that pilot."""
         residual = pilot.fitted(self.noise(pilot))[1]
         return float(np.sum(residual * pilot.weighted(residual), dtype=float))
 
     def held_out_misfit(self, other: "SampledRows") -> float | None:
-        """The misfit of held-out views in the informative rows of `other`, so that the two compare."""
+        """The fine pilot's misfit in held-out views, or None if pilots are not allowed.
+
+        It is taken in the informative rows of `other`, so that two versions can be compared.
+        """
         if not (self.allows_pilots and other.allows_pilots):
             return None
         return self.measured(SampledRows._held_out_misfit, *other.informative_rows)
 
     def _held_out_misfit(self, *rows: int) -> float:
-        return self.fine_pilot.held_out_misfit([self.level(self.sinograms[row]) for row in rows])
+        return self.fine_pilot.held_out_misfit([self.with_air_at_zero(self.sinograms[row]) for row in rows])

@@ -1,4 +1,4 @@
-"""Values that are not the line integrals of a nonnegative object."""
+"""Checks for values that are not the line integrals of a nonnegative object."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from ...prepare.resampling import unbinned
 from ...solver.penalties import Box
 from ..sampled import SampledRows
 
-_NEGATIVE = 0.08  # of the image's greatest magnitude
-_WIDEST = 2.2  # the object's width over the detector's, up to which the wider grid makes up for truncation
-_UNLIKE = 0.04  # opposite views' sums, or their balance points as a share of the shadow's width
+_NEGATIVE_SHARE = 0.08  # of the image's greatest magnitude, from which negative values are tested
+_MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
+_OPPOSITE_TOLERANCE = 0.04  # of opposite views' sums; also sets their centroids' limit, in shadow widths
 
 _NEGATIVE_VALUES = Notice(
     "negative-values",
@@ -19,42 +19,31 @@ _NEGATIVE_VALUES = Notice(
 )
 
 
-def check_values(sample: SampledRows) -> list[Notice]:
-    if not sample.allows_pilots:
+def check_values(sampled: SampledRows) -> list[Notice]:
+    """A warning if the values have an unknown offset, or else if the object has negative values."""
+    if not sampled.allows_pilots:
         return []
-    return _unknown_offset(sample) or ([_NEGATIVE_VALUES] if _is_negative(sample) else [])
+    return _check_offset(sampled) or ([_NEGATIVE_VALUES] if _is_negative(sampled) else [])
 
 
-def _is_negative(sample: SampledRows) -> bool:
-    options, pilot = sample.options, sample.quick_pilot()
-    if not isinstance(options.penalty, str) or np.ndim(options.lower) or options.lower != 0:
-        return False
-    for sinogram in sample.levelled.values():
-        image, residual = pilot.fitted(values := pilot.binned(sinogram))
-        if -np.percentile(image, 0.2) > _NEGATIVE * np.abs(image).max():
-            free = max(map(pilot.problem.misfit, (residual, sample.noise(pilot))))
-            free /= pilot.problem.misfit(values)
-            # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
-            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
-                return True
-    return False
+def _check_offset(sampled: SampledRows) -> list[Notice]:
+    """A warning if no air shows and the flats seem to be of another exposure.
 
-
-def _unknown_offset(sample: SampledRows) -> list[Notice]:
-    """Flats of another exposure look like a wider or narrower object, so only the extremes can be told."""
+    Such flats look like a wider or narrower object, so only the extremes can be told.
+    """
     sinogram, has_flats = (
-        sample.sinograms[sample.richest],
-        sample.samples[sample.richest].open_beam is not None,
+        sampled.sinograms[sampled.richest],
+        sampled.samples[sampled.richest].open_beam is not None,
     )
-    if sample.options.thickness or not has_flats or find_air(sinogram):
+    if sampled.options.thickness or not has_flats or find_air(sinogram):
         return []
     bands = in_bands(sinogram, 16)
-    if np.percentile(bands, 5) < -0.03 * sample.contrast - pixel_noise(sinogram):
+    if np.percentile(bands, 5) < -0.03 * sampled.contrast - pixel_noise(sinogram):
         return [_offset_notice("the flats are darker than the projections")]
     # A cylinder's squared shadow is proportional to R² − s².
-    places = (np.arange(16) + 0.5) / 8 - 2 * (sample.center + 0.5) / sinogram.shape[1]
+    places = (np.arange(16) + 0.5) / 8 - 2 * (sampled.center + 0.5) / sinogram.shape[1]
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
-    if sample.extent.truncated and 0 < -fall * _WIDEST**2 < top:
+    if sampled.extent.truncated and 0 < -fall * _MAX_WIDTH_RATIO**2 < top:
         return [_offset_notice("they fit only a far wider object, or flats that are too bright")]
     return []
 
@@ -68,28 +57,47 @@ def _offset_notice(symptom: str) -> Notice:
     )
 
 
-def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[Notice]:
-    """They must be mirror images. This compares them wherever they stand, so motion does not count."""
-    if not (sample.allows_pilots and sample.geometry.rays_are_parallel):
+def _is_negative(sampled: SampledRows) -> bool:
+    """Whether the lower bound is 0, and some row is fitted clearly better without it."""
+    options, pilot = sampled.options, sampled.quick_pilot()
+    if not isinstance(options.penalty, str) or np.ndim(options.lower) or options.lower != 0:
+        return False
+    for sinogram in sampled.pilot_sinograms.values():
+        image, residual = pilot.fitted(values := pilot.binned(sinogram))
+        if -np.percentile(image, 0.2) > _NEGATIVE_SHARE * np.abs(image).max():
+            free = max(map(pilot.problem.misfit, (residual, sampled.noise(pilot))))
+            free /= pilot.problem.misfit(values)
+            # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
+            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
+                return True
+    return False
+
+
+def check_opposite_views(sampled: SampledRows, least_pairs: int) -> list[Notice]:
+    """A warning if opposite parallel views are not mirror images of each other.
+
+    Their shadows are compared wherever they stand, so motion does not count. It takes `least_pairs` pairs.
+    """
+    if not (sampled.allows_pilots and sampled.geometry.rays_are_parallel):
         return []
-    angles, sinogram = sample.geometry.angles, sample.levelled[sample.richest]
-    some = np.arange(0, len(angles), len(angles) // 200 + 1)
-    some = np.union1d(some, np.argmin(angles))
-    apart = np.abs((angles - angles[some, None]) % (2 * np.pi) - np.pi)
-    paired = apart.min(axis=1) < min(1.1 * sample.scan.coverage.turn.step, 0.06)
+    angles, sinogram = sampled.geometry.angles, sampled.pilot_sinograms[sampled.richest]
+    tested = np.arange(0, len(angles), len(angles) // 200 + 1)
+    tested = np.union1d(tested, np.argmin(angles))
+    apart = np.abs((angles - angles[tested, None]) % (2 * np.pi) - np.pi)
+    paired = apart.min(axis=1) < min(1.1 * sampled.scan.coverage.turn.step, 0.06)
     if paired.sum() < least_pairs:
         return []
-    views = sinogram[some[paired]], sinogram[apart.argmin(axis=1)[paired]]
-    (sums, middles, widths, leans), others = (_shadows(part) for part in views)
+    views = sinogram[tested[paired]], sinogram[apart.argmin(axis=1)[paired]]
+    (sums, middles, widths, leans), others = (_measure_shadows(part) for part in views)
     alike = np.abs(widths - others[2]) < 0.05 * widths  # NaN where a shadow is cut off
     if alike.mean() < 0.7:
         return []
     brightness = np.abs(sums - others[0])[alike] / (sums + others[0])[alike]
-    if max(np.median(brightness), abs(np.median((leans + others[3])[alike])) / 1.5) < _UNLIKE / 2 * (
-        1 + (alike.sum() < 5)
-    ):
+    if max(
+        np.median(brightness), abs(np.median((leans + others[3])[alike])) / 1.5
+    ) < _OPPOSITE_TOLERANCE / 2 * (1 + (alike.sum() < 5)):
         return []
-    center = unbinned(float(np.median((middles + others[1])[alike])) / 2, sample.origin.binning)
+    center = unbinned(float(np.median((middles + others[1])[alike])) / 2, sampled.origin.binning)
     return [
         Notice(
             "opposite-views-differ",
@@ -101,8 +109,11 @@ def check_opposite_views(sample: SampledRows, least_pairs: int) -> list[Notice]:
     ]
 
 
-def _shadows(views: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each one's sum, middle and width, and how far its balance point is from that middle."""
+def _measure_shadows(views: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The sum, middle and width of each view's shadow, and how far its centroid is from that middle.
+
+    The last is a share of the width. Both are NaN if the shadow is cut off or faint.
+    """
     from scipy.ndimage import uniform_filter1d
 
     columns, smooth = np.arange(views.shape[1]), uniform_filter1d(views, 3, axis=1)

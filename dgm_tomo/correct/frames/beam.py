@@ -10,20 +10,23 @@ from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
 from ..sampled import SampledRows
 
-_DARKER = 2.0  # than the brightest part of a usual view, in the logarithm of the counts
-_NOISIER = 3.0
+_DARK_LOG_DROP = 2.0  # by which a dark view's brightest part is below a usual view's, in log counts
+_DARK_NOISE_RATIO = 3.0  # a dark view's noise over a usual view's
 
 
 @dataclass(frozen=True)
 class LostBeam(Fault):
+    """Views without beam, which are left out. `size` is their number."""
+
     name, unit, treatment, in_frames = "beam", "views", "left out", True
 
     views: tuple[int, ...]
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        rows = [row for row in sample.samples.values() if np.isfinite(row.values).mean() > 0.3]
-        lost = np.flatnonzero(np.sum(list(map(_are_dark, rows)), axis=0) > len(rows) / 2).tolist()
+    def find(cls, sampled: SampledRows) -> Self | None:
+        """The views that are dark in most of the sampled rows, if there are any."""
+        rows = [row for row in sampled.samples.values() if np.isfinite(row.values).mean() > 0.3]
+        lost = np.flatnonzero(np.sum(list(map(_find_dark_views, rows)), axis=0) > len(rows) / 2).tolist()
         return cls(len(lost), tuple(lost)) if lost else None
 
     def in_words(self) -> str:
@@ -35,20 +38,27 @@ class LostBeam(Fault):
         return row.without(np.isin(np.arange(len(row.values)), self.views)[:, None])
 
 
-def _are_dark(row: Row) -> np.ndarray:
-    """Even a dark view's brightest part is dim, and it shows noise or nothing in place of the object."""
+def _find_dark_views(row: Row) -> np.ndarray:
+    """For each view, whether it has no beam in this row.
+
+    Even a dark view's brightest part is dim, and it shows noise or nothing in place of the object.
+    """
     missing = np.isnan(row.values)
     values = np.where(missing, np.nanmax(row.values), row.values) if missing.any() else row.values
     bands = in_bands(values, 16)
     floors = bands.min(axis=1)
     usual = floors <= np.percentile(floors, 30)
     # Line integrals may be on any scale.
-    rise = _DARKER if row.counts is not None else float(np.median(np.ptp(bands[usual], axis=1)))
-    dark, noise = floors - np.median(floors[usual]) > rise, pixel_noise(values[usual])
+    min_rise = _DARK_LOG_DROP if row.counts is not None else float(np.median(np.ptp(bands[usual], axis=1)))
+    dark, noise = floors - np.median(floors[usual]) > min_rise, pixel_noise(values[usual])
     for view in np.flatnonzero(dark):
-        own = pixel_noise(values[view][None])
-        dark[view] = own > _NOISIER * noise > 0 or not np.ptp(values[view]) or missing[view].mean() > 0.3
+        view_noise = pixel_noise(values[view][None])
+        dark[view] = (
+            view_noise > _DARK_NOISE_RATIO * noise > 0
+            or not np.ptp(values[view])
+            or missing[view].mean() > 0.3
+        )
     if row.counts is None:
         return dark & ~missing.all(axis=1)
-    shares = missing.mean(axis=1)
-    return dark | (shares > np.median(shares) + 0.3)
+    missing_shares = missing.mean(axis=1)
+    return dark | (missing_shares > np.median(missing_shares) + 0.3)

@@ -10,34 +10,41 @@ from ..sampled import SampledRows
 
 @dataclass(frozen=True)
 class Flats(Fault):
+    """What the robust flats and darks left out or allowed for. `size` is the number of frames left out."""
+
     name, unit, in_frames = "flats", "frames left out", True
 
-    odd_flats: tuple[int, ...]
+    odd_flats: tuple[int, ...]  # the frames that are left out
     odd_darks: tuple[int, ...]
-    struck: int
-    drift: float
+    struck: int  # pixels with zingers
+    drift: float  # of the beam between the sets of flats, as a share of it
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        fields = sample.fields
+    def find(cls, sampled: SampledRows) -> Self | None:
+        fields = sampled.fields
         if not (fields and (fields.odd_flats or fields.odd_darks or fields.struck or fields.drift)):
             return None
         flats, darks = tuple(fields.odd_flats), tuple(fields.odd_darks)
         return cls(len(flats + darks), flats, darks, fields.struck, fields.drift)
 
     def in_words(self) -> str:
-        def frames(kind: str, odd: tuple[int, ...], cause: str) -> list[str]:
-            verb = "differ" if len(odd) > 1 else "differs"
-            which = f"{kind} frame{'s' * (len(odd) > 1)} {in_ranges(odd)}" if odd else ""
-            return [f"{which} (counted from 0) {verb} from the rest, as if {cause}"] * bool(odd)
+        def describe_frames(kind: str, odd: tuple[int, ...], cause: str) -> str:
+            noun, verb = ("frames", "differ") if len(odd) > 1 else ("frame", "differs")
+            return f"{kind} {noun} {in_ranges(odd)} (counted from 0) {verb} from the rest, as if {cause}"
 
-        return "; ".join(
-            frames("flat", self.odd_flats, "the sample were in the beam or the beam lost")
-            + frames("dark", self.odd_darks, "the beam were on")
-            + [f"{self.struck} pixels of the flats and darks were struck"] * bool(self.struck)
-            + [f"the beam changed by {self.drift:.1%} between the sets of flats"] * bool(self.drift)
-        )
+        parts = []
+        if self.odd_flats:
+            parts.append(
+                describe_frames("flat", self.odd_flats, "the sample were in the beam or the beam lost")
+            )
+        if self.odd_darks:
+            parts.append(describe_frames("dark", self.odd_darks, "the beam were on"))
+        if self.struck:
+            parts.append(f"{self.struck} pixels of the flats and darks were struck")
+        if self.drift:
+            parts.append(f"the beam changed by {self.drift:.1%} between the sets of flats")
+        return "; ".join(parts)
 
     def mended(self, rows: Rows, index: int) -> Row:
-        """The rows were made with the sound fields already."""
+        """The row as it is, since it was made with the robust flats and darks already."""
         return rows.at(index)

@@ -15,31 +15,34 @@ from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
 
-_LIKE_AIR = 0.02  # the line integral up to which a saturated ray is taken at its word
-_FLATS_TOO = Notice(
+_AIR_LINE_INTEGRAL = 0.02  # up to which a saturated ray is taken at its word
+_SATURATED_FLATS = Notice(
     "saturated-flats",
     "the flats are saturated too, so the open beam is unknown: thin parts are lost and all values are too "
     "low",
     "Take flats with a shorter exposure, and scale them up",
 )
 
-_STARVED = 5.0  # photons
-_STARVED_WEIGHT = 1 / 150  # less slows the iteration, and leaves more streaks
-_NOISELESS = 1e12
-_LEAST_SHARE = 0.001
-_LEAST_RANGE = 20.0  # the usual ray's photons over a starved one's: a low dose throughout is no fault
+_STARVED_PHOTONS = 5.0  # a ray with fewer is starved
+_STARVED_WEIGHT = 1 / 150  # of the usual ray weight; less slows the iteration, and leaves more streaks
+_NOISELESS_PHOTONS = 1e12  # stands for data that show no noise
+_MIN_STARVED_SHARE = 0.001  # of all rays
+_MIN_PHOTON_RATIO = 20.0  # the usual ray's over a starved one's: a low dose throughout is no fault
 
 
 @dataclass(frozen=True)
 class Saturation(Fault):
+    """Pixels at the top of the detector's range, which are left out."""
+
     name, unit, treatment, in_frames = "starvation", "% of pixels", "left out", True
 
-    top: float
-    in_flats: bool
+    top: float  # the count at which pixels saturate
+    in_flats: bool  # whether the flats are saturated too
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        rows = [(row, row.counts) for row in sample.samples.values() if row.counts is not None]
+    def find(cls, sampled: SampledRows) -> Self | None:
+        """The saturation, if the counts pile up at the end of a converter's range."""
+        rows = [(row, row.counts) for row in sampled.samples.values() if row.counts is not None]
         top = float(max((np.nanmax(counts, initial=0) for _, counts in rows), default=0))
         if not is_saturated(np.array(top)):
             return None
@@ -49,8 +52,8 @@ class Saturation(Fault):
         below = sum(np.count_nonzero((counts < top) & (counts >= top - 3 * step)) for _, counts in rows)
         if at_top <= below + 2:
             return None
-        levels = np.concatenate([row.values[counts == top] for row, counts in rows])
-        in_flats = bool(np.mean(np.abs(levels) < _LIKE_AIR) > 0.9)
+        saturated_values = np.concatenate([row.values[counts == top] for row, counts in rows])
+        in_flats = bool(np.mean(np.abs(saturated_values) < _AIR_LINE_INTEGRAL) > 0.9)
         return cls(100 * at_top / sum(counts.size for _, counts in rows), top, in_flats)
 
     def in_words(self) -> str:
@@ -60,43 +63,46 @@ class Saturation(Fault):
         row = rows.at(index)
         assert row.counts is not None
         return row.without(
-            is_saturated(row.counts, self.top) & (np.abs(row.values) > _LIKE_AIR * self.in_flats)
+            is_saturated(row.counts, self.top) & (np.abs(row.values) > _AIR_LINE_INTEGRAL * self.in_flats)
         )
 
     def notices(self) -> list[Notice]:
-        return [_FLATS_TOO] if self.in_flats else []
+        return [_SATURATED_FLATS] if self.in_flats else []
 
 
 @dataclass(frozen=True)
 class Starvation(Fault):
+    """Rays with next to no photons, as behind metal, which are given little weight."""
+
     name, unit, treatment, in_frames = "starvation", "% of rays", "weighted down", True
 
     photons: float  # where the line integral is 0
 
     @classmethod
-    def find(cls, sample: SampledRows) -> Self | None:
-        bands = [in_bands(sinogram) for sinogram in sample.sinograms.values()]
-        if not np.log(_LEAST_RANGE) < np.ptp(bands) < 20:
+    def find(cls, sampled: SampledRows) -> Self | None:
+        """The starvation, if enough rays have few photons and the usual ray has far more."""
+        bands = [in_bands(sinogram) for sinogram in sampled.sinograms.values()]
+        if not np.log(_MIN_PHOTON_RATIO) < np.ptp(bands) < 20:
             return None
-        rows = [row.values[:: len(row.values) // 256 + 1] for row in sample.samples.values()]
-        photons = _photons_in(np.concatenate(rows))
-        counts = np.concatenate([photons * _smooth(_transmitted(values)) for values in rows])
-        share = float(np.mean(counts < _STARVED))
-        if share < _LEAST_SHARE or np.percentile(counts, 90) < _LEAST_RANGE * _STARVED:
+        rows = [row.values[:: len(row.values) // 256 + 1] for row in sampled.samples.values()]
+        photons = _estimate_photons(np.concatenate(rows))
+        counts = np.concatenate([photons * _blur_columns(_transmission(values)) for values in rows])
+        share = float(np.mean(counts < _STARVED_PHOTONS))
+        if share < _MIN_STARVED_SHARE or np.percentile(counts, 90) < _MIN_PHOTON_RATIO * _STARVED_PHOTONS:
             return None
         return cls(100 * share, photons)
 
     def in_words(self) -> str:
-        return f"{self.size:.2g}% of the rays are starved, with under {_STARVED:.0f} photons"
+        return f"{self.size:.2g}% of the rays are starved, with under {_STARVED_PHOTONS:.0f} photons"
 
     def mended(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
-        counts = self.photons * _transmitted(row.values)
-        if not (starved := _smooth(counts) < _STARVED).any():
+        counts = self.photons * _transmission(row.values)
+        if not (starved := _blur_columns(counts) < _STARVED_PHOTONS).any():
             return row
         # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
-        least = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
-        row = row.with_values(np.where(starved, np.log(self.photons / least), row.values))
+        floored_counts = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
+        row = row.with_values(np.where(starved, np.log(self.photons / floored_counts), row.values))
         model = noise_model(sinogram := filled(row.values), forced=True)
         by_noise = model.weights(sinogram) if model else None
         ray_weights = np.where(
@@ -117,24 +123,36 @@ class Starvation(Fault):
         ]
 
 
-def _transmitted(values: np.ndarray) -> np.ndarray:
+def _transmission(values: np.ndarray) -> np.ndarray:
+    """The transmission exp(−y) of each ray, with gaps filled in."""
     return np.exp(-filled(values))
 
 
-def _smooth(values: np.ndarray) -> np.ndarray:
+def _blur_columns(values: np.ndarray) -> np.ndarray:
+    """The values, blurred by a pixel along the detector."""
     from scipy.ndimage import gaussian_filter1d
 
     return gaussian_filter1d(values, 1.0, axis=1, mode="nearest")
 
 
-def _photons_in(values: np.ndarray) -> float:
-    """From the noise in rays that are not starved."""
+def _estimate_photons(values: np.ndarray) -> float:
+    """The photons of a ray through air, estimated from the noise in rays that are not starved.
+
+    With N such photons, a transmission T has the Poisson variance T / N, and its second difference 6 T / N.
+    For normal noise, 1.4826 times the median magnitude is the standard deviation.
+    """
     transmitted = np.exp(-values)
     means = (transmitted[:, :-2] + transmitted[:, 1:-1] + transmitted[:, 2:]).ravel() / 3
     means = np.maximum(means, 1e-30)
     ripples = np.abs(np.diff(transmitted, 2, axis=1)).ravel() / np.sqrt(6 * means)
     classes = np.floor(np.log(means))
-    levels = [k for k in np.unique(classes) if np.count_nonzero(classes == k) > 200]
+    large_classes = [k for k in np.unique(classes) if np.count_nonzero(classes == k) > 200]
     # The darkest rays are too often equal, and an object's own detail only adds to the ripples.
-    found = [(1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2 for k in levels if k > levels[0] + 1]
-    return float(max((photons for photons in found if photons < _NOISELESS), default=_NOISELESS))
+    estimates = [
+        (1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2
+        for k in large_classes
+        if k > large_classes[0] + 1
+    ]
+    return float(
+        max((photons for photons in estimates if photons < _NOISELESS_PHOTONS), default=_NOISELESS_PHOTONS)
+    )
