@@ -12,7 +12,7 @@ from .errors import Notice
 from .solver.arrays import Array
 from .solver.stopping import StopReason
 
-NO_OUTLINE = "none"
+NO_OUTLINE = "none"  # the `outline` of a material for which none is used
 
 NOTHING_FINITE = Notice(
     "nothing-finite",
@@ -20,21 +20,26 @@ NOTHING_FINITE = Notice(
     "check the input, and any flats and darks",
 )
 
-GIVEN = "given"
+GIVEN = "given"  # the `basis` of a value that the user gave
 
 
 @dataclass(frozen=True, eq=False)
 class SliceResult:
     """How one slice ended; in cone beam, how one slab of slices did.
 
-    `noise_level` is the standard deviation of one line integral, given or measured (None for a fixed
-    count). `residuals[n]` is ‖Ax − y‖ after n steps, and `target` is τδ. `truncated` says that the object
-    was taken to be wider than the detector. `proved` says whether the paper's theorems cover the
-    settings, and `why_unproved` names the condition they break.
+    `iterations` is the number of steps, and `stop_reason` says why they ended. `residuals[n]` is ‖Ax − y‖
+    after n steps. `truncated` says that the object was taken to be wider than the detector. `proved` says
+    whether the paper's theorems cover the settings, and `why_unproved` names the condition they break.
+
+    `noise_level` is the level that you gave, if you gave one. Otherwise it is not a measurement of the noise,
+    but the last residual expressed as the standard deviation of one line integral: that residual over
+    τ√(number of values). With too few views to hold any out, it is the noise between neighbouring pixels.
+    It is None after a fixed count, or if a run without a level reached `max_iterations`. `target` is
+    τ·`noise_level`·√(number of values), or None likewise.
 
     `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
-    that it was tested against (None if there was none). With a measured noise level they are in the
-    weighted norm of the data space; with a given one they equal `residuals` and `target`.
+    that it was tested against (None if there was none). If held-out views set the stop, they are in the
+    weighted norm of the data space; with a given noise level they equal `residuals` and `target`.
 
     `coupled` says that the slice was solved with its neighbours. They then share the stop, and with it
     `misfits` and `threshold`; with a given level, those are for all of them together.
@@ -74,7 +79,9 @@ class Correction:
 
 @dataclass(frozen=True)
 class Material:
-    """Of an object that is one material and voids. Lengths are in the geometry's unit."""
+    """What `one_material` found of an object that is one material and voids. Lengths are in the geometry's
+    unit.
+    """
 
     value: float  # attenuation per unit length
     hardening: float  # a in y + a·y²
@@ -98,31 +105,33 @@ class Reconstruction:
     corrections: Sequence[Correction] = ()
 
 
+@dataclass(frozen=True)
+class Guess:
+    """A setting as the plan reports it: its `value`, its `basis` in words, and the flag that overrides it."""
+
+    value: Any
+    basis: str
+    override: str
+
+
 def merged_notices(by_slice: Mapping[int, Iterable[Notice]]) -> list[Notice]:
-    """Each warning once, with the slices it concerns unless it concerns all."""
+    """The slices' warnings, each listed once, with the slices that it concerns unless it concerns all."""
     slices = defaultdict(list)
     for index in sorted(by_slice):
         for notice in by_slice[index]:
             slices[notice].append(index)
 
-    def located(notice: Notice, indices: list[int]) -> Notice:
+    def with_slice_numbers(notice: Notice, indices: list[int]) -> Notice:
         if len(indices) == len(by_slice):
             return notice
         noun, more = "slices" if len(indices) > 1 else "slice", len(indices) - 4
         listed = ", ".join(map(str, indices[:4])) + (f" and {more} more" if more > 0 else "")
         return dataclasses.replace(notice, text=f"{noun} {listed}: {notice.text}")
 
-    return [located(*entry) for entry in slices.items()]
+    return [with_slice_numbers(*entry) for entry in slices.items()]
 
 
 def gap_notices(count: int) -> list[Notice]:
     """A warning of that many missing values, if there are any."""
     text = f"{count} values were not finite, or not above the dark: they were repaired or left out"
     return [Notice("missing-values", text)] if count else []
-
-
-@dataclass(frozen=True)
-class Guess:
-    value: Any
-    basis: str
-    override: str

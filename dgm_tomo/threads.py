@@ -1,4 +1,4 @@
-"""Slices on threads. The projectors and NumPy release the interpreter's lock."""
+"""Running slices on threads. The projectors and NumPy release the interpreter's lock."""
 
 import contextlib
 import itertools
@@ -17,17 +17,17 @@ POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
 class Executor:
     """A thread pool that takes the lowest row first, so that slices finish about in order.
 
-    Its solves end at their next step when it is left, so Ctrl-C and errors act at once.
+    When its `with` block is left, its solves end at their next step, so Ctrl-C and errors act at once.
     """
 
     def __init__(self, threads: int) -> None:
-        self._pool, self._left = ThreadPoolExecutor(threads), threading.Event()
+        self._pool, self._closed = ThreadPoolExecutor(threads), threading.Event()
         self._waiting: queue.PriorityQueue = queue.PriorityQueue()
         self._tickets = itertools.count()
         self._threads = threads
 
     def for_each(self, task: Callable[[int], Any], rows: Iterable[int]) -> list[Any]:
-        """Waits for the results, so it must not be called from a task."""
+        """The results of `task` for each row, in order. It waits for them, so a task must not call it."""
         results = []
         for row in rows:
             results.append(result := Future[Any]())
@@ -39,7 +39,7 @@ class Executor:
         return [result.result() for result in results]
 
     def share_out(self, task: Callable[[int], object], count: int) -> None:
-        """Runs the task for 0 to count − 1 on the caller's thread, helped by any that are idle."""
+        """Run `task` for 0 to count − 1 on the caller's thread, helped by any that are idle."""
         turns, helpers = itertools.count(), [Future[Any]() for _ in range(min(count, self._threads) - 1)]
         held = [task]  # a helper that never starts must not keep the task's arrays alive
 
@@ -64,6 +64,7 @@ class Executor:
         self._pool.submit(self._run_lowest)
 
     def _run_lowest(self) -> None:
+        """Run the waiting task with the lowest row, unless it was cancelled."""
         row, _, task, result = self._waiting.get()
         if not result.set_running_or_notify_cancel():
             return
@@ -74,14 +75,15 @@ class Executor:
             result.set_exception(error)
 
     def watch(self) -> None:
-        if self._left.is_set():
+        """Raise `CancelledError` if the executor is closing. Long tasks call this at every step."""
+        if self._closed.is_set():
             raise CancelledError
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._left.set()
+        self._closed.set()
         self._pool.shutdown()
         while not self._waiting.empty():  # asked for while the pool was closing
             self._run_lowest()
@@ -91,12 +93,13 @@ ForEach = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to
 
 
 def in_turn(task: Callable[[int], object], count: int) -> None:
+    """Run `task` for 0 to count − 1, one after another: the `ForEach` without threads."""
     for k in range(count):
         task(k)
 
 
 def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Hashable) -> list[Any]:
-    """Values that threads share: whoever asks first computes one, and the others wait for it."""
+    """`compute(key)` for each key, cached in `table`. The first thread to ask computes; others wait."""
     for key in keys:
         mine = Future[Any]()
         if table.setdefault(key, mine) is mine:
@@ -107,11 +110,14 @@ def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Ha
     return [table[key].result() for key in keys]
 
 
-def by_rows(function: Callable[[int], Array], shape: tuple[int, ...], like: Array, each: ForEach) -> Array:
+def by_rows(
+    function: Callable[[int], Array], shape: tuple[int, ...], like: Array, run_tasks: ForEach
+) -> Array:
+    """An array of `shape`, of the same kind as `like`, whose row k is `function(k)`."""
     result = empty(shape, like)
 
     def fill(row: int) -> None:
         result[row, ...] = function(row)
 
-    each(fill, shape[0])
+    run_tasks(fill, shape[0])
     return result

@@ -19,54 +19,74 @@ from ..model.scan import Extent, Scan
 from ..model.tuning import Tuning, noise_model_for
 from ..model.weighting import NoiseModel
 from ..projectors import devices
-from ..recon.outcome import outcomes_of
+from ..recon.outcome import stack_outcomes
 from ..recon.stop import SolveState, solve_in_steps
 
-GUIDE_ROWS = 5
+GUIDE_ROWS = 5  # neighbouring rows that are solved as coupled fan-beam slices
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    row: int
+    """What a few rows, solved as fan-beam slices, fix for all of a cone's slabs."""
+
+    row: int  # the detector row that it was made around
     extent: Extent
     tuning: Tuning  # for the full grid, and without ray weights
     noise: NoiseModel | None
-    heaviest: float  # of the user's weights
-    steps: int
+    max_weight: float  # of the user's weights
+    steps: int  # that every slab takes
     end: SolveState  # of the fan-beam slices, without their arrays
     notices: list[Notice]
 
 
 def fan_of(scan: Scan) -> Scan:
+    """The scan of one of a cone's rows, taken as a fan."""
     backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
     options = dataclasses.replace(scan.options, backend=backend)
     return Scan(
-        scan.geometry.central_fan(), scan.setup.data_shape[1:], options, None, scan.summary, scan.material
+        scan.geometry.central_fan(),
+        scan.setup.data_shape[1:],
+        options,
+        summary=scan.summary,
+        material=scan.material,
     )
 
 
 def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide:
+    """The guide from solving `slices`, the rows around `row`, as one stack of fan-beam slices."""
     slices = [dataclasses.replace(data, extent=extent) for data in slices]
     changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
     stack = stacked(slices, changes, gpu=slices[0].gpu)
     with devices.using(stack.gpu):
-        end = next(progress for progress in solve_in_steps(stack) if progress.reason)
-        notices = outcomes_of(stack, end)(len(slices) // 2).notices if stack.scan.material else []
-        tuning, steps = _for_any_row(stack, end)
+        end = next(state for state in solve_in_steps(stack) if state.reason)
+        notices = stack_outcomes(stack, end)(len(slices) // 2).notices if stack.scan.material else []
+        tuning, steps = _slab_tuning(stack, end)
     end = dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning)
-    heaviest = 1.0 if stack.weights is None else float(stack.weights.max())
-    return Guide(row, extent, tuning, noise_model_for(stack), heaviest, steps, end, notices)
+    max_weight = 1.0 if stack.weights is None else float(stack.weights.max())
+    return Guide(
+        row=row,
+        extent=extent,
+        tuning=tuning,
+        noise=noise_model_for(stack),
+        max_weight=max_weight,
+        steps=steps,
+        end=end,
+        notices=notices,
+    )
 
 
-def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
+def _slab_tuning(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
+    """The tuning and number of steps that take any slab, on the full grid, as far as the fan's solve went."""
     tuning, options, columns = end.tuning, stack.scan.options, stack.scan.setup.columns
     weight = tuning.penalty_weight
     if weight is None:
         weight = getattr(problem_for(stack, tuning).penalty, "weight", None)
     # Other rows have other ray weights, so only the norm without any is safe for all.
-    grid = stack.scan.coarsened(tuning.columns).grid_for(coarse.extent_on(stack, tuning.columns), stack.gpu)
+    grid = stack.scan.coarsened(tuning.columns).grid_for(
+        coarse.coarse_extent(stack, tuning.columns), stack.gpu
+    )
     squared_norm = max(grid.squared_norm(tuning.ramp), tuning.squared_norm)
-    squared_norm *= overlap_of(stack.scan, stack.extent)
+    squared_norm *= cone_norm_factor(stack.scan, stack.extent)
     steps = math.ceil(count := max(end.steps, 1))
     if not options.iterations:
         # Whole steps, shortened so that they go as far as the fan's did.
@@ -81,14 +101,15 @@ def _for_any_row(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
     return dataclasses.replace(tuning, **changes), steps  # type: ignore[arg-type]
 
 
-def overlap_of(fan: Scan, extent: Extent) -> float:
-    """The most by which a cone's ‖A*PA‖ exceeds its fan's.
+def cone_norm_factor(fan: Scan, extent: Extent) -> float:
+    """The largest factor by which a cone's ‖A*PA‖ exceeds its fan's.
 
-    In a fan, the two rays that see a wave are opposite, and their weights add up to one. Off the source's
-    level they are any two, so where some rays have the full weight, both can.
+    In a fan, the two rays that see a wave are opposite, and their weights add up to one. Off the middle row
+    they are any two, so where some rays have the full weight, both can.
     """
     return 1.0 if fan.coverage.turn.closed and not extent.half_acquisition else 2.0
 
 
 def _summed_gain(steps: float, accelerated: bool) -> float:
+    """How far `steps` steps move a component that is hardly fitted, in units of the first step."""
     return coarse.gain_after(steps) if accelerated else steps

@@ -19,28 +19,31 @@ from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
 from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach, in_parts, overlap, within
 
-_PADDING = 32  # values that the CPU's projector adds to each pillar and column
+_PADDING_VALUES = 32  # that the CPU's projector adds to each pillar of voxels and each detector column
 
 
 @dataclass(frozen=True)
 class Storage:
-    """In files in `folder`, or else on `gpu`, or else in memory."""
+    """Where a slab's arrays are kept: in files in `folder`, or else on `gpu`, or else in memory."""
 
     folder: Path | None
     gpu: int | None
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
-        return Paged(shape, self.folder) if self.folder else self.near(np.zeros(shape, np.float32))
+        return Paged(shape, self.folder) if self.folder else self.upload(np.zeros(shape, np.float32))
 
-    def near(self, values: np.ndarray) -> Array:
-        """In the form that a part of an array has once it is taken out."""
+    def upload(self, values: np.ndarray) -> Array:
+        """`values` as float32 on the device where parts of the arrays are worked on: the host, if paged."""
         values = np.asarray(values, np.float32)
         return values if self.folder else devices.upload(values, self.gpu)
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseProjector:
-    """From the slices that `slab` crosses to its rows. `watch` is called before each piece."""
+    """The projector from the slices that `slab` crosses to its rows, applied a piece at a time.
+
+    `watch` is called before each piece.
+    """
 
     setup: Setup  # of the whole cone
     slab: Slab
@@ -60,9 +63,9 @@ class PiecewiseProjector:
 
     def forward(self, image: Array) -> Array:
         slab, data = self.slab, self.storage.zeros(self.data_shape)
-        for views in self._views(len(slab.rows)):
+        for views in self._view_batches(len(slab.rows)):
             total = data[:, views]
-            for slices, rows in self._casts(slab.rows):
+            for slices, rows in self._pieces(slab.rows):
                 piece = image[within(slices, slab.crossed), ...]
                 total[within(rows, slab.rows)] += self._projector(rows, slices, views).forward(piece)
             if slab.paged:
@@ -70,18 +73,19 @@ class PiecewiseProjector:
         return data
 
     def adjoint(self, data: Array) -> Array:
-        return self._back_projected(data, self.slab.rows)
+        return self._back_project(data, self.slab.rows)
 
-    def adjoint_of_long(self, data: Array) -> Array:
-        """With the first and last rows repeated, so that every view reaches every voxel."""
-        return self._back_projected(data, crossing_reach(self.setup).rows_of(self.slab.crossed))
+    def adjoint_with_extended_rows(self, data: Array) -> Array:
+        """The back projection with the end rows repeated, so that every view reaches every voxel."""
+        return self._back_project(data, crossing_reach(self.setup).rows_of(self.slab.crossed))
 
-    def _back_projected(self, data: Array, among: range) -> Array:
+    def _back_project(self, data: Array, among: range) -> Array:
+        """The back projection of the rows `among`. Those beyond the slab's repeat its first or last row."""
         slab, image = self.slab, self.storage.zeros(self.image_shape)
-        for slices, rows in self._casts(among):
+        for slices, rows in self._pieces(among):
             total = image[within(slices, slab.crossed), ...]
             indices = np.clip(np.array(rows) - slab.rows.start, 0, len(slab.rows) - 1)
-            for views in self._views(len(rows)):
+            for views in self._view_batches(len(rows)):
                 piece = data[indices[0] : indices[-1] + 1, views]
                 if len(piece) < len(rows):
                     piece = piece[namespace(piece).asarray(indices - indices[0])]
@@ -90,18 +94,19 @@ class PiecewiseProjector:
                 image[within(slices, slab.crossed)] = total
         return image
 
-    def _casts(self, among: range) -> Iterator[tuple[range, range]]:
-        """Pieces of the volume, and the rows that each casts on."""
+    def _pieces(self, among: range) -> Iterator[tuple[range, range]]:
+        """Yield runs of slices that fit in 3/4 of `piece_bytes`, and the rows `among` that each casts on."""
         copies = 2 if self.slab.paged else 1
-        most = (0.75 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING) / copies
+        most = (0.75 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING_VALUES) / copies
         for slices in in_parts(self.slab.crossed, max(int(most), LEAST_PIECE)):
             if rows := overlap(crossing_reach(self.setup).rows_of(slices), among):
                 yield slices, rows
 
-    def _views(self, rows: int) -> list[slice]:
-        _, views, columns = self.data_shape
-        most = 0.25 * self.slab.piece_bytes / (4 * columns * (3 * rows + _PADDING))
-        return [within(part, range(views)) for part in in_parts(range(views), max(int(most), 1))]
+    def _view_batches(self, row_count: int) -> list[slice]:
+        """The views in batches that fit, for so many rows, in the other quarter of `piece_bytes`."""
+        _, view_count, columns = self.data_shape
+        most = 0.25 * self.slab.piece_bytes / (4 * columns * (3 * row_count + _PADDING_VALUES))
+        return [within(part, range(view_count)) for part in in_parts(range(view_count), max(int(most), 1))]
 
     def _projector(self, rows: range, slices: range, views: slice) -> Projector:
         self.watch()
@@ -122,16 +127,20 @@ class PagedPenalty:
 
     def _warm_started(self) -> Callable[[Array], Array]:
         return (
-            self._overlapping() if self.description.halo or self.description.state_images else self._pointwise
+            self._overlapping_primal()
+            if self.description.halo or self.description.state_images
+            else self._pointwise_primal
         )
 
-    def _pointwise(self, xi: Array) -> Array:
+    def _pointwise_primal(self, xi: Array) -> Array:
+        """The primal map of a penalty that treats each voxel alone, a page at a time."""
         x = empty(xi.shape, xi)
         for page in xi.pages():
             x[page] = self.penalty.primal(xi[page])
         return x
 
-    def _overlapping(self) -> Callable[[Array], Array]:
+    def _overlapping_primal(self) -> Callable[[Array], Array]:
+        """A primal map that works on overlapping pieces, and keeps their state in a file between steps."""
         waiting: list[IO[bytes]] = []
         halo, images = self.description.halo or 0, PRIMAL_IMAGES + self.description.state_images
 

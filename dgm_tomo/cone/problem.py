@@ -9,53 +9,58 @@ import numpy as np
 
 from ..model import coarse
 from ..model.coupling import stiffness_of
-from ..model.data import ProblemData, repaired
+from ..model.data import ProblemData, fill_gaps
 from ..model.mass_limit import MassLimit, mass_of
 from ..model.problem import build_penalty
 from ..model.start import constraint_of, has_start, start_of
 from ..model.weighting import CoupledWeighting, NoiseModel, Weighting
 from ..penalties.description import Ingredients
 from ..prepare import spectrum
-from ..recon.outcome import enlarged
+from ..recon.outcome import enlarge_image
 from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative, Penalty
 from ..solver.steps import constant_step
 from ..threads import ForEach
-from .guide import Guide, overlap_of
+from .guide import Guide, cone_norm_factor
 from .pieces import PagedPenalty, PiecewiseProjector, Storage
 
 SolverRow = tuple[np.ndarray, np.ndarray | None, int]  # a row's values, its weights, and its gaps
 
-_BLURRED_COLUMNS = 48
-_BLUR = 1 / 16  # each neighbour's share: about what a box of one pixel does to the upper frequencies
+_START_COLUMNS = 48  # of the coarse detector on which a truncated object's start is made
+_NEIGHBOUR_SHARE = 1 / 16  # in the blur: about what a box of one pixel does to the upper frequencies
 
 
 @dataclass(frozen=True, eq=False)
 class SlabData:
+    """A slab's line integrals (rows, views, columns), with their ray weights and a few sums."""
+
     values: Array
     amplitudes: Array | None  # square roots of the ray weights
     measured: Array | None  # 0 where a ray is left out
     changes: np.ndarray  # the power of each row's difference from the next
     mass: float  # Σy of the measured rays
-    count: int  # of those
-    gaps: list[int]  # in each row
+    count: int  # the number of measured rays
+    gaps: list[int]  # the number of missing values in each row
 
 
-def gathered(
+def gather_rows(
     rows: Iterable[SolverRow],
     shape: tuple[int, ...],
     storage: Storage,
     noise: NoiseModel | None,
-    heaviest: float,
+    max_weight: float,
 ) -> SlabData:
-    """`heaviest` is the weight, of the user's, that counts fully."""
-    values, amplitudes, measured = storage.zeros(shape), _Ones(storage, shape), _Ones(storage, shape)
+    """A slab's data, read into `storage` a row at a time, with the gaps filled.
+
+    `max_weight` is the weight, of the user's, that counts fully.
+    """
+    values, amplitudes, measured = storage.zeros(shape), _LazyOnes(storage, shape), _LazyOnes(storage, shape)
     changes, gaps, mass, count, before = [], [], 0.0, 0, None
-    for k, (sinogram, weights, own_gaps) in enumerate(_dead_rows_bridged(rows)):
-        sinogram, left_out = repaired(sinogram, weights)
-        values[k] = storage.near(sinogram)
-        weights = weights / heaviest if weights is not None else noise.weights(sinogram) if noise else None
+    for k, (sinogram, weights, own_gaps) in enumerate(_bridge_dead_rows(rows)):
+        sinogram, left_out = fill_gaps(sinogram, weights)
+        values[k] = storage.upload(sinogram)
+        weights = weights / max_weight if weights is not None else noise.weights(sinogram) if noise else None
         kept = 1 if left_out is None else ~left_out
         if left_out is not None:
             measured.put(k, ~left_out)
@@ -67,95 +72,54 @@ def gathered(
             changes.append(spectrum.power(sinogram - before))
         before = sinogram
         gaps.append(own_gaps)
-    return SlabData(values, amplitudes.array, measured.array, np.array(changes), mass, count, gaps)
-
-
-def _dead_rows_bridged(rows: Iterable[SolverRow]) -> Iterator[SolverRow]:
-    """Near the source's level no other row sees a dead one's slice, which would stay empty."""
-    before, here = None, None
-    for after in itertools.chain(rows, [None]):
-        if here and before and after and np.isnan(here[0]).all():
-            yield (before[0] + after[0]) / 2, *here[1:]
-        elif here:
-            yield here
-        before, here = here, after
-
-
-class _Ones:
-    """An array that takes no room until some row is other than 1."""
-
-    def __init__(self, storage: Storage, shape: tuple[int, ...]) -> None:
-        self._room, self._shape = storage, shape
-        self.array: Array | None = None
-
-    def put(self, row: int, values: np.ndarray) -> None:
-        if self.array is None:
-            self.array = self._room.zeros(self._shape)
-            self.array += 1
-        self.array[row] = self._room.near(values)
+    return SlabData(
+        values=values,
+        amplitudes=amplitudes.array,
+        measured=measured.array,
+        changes=np.array(changes),
+        mass=mass,
+        count=count,
+        gaps=gaps,
+    )
 
 
 def slab_problem(
-    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, each: ForEach
+    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, run_tasks: ForEach
 ) -> Problem:
-    """`sample` is one of the rows as a fan.
+    """The solver's problem for a slab, with its first step taken. `sample` is one of the rows as a fan.
 
-    The first step is Feldkamp's method with a smooth filter, on rows continued beyond the last. So the
-    slices that only some views see begin near their true values, and do not spoil the rest.
+    The first step is Feldkamp's method with a smooth filter, on rows continued beyond the last. So the slices
+    that only some views see begin near their true values, and do not spoil the rest.
     """
     options, tuning = sample.scan.options, guide.tuning
-    P, step = _weighting(data, A, sample, guide, each), tuning.stretch / tuning.squared_norm
+    P, step = _weighting(data, A, sample, guide, run_tasks), tuning.stretch / tuning.squared_norm
     penalty = _penalty(data, A, sample, guide)
-    guess = _beyond_the_detector(data, A, sample) if has_start(sample) else None
+    guess = _truncated_start(data, A, sample) if has_start(sample) else None
     # A given noise level is that of the data as they are.
-    y = data.values if guide.end.noise_level else _as_voxels_cast(data, A.storage, each)
-    left = y if guess is None else y - A.forward(guess)
-    start = A.adjoint_of_long(P(left))
-    start *= step * overlap_of(sample.scan, sample.extent)
+    y = data.values if guide.end.noise_level else _blur_by_voxel_shadow(data, A.storage, run_tasks)
+    unexplained = y if guess is None else y - A.forward(guess)
+    start = A.adjoint_with_extended_rows(P(unexplained))
+    start *= step * cone_norm_factor(sample.scan, sample.extent)
     if guess is not None:
         start += guess
     alpha = coarse.ALPHA if options.accelerate else None
-    return Problem(A, y, penalty, constant_step(step), start, alpha, P, data.measured, steps_taken=1)
-
-
-def _as_voxels_cast(data: SlabData, storage: Storage, each: ForEach) -> Array:
-    """Cubes that hold an object's mean values cast a softer shadow than the object. Fitted to the sharp
-    one, they would overshoot at every edge.
-    """
-    blurred = storage.zeros(data.values.shape)
-
-    def blur(row: int) -> None:
-        own = data.values[row, ...]
-        mixed = own * 1
-        for other in max(row - 1, 0), min(row + 1, len(blurred) - 1):
-            share = _BLUR if data.measured is None else _BLUR * data.measured[other, ...]
-            mixed += share * (data.values[other, ...] - own)
-        flow = _BLUR * (mixed[:, 1:] - mixed[:, :-1])
-        mixed[:, :-1] += flow
-        mixed[:, 1:] -= flow
-        blurred[row] = mixed
-
-    each(blur, len(blurred))
-    return blurred
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Amplitudes:
-    """The product of each view's and column's, each row's, and each ray's own, made a row at a time."""
-
-    shared: Array
-    by_row: list[float]
-    own: Array | None
-    ndim: int = 3
-
-    def __getitem__(self, key: tuple) -> Array:
-        amplitudes = self.shared * self.by_row[key[0]]
-        return amplitudes if self.own is None else amplitudes * self.own[key]
+    return Problem(
+        operator=A,
+        data=y,
+        penalty=penalty,
+        step=constant_step(step),
+        start=start,
+        alpha=alpha,
+        weighting=P,
+        measured=data.measured,
+        steps_taken=1,
+    )
 
 
 def _weighting(
-    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, each: ForEach
+    data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide, run_tasks: ForEach
 ) -> CoupledWeighting:
+    """The slab's weighting P: the guide's filter, with the rows coupled."""
     ramp, setup = guide.tuning.ramp, A.setup
     assert ramp
     shares = sample.scan.coverage.redundancy_weights(sample.extent.half_acquisition)
@@ -164,13 +128,14 @@ def _weighting(
         setup.source_in_voxels, np.array(A.slab.rows) - setup.middle_row
     )
     amplitudes = _Amplitudes(
-        A.storage.near(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes
+        A.storage.upload(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes
     )
-    flat = Weighting(amplitudes, ramp.response(setup.columns))
-    return CoupledWeighting(flat, stiffness_of(data.changes, sample.scan, ramp), each)
+    slice_weighting = Weighting(amplitudes, ramp.response(setup.columns))
+    return CoupledWeighting(slice_weighting, stiffness_of(data.changes, sample.scan, ramp), run_tasks)
 
 
 def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide) -> Penalty:
+    """The slab's penalty, with the guide's weight. Plain bounds get the limit on the mass."""
     storage, ramp = A.storage, guide.tuning.ramp
     assert ramp
     if storage.folder:  # paged arrays are read back to the host
@@ -186,14 +151,86 @@ def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: 
     return penalty
 
 
-def _beyond_the_detector(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:
+def _truncated_start(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:
     """A truncated object's blurred image. Each slice takes that of the nearest row, as a fan."""
     guess, rows, columns = A.storage.zeros(A.image_shape), A.slab.rows, A.setup.columns
-    fewer = min(_BLURRED_COLUMNS, columns)
+    fewer = min(_START_COLUMNS, columns)
     nearest = np.clip(np.array(A.slab.crossed) - rows.start, 0, len(rows) - 1)
     for row in np.unique(nearest).tolist():
         fan = dataclasses.replace(sample, sinogram=to_host(data.values[row, ...]), left_out=None)
-        image = enlarged(to_host(start_of(coarse.coarsened(fan, fewer))), A.setup.size, fewer / columns)
+        image = enlarge_image(
+            to_host(start_of(coarse.coarse_data(fan, fewer))), A.setup.size, fewer / columns
+        )
         for k in np.flatnonzero(nearest == row).tolist():
-            guess[k] = A.storage.near(np.maximum(image, 0))
+            guess[k] = A.storage.upload(np.maximum(image, 0))
     return guess
+
+
+def _bridge_dead_rows(rows: Iterable[SolverRow]) -> Iterator[SolverRow]:
+    """Yield the rows, with a dead one replaced by the mean of its two neighbours.
+
+    Near the middle row no other row sees a dead one's slice, which would stay empty.
+    """
+    before, here = None, None
+    for after in itertools.chain(rows, [None]):
+        if here and before and after and np.isnan(here[0]).all():
+            yield (before[0] + after[0]) / 2, *here[1:]
+        elif here:
+            yield here
+        before, here = here, after
+
+
+class _LazyOnes:
+    """An array that takes no room until some row is other than 1."""
+
+    def __init__(self, storage: Storage, shape: tuple[int, ...]) -> None:
+        self._storage, self._shape = storage, shape
+        self.array: Array | None = None
+
+    def put(self, row: int, values: np.ndarray) -> None:
+        if self.array is None:
+            self.array = self._storage.zeros(self._shape)
+            self.array += 1
+        self.array[row] = self._storage.upload(values)
+
+
+def _blur_by_voxel_shadow(data: SlabData, storage: Storage, run_tasks: ForEach) -> Array:
+    """The slab's values, blurred along rows and columns by about a voxel's own shadow.
+
+    Cubes that hold an object's mean values cast a softer shadow than the object. Fitted to the sharp one,
+    they would overshoot at every edge.
+    """
+    blurred = storage.zeros(data.values.shape)
+
+    def blur(row: int) -> None:
+        own = data.values[row, ...]
+        mixed = own * 1
+        for other in max(row - 1, 0), min(row + 1, len(blurred) - 1):
+            share = (
+                _NEIGHBOUR_SHARE if data.measured is None else _NEIGHBOUR_SHARE * data.measured[other, ...]
+            )
+            mixed += share * (data.values[other, ...] - own)
+        flow = _NEIGHBOUR_SHARE * (mixed[:, 1:] - mixed[:, :-1])
+        mixed[:, :-1] += flow
+        mixed[:, 1:] -= flow
+        blurred[row] = mixed
+
+    run_tasks(blur, len(blurred))
+    return blurred
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Amplitudes:
+    """The square roots of a slab's ray weights, made a row at a time to save memory.
+
+    They are the product of a factor for each view and column, one for each row, and each ray's `own`.
+    """
+
+    shared: Array
+    by_row: list[float]
+    own: Array | None
+    ndim: int = 3
+
+    def __getitem__(self, key: tuple) -> Array:
+        amplitudes = self.shared * self.by_row[key[0]]
+        return amplitudes if self.own is None else amplitudes * self.own[key]

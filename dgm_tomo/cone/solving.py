@@ -22,7 +22,7 @@ from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
 from ..threads import Executor, in_turn
 from .guide import Guide, fan_of
 from .pieces import PiecewiseProjector, Storage
-from .problem import SlabData, SolverRow, gathered, slab_problem
+from .problem import SlabData, SolverRow, gather_rows, slab_problem
 from .slabs import Slab, setup_of, within
 
 _WIDER = Notice(
@@ -36,9 +36,9 @@ _UNSTABLE = Notice(
     "the residual rose again before the stop, so these slices may have bands",
     "give --no-precondition, and report this scan's geometry as a bug",
 )
-_MOST_RISE = 2.0  # of the residual, from its least
-_CHECKED_ROWS = 16
-_LATEST = 3  # times the guide's steps to a given level
+_MOST_RESIDUAL_RISE = 2.0  # the last residual over the least
+_CHECKED_ROWS = 16  # of each slab, for truncation
+_MOST_STEPS_RATIO = 3  # a slab's steps to a given noise level, over the guide's
 
 
 def solve_slab(
@@ -50,41 +50,57 @@ def solve_slab(
     executor: Executor,
     on_step: Callable[[float], object],
 ) -> Outcome:
-    """`on_step` is told the share of the steps that are done. A paged slab's image is paged too."""
+    """The outcome of solving one slab from its `rows`. A paged slab's image is paged too, in `scratch`.
+
+    `on_step` is told the share of the steps that are done.
+    """
     gpu, fan = scan.gpu_for(slab.slices.start), fan_of(scan)
     storage, setup = Storage(scratch if slab.paged else None, gpu), setup_of(scan, guide.extent)
-    A = PiecewiseProjector(setup, slab, storage, scan.backend, scan.cores, gpu, executor.watch)
+    A = PiecewiseProjector(
+        setup, slab, storage, backend=scan.backend, threads=scan.cores, gpu=gpu, watch=executor.watch
+    )
     shown = int(np.clip(guide.row, slab.slices[0], slab.slices[-1])) - slab.rows.start
     with devices.using(gpu):
-        data = gathered(rows, A.data_shape, storage, guide.noise, guide.heaviest)
+        data = gather_rows(rows, A.data_shape, storage, guide.noise, guide.max_weight)
         sample = prepare_data(fan, slab.slices.start, to_host(data.values[shown, ...]))
         sample = dataclasses.replace(sample, extent=guide.extent)
         problem = slab_problem(data, A, sample, guide, executor.share_out if gpu is None else in_turn)
-        end = _to_stop(problem, data, guide, scan.options.tau, on_step)
+        end = _run_to_stop(problem, data, guide, scan.options.tau, on_step)
         del problem
-        image, residual = _cropped(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
-        notices = guide.notices + [_WIDER] * _is_wider(data, fan, guide.extent)
-    notices += [_UNSTABLE] * (end.residuals[-1] > _MOST_RISE * min(end.residuals))
-    delta = math.sqrt(max(data.count, 1))
-    result = result_of(end, np.array(end.residuals), delta, scan.options.tau, guide.extent, coupled=False)
+        image, residual = _crop_to_slab(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
+        notices = list(guide.notices)
+        if _has_unexpected_truncation(data, fan, guide.extent):
+            notices.append(_WIDER)
+    if end.residuals[-1] > _MOST_RESIDUAL_RISE * min(end.residuals):
+        notices.append(_UNSTABLE)
+    unit_delta = math.sqrt(max(data.count, 1))
+    result = result_of(
+        end, np.array(end.residuals), unit_delta, scan.options.tau, guide.extent, coupled=False
+    )
     notices = list(dict.fromkeys(notices + diagnosis.diagnose_slice(sample, result, residual)))
-    return Outcome(image, residual, result, sum(data.gaps[within(slab.slices, slab.rows)]), notices)
+    gaps = sum(data.gaps[within(slab.slices, slab.rows)])
+    return Outcome(image=image, residual=residual, result=result, gaps=gaps, notices=notices)
 
 
-def _to_stop(
+def _run_to_stop(
     problem: Problem, data: SlabData, guide: Guide, tau: float, on_step: Callable[[float], object]
 ) -> SolveState:
-    """A given noise level is the slab's own test. Every other stop is the guide's."""
+    """The slab's last state. A given noise level is tested on the slab itself; every other stop is the
+    guide's.
+    """
     end, cap = guide.end, guide.steps
     stop: Discrepancy | Iterations | None = None
     if end.reason == StopReason.ITERATIONS:
         stop = Iterations(guide.steps)
     elif end.reason == StopReason.DISCREPANCY and end.noise_level:
-        stop, cap = Discrepancy(end.noise_level * math.sqrt(data.count), tau), _LATEST * (guide.steps + 1)
+        stop, cap = (
+            Discrepancy(end.noise_level * math.sqrt(data.count), tau),
+            _MOST_STEPS_RATIO * (guide.steps + 1),
+        )
     run = Run(problem, stop, cap, STALL, lambda step: on_step(min(step.n / guide.steps, 1)))
     run.advance()
     residual, norms = run.current.residual, np.array(run.residuals)
-    if problem.data is not data.values:
+    if problem.data is not data.values:  # blurred data were fitted: report against the measured ones
         residual = residual + (problem.data - data.values) * (1 if data.measured is None else data.measured)
         norms = np.sqrt(np.maximum(norms**2 - norms[-1] ** 2 + norm(residual) ** 2, 0))
     residuals = (norm(data.values), *norms.tolist())
@@ -95,7 +111,8 @@ def _to_stop(
     return dataclasses.replace(end, misfits=residuals) if stop else end
 
 
-def _cropped(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
+def _crop_to_slab(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
+    """The slab's own slices of `x`, at the size that is returned, on the host or on disk."""
     size, first = scan.setup.size, slab.slices.start - slab.crossed.start
     inner = slice((x.shape[-1] - size) // 2, (x.shape[-1] + size) // 2)
     image = Storage(storage.folder, None).zeros((len(slab.slices), size, size))
@@ -104,7 +121,8 @@ def _cropped(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
     return image
 
 
-def _is_wider(data: SlabData, fan: Scan, extent: Extent) -> bool:
+def _has_unexpected_truncation(data: SlabData, fan: Scan, extent: Extent) -> bool:
+    """Whether a sample of the slab's rows shows truncation that the survey did not find."""
     if extent.truncated or fan.options.truncated is not None:
         return False
     rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))

@@ -13,19 +13,6 @@ from numpy.typing import ArrayLike
 from ..errors import MAX_VIEWS, InputError, require_number
 
 
-def _checked_angles(angles: ArrayLike) -> np.ndarray:
-    try:
-        values = np.array(angles, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"angles must be numbers in radians; got {type(angles).__name__}") from None
-    if values.ndim != 1 or not 1 <= len(values) <= MAX_VIEWS:
-        raise InputError(f"angles must be a list of 1 to {MAX_VIEWS} values; got shape {values.shape}")
-    if not np.isfinite(values).all():
-        raise InputError(f"angle number {np.argmin(np.isfinite(values)) + 1} is not finite: correct it")
-    values.flags.writeable = False
-    return values
-
-
 class Geometry(ABC):
     """The rays of a scan. The defaults are those of a circular orbit whose rows are separate slices."""
 
@@ -55,7 +42,7 @@ class Geometry(ABC):
 
     @property
     def has_central_fan(self) -> bool:
-        """Whether it is 3D, but its rows near the source's level are nearly the scan `central_fan`."""
+        """Whether it is 3D, but its rows near the middle row are nearly the scan `central_fan`."""
         return False
 
     @property
@@ -77,11 +64,11 @@ class Geometry(ABC):
         return (rows - 1) / 2 if self.middle_row is None else self.middle_row
 
     def with_middle_row(self, row: float | None) -> "Geometry":
-        """With the source level with that row, if one is given and the source's height matters."""
+        """This geometry with the source level with `row`, if one is given and the source's height matters."""
         return self
 
     def for_rows(self, rows: range, count: int) -> "Geometry":
-        """The same rays, on some of a detector's `count` rows."""
+        """The geometry of some `rows` of a detector that has `count`, with the same rays."""
         return self.with_middle_row(self.middle_row_of(count) - rows.start)
 
     def with_angles(self, angles: np.ndarray) -> Self:
@@ -91,11 +78,11 @@ class Geometry(ABC):
         return dataclasses.replace(self, pixel_size=pixel_size)  # type: ignore[type-var]
 
     def coarsened(self, share: float) -> Self:
-        """For a detector of the same width with only that `share` of the columns."""
+        """This geometry for a detector of the same width with only that `share` of the columns."""
         return self.with_pixel_size(self.pixel_size / share)
 
     def binned(self, factor: int) -> "Geometry":
-        """For a detector on which `factor` × `factor` pixels are one."""
+        """This geometry for a detector on which `factor` × `factor` pixels are one."""
         row = None if self.middle_row is None or factor == 1 else (self.middle_row + 0.5) / factor - 0.5
         return self.with_pixel_size(self.pixel_size * factor).with_middle_row(row)
 
@@ -112,7 +99,7 @@ class Geometry(ABC):
         return (columns - 1) / 2
 
     def in_words(self) -> str:
-        """For the printed plan."""
+        """A description for the printed plan."""
         return f"{self.name} (override: --geometry)"
 
     @abstractmethod
@@ -145,7 +132,7 @@ class ParallelBeam(Geometry):
 
     def astra_vectors(self, rows: int | None, extra_slices: tuple[int, int]) -> tuple[str, np.ndarray]:
         to_source, along, up = _view_axes(self.angles)
-        return "parallel3d_vec" if rows else "parallel_vec", _packed(rows, to_source, 0 * up, along, up)
+        return "parallel3d_vec" if rows else "parallel_vec", _pack_vectors(rows, to_source, 0 * up, along, up)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -183,7 +170,7 @@ class _DivergentBeam(Geometry):
         return self.source_distance / self.voxel_size
 
     def equivalent_distance(self, given: float | None) -> float:
-        # Fresnel's scaling theorem
+        # Fresnel's scaling theorem: the distance over the magnification.
         return (given or self.detector_distance) * self.voxel_size / self.pixel_size
 
     def in_words(self) -> str:
@@ -201,7 +188,7 @@ class _DivergentBeam(Geometry):
         height = off_middle + (extra_slices[0] - extra_slices[1]) / 2
         source = to_source * self.source_in_voxels + height * up
         detector = -to_source * self.detector_distance / self.voxel_size + (height - off_middle * pitch) * up
-        return "cone_vec" if rows else "fanflat_vec", _packed(
+        return "cone_vec" if rows else "fanflat_vec", _pack_vectors(
             rows, source, detector, along * pitch, up * pitch
         )
 
@@ -299,29 +286,6 @@ class VectorBeam(Geometry):
         return self.kind, self.vectors.copy()
 
 
-def as_geometry(given: Any) -> Geometry:
-    """`given` if it is a geometry, or else a parallel beam with those angles."""
-    return given if isinstance(given, Geometry) else ParallelBeam(given)
-
-
-def beam_in_pixels(angles: np.ndarray, source_distance: float, pixel_size: float = 1.0) -> Geometry:
-    """A fan whose detector passes through the axis, or a parallel beam if the source is infinitely far."""
-    if source_distance < math.inf:
-        return FanBeam(angles, source_distance, 0, pixel_size)
-    return ParallelBeam(angles, pixel_size)
-
-
-def _view_axes(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unit vectors (3, views): towards the source, along the detector's rows, and along the axis."""
-    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
-    return np.array([sin, -cos, zero]), np.array([cos, sin, zero]), np.array([zero, zero, zero + 1])
-
-
-def _packed(rows: int | None, *vectors: np.ndarray) -> np.ndarray:
-    """ASTRA's row of numbers for each view. In 2D it has no heights, and no vector along the axis."""
-    return np.vstack(vectors if rows else [vector[:2] for vector in vectors[:3]]).T
-
-
 @dataclass(frozen=True)
 class Reach:
     """Which rows a cone's slices cast on, and which slices the rays of some rows cross.
@@ -336,27 +300,70 @@ class Reach:
     radius: float
 
     def rows_of(self, slices: range) -> range:
-        return self._scaled(
+        """The rows that those slices cast on. A voxel r nearer a source at D is magnified by D/(D − r)."""
+        return self._scale_about_middle(
             slices, [self.source_distance / (self.source_distance + way * self.radius) for way in (-1, 1)]
         )
 
     def slices_of(self, rows: range) -> range:
-        return self._scaled(rows, [1 + way * self.radius / self.source_distance for way in (-1, 1)])
+        """The slices that the rays of those rows cross."""
+        return self._scale_about_middle(
+            rows, [1 + way * self.radius / self.source_distance for way in (-1, 1)]
+        )
 
     def seen_by_all(self, rows: range) -> range:
         """The slices whose middles stay on those rows in every view."""
-        low, high = (self._moved(edge, way) for edge, way in ((rows.start, max), (rows.stop, min)))
+        low, high = (self._slice_edge(edge, way) for edge, way in ((rows.start, max), (rows.stop, min)))
         return range(math.ceil(low - 0.5), math.floor(high - 0.5) + 1)
 
-    def _moved(self, edge: int, choose: Callable[..., float]) -> float:
+    def _slice_edge(self, edge: int, choose: Callable[..., float]) -> float:
+        """The lowest or highest slice position, as `choose` picks, that the rays of a row's `edge` cross."""
         middle = self.middle_row + 0.5
         return choose(
             middle + (edge - middle) * (1 + way * self.radius / self.source_distance) for way in (-1, 1)
         )
 
-    def _scaled(self, cells: range, factors: list[float]) -> range:
+    def _scale_about_middle(self, cells: range, factors: list[float]) -> range:
+        """The smallest range that holds `cells` scaled about the middle row by each of the `factors`."""
         middle = self.middle_row + 0.5
         edges = [
             middle + (edge - middle) * factor for edge in (cells.start, cells.stop) for factor in factors
         ]
         return range(math.floor(min(edges)), math.ceil(max(edges)))
+
+
+def as_geometry(given: Any) -> Geometry:
+    """`given` if it is a geometry, or else a parallel beam with those angles."""
+    return given if isinstance(given, Geometry) else ParallelBeam(given)
+
+
+def beam_in_pixels(angles: np.ndarray, source_distance: float, pixel_size: float = 1.0) -> Geometry:
+    """A fan whose detector passes through the axis, or a parallel beam if the source is infinitely far."""
+    if source_distance < math.inf:
+        return FanBeam(angles, source_distance, 0, pixel_size)
+    return ParallelBeam(angles, pixel_size)
+
+
+def _checked_angles(angles: ArrayLike) -> np.ndarray:
+    """The angles as a read-only array of floats. Raises `InputError` if they cannot be angles."""
+    try:
+        values = np.array(angles, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"angles must be numbers in radians; got {type(angles).__name__}") from None
+    if values.ndim != 1 or not 1 <= len(values) <= MAX_VIEWS:
+        raise InputError(f"angles must be a list of 1 to {MAX_VIEWS} values; got shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise InputError(f"angle number {np.argmin(np.isfinite(values)) + 1} is not finite: correct it")
+    values.flags.writeable = False
+    return values
+
+
+def _view_axes(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unit vectors (3, views): towards the source, along the detector's rows, and along the axis."""
+    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
+    return np.array([sin, -cos, zero]), np.array([cos, sin, zero]), np.array([zero, zero, zero + 1])
+
+
+def _pack_vectors(rows: int | None, *vectors: np.ndarray) -> np.ndarray:
+    """ASTRA's row of numbers for each view. In 2D it has no heights, and no vector along the axis."""
+    return np.vstack(vectors if rows else [vector[:2] for vector in vectors[:3]]).T

@@ -8,19 +8,81 @@ import numpy as np
 from ..errors import InputError, Notice
 from .beams import Geometry
 
-_ROUNDING = 1e-4  # radians; angles in files are rarely more exact
+_ANGLE_TOLERANCE = 1e-4  # radians; angles in files are rarely more exact
+
+
+class Coverage:
+    """Which lines through the object a scan measures, and how densely.
+
+    `directions` is the arc with parallel views folded onto half a turn; `turn` is never folded so.
+    """
+
+    def __init__(self, geometry: Geometry, columns: int, center: float) -> None:
+        parallel = geometry.rays_are_parallel
+        self.turn = arc_of(geometry.angles, 2 * np.pi)
+        self.directions = arc_of(geometry.angles, np.pi) if parallel else self.turn
+        self._places = np.arange(columns) - center
+        self._fan_angles = np.arctan(self._places / geometry.source_in_voxels)
+        # The distances, in columns, from the axis to the detector's nearer and farther edge.
+        self.near, self.reach = sorted([center + 0.5, columns - 0.5 - center])
+
+        arc = self.directions
+        # The share of a half turn that no view sees.
+        self.missing = 0.0 if arc.closed else max(0.0, 1 - arc.length / np.pi)
+        # The frequency, as a share of Nyquist, up to which neighbouring views overlap. On a full turn, a
+        # fan's opposite rays lie between them.
+        self.sampled = 2 / (arc.step * columns) * (2 if arc.closed and not parallel else 1)
+
+    @property
+    def allows_half_acquisition(self) -> bool:
+        """Whether the views make a full turn, with the axis well off the detector's middle."""
+        return self.turn.closed and self.reach > 1.25 * self.near
+
+    @property
+    def is_short_arc(self) -> bool:
+        """Whether so much of the half turn is missing that an image takes many steps to fill the wedge."""
+        return self.missing > 0.1
+
+    def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
+        """Each ray's share of its line, so that all parts of the image converge alike."""
+        turn = self.turn
+        if not half_acquisition and (self.directions is not turn or turn.closed):
+            return self.directions.shares()[:, None]
+        # The ray at fan angle γ in the view at β is measured again at −γ in the view at β + π − 2γ.
+        opposite_places = (turn.places[:, None] + np.pi - 2 * self._fan_angles) % (2 * np.pi)
+        own, opposite = self._arc_taper(turn.places[:, None]), self._arc_taper(opposite_places)
+        if half_acquisition:
+            own, opposite = (
+                own * self._detector_taper(self._places),
+                opposite * self._detector_taper(-self._places),
+            )
+        # Smooth across the detector, or the ramp filter would turn the steps into streaks.
+        return turn.shares()[:, None] * own / (own + opposite)
+
+    def _arc_taper(self, places: np.ndarray) -> np.ndarray:
+        """A weight for each place on the arc, which falls smoothly to zero at the ends of an open one."""
+        if self.turn.closed:
+            return np.ones_like(places)
+        margin = self.turn.step / 2
+        inside = np.minimum(places + margin, self.turn.length - margin - places)
+        return smooth_rise(inside / min(math.radians(20), self.turn.length / 2))
+
+    def _detector_taper(self, places: np.ndarray) -> np.ndarray:
+        """A weight for each place on the detector, which falls to zero at its edges across the overlap."""
+        inside = np.minimum(places - self._places[0], self._places[-1] - places) + 0.5
+        return smooth_rise(inside / max(2 * self.near, 1))
 
 
 @dataclass(frozen=True)
 class Arc:
     """Angles folded into one period, counted from the end of their widest gap."""
 
-    period: float
-    places: np.ndarray  # of each view
+    period: float  # π or 2π
+    places: np.ndarray  # each view's angle from the arc's start
     ranks: np.ndarray  # of each view's direction; repeats share one
-    directions: int
+    directions: int  # their number
     step: float  # between directions, on average
-    closed: bool
+    closed: bool  # whether the directions go all the way round the period
 
     @property
     def length(self) -> float:
@@ -40,19 +102,26 @@ class Arc:
 
 
 def arc_of(angles: np.ndarray, period: float) -> Arc:
-    folded = np.mod(angles + _ROUNDING, period)
+    """The arc that the angles cover, modulo `period`."""
+    folded = np.mod(angles + _ANGLE_TOLERANCE, period)
     order = np.argsort(folded, kind="stable")
     gaps = np.diff(folded[order], append=folded[order[0]] + period)
-    widest = int(np.flatnonzero(gaps > gaps.max() - _ROUNDING)[-1])
+    widest = int(np.flatnonzero(gaps > gaps.max() - _ANGLE_TOLERANCE)[-1])
     order, gaps = np.roll(order, -widest - 1), np.roll(gaps, -widest - 1)
     span, inner = period - gaps[-1], gaps[:-1]
+    # Views much closer than the mean spacing repeat one direction.
     is_new = inner > 0.3 * span / len(angles) + 1e-6
     places, ranks = np.empty(len(angles)), np.empty(len(angles), int)
     places[order], ranks[order] = np.cumsum([0, *inner]), np.cumsum([0, *is_new])
     directions = int(is_new.sum()) + 1
     closed = directions == 1 or gaps[-1] < max(2.2 * inner.max(), period / 100)
     return Arc(
-        period, places, ranks, directions, period / directions if closed else span / (directions - 1), closed
+        period=period,
+        places=places,
+        ranks=ranks,
+        directions=directions,
+        step=period / directions if closed else span / (directions - 1),
+        closed=closed,
     )
 
 
@@ -84,55 +153,6 @@ def require_radians(angles: np.ndarray) -> list[Notice]:
     return []
 
 
-class Coverage:
-    """`directions` folds parallel views onto half a turn; `turn` never does."""
-
-    def __init__(self, geometry: Geometry, columns: int, center: float) -> None:
-        parallel = geometry.rays_are_parallel
-        self.turn = arc_of(geometry.angles, 2 * np.pi)
-        self.directions = arc_of(geometry.angles, np.pi) if parallel else self.turn
-        self._places = np.arange(columns) - center
-        self._fan_angles = np.arctan(self._places / geometry.source_in_voxels)
-        self.near, self.reach = sorted([center + 0.5, columns - 0.5 - center])
-
-        arc = self.directions
-        # The share of a half turn that no view sees.
-        self.missing = 0.0 if arc.closed else max(0.0, 1 - arc.length / np.pi)
-        # The frequency up to which neighbouring views overlap; a fan's opposite rays lie between them.
-        self.sampled = 2 / (arc.step * columns) * (2 if arc.closed and not parallel else 1)
-
-    @property
-    def allows_half_acquisition(self) -> bool:
-        return self.turn.closed and self.reach > 1.25 * self.near
-
-    @property
-    def is_short_arc(self) -> bool:
-        """Whether so much of the half turn is missing that an image takes many steps to fill the wedge."""
-        return self.missing > 0.1
-
-    def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
-        """Each ray's share of its line, so that all parts of the image converge alike."""
-        turn = self.turn
-        if not half_acquisition and (self.directions is not turn or turn.closed):
-            return self.directions.shares()[:, None]
-        opposite_places = (turn.places[:, None] + np.pi - 2 * self._fan_angles) % (2 * np.pi)
-        own, opposite = self._along_arc(turn.places[:, None]), self._along_arc(opposite_places)
-        if half_acquisition:
-            own, opposite = own * self._across(self._places), opposite * self._across(-self._places)
-        # Smooth across the detector, or the ramp filter would turn the steps into streaks.
-        return turn.shares()[:, None] * own / (own + opposite)
-
-    def _along_arc(self, places: np.ndarray) -> np.ndarray:
-        if self.turn.closed:
-            return np.ones_like(places)
-        margin = self.turn.step / 2
-        inside = np.minimum(places + margin, self.turn.length - margin - places)
-        return smooth_rise(inside / min(math.radians(20), self.turn.length / 2))
-
-    def _across(self, places: np.ndarray) -> np.ndarray:
-        inside = np.minimum(places - self._places[0], self._places[-1] - places) + 0.5
-        return smooth_rise(inside / max(2 * self.near, 1))
-
-
 def smooth_rise(x: np.ndarray) -> np.ndarray:
+    """A smooth step, sin²(πx/2), from 0 at x ≤ 0 to 1 at x ≥ 1."""
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2

@@ -16,8 +16,8 @@ class Setup:
 
     geometry: Geometry
     columns: int
-    center: float
-    size: int
+    center: float  # the column on which the axis falls
+    size: int  # the side of the image, in voxels
     rows: int | None = None  # 3D only
     extra_slices: tuple[int, int] = (0, 0)  # before the first row's slice and after the last row's
     round_only: bool = False  # whether a back end may leave out the grid's corners
@@ -62,6 +62,7 @@ class Setup:
 
     @property
     def inside(self) -> np.ndarray:
+        """A mask of the voxels in a slice that lie within `farthest` of the axis."""
         axis = np.arange(self.size) - (self.size - 1) / 2
         return np.hypot(axis[:, None], axis) <= self.farthest + 1e-6
 
@@ -75,13 +76,16 @@ class Setup:
         return self.geometry.reach(self.rows or 1, radius)
 
     def part(self, rows: range, slices: range, views: slice) -> "Setup":
-        """Some of the rows, slices and views. `rows` and `slices` count from this detector's first row."""
+        """The setup for some rows, slices and views. `rows` and `slices` count from this detector's first
+        row.
+        """
         geometry = self.geometry.for_rows(rows, self.rows or 1).with_angles(self.geometry.angles[views])
         extra = rows.start - slices.start, slices.stop - rows.stop
         return dataclasses.replace(self, geometry=geometry, rows=len(rows), extra_slices=extra)
 
 
 def require_center(center: float, columns: int) -> None:
+    """Raise `InputError` unless `center` lies on the detector."""
     require_number("center", center)
     if not -0.5 <= center <= columns - 0.5:
         raise InputError(f"center is a column index from 0 to {columns - 1}; got {center:g}")

@@ -1,7 +1,7 @@
 """A grid with larger pixels, for data that support no finer detail.
 
-The filter is the full grid's, cut off where a run has only begun to fit; `refining` adds that rest. So
-the coarse grid saves time and leaves the image nearly as it is.
+The filter is the full grid's, cut off where a run has only begun to fit; `recon.outcome` adds the rest at the
+stop. So the coarse grid saves time and leaves the image nearly as it is.
 """
 
 import dataclasses
@@ -15,55 +15,67 @@ from .data import ProblemData
 from .scan import Extent
 from .weighting import Ramp
 
-ALPHA = 3.0  # of the momentum
-_SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # of the columns; few, so that slices share projectors
+ALPHA = 3.0  # α in the momentum (n − 1)/(n + α)
+_COLUMN_SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
-_MOST_FITTED = 0.45  # the steps' summed gain at the cut-off
-_STACK_SHARE = 0.4  # of a slice's rates: a stack damps all that differs from row to row
+_MOST_GAIN_AT_CUTOFF = 0.45  # the share of a frequency beyond the cut-off that a whole run may fit
+_STACK_RATE_SHARE = 0.4  # of a slice's rates: a stack damps all that differs from row to row
 
 
 def columns_for(data: ProblemData, ramp: Ramp | None, count: float, gain: float = 1.0) -> int:
-    """The fewest that serve a run of `count` steps, each fitting the share `gain` of a low frequency."""
+    """The fewest detector columns that serve a run of `count` steps.
+
+    Each step fits the share `gain` of a low frequency.
+    """
     columns = data.scan.setup.columns
     if ramp is None or not can_coarsen(data):
         return columns
     gain_so_far = gain * gain_after(count)
-    rates = fitting_rates(data, ramp) * (_STACK_SHARE if data.is_stack else 1)
-    for share in _SHARES:
+    rates = fitting_rates(data, ramp) * (_STACK_RATE_SHARE if data.is_stack else 1)
+    for share in _COLUMN_SHARES:
         fewer = ducc0.fft.good_size(math.ceil(share * columns), True)
-        allowed = _MOST_FITTED * min(1, 4 * share**2)  # the wider the rest, the more its small gains add up
+        allowed = _MOST_GAIN_AT_CUTOFF * min(
+            1, 4 * share**2
+        )  # the wider the rest, the more its small gains add up
         if fewer >= _FEWEST_COLUMNS and gain_so_far * rates[fewer:].max(initial=0) <= allowed:
             return fewer
     return columns
 
 
 def gain_after(count: float) -> float:
-    """How far so many steps with momentum move a component that is hardly fitted, in first steps."""
+    """How far `count` steps with momentum move a component that is hardly fitted, in units of the first step.
+
+    This is a quadratic close to `summed_gain` at a rate of zero.
+    """
     return (count**2 + 7 * count) / 8.5
 
 
 def can_coarsen(data: ProblemData) -> bool:
+    """Whether a coarse grid is allowed: the penalty only clips, and nothing is tied to pixels or rays."""
     scan, options = data.scan, data.scan.options
     has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.ray_weights is not None
     return scan.penalty.only_clips and options.accelerate and scan.backend == "fourier" and not has_pixels
 
 
 def fitting_rates(data: ProblemData, ramp: Ramp) -> np.ndarray:
-    """How fast each frequency is fitted, beside the lowest. It is faster where the views do not overlap."""
+    """How fast each frequency is fitted, relative to the lowest. It is faster where views do not overlap."""
     f = spectrum.frequencies(ramp.columns)
     return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.sampled)
 
 
 def summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
-    """ξ̂ in units of the first step, for components of which one step fits the share `rates`."""
-    before = ahead = plain = np.zeros_like(rates)
+    """ξ̂ after `steps` steps, in units of the first, for components of which one step fits the share `rates`.
+
+    This runs the accelerated iteration on each component alone, and interpolates for a fraction of a step.
+    """
+    previous_hat = xi_hat = xi = np.zeros_like(rates)
     for n in range(math.ceil(steps)):
-        moved = ahead + 1 - rates * ahead
-        before, ahead, plain = ahead, moved + n / (n + 1 + ALPHA) * (moved - plain), moved
-    return ahead + (before - ahead) * (math.ceil(steps) - steps)
+        xi_next = xi_hat + 1 - rates * xi_hat
+        previous_hat, xi_hat, xi = xi_hat, xi_next + n / (n + 1 + ALPHA) * (xi_next - xi), xi_next
+    return xi_hat + (previous_hat - xi_hat) * (math.ceil(steps) - steps)
 
 
-def coarsened(data: ProblemData, columns: int) -> ProblemData:
+def coarse_data(data: ProblemData, columns: int) -> ProblemData:
     """`data` as a detector of the same width with fewer columns would have measured them."""
     share = columns / data.scan.setup.columns
     if share == 1:
@@ -72,19 +84,20 @@ def coarsened(data: ProblemData, columns: int) -> ProblemData:
         data,
         scan=data.scan.coarsened(columns),
         sinogram=spectrum.band_limited(data.sinogram, columns),
-        extent=extent_on(data, columns),
+        extent=coarse_extent(data, columns),
         power=share * data.power[:columns],
         mass=share * data.mass,
     )
 
 
-def extent_on(data: ProblemData, columns: int) -> Extent:
+def coarse_extent(data: ProblemData, columns: int) -> Extent:
+    """The data's extent, with its size in the pixels of a detector of `columns` columns."""
     size = max(1, data.extent.size * columns // data.scan.setup.columns)
     return dataclasses.replace(data.extent, size=size)
 
 
 def thinned(smooth: np.ndarray | None, columns: int) -> np.ndarray | None:
-    """Values that vary slowly along the detector, at the coarse columns."""
+    """Values that vary slowly along the detector, sampled at the middles of `columns` wider columns."""
     if smooth is None or columns == smooth.shape[-1]:
         return smooth
     return smooth.take(((np.arange(columns) + 0.5) * smooth.shape[-1] / columns).astype(int), axis=-1)

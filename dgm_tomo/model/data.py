@@ -17,7 +17,7 @@ from .held_out import HeldOutViews
 from .mass_limit import mass_of
 from .scan import Extent, Scan
 
-_SAMPLE_ROWS = 5
+_SAMPLE_ROWS = 5  # of a stack, on which it is calibrated
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +27,15 @@ class ProblemData:
     scan: Scan
     gpu: int | None
     sinogram: np.ndarray
-    gaps: int  # values that were not finite
-    left_out: np.ndarray | None  # gaps too wide to fill, and rays without weight
-    weights: np.ndarray | None  # the user's
+    gaps: int  # the number of values that were not finite
+    left_out: np.ndarray | None  # True for gaps too wide to fill, and rays without weight
+    weights: np.ndarray | None  # the user's ray weights
     extent: Extent
-    power: np.ndarray  # at each frequency along the detector
-    mass: Any  # Σy, by the trust in each ray; in a stack, an array with each slice's
-    slices: tuple["ProblemData", ...] = ()  # a stack's
+    power: np.ndarray  # the sinogram's mean square at each frequency along the detector
+    mass: Any  # Σy, with the ray weights; in a stack, an array with each slice's
+    slices: tuple["ProblemData", ...] = ()  # a stack's slices; otherwise empty
     changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
-    each: ForEach = in_turn
+    run_tasks: ForEach = in_turn  # spreads work on a stack's rows over threads
     # Images of one slice that `with_material_prior` adds: where the material may be, and ξ₀ on a short arc.
     outline: Any = None
     first_guess: Any = None
@@ -46,12 +46,13 @@ class ProblemData:
 
     @property
     def grid(self) -> Grid:
-        """In a stack, that of each slice."""
+        """The full grid of the image; in a stack, that of each slice."""
         return self.scan.grid_for(self.extent, self.gpu)
 
     def operator(self, grid: Grid) -> Projector:
+        """A on `grid`: its projector, which in a stack is applied to each row."""
         return (
-            RowwiseProjector(grid.projector, len(self.sinogram), self.each)
+            RowwiseProjector(grid.projector, len(self.sinogram), self.run_tasks)
             if self.is_stack
             else grid.projector
         )
@@ -63,14 +64,16 @@ class ProblemData:
 
     @property
     def held_out(self) -> HeldOutViews:
-        views, columns = self.sinogram.shape[-2:]
-        usable = np.full(views, True)
+        """The views that a calibration holds out, chosen from those with any usable ray."""
+        view_count, columns = self.sinogram.shape[-2:]
+        usable = np.full(view_count, True)
         if self.left_out is not None:
-            usable = ~np.all(self.left_out.reshape(-1, views, columns), axis=(0, 2))
+            usable = ~np.all(self.left_out.reshape(-1, view_count, columns), axis=(0, 2))
         # One material's start fills the wedge, and needs the whole arc for that.
         return HeldOutViews(self.scan.coverage, usable, ends=self.scan.material is None)
 
     def delta(self, noise_level: float) -> float:
+        """δ for that noise level: the level times √(the number of rays that are not left out)."""
         left_out = (
             0
             if self.left_out is None
@@ -82,18 +85,32 @@ class ProblemData:
 def prepare_data(
     scan: Scan, row: int, sinogram: np.ndarray, weights: np.ndarray | None = None, gaps: int = 0
 ) -> ProblemData:
-    """`sinogram` is float32, with NaN for what is missing. `gaps` counts those that the user is told of."""
-    sinogram, left_out = repaired(sinogram, weights)
+    """The data of one slice, or of a whole cone, with the gaps filled and the grid chosen.
+
+    `sinogram` is float32, with NaN for what is missing. `gaps` is the number of those that the user is told
+    of. `row` picks the GPU.
+    """
+    sinogram, left_out = fill_gaps(sinogram, weights)
     if left_out is not None and left_out.all():  # a blank slice is fitted as the zeros it was filled with
         left_out = weights = None
     ray_weights = _ray_weights(left_out, weights)
     mass = mass_of(sinogram if ray_weights is None else sinogram * ray_weights)
     extent, power = scan.extent_of(sinogram), spectrum.power(sinogram)
-    return ProblemData(scan, scan.gpu_for(row), sinogram, gaps, left_out, weights, extent, power, mass)
+    return ProblemData(
+        scan=scan,
+        gpu=scan.gpu_for(row),
+        sinogram=sinogram,
+        gaps=gaps,
+        left_out=left_out,
+        weights=weights,
+        extent=extent,
+        power=power,
+        mass=mass,
+    )
 
 
-def repaired(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """With its gaps filled, and the rays that must be left out all the same."""
+def fill_gaps(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sinogram with its gaps filled, and a mask of the rays that must still be left out, if any."""
     missing = np.isnan(sinogram)
     unusable = wide_gaps(missing) if missing.any() else missing
     if weights is not None:
@@ -111,41 +128,45 @@ def _ray_weights(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.
 def stacked(
     slices: Sequence[ProblemData],
     changes: Sequence[np.ndarray],
-    each: ForEach = in_turn,
+    run_tasks: ForEach = in_turn,
     gpu: int | None = None,
 ) -> ProblemData:
-    """All are solved on the widest grid that one of them needs."""
+    """Neighbouring slices as one stack, on the widest grid that any of them needs."""
     first, sinograms = slices[0], np.stack([data.sinogram for data in slices])
     extent = max((data.extent for data in slices), key=dataclasses.astuple)
     return ProblemData(
-        first.scan,
-        gpu,
-        sinograms,
-        sum(data.gaps for data in slices),
-        _joined([data.left_out for data in slices], False),
-        _joined([data.weights for data in slices], 1),
-        extent,
-        np.mean([data.power for data in slices], axis=0),
-        np.array([data.mass for data in slices]),
-        tuple(
+        scan=first.scan,
+        gpu=gpu,
+        sinogram=sinograms,
+        gaps=sum(data.gaps for data in slices),
+        left_out=_stack_or_share([data.left_out for data in slices], False),
+        weights=_stack_or_share([data.weights for data in slices], 1),
+        extent=extent,
+        power=np.mean([data.power for data in slices], axis=0),
+        mass=np.array([data.mass for data in slices]),
+        slices=tuple(
             dataclasses.replace(data, gpu=gpu, sinogram=sinogram, extent=extent)
             for data, sinogram in zip(slices, sinograms, strict=True)
         ),
-        np.array(changes),
-        each,
+        changes=np.array(changes),
+        run_tasks=run_tasks,
     )
 
 
-def _joined(arrays: list[np.ndarray | None], usual: float) -> np.ndarray | None:
-    """One sinogram's worth if all are the same."""
+def _stack_or_share(arrays: list[np.ndarray | None], default: float) -> np.ndarray | None:
+    """The slices' arrays as a stack, with `default` in place of None; or just one, if all are the same."""
     given = next((array for array in arrays if array is not None), None)
     if given is None or all(array is not None and np.array_equal(array, given) for array in arrays):
         return given
-    return np.stack([np.full_like(given, usual) if array is None else array for array in arrays])
+    return np.stack([np.full_like(given, default) if array is None else array for array in arrays])
 
 
 def sample_rows(stack: ProblemData) -> slice:
-    """Rows with as much detail as the rows that matter. All, if few or if their rays differ in trust."""
+    """The neighbouring rows on which a stack is calibrated: those whose amount of detail is typical.
+
+    Rows with more detail count more towards what is typical. All rows serve if they are few, or if their ray
+    weights differ.
+    """
     ray_weights = stack.ray_weights
     if len(stack.slices) <= _SAMPLE_ROWS + 1 or (ray_weights is not None and ray_weights.ndim == 3):
         return slice(0, len(stack.slices))
@@ -155,6 +176,9 @@ def sample_rows(stack: ProblemData) -> slice:
     return slice(start, start + _SAMPLE_ROWS)
 
 
-def part_of(stack: ProblemData, rows: slice) -> ProblemData:
+def substack(stack: ProblemData, rows: slice) -> ProblemData:
+    """Some consecutive rows of a stack, as a stack of their own."""
     assert stack.changes is not None
-    return stacked(stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.each, stack.gpu)
+    return stacked(
+        stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.run_tasks, stack.gpu
+    )

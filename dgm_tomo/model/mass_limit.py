@@ -1,4 +1,4 @@
-"""A constraint that the data imply, and that the ramp filter would otherwise neglect."""
+"""The limit on the image's mass: a constraint that the data imply, and that the ramp filter would neglect."""
 
 import math
 from collections.abc import Callable
@@ -12,17 +12,8 @@ from ..solver.arrays import Array, dot, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative
 
-_TOLERANCE = 1e-4
-_MOST_STEPS = 30
-
-
-def mass_of(sinogram: np.ndarray) -> float:
-    """Σy, without air that lies clearly below zero, which would eat into faint parts of the object."""
-    views = sinogram.reshape(-1, sinogram.shape[-1])
-    bands = in_bands(views, 32)
-    width = views.shape[1] / bands.shape[1]
-    sunken = bands[bands < -3 * pixel_noise(views) / math.sqrt(width)]
-    return float(views.sum(dtype=float) - width * sunken.sum())
+_MASS_TOLERANCE = 1e-4  # a share of Σy
+_MOST_NEWTON_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +32,16 @@ class MassLimit:
         return self._warm_started()(xi)
 
     def _warm_started(self) -> Callable[[Array], Array]:
+        """A primal map that starts each search for μ from the last one's result."""
         mu = 0.0
 
         def primal(xi: Array) -> Array:
             nonlocal mu
             low, high = -math.inf, math.inf
-            for _ in range(_MOST_STEPS):  # Newton's method, kept within a bracket
-                x, mass, slope = self._clipped(xi, mu)
+            for _ in range(_MOST_NEWTON_STEPS):  # Newton's method, kept within a bracket
+                x, mass, slope = self._clip(xi, mu)
                 surplus = mass - self.total
-                if abs(surplus) <= _TOLERANCE * self.total or (surplus < 0 and mu == 0):
+                if abs(surplus) <= _MASS_TOLERANCE * self.total or (surplus < 0 and mu == 0):
                     break
                 low, high = (mu, high) if surplus > 0 else (low, mu)
                 if not slope and high == math.inf:
@@ -60,14 +52,12 @@ class MassLimit:
 
         return primal
 
-    def _clipped(self, xi: Array, mu: float) -> tuple[Array, float, float]:
-        """x, its mass ⟨A*1, x⟩, and how fast that falls with μ."""
+    def _clip(self, xi: Array, mu: float) -> tuple[Array, float, float]:
+        """x = clip(ξ − μ A*1), its mass ⟨A*1, x⟩, and its fall with μ: Σ (A*1)² over unclipped pixels."""
         if isinstance(xi, Paged):
             x, mass, slope = empty(xi.shape, xi), 0.0, 0.0
             for page in xi.pages():
-                x[page], own_mass, own_slope = replace(self, lengths=self.lengths[page])._clipped(
-                    xi[page], mu
-                )
+                x[page], own_mass, own_slope = replace(self, lengths=self.lengths[page])._clip(xi[page], mu)
                 mass, slope = mass + own_mass, slope + own_slope
             return x, mass, slope
         if isinstance(xi, np.ndarray) and isinstance(self.bounds, Nonnegative):
@@ -82,7 +72,7 @@ class MassLimit:
 
 @compiled(fastmath={"reassoc", "contract", "nsz"})
 def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float) -> tuple[float, float]:
-    """The default penalty's case in one pass."""
+    """`MassLimit._clip` for x ≥ 0, in one pass: fill `x`, and return its mass and slope."""
     mass = slope = 0.0
     zero, shift = np.float32(0), np.float32(mu)
     for i in range(len(xi)):
@@ -95,3 +85,13 @@ def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float)
             row_slope += zero if shifted < 0 else length * length
         mass, slope = mass + np.float64(row_mass), slope + np.float64(row_slope)
     return mass, slope
+
+
+def mass_of(sinogram: np.ndarray) -> float:
+    """Σy, without air that lies clearly below zero, which would eat into faint parts of the object."""
+    views = sinogram.reshape(-1, sinogram.shape[-1])
+    bands = in_bands(views, 32)
+    width = views.shape[1] / bands.shape[1]
+    # Bands more than three standard errors below zero.
+    sunken = bands[bands < -3 * pixel_noise(views) / math.sqrt(width)]
+    return float(views.sum(dtype=float) - width * sunken.sum())

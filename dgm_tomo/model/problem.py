@@ -23,57 +23,51 @@ from .mass_limit import MassLimit
 from .start import after_steps, constraint_of, has_start, start_of
 from .tuning import Tuning, weighting_for
 
-_ROUGH_STEPS = 5
+_ROUGH_STEPS = 5  # for the image from which a penalty's weight is chosen
 
 
 def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
-    """On the tuning's grid, which may be a coarse one."""
-    full, data = data, coarse.coarsened(data, tuning.columns)
+    """The solver's problem for these data, on the tuning's grid, which may be a coarse one."""
+    full, data = data, coarse.coarse_data(data, tuning.columns)
     options, grid = data.scan.options, data.grid
     operator = data.operator(grid)
-    flat = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
+    slice_weighting = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
     constraint = constraint_of(data)
-    bare = Problem(
-        operator,
-        grid.upload(data.sinogram),
-        constraint,
-        steps.constant_step(1 / tuning.squared_norm),
-        start_of(data),
-        ALPHA,
-        weighting_for(full, flat, tuning.ramp),
-        None if data.left_out is None else grid.upload(~data.left_out),
+    constraint_only = Problem(
+        operator=operator,
+        data=grid.upload(data.sinogram),
+        penalty=constraint,
+        step=steps.constant_step(1 / tuning.squared_norm),
+        start=start_of(data),
+        alpha=ALPHA,
+        weighting=weighting_for(full, slice_weighting, tuning.ramp),
+        measured=None if data.left_out is None else grid.upload(~data.left_out),
     )
 
     damped = tuning.ramp is not None and not options.proved
     ingredients = Ingredients(
-        constraint,
-        tuning.penalty_weight,
-        lambda: _rough_image(bare),
+        constraint=constraint,
+        weight=tuning.penalty_weight,
+        rough_image=lambda: _rough_image(constraint_only),
         data_power=full.power if full.sinogram.ndim == 2 else None,
         knee=tuning.ramp.knee if tuning.ramp and damped else None,
         is_stack=data.is_stack,
     )
     penalty = build_penalty(data, ingredients)
     if damped and isinstance(penalty, Box | Nonnegative):
-        penalty = mass_limited(data, penalty)
+        penalty = with_mass_limit(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = ALPHA if options.accelerate and not options.is_plain else None
-    return dataclasses.replace(bare, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full)
-
-
-def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
-    """The scan's penalty, fit for the arrays of the data's grid."""
-    penalty = data.scan.penalty.build(ingredients)
-    is_users = penalty is data.scan.options.penalty
-    on_device = data.gpu is not None and data.scan.has_device_arrays
-    return for_device(penalty, data.grid.upload) if is_users and on_device else penalty
+    return dataclasses.replace(
+        constraint_only, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full
+    )
 
 
 def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:
-    """The problem for a stop that the user gave, and why no theorem covers it."""
+    """The problem for a stop that the user gave, and why no theorem covers it (None if one does)."""
     problem = problem_for(data, tuning)
     if data.scan.options.proved:
-        return _proved(data, tuning, problem, stop), None
+        return _with_proved_step(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
     if isinstance(problem.penalty, MassLimit | RowwisePenalty) or has_start(data):
@@ -81,8 +75,18 @@ def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Pro
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
 
-def mass_limited(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
-    def limited(bounds: Box | Nonnegative, mass: float, ray_weights: np.ndarray | None) -> Penalty:
+def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
+    """The scan's penalty, built to work on the device that holds the data's arrays."""
+    penalty = data.scan.penalty.build(ingredients)
+    is_users = penalty is data.scan.options.penalty
+    on_device = data.gpu is not None and data.scan.has_device_arrays
+    return _penalty_on_device(penalty, data.grid.upload) if is_users and on_device else penalty
+
+
+def with_mass_limit(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
+    """`bounds` with the limit on the mass added; in a stack, each slice's own. A mass ≤ 0 sets no limit."""
+
+    def limit_slice(bounds: Box | Nonnegative, mass: float, ray_weights: np.ndarray | None) -> Penalty:
         if mass <= 0:
             return bounds
         return MassLimit(
@@ -93,15 +97,25 @@ def mass_limited(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
 
     grid, ray_weights = data.grid, data.ray_weights
     if not data.is_stack:
-        return limited(bounds, data.mass, ray_weights)
+        return limit_slice(bounds, data.mass, ray_weights)
     all_weights = (
         [None] * len(data.mass) if ray_weights is None else np.broadcast_to(ray_weights, data.sinogram.shape)
     )
     own_bounds = map(constraint_of, data.slices) if data.scan.material else [bounds] * len(data.mass)
-    return RowwisePenalty(list(map(limited, own_bounds, data.mass.tolist(), all_weights)), data.each)
+    return RowwisePenalty(list(map(limit_slice, own_bounds, data.mass.tolist(), all_weights)), data.run_tasks)
 
 
-def _proved(data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:
+def _rough_image(problem: Problem) -> np.ndarray:
+    """The image after a few steps, scaled so that its projections sum to the data's."""
+    run = after_steps(problem, _ROUGH_STEPS)
+    xp = namespace(problem.data)
+    wanted = float(xp.sum(problem.data))
+    projected = wanted + float(xp.sum(run.current.residual))
+    return to_host(run.current.x) * (wanted / projected if min(wanted, projected) > 0 else 0.0)
+
+
+def _with_proved_step(data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop) -> Problem:
+    """`problem` with a constant step that a theorem covers. Raises `InputError` if there is none."""
     squared_norm = tuning.squared_norm
     if isinstance(problem.penalty, Entropy):
         if tuning.ramp:
@@ -116,6 +130,7 @@ def _proved(data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop) -> 
 def _why_unproved(
     data: ProblemData, tuning: Tuning, problem: Problem, stop: Stop, step_times_lipschitz: float
 ) -> str | None:
+    """The condition of the theorems that these settings break, or None."""
     if data.scan.backend == "astra-cuda":
         return "the back projection is not the exact adjoint"
     if isinstance(stop, Discrepancy) and tuning.amplitudes is not None and data.scan.options.is_plain:
@@ -123,26 +138,23 @@ def _why_unproved(
     return theory.why_unproved(problem.penalty, stop, problem.alpha is not None, step_times_lipschitz)
 
 
-def _rough_image(problem: Problem) -> np.ndarray:
-    run = after_steps(problem, _ROUGH_STEPS)
-    xp = namespace(problem.data)
-    wanted = float(xp.sum(problem.data))
-    projected = wanted + float(xp.sum(run.current.residual))
-    return to_host(run.current.x) * (wanted / projected if min(wanted, projected) > 0 else 0.0)
+def _penalty_on_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> Penalty:
+    """A penalty object made fit for device arrays.
 
-
-def for_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> Penalty:
-    """Our own penalties have their masks and bounds moved. The user's own code gets host arrays."""
+    Our own penalties have their masks and bounds uploaded. The user's own code gets host arrays.
+    """
     if type(penalty) not in (Box, L1, Entropy, TotalVariation, Nonnegative, Unconstrained):
         return _OnHost(penalty)
     parts = vars(penalty)
     images = {name: upload(parts[name]) for name in ("lower", "upper", "support") if np.ndim(parts.get(name))}
-    inner = {"constraint": for_device(own, upload)} if (own := parts.get("constraint")) else {}
+    inner = {"constraint": _penalty_on_device(own, upload)} if (own := parts.get("constraint")) else {}
     return dataclasses.replace(penalty, **images, **inner)
 
 
 @dataclass(frozen=True)
 class _OnHost:
+    """A penalty whose primal map is run on the host, for arrays that live on a device."""
+
     penalty: Penalty
 
     @property

@@ -22,24 +22,24 @@ from ..results import Material
 from ..threads import once
 from .grid import Grid
 
-_TRUNCATED_WIDTH = 1.7  # of the field of view
+_TRUNCATED_WIDTH = 1.7  # the grid's width for a truncated object, over that of the field of view
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """In voxels. `height` is that of its middle above the axis, in the image."""
+    """A flat object of known thickness, in voxels. `height` is its middle's above the axis, in the image."""
 
     thickness: float
     height: float
 
     def mask(self, size: int, pixel: float = 1) -> np.ndarray:
-        """The share of each pixel that lies inside."""
+        """The share of each pixel that lies inside, on a grid of `size` pixels, each `pixel` voxels wide."""
         heights = (size - 1) / 2 - np.arange(size, dtype=np.float32)
         inside = self.thickness / 2 / pixel - np.abs(heights - np.float32(self.height / pixel)) + 0.5
         return np.broadcast_to(np.clip(inside, 0, 1)[:, None], (size, size))
 
     def width_seen(self, angles: np.ndarray, reach: float) -> float:
-        """By a detector that reaches that far from the axis."""
+        """The width of sheet that the rays cross, if the detector extends `reach` voxels from the axis."""
         depth = self.thickness / 2 + abs(self.height)
         slopes = np.maximum(np.abs(np.cos(angles)), 1 / 3)  # steeper views would take an endless grid
         return float(2 * np.max((reach + depth * np.abs(np.sin(angles))) / slopes))
@@ -57,9 +57,9 @@ class Extent:
 
 @dataclass(frozen=True)
 class ScanSummary:
-    """What the survey knows, which decides only what is worth a warning in a slice."""
+    """What the survey found about the whole scan. It decides only what is worth a warning in a slice."""
 
-    contrast: float = 0.0
+    contrast: float = 0.0  # the object's, as a line integral
     mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
     explained: bool = False  # whether its own warnings account for a poor fit
     smoothing: float = 0.0  # the phase filter's length
@@ -69,9 +69,9 @@ _NO_SUMMARY = ScanSummary()
 
 
 class Scan:
-    """`options` must have `center` and `size`.
+    """A geometry, a data shape and the options, with the back end and the grids that its slices share.
 
-    With `projector`, every slice is solved on that one's grid.
+    `options` must have `center` and `size`. With `projector`, every slice is solved on that one's grid.
     """
 
     def __init__(
@@ -87,9 +87,18 @@ class Scan:
     ) -> None:
         self.material, self.sheet, self._gpu = material, sheet, gpu
         assert options.center is not None and options.size is not None
-        self.geometry, self.options, self._borrowed, self.summary = geometry, options, projector, summary
+        self.geometry, self.options, self._given_projector, self.summary = (
+            geometry,
+            options,
+            projector,
+            summary,
+        )
         self.setup = Setup(
-            geometry, shape[-1], options.center, options.size, shape[0] if geometry.is_3d else None
+            geometry,
+            columns=shape[-1],
+            center=options.center,
+            size=options.size,
+            rows=shape[0] if geometry.is_3d else None,
         )
         self.image_shape = projector.image_shape if projector else self.setup.image_shape
         self.coverage = Coverage(geometry, shape[-1], options.center)
@@ -108,33 +117,41 @@ class Scan:
                 )
 
     def afresh(self) -> "Scan":
-        """Without the grids that were built, or that failed to be."""
+        """A copy without the cached grids, including those that failed to be built."""
         other = copy.copy(self)
         other._grids, other._widened, other._coarsened = {}, {}, {}
         return other
 
     def gpu_for(self, index: int) -> int | None:
-        """Slices take turns on the GPUs, unless one was chosen."""
+        """The GPU for slice `index`, or None on the CPU. Slices take turns on the GPUs, unless one was
+        chosen.
+        """
         if self.backend != "astra-cuda":
             return None
         return index % self.gpus if self._gpu is None else self._gpu
 
     @property
     def gpus(self) -> int:
+        """The number of GPUs that the slices may use."""
         return devices.gpu_count() if self._gpu is None else 1
 
     @property
     def has_device_arrays(self) -> bool:
+        """Whether the iteration's arrays stay on the GPU, which takes CuPy."""
         return self.backend == "astra-cuda" and bool(devices.cupy())
 
     @property
     def slices_at_once(self) -> int:
+        """How many slices are solved at the same time."""
         if self.backend != "astra-cuda":
             return self.cores
         return self.gpus * BATCH if devices.cupy() else max(self.cores, self.gpus)
 
     def extent_of(self, sinogram: np.ndarray) -> Extent:
-        """Each slice decides for itself, so the result does not depend on how a stack is divided."""
+        """The grid that a sinogram needs, judged by where its shadow meets the detector's edges.
+
+        Each slice decides for itself, so the result does not depend on how a stack is divided.
+        """
         setup, options, coverage = self.setup, self.options, self.coverage
         first, last = shadow(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
         left_cut, right_cut = first == 0, last == setup.columns - 1
@@ -155,10 +172,16 @@ class Scan:
         # The source must stay outside the grid, and the crop must fall on whole pixels.
         margin = math.ceil((min(width, 1.3 * setup.source_in_voxels - 2) - setup.size) / 2)
         size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
-        return Extent(size, half, truncated, cramped=is_cut and is_too_small(size, coverage))
+        return Extent(
+            size=size,
+            half_acquisition=half,
+            truncated=truncated,
+            cramped=is_cut and is_too_small(size, coverage),
+        )
 
     def grid_for(self, extent: Extent, gpu: int | None) -> Grid:
-        return once(self._grids, self._build, (extent.size, extent.half_acquisition, gpu))[0]
+        """The grid for that extent on that device. It is built once, and then shared."""
+        return once(self._grids, self._build_grid, (extent.size, extent.half_acquisition, gpu))[0]
 
     def coarsened(self, columns: int) -> "Scan":
         """This scan with fewer, wider columns."""
@@ -193,18 +216,28 @@ class Scan:
         )
 
     def setup_for(self, size: int) -> Setup:
-        """A cone's outer rays pass through slices above and below those that are returned."""
+        """The setup for a grid `size` wide.
+
+        A cone's gets extra slices, as its outer rays pass above and below those that are returned.
+        """
         setup, extra = self.setup, (0, 0)
         if self.geometry.has_central_fan and not self.fixed_grid:
             assert setup.rows is not None
             rise = size / 2 / setup.source_in_voxels
             beyond = setup.middle_row + 0.5, setup.rows - 0.5 - setup.middle_row
             extra = math.ceil(abs(beyond[0]) * rise), math.ceil(abs(beyond[1]) * rise)
-        return Setup(self.geometry, setup.columns, setup.center, size, setup.rows, extra)
+        return Setup(
+            self.geometry,
+            columns=setup.columns,
+            center=setup.center,
+            size=size,
+            rows=setup.rows,
+            extra_slices=extra,
+        )
 
-    def _build(self, key: tuple[int, bool, int | None]) -> Grid:
+    def _build_grid(self, key: tuple[int, bool, int | None]) -> Grid:
         size, half, gpu = key
-        setup, projector = self.setup_for(size), self._borrowed
+        setup, projector = self.setup_for(size), self._given_projector
         stacks_in_3d = self.geometry.is_circular and self.geometry.rays_are_parallel
         if not projector and gpu is not None and devices.cupy() and stacks_in_3d:
             projector = BatchedParallel(setup, gpu)
@@ -212,6 +245,7 @@ class Scan:
         return Grid(projector, self.coverage.redundancy_weights(half), gpu)
 
     def cropped(self, image: np.ndarray) -> np.ndarray:
+        """The part of a solved image that is returned, without the grid's margins and extra slices."""
         if image.shape == self.image_shape:
             return image
         margin = (image.shape[-1] - self.setup.size) // 2

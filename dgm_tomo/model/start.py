@@ -13,19 +13,13 @@ from .coarse import ALPHA
 from .data import ProblemData
 from .weighting import Ramp
 
-_BLURRED_STEPS = 3
-_BLURRED_KNEE = 16  # half waves across the grid
-_MATRIX = 10  # the percentile of a sheet's mean values along the rays
-
-
-def after_steps(problem: Problem, steps: int) -> Run:
-    """A run that has taken so many steps."""
-    run = Run(problem, None, steps)
-    run.advance()
-    return run
+_BLURRED_STEPS = 3  # that make a truncated object's start
+_BLURRED_KNEE = 16  # of their filter, in half waves across the grid
+_MATRIX_PERCENTILE = 10  # of a sheet's mean values along the rays, which is taken for the value of its matrix
 
 
 def constraint_of(data: ProblemData) -> Box | Nonnegative:
+    """The bounds and support of the image: the user's, narrowed by a material's outline or by a sheet."""
     options, material, sheet = data.scan.options, data.scan.material, data.scan.sheet
     upper, support = options.upper, options.support
     if material:
@@ -43,6 +37,7 @@ def constraint_of(data: ProblemData) -> Box | Nonnegative:
 
 
 def has_start(data: ProblemData) -> bool:
+    """Whether ξ₀ is other than zero, as for a truncated object, or for one material on a short arc."""
     options, material = data.scan.options, data.scan.material
     if options.proved or not options.precondition:
         return False
@@ -54,6 +49,7 @@ def has_start(data: ProblemData) -> bool:
 
 
 def start_of(data: ProblemData) -> Array:
+    """ξ₀ on the data's grid: a first guess if `has_start`, and otherwise zero."""
     grid = data.grid
     if not has_start(data):
         return grid.zeros(data.operator(grid))
@@ -61,40 +57,52 @@ def start_of(data: ProblemData) -> Array:
         return grid.upload(
             np.stack([part.first_guess for part in data.slices]) if data.is_stack else data.first_guess
         )
-    return _even_sheet(data) if data.scan.sheet else _blurred(data)
+    return _sheet_start(data) if data.scan.sheet else _truncated_start(data)
 
 
-def _even_sheet(data: ProblemData) -> Array:
-    """Its parts that few views reach would otherwise stay empty, and their mass would go elsewhere."""
+def _sheet_start(data: ProblemData) -> Array:
+    """An image of the sheet, filled evenly with its matrix's value.
+
+    Its parts that few views reach would otherwise stay empty, and their mass would go elsewhere.
+    """
     assert data.scan.sheet
     grid = data.grid
     inside = np.broadcast_to(data.scan.sheet.mask(data.extent.size), grid.projector.image_shape)
     lengths = to_host(grid.projector.forward(grid.upload(inside)))
     crossed = lengths > 0.5 * data.scan.sheet.thickness * data.scan.geometry.voxel_size
-    values = np.percentile(data.sinogram[..., crossed] / lengths[crossed], _MATRIX, axis=-1)
+    values = np.percentile(data.sinogram[..., crossed] / lengths[crossed], _MATRIX_PERCENTILE, axis=-1)
     return grid.upload(np.multiply.outer(np.maximum(values, 0), inside))
 
 
-def _blurred(data: ProblemData) -> Array:
-    """A blurred image of a truncated object. It must not give away the held-out views."""
+def _truncated_start(data: ProblemData) -> Array:
+    """A blurred image of a truncated object, from extrapolated views. It must not use the held-out ones."""
     wide, left, right = data.scan.widened(data.extent)
     grid, columns = wide.grid_for(data.extent, data.gpu), wide.setup.columns
     ramp = Ramp(columns, _BLURRED_KNEE / columns)
-    views = grid.upload(continued(data.sinogram, left, right))
+    views = grid.upload(_extrapolate_views(data.sinogram, left, right))
     step = constant_step(1 / grid.squared_norm(ramp))
     operator = data.operator(grid)
-    problem = Problem(operator, views, Nonnegative(), step, grid.zeros(operator), ALPHA, grid.weighting(ramp))
+    problem = Problem(
+        operator=operator,
+        data=views,
+        penalty=Nonnegative(),
+        step=step,
+        start=grid.zeros(operator),
+        alpha=ALPHA,
+        weighting=grid.weighting(ramp),
+    )
     run = after_steps(data.held_out.blinded(problem), _BLURRED_STEPS)
-    return run.current.x * grid.upload(hollow(data.scan.setup.columns / 2, data.extent.size))
+    return run.current.x * grid.upload(_hollow_mask(data.scan.setup.columns / 2, data.extent.size))
 
 
-def continued(sinogram: np.ndarray, left: int, right: int) -> np.ndarray:
-    """Views with more columns on each side, falling to zero as the shadow of a cylinder does."""
-    before, after = _beyond(sinogram[..., ::-1], left)[..., ::-1], _beyond(sinogram, right)
+def _extrapolate_views(sinogram: np.ndarray, left: int, right: int) -> np.ndarray:
+    """The views with `left` and `right` more columns, falling to zero as the shadow of a cylinder does."""
+    before, after = _cylinder_tail(sinogram[..., ::-1], left)[..., ::-1], _cylinder_tail(sinogram, right)
     return np.concatenate([before, sinogram, after], axis=-1, dtype=np.float32)
 
 
-def _beyond(views: np.ndarray, count: int) -> np.ndarray:
+def _cylinder_tail(views: np.ndarray, count: int) -> np.ndarray:
+    """`count` columns that continue each view past its last, and reach zero by their end at the latest."""
     band = max(1, views.shape[-1] // 32)
     inner, outer = (
         np.maximum(part.mean(axis=-1, keepdims=True), 0) ** 2
@@ -108,7 +116,17 @@ def _beyond(views: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt(outer * np.maximum(1 - fall * (radii**2 - edge**2), 0).astype(np.float32))
 
 
-def hollow(radius: float, size: int) -> np.ndarray:
-    """Empties the middle of the field of view, so that the run builds it up from zero like any other."""
+def _hollow_mask(radius: float, size: int) -> np.ndarray:
+    """A mask that rises from 0 at a quarter of `radius` to 1 at three quarters.
+
+    It empties the middle of the field of view, so that the run builds that up from zero like any other.
+    """
     axis = np.arange(size, dtype=np.float32) - (size - 1) / 2
     return smooth_rise((np.hypot(axis[:, None], axis) / radius - 0.25) / 0.5)
+
+
+def after_steps(problem: Problem, steps: int) -> Run:
+    """A run of `problem` that has taken `steps` steps."""
+    run = Run(problem, None, steps)
+    run.advance()
+    return run

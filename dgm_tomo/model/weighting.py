@@ -11,9 +11,9 @@ from ..prepare.air import in_bands
 from ..solver.arrays import Array, like
 from ..threads import ForEach, by_rows
 
-# Logarithms of the largest variance over the smallest. Ray weights slow the iteration, so they fade in
-# between the first two, where they begin to pay, and their range ends at the third.
-_FADE_IN, _FULL, _WIDEST = math.log(10), math.log(40), math.log(150)
+# A spread is the logarithm of the largest variance over the smallest. Ray weights slow the iteration, so they
+# fade in between the first two, where they begin to pay, and their range ends at the third.
+_FADE_IN_SPREAD, _FULL_SPREAD, _WIDEST_SPREAD = math.log(10), math.log(40), math.log(150)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +38,24 @@ class CoupledWeighting:
     factor is at most 1, and is 1 for equal rows, so ‖A*PA‖ is that of a single slice.
     """
 
-    def __init__(self, flat: Weighting, stiffness: np.ndarray, each: ForEach) -> None:
-        self._flat, self._each = flat, each
+    def __init__(self, slice_weighting: Weighting, stiffness: np.ndarray, run_tasks: ForEach) -> None:
+        self._slice_weighting, self._run_tasks = slice_weighting, run_tasks
         # Thomas's algorithm: each row's own share, and those of its neighbours before and after it.
         links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))
         own = np.zeros_like(links[1:])
         for row in range(len(own)):
             own[row] = 1 / (1 + links[row] + links[row + 1] - links[row] ** 2 * own[row - 1])
-        shares = own * flat.response, own * links[:-1], own * links[1:]
-        self._shares = [like(share[:, None], flat.amplitudes[0, ...]) for share in shares]
+        shares = own * slice_weighting.response, own * links[:-1], own * links[1:]
+        self._shares = [like(share[:, None], slice_weighting.amplitudes[0, ...]) for share in shares]
 
     def __call__(self, residual: Array) -> Array:
         own, before, after = self._shares
 
         def amplitudes(row: int) -> Array:
             return (
-                self._flat.amplitudes[row, ...] if self._flat.amplitudes.ndim == 3 else self._flat.amplitudes
+                self._slice_weighting.amplitudes[row, ...]
+                if self._slice_weighting.amplitudes.ndim == 3
+                else self._slice_weighting.amplitudes
             )
 
         def transform(row: int) -> Array:
@@ -62,20 +64,22 @@ class CoupledWeighting:
         def transform_back(row: int) -> None:
             spectra[row, ...] = spectrum.from_cosines(spectra[row, ...]) * amplitudes(row)
 
-        spectra, rows = by_rows(transform, residual.shape, residual, self._each), residual.shape[0]
+        spectra, rows = by_rows(transform, residual.shape, residual, self._run_tasks), residual.shape[0]
         for row in range(1, rows):
             spectra[row, ...] += before[row, ...] * spectra[row - 1, ...]
         for row in range(rows - 2, -1, -1):
             spectra[row, ...] += after[row, ...] * spectra[row + 1, ...]
-        self._each(transform_back, rows)
+        self._run_tasks(transform_back, rows)
         return spectra
 
 
 @dataclass(frozen=True)
 class Ramp:
-    """Rises like the ramp up to `knee` and falls beyond, so that the noisiest frequencies are fitted last.
+    """A filter that rises like the ramp up to `knee` and falls beyond, so that noisy frequencies are fitted
+    last.
 
-    It sinks towards zero at the Nyquist of `columns`, where a view holds as much aliasing as signal.
+    Frequencies are shares of the Nyquist of `columns`. The filter sinks towards zero there, where a view
+    holds as much aliasing as signal.
     """
 
     columns: int
@@ -83,30 +87,41 @@ class Ramp:
     falloff: float = 2.0
 
     def damping(self, f: Any) -> Any:
+        """The factor on the plain ramp at the frequencies `f`."""
         return (1 - f**2) / (1 + (f / self.knee) ** self.falloff)
 
     def response(self, columns: int) -> np.ndarray:
-        """For a detector of the same width, scaled so that a misfit does not depend on its `columns`."""
+        """The filter's gain at each frequency of a detector of the same width with `columns` columns.
+
+        It is scaled so that a misfit does not depend on their number.
+        """
         f = spectrum.frequencies(self.columns)[:columns]
         return (f * self.damping(f) * self.columns / columns).astype(np.float32)
 
 
-def knee_for(data_power: np.ndarray, sampled: float, share: float) -> float:
-    """A `share` of the useful band. A lower knee gives a slightly better image in more iterations."""
-    knee = min(share * spectrum.useful_band(data_power, sampled), math.hypot(0.25, 0.7 * sampled), 0.5)
+def knee_for(data_power: np.ndarray, overlap_frequency: float, share: float) -> float:
+    """The ramp's knee: a `share` of the useful band, limited where the views are sparse.
+
+    A lower knee gives a slightly better image in more iterations.
+    """
+    knee = min(
+        share * spectrum.useful_band(data_power, overlap_frequency),
+        math.hypot(0.25, 0.7 * overlap_frequency),
+        0.5,
+    )
     return max(knee, 2 / len(data_power))
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The variance grows by a factor exp(`spread`) from values of `low` to values of `high`."""
+    """Noise whose variance grows by a factor exp(`spread`) as line integrals go from `low` to `high`."""
 
     low: float
     high: float
     spread: float
 
     def weights(self, sinogram: np.ndarray) -> np.ndarray:
-        """Inverse variances, of at most 1."""
+        """The rays' weights: their inverse variances, scaled to at most 1."""
         from scipy.ndimage import gaussian_filter1d
 
         smooth = gaussian_filter1d(sinogram, max(1.5, sinogram.shape[-1] / 128), axis=-1, mode="nearest")
@@ -115,24 +130,28 @@ class NoiseModel:
 
 
 def noise_model(sinogram: np.ndarray, forced: bool) -> NoiseModel | None:
-    """None if the noise is too even for weights to help.
+    """The sinogram's noise model, or None if the noise is too even for weights to help.
 
-    Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out.
+    Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out. With
+    `forced`, the weights do not fade out for even noise.
     """
     views = sinogram.reshape(-1, sinogram.shape[-1])
     sample = views[:: max(1, views.size // 100_000)]
-    levels = (sample[:, 1:-3] + sample[:, 2:-2] + sample[:, 3:-1]).ravel() / 3
+    local_means = (sample[:, 1:-3] + sample[:, 2:-2] + sample[:, 3:-1]).ravel() / 3
+    # A fourth difference has the variance 70σ², and the median size of normal noise is σ/1.4826.
     ripples = np.abs(np.diff(sample, 4, axis=1)).ravel() * (1.4826 / math.sqrt(70))  # their median is σ
     low, high = np.percentile(in_bands(sample), [1, 99])
     if not high > low:
         return None
-    classes = np.floor((levels - low) / (high - low) * 8).clip(0, 7)
+    classes = np.floor((local_means - low) / (high - low) * 8).clip(0, 7)
     members = [member for k in range(8) if np.count_nonzero(member := classes == k) >= 50]
     if len(members) < 3:
         return None
     # Ripples finer than this are the object's own, or too small to matter.
-    spreads = np.hypot([np.median(ripples[member]) for member in members], 0.002 * (high - low))
-    slope = np.polyfit([np.median(levels[member]) for member in members], 2 * np.log(spreads), 1)[0]
+    deviations = np.hypot([np.median(ripples[member]) for member in members], 0.002 * (high - low))
+    slope = np.polyfit([np.median(local_means[member]) for member in members], 2 * np.log(deviations), 1)[0]
     spread = slope * (high - low)
-    spread = min(spread, _WIDEST) * (1 if forced else np.clip((spread - _FADE_IN) / (_FULL - _FADE_IN), 0, 1))
+    spread = min(spread, _WIDEST_SPREAD) * (
+        1 if forced else np.clip((spread - _FADE_IN_SPREAD) / (_FULL_SPREAD - _FADE_IN_SPREAD), 0, 1)
+    )
     return NoiseModel(low, high, spread) if spread > 0 else None

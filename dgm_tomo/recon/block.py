@@ -7,21 +7,24 @@ from ..model.data import ProblemData, stacked
 from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..threads import Executor
-from .calibration import Calibration, calibrate, can_calibrate, leaders
-from .outcome import Outcome, outcome_of, outcomes_of
+from .calibration import Calibration, calibrate, can_calibrate, choose_leaders
+from .outcome import Outcome, outcome_of, stack_outcomes
 from .stop import SolveState, Watch, solve_in_steps
 
-Deliver = Callable[[int, Outcome], object]
+Deliver = Callable[[int, Outcome], object]  # takes a finished row and its outcome
 
 
 def solve_coupled_block(
     slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
-    """Takes the coupled slices out of `slices`, which has consecutive rows, so that they are held once."""
+    """Solve a block and deliver its `wanted` rows: linked rows as stacks, and the rest by `solve_block`.
+
+    `slices` has consecutive rows. The coupled ones are taken out of it, so that they are held only once.
+    """
     rows, stacks = sorted(slices), {}
     changes = executor.for_each(lambda row: change_between(slices[row], slices[row + 1]), rows[:-1])
 
-    def each(task: Callable[[int], object], count: int) -> None:
+    def run_on_gpu(task: Callable[[int], object], count: int) -> None:
         def on_device(k: int) -> None:
             with devices.using(gpu):
                 task(k)
@@ -32,7 +35,7 @@ def solve_coupled_block(
     for run in linked_runs([slices[row] for row in rows], changes):
         if len(run) >= FEWEST_ROWS:
             stacks[rows[run.start]] = stacked(
-                [slices.pop(rows[k]) for k in run], changes[run.start : run.stop - 1], each, gpu
+                [slices.pop(rows[k]) for k in run], changes[run.start : run.stop - 1], run_on_gpu, gpu
             )
 
     def solve_stack(first: int) -> None:
@@ -40,8 +43,10 @@ def solve_coupled_block(
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
                 stack = with_material_prior(stack)
-                outcome = outcomes_of(stack, _last(solve_in_steps(stack, executor.watch), executor.watch))
-            each(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
+                outcome = stack_outcomes(
+                    stack, _final_state(solve_in_steps(stack, executor.watch), executor.watch)
+                )
+            run_on_gpu(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
     executor.for_each(solve_stack, list(stacks))
     solve_block(slices, [row for row in wanted if row in slices], deliver, executor)
@@ -50,10 +55,13 @@ def solve_coupled_block(
 def solve_block(
     slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
-    """A row's outcome is the same whichever others are `wanted`."""
+    """Solve the `wanted` rows one by one and deliver them, with one calibration for those that are alike.
+
+    A row's outcome is the same whichever others are wanted.
+    """
     for_each, watch = executor.for_each, executor.watch
-    measured = {row: d for row, d in slices.items() if d.scan.options.stops_itself and can_calibrate(d)}
-    leader_of = leaders(measured) if len(measured) > 1 else {}
+    self_stopping = {row: d for row, d in slices.items() if d.scan.options.stops_itself and can_calibrate(d)}
+    leader_of = choose_leaders(self_stopping) if len(self_stopping) > 1 else {}
     needed = sorted({leader_of[row] for row in wanted if row in leader_of})
 
     def calibrate_row(row: int) -> Calibration:
@@ -69,16 +77,17 @@ def solve_block(
             calibrations[leader_of[row]] if row in leader_of else None,
         )
         with devices.using(data.gpu):
-            steps = solve_in_steps(data, watch, calibrations.get(row), shared)
-            outcome = outcome_of(data, _last(steps, watch))
+            steps = solve_in_steps(data, watch, own=calibrations.get(row), shared=shared)
+            outcome = outcome_of(data, _final_state(steps, watch))
         deliver(row, outcome)
 
     for_each(solve_row, wanted)
 
 
-def _last(steps: Iterable[SolveState], watch: Watch) -> SolveState:
-    for progress in steps:
-        if progress.reason:
+def _final_state(steps: Iterable[SolveState], watch: Watch) -> SolveState:
+    """The state at which a solve stops. `watch` is called at each step before it."""
+    for state in steps:
+        if state.reason:
             break
         watch()
-    return progress
+    return state

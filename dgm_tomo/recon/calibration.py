@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import coarse
 from ..model.coupling import stiffness_of
-from ..model.data import ProblemData, part_of, sample_rows
+from ..model.data import ProblemData, sample_rows, substack
 from ..model.problem import problem_for
 from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
@@ -16,46 +16,50 @@ from ..prepare.air import in_bands
 from ..solver.arrays import Array, rms
 from ..solver.stopping import DEFAULT_TAU
 
-_USUAL_COUNT = 5  # the first guess for the grid
+_USUAL_COUNT = 5  # the steps that are assumed in the first choice of a grid
 
-# Bands of frequency, each with the relative change of power that it may show. The upper ones hold the
-# noise, which δ follows closely; the lower ones hold the object's detail.
-_BANDS = ((0.5, 1.0, 0.03), (0.25, 0.5, 0.05), (0.125, 0.25, 0.15), (0.03, 0.125, 0.25))
-_SIGMAS = 3.0  # standard deviations
+# Bands of frequency (from, to), each with the share by which its power may differ between alike slices.
+# The upper ones hold the noise, which δ follows closely; the lower ones hold the object's detail.
+_BAND_TOLERANCES = ((0.5, 1.0, 0.03), (0.25, 0.5, 0.05), (0.125, 0.25, 0.15), (0.03, 0.125, 0.25))
+_CHANCE_STANDARD_ERRORS = 3.0  # by which a band's power may differ beyond its tolerance
 _USUAL_DECAY = 14.0  # a run leaves exp(−this × the damping) of a frequency's power
-_MOST_CHANGE = 0.15  # of the blurred sinogram
+_MOST_BLURRED_CHANGE = 0.15  # between alike slices, as a share of the blurred sinogram's RMS
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What alike slices share."""
+    """The result of a trial run with held-out views, which alike slices share."""
 
     tuning: Tuning
-    delta: float
+    delta: float  # δ, in the weighted norm
     count: float  # the step, with its fraction, at which the held-out views were predicted best
     misfit: Callable[[Array], float] | None = None  # of a stack: that of the rows on which δ was measured
 
 
-def can_calibrate(data: ProblemData) -> bool:
-    return data.held_out.possible and bool(data.power.any())
-
-
 def calibrate(data: ProblemData, watch: Callable[[], None]) -> Calibration:
-    """On the coarsest grid that its own count allows. `watch` is called at every step."""
+    """The data's calibration, on the coarsest grid that its own count allows. `watch` is called at every
+    step.
+    """
     ramp = ramp_for(data)
     columns = coarse.columns_for(data, ramp, _USUAL_COUNT)
     while True:
-        found = _on_grid(data, choose_tuning(data, columns), watch)
+        found = _calibrate_with_tuning(data, choose_tuning(data, columns), watch)
         needed = coarse.columns_for(data, ramp, found.count, found.tuning.gain)
         if needed <= columns:
             return found
         columns = needed
 
 
-def _on_grid(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
+def can_calibrate(data: ProblemData) -> bool:
+    """Whether there are enough directions to hold some out, and the data are not all zero."""
+    return data.held_out.possible and bool(data.power.any())
+
+
+def _calibrate_with_tuning(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
+    """The calibration from one trial run on the tuning's grid. A large stack's is run on a sample of rows."""
     rows = sample_rows(data)
     is_sampled = rows.stop - rows.start < len(data.slices)
-    sample = part_of(data, rows) if is_sampled else data
+    sample = substack(data, rows) if is_sampled else data
     options, problem = data.scan.options, problem_for(sample, tuning)
     penalty, rule = data.scan.penalty, data.scan.penalty.stop_rule
     step_cost = rule.step_cost * (rule.stack_cost if data.is_stack else 1.0)
@@ -67,16 +71,23 @@ def _on_grid(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Ca
     if penalty.takes_weight:
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:
-        return Calibration(tuning, misfit / DEFAULT_TAU, count)
+        return Calibration(tuning, delta=misfit / DEFAULT_TAU, count=count)
     if penalty.only_clips and options.accelerate:
-        misfit *= _rise_among_neighbours(data, rows, tuning, count)
+        misfit *= _misfit_rise_in_stack(data, rows, tuning, count)
     return Calibration(
-        tuning, misfit / DEFAULT_TAU, count, lambda residual: problem.misfit(residual[rows, ...])
+        tuning,
+        delta=misfit / DEFAULT_TAU,
+        count=count,
+        misfit=lambda residual: problem.misfit(residual[rows, ...]),
     )
 
 
-def _rise_among_neighbours(stack: ProblemData, rows: slice, tuning: Tuning, count: float) -> float:
-    """Of the sample's misfit: its neighbours keep it from fitting as much noise as it does alone."""
+def _misfit_rise_in_stack(stack: ProblemData, rows: slice, tuning: Tuning, count: float) -> float:
+    """The factor by which the misfit of the sample `rows` is higher within the whole stack than alone.
+
+    Its neighbours keep it from fitting as much noise. For an even stiffness C, the modes of the coupling
+    across n rows are cosines, with the weights 1/(1 + 4C sin²(πk/2n)).
+    """
     from scipy.fft import dct
 
     assert tuning.ramp
@@ -88,7 +99,7 @@ def _rise_among_neighbours(stack: ProblemData, rows: slice, tuning: Tuning, coun
     fittable = np.minimum(1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.sampled)
 
     def modes(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Across that many rows: their shapes, their weights, and the share of noise that a run leaves."""
+        """The modes across `size` rows: their shapes, their weights, and the share of noise left unfitted."""
         weights = 1 / (1 + stiffness * 4 * np.sin(np.pi / 2 * np.arange(size) / size)[:, None] ** 2)
         own_rates = np.minimum(rates * weights, tuning.stretch)
         left = (1 - own_rates * coarse.summed_gain(own_rates, count)) ** 2
@@ -100,44 +111,54 @@ def _rise_among_neighbours(stack: ProblemData, rows: slice, tuning: Tuning, coun
     return float(of_noise**0.25)  # about half of the squared misfit is noise
 
 
-def leaders(slices: Mapping[int, ProblemData]) -> dict[int, int]:
-    """For each row, the row whose calibration it takes."""
-    blurred = {row: _blurred(data) for row, data in slices.items()}
+def choose_leaders(slices: Mapping[int, ProblemData]) -> dict[int, int]:
+    """For each row, its leader: the row whose calibration it takes, which may be itself."""
+    blurred = {row: _blurred_sinogram(data) for row, data in slices.items()}
     found: dict[int, int] = {}
     for row in _most_typical_first(slices):
         candidates = sorted(set(found.values()), key=lambda leader: (abs(leader - row), leader))
-        alike = (k for k in candidates if _alike(slices[k], slices[row], blurred[k], blurred[row]))
+        alike = (k for k in candidates if _are_alike(slices[k], slices[row], blurred[k], blurred[row]))
         found[row] = next(alike, row)
     return found
 
 
 def _most_typical_first(slices: Mapping[int, ProblemData]) -> list[int]:
-    """By the power that a run leaves unfitted. A leader with more by chance would stop all others early."""
+    """The rows, sorted by how near the median their power is that a run leaves unfitted.
+
+    A leader with more of it by chance would stop all others early.
+    """
     rows = sorted(slices)
     middle = slices[rows[len(rows) // 2]]
     f, ramp = spectrum.frequencies(len(middle.power)), ramp_for(middle)
     weights = f * ramp.damping(f) * np.exp(-_USUAL_DECAY * ramp.damping(f)) if ramp else f
-    left = {row: float(np.sum(weights * slices[row].power)) for row in rows}
-    typical = sorted(left.values())[len(rows) // 2]
-    return sorted(rows, key=lambda row: abs(left[row] - typical))
+    unfitted = {row: float(np.sum(weights * slices[row].power)) for row in rows}
+    typical = sorted(unfitted.values())[len(rows) // 2]
+    return sorted(rows, key=lambda row: abs(unfitted[row] - typical))
 
 
-def _blurred(data: ProblemData) -> np.ndarray:
+def _blurred_sinogram(data: ProblemData) -> np.ndarray:
+    """A thumbnail of the sinogram: about 32 views, each averaged in 32 bands."""
     return in_bands(data.sinogram[:: max(1, len(data.sinogram) // 32)], 32)
 
 
-def _alike(leader: ProblemData, other: ProblemData, blurred: np.ndarray, other_blurred: np.ndarray) -> bool:
-    if leader.extent != other.extent or not _same(leader.ray_weights, other.ray_weights):
+def _are_alike(
+    leader: ProblemData, other: ProblemData, blurred: np.ndarray, other_blurred: np.ndarray
+) -> bool:
+    """Whether two slices are alike enough in extent, weights, spectrum and thumbnail to share one δ."""
+    if leader.extent != other.extent or not _are_equal(leader.ray_weights, other.ray_weights):
         return False
-    views, f = len(leader.sinogram), spectrum.frequencies(len(leader.power))
-    for low, high, tolerance in _BANDS:
+    view_count, f = len(leader.sinogram), spectrum.frequencies(len(leader.power))
+    for low, high, tolerance in _BAND_TOLERANCES:
         band = (low <= f) & (f < high)
         ours, theirs = leader.power[band].sum(), other.power[band].sum()
-        if abs(ours - theirs) > ours * (tolerance + _SIGMAS * np.sqrt(4 / (views * max(band.sum(), 1)))):
+        # A sum of n squares has a relative variance of 2/n, and the difference of two has twice that.
+        if abs(ours - theirs) > ours * (
+            tolerance + _CHANCE_STANDARD_ERRORS * np.sqrt(4 / (view_count * max(band.sum(), 1)))
+        ):
             return False
     noise = np.sqrt(2 * spectrum.noise_variance(leader.power) * blurred.shape[1] / len(f))
-    return bool(rms(blurred - other_blurred) <= _MOST_CHANGE * rms(blurred) + 1.5 * noise)
+    return bool(rms(blurred - other_blurred) <= _MOST_BLURRED_CHANGE * rms(blurred) + 1.5 * noise)
 
 
-def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+def _are_equal(a: np.ndarray | None, b: np.ndarray | None) -> bool:
     return a is b if a is None or b is None else np.array_equal(a, b)

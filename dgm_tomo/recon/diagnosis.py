@@ -15,9 +15,16 @@ from ..results import SliceResult
 from ..solver.arrays import Array, rms, to_host
 from ..solver.stopping import StopReason
 
-_FAR_ABOVE = 2.0  # the residual over the pixel noise
-# Shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 % or more.
-_NEGLIGIBLE, _POOR, _GROSS = 0.004, 0.06, 0.4
+_FAR_ABOVE_NOISE = 2.0  # a residual or a given noise level, over the pixel noise
+# Residuals as shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 %
+# or more.
+_NEGLIGIBLE_SHARE, _POOR_FIT_SHARE, _GROSS_MISFIT_SHARE = 0.004, 0.06, 0.4
+
+# How far the data may call for what a prior forbids.
+_MOST_EXCESS_SHARE = 0.12  # of the material's value
+_SIGNIFICANT_DEVIATIONS = 6.0  # standard deviations of its noise, by which a step must stand out
+_MOST_GREY_SHARE = 0.02  # of the object's area
+_MOST_OUTSIDE_SHEET_SHARE = 0.2  # of the contrast within it
 
 _INTENSITIES = Notice(
     "intensities",
@@ -49,7 +56,7 @@ _TRUNCATION = Notice(
     "the views are truncated, but the grid may not grow, so the image may have a bright rim",
     "allow truncation (--truncated), or give a larger size and mask",
 )
-_MISFIT = Notice(
+_POOR_FIT = Notice(
     "poor-fit",
     "the image explains the data poorly",
     "check the centre (--center), the angles' range and unit, the geometry (and --axis), the bounds, the "
@@ -61,12 +68,12 @@ _STALLED = Notice(
     "Likely causes: too low a noise level (leave it out to have it measured), a wrong centre, stripes, "
     "truncation or flicker",
 )
-_LOW_LEVEL = Notice(
+_LOW_NOISE_LEVEL = Notice(
     "low-noise-level",
     "the given noise level is under half the noise between neighbouring pixels, so the image may be noisy",
     "leave it out to have it measured",
 )
-_HIGH_LEVEL = Notice(
+_HIGH_NOISE_LEVEL = Notice(
     "high-noise-level",
     "the given noise level is far above the noise between neighbouring pixels, so the image is blurred or "
     "empty",
@@ -78,18 +85,14 @@ _UNFINISHED = Notice(
     "raise it",
 )
 
-_EXCESS = 0.12  # of the material's value
-_SIGMAS = 6.0  # standard deviations
-_GREY_SHARE = 0.02  # of the object's area
-_OUTSIDE_SHEET = 0.2  # of the contrast within it
-
+# Warnings that a prior is contradicted.
 _DENSER = Notice(
     "denser-than-material",
     "the data contradict one_material: they call for more than its value, or for material outside the "
     "outline, and the image leaves that out",
     "Drop --one-material, or give a higher --upper",
 )
-_BETWEEN = Notice(
+_SECOND_MATERIAL = Notice(
     "second-material",
     "the data contradict one_material: wide parts of the image are neither void nor solid. There may be a "
     "second material or unresolved pores, and the value and the hardening may be wrong",
@@ -103,82 +106,40 @@ _THICKER = Notice(
 
 
 def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray) -> list[Notice]:
+    """The warnings for one solved slice: about its values, its stop and its residual."""
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
     noise, options = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.options
     summary, contrast = data.scan.summary, contrast_of(sinogram)
-    matters = contrast > FAINT * summary.contrast
+    matters = contrast > FAINT * summary.contrast  # a nearly empty slice is not worth most warnings
     found = _check_values(sinogram, summary) if matters and not data.scan.sheet else []  # a sheet has no air
     if matters or not summary.contrast:
         found += data.scan.penalty.check_data(data.scan.coverage.directions.directions, contrast, noise)
-    found += [_TRUNCATION] * (matters and data.extent.cramped)
+    if matters and data.extent.cramped:
+        found.append(_TRUNCATION)
     if result.stop_reason == StopReason.MAX_ITERATIONS:
         return [*found, _UNFINISHED]
     if result.stop_reason == StopReason.STALLED:
         found.append(_STALLED)
     elif options.noise_level and options.noise_level < noise / 2:
-        found.append(_LOW_LEVEL)
-    elif options.noise_level and options.noise_level > max(_FAR_ABOVE * noise, _POOR * rms(sinogram)):
-        found += [_HIGH_LEVEL] * (matters and result.stop_reason == StopReason.DISCREPANCY)
+        found.append(_LOW_NOISE_LEVEL)
+    elif (
+        options.noise_level
+        and options.noise_level > max(_FAR_ABOVE_NOISE * noise, _POOR_FIT_SHARE * rms(sinogram))
+        and matters
+        and result.stop_reason == StopReason.DISCREPANCY
+    ):
+        found.append(_HIGH_NOISE_LEVEL)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or options.stops_itself):
-        found += _check_residual(residual, data.scan, noise, rms(sinogram), bool(found or summary.explained))
+        found += _check_residual(
+            residual, data.scan, noise=noise, signal=rms(sinogram), explained=bool(found or summary.explained)
+        )
     return list(dict.fromkeys(found))
 
 
-def _flicker(summary: ScanSummary) -> Notice:
-    remedy = "normalise each view by a beam monitor"
-    if "air" not in summary.mended:
-        remedy += " or, if air shows beside the object, with dgm_tomo.prepare.subtract_air"
-    return Notice("flicker", "the brightness flickers from view to view", remedy)
-
-
-def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[Notice]:
-    if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
-        return [_INTENSITIES]
-    air = find_air(sinogram, summary.contrast)
-    if not air:
-        return []
-    offset = _OFFSET_REMAINS if "air" in summary.mended else _OFFSET
-    return [_flicker(summary)] * (air.flickers and not summary.smoothing) + [offset] * (
-        bool(air.offset) and "rings" not in summary.mended
-    )
-
-
-def _check_residual(
-    residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool
-) -> list[Notice]:
-    size = rms(residual)
-    if size <= _NEGLIGIBLE * signal or len(residual) < LEAST_DIRECTIONS:
-        return []
-    found, summary, far_above = [], scan.summary, size > _FAR_ABOVE * noise
-    stripes, chance = _stripes(residual, scan.setup.center), size / np.sqrt(len(residual))
-    many = rms(stripes) > max(0.5 * size, 2 * chance, _NEGLIGIBLE * signal)
-    if many or (far_above and np.abs(stripes).max() > max(10 * chance, 0.025 * signal)):
-        found += [_STRIPES_REMAIN if "rings" in summary.mended else _STRIPES] * (not summary.explained)
-    independent = residual.shape[1] / (1 + 2 * np.pi * summary.smoothing)  # of a view's values
-    if rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size:
-        found += [_flicker(summary)] * (not summary.explained)
-    # Stripes and flicker can account for a poor fit, but not for a gross one.
-    if not explained and size > max(1.25 * _FAR_ABOVE * noise, (_GROSS if found else _POOR) * signal):
-        found.append(_MISFIT)
-    return found
-
-
-def _stripes(residual: np.ndarray, center: float) -> np.ndarray:
-    """Narrow misfits that stay in one column. A round object's come in mirrored pairs, and cancel."""
-    from scipy.ndimage import maximum_filter1d, median_filter
-
-    profile, columns = residual.mean(axis=0), np.arange(residual.shape[1])
-    narrow = profile - median_filter(profile, 15, mode="nearest")
-    opposite = np.interp(2 * center - columns, columns, narrow, 0, 0)
-    # A sharp wall falls on the pixels differently on the two sides, but stands out on both.
-    peaks = maximum_filter1d(np.abs([narrow, opposite]), 5, axis=1)
-    is_wall = peaks.min(axis=0) > np.maximum(5 * np.median(np.abs(narrow)), peaks.max(axis=0) / 5)
-    return (narrow - opposite) * ~is_wall / np.sqrt(2)
-
-
 def check_priors(data: ProblemData, tuning: Tuning, x: Array, residual: Array) -> list[Notice]:
+    """Warnings that the data contradict `one_material` or `thickness`, given the final image and residual."""
     material, sheet = data.scan.material, data.scan.sheet
     if not (material or sheet) or tuning.ramp is None:
         return []
@@ -194,14 +155,85 @@ def check_priors(data: ProblemData, tuning: Tuning, x: Array, residual: Array) -
     )
     wanted, found = step / -(grid.squared_norm(tuning.ramp) * tuning.gain), []
     if material:
-        found += [_DENSER] * _stands_out(wanted, _EXCESS * max(material.value, image.max()))
-        found += [_BETWEEN] * (grey_share(image / material.value, blur) > _GREY_SHARE)
+        if _stands_out(wanted, _MOST_EXCESS_SHARE * max(material.value, image.max())):
+            found.append(_DENSER)
+        if grey_share(image / material.value, blur) > _MOST_GREY_SHARE:
+            found.append(_SECOND_MATERIAL)
     if sheet:
         inside = sheet.mask(data.extent.size)[seen, seen] > 0
-        if inside.any() and not inside.all():
-            found += [_THICKER] * _stands_out(wanted[~inside], _OUTSIDE_SHEET * image[inside].std())
+        has_edge = inside.any() and not inside.all()
+        if has_edge and _stands_out(wanted[~inside], _MOST_OUTSIDE_SHEET_SHARE * image[inside].std()):
+            found.append(_THICKER)
     return found
 
 
+def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[Notice]:
+    """Warnings of values that look like intensities, and of air that flickers or is not at zero."""
+    if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
+        return [_INTENSITIES]
+    air = find_air(sinogram, summary.contrast)
+    if not air:
+        return []
+    found = []
+    if air.flickers and not summary.smoothing:
+        found.append(_flicker_notice(summary))
+    if air.offset and "rings" not in summary.mended:
+        found.append(_OFFSET_REMAINS if "air" in summary.mended else _OFFSET)
+    return found
+
+
+def _check_residual(
+    residual: np.ndarray, scan: Scan, noise: float, signal: float, explained: bool
+) -> list[Notice]:
+    """Warnings of stripes, flicker or a poor fit in the residual.
+
+    `noise` is the pixel noise, and `signal` the data's RMS. `explained` says that another warning already
+    accounts for a poor fit.
+    """
+    size = rms(residual)
+    if size <= _NEGLIGIBLE_SHARE * signal or len(residual) < LEAST_DIRECTIONS:
+        return []
+    found, summary, far_above = [], scan.summary, size > _FAR_ABOVE_NOISE * noise
+    stripes, standard_error = _stripe_profile(residual, scan.setup.center), size / np.sqrt(len(residual))
+    many = rms(stripes) > max(0.5 * size, 2 * standard_error, _NEGLIGIBLE_SHARE * signal)
+    has_stripes = many or (far_above and np.abs(stripes).max() > max(10 * standard_error, 0.025 * signal))
+    if has_stripes and not summary.explained:
+        found.append(_STRIPES_REMAIN if "rings" in summary.mended else _STRIPES)
+    independent = residual.shape[1] / (1 + 2 * np.pi * summary.smoothing)  # of a view's values
+    flickers = rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size
+    if flickers and not summary.explained:
+        found.append(_flicker_notice(summary))
+    # Stripes and flicker can account for a poor fit, but not for a gross one.
+    if not explained and size > max(
+        1.25 * _FAR_ABOVE_NOISE * noise, (_GROSS_MISFIT_SHARE if found else _POOR_FIT_SHARE) * signal
+    ):
+        found.append(_POOR_FIT)
+    return found
+
+
+def _flicker_notice(summary: ScanSummary) -> Notice:
+    remedy = "normalise each view by a beam monitor"
+    if "air" not in summary.mended:
+        remedy += " or, if air shows beside the object, with dgm_tomo.prepare.subtract_air"
+    return Notice("flicker", "the brightness flickers from view to view", remedy)
+
+
+def _stripe_profile(residual: np.ndarray, center: float) -> np.ndarray:
+    """For each column, the narrow misfit that stays there in all views.
+
+    A round object's misfits come in mirrored pairs, and cancel.
+    """
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    profile, columns = residual.mean(axis=0), np.arange(residual.shape[1])
+    narrow = profile - median_filter(profile, 15, mode="nearest")
+    opposite = np.interp(2 * center - columns, columns, narrow, 0, 0)
+    # A sharp wall falls on the pixels differently on the two sides, but stands out on both.
+    peaks = maximum_filter1d(np.abs([narrow, opposite]), 5, axis=1)
+    is_wall = peaks.min(axis=0) > np.maximum(5 * np.median(np.abs(narrow)), peaks.max(axis=0) / 5)
+    return (narrow - opposite) * ~is_wall / np.sqrt(2)
+
+
 def _stands_out(values: np.ndarray, least: float) -> bool:
-    return bool(values.max() > max(least, _SIGMAS * 1.4826 * np.median(np.abs(values))))
+    """Whether the largest value exceeds both `least` and the noise, whose σ is 1.4826 median sizes."""
+    return bool(values.max() > max(least, _SIGNIFICANT_DEVIATIONS * 1.4826 * np.median(np.abs(values))))

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import Notice
 from ..model.coarse import fitting_rates, summed_gain
 from ..model.data import ProblemData
-from ..model.problem import build_penalty, mass_limited
+from ..model.problem import build_penalty, with_mass_limit
 from ..model.scan import Extent
 from ..model.start import constraint_of
 from ..model.tuning import Tuning, weighting_for
@@ -25,82 +25,103 @@ from . import diagnosis
 from .diagnosis import check_priors
 from .stop import SolveState
 
-_HAIR = 1.0001  # so that residual ≤ target survives rounding when a user checks it
-
-_LOBES = 6
+_ROUNDING_MARGIN = 1.0001  # so that residual ≤ target survives rounding when a user checks it
+_LANCZOS_LOBES = 6  # on each side of the kernel that enlarges a coarse image
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """A finished slice or slab: its image, a sinogram of its residual, its result and its warnings."""
+
     image: np.ndarray
     residual: np.ndarray
     result: SliceResult
-    gaps: int
+    gaps: int  # the number of values that were missing
     notices: list[Notice]
 
 
-def outcome_of(data: ProblemData, progress: SolveState) -> Outcome:
-    """An unfinished solve has the reason max-iterations."""
-    return _outcome(data, progress, _beyond_band(data, progress), coupled=False)
+def outcome_of(data: ProblemData, state: SolveState) -> Outcome:
+    """The outcome of one slice's solve at `state`. An unfinished solve has the reason max-iterations."""
+    return _slice_outcome(data, state, _high_band_if_coarse(data, state), coupled=False)
 
 
-def outcomes_of(stack: ProblemData, progress: SolveState) -> Callable[[int], Outcome]:
-    """A function that finishes one of the stack's slices."""
-    beyond = _beyond_band(stack, progress)
+def stack_outcomes(stack: ProblemData, state: SolveState) -> Callable[[int], Outcome]:
+    """A function that returns the outcome of one of the stack's slices, given its index."""
+    high_band = _high_band_if_coarse(stack, state)
 
-    def of_row(row: int) -> Outcome:
-        whole = progress.x, progress.xi, progress.residual, beyond
-        x, xi, residual, own_beyond = (None if array is None else array[row, ...] for array in whole)
-        residuals = tuple(norms[row] for norms in progress.residuals)
-        own = dataclasses.replace(progress, x=x, xi=xi, residual=residual, residuals=residuals)
-        return _outcome(stack.slices[row], own, own_beyond, coupled=True)
+    def outcome_of_row(row: int) -> Outcome:
+        whole = state.x, state.xi, state.residual, high_band
+        x, xi, residual, own_high_band = (None if array is None else array[row, ...] for array in whole)
+        residuals = tuple(norms[row] for norms in state.residuals)
+        own = dataclasses.replace(state, x=x, xi=xi, residual=residual, residuals=residuals)
+        return _slice_outcome(stack.slices[row], own, own_high_band, coupled=True)
 
-    return of_row
-
-
-def _beyond_band(data: ProblemData, progress: SolveState) -> Array:
-    is_coarse = progress.tuning.columns < len(data.power)
-    return beyond_band(data, progress.tuning, progress.steps) if is_coarse else None
+    return outcome_of_row
 
 
-def _outcome(data: ProblemData, progress: SolveState, beyond: Array, coupled: bool) -> Outcome:
-    x, residual = progress.x, progress.residual
-    residuals = np.array(progress.residuals)
-    if (columns := progress.tuning.columns) < len(data.power):
-        x, residual = refined(data, progress.tuning, progress.xi, beyond)
+def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupled: bool) -> Outcome:
+    """One slice's outcome: its image taken to the full grid, cropped and diagnosed."""
+    x, residual = state.x, state.residual
+    residuals = np.array(state.residuals)
+    if (columns := state.tuning.columns) < len(data.power):
+        x, residual = _full_grid_image(data, state.tuning, state.xi, high_band)
+        # Parseval: the coarse band's residual at the full scale, plus all the data beyond that band.
         unfitted = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
-    notices = check_priors(data, progress.tuning, x, residual) if progress.reason else []
+    notices = check_priors(data, state.tuning, x, residual) if state.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
-    result = result_of(progress, residuals, data.delta(1), data.scan.options.tau, data.extent, coupled)
+    result = result_of(
+        state,
+        residuals,
+        unit_delta=data.delta(1),
+        tau=data.scan.options.tau,
+        extent=data.extent,
+        coupled=coupled,
+    )
     return Outcome(
-        image, residual, result, data.gaps, notices + diagnosis.diagnose_slice(data, result, residual)
+        image=image,
+        residual=residual,
+        result=result,
+        gaps=data.gaps,
+        notices=notices + diagnosis.diagnose_slice(data, result, residual),
     )
 
 
 def result_of(
-    progress: SolveState, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
+    state: SolveState, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
 ) -> SliceResult:
-    """`unit_delta` is the norm of noise of level 1."""
-    level, reason = progress.noise_level, progress.reason or StopReason.MAX_ITERATIONS
-    if level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
-        level = float(_HAIR * residuals[-1] / tau / unit_delta)
+    """The `SliceResult` for a solve's last state. `unit_delta` is the norm of noise of level 1.
+
+    If held-out views set the stop, the noise level is the one whose target is the last residual.
+    """
+    noise_level, reason = state.noise_level, state.reason or StopReason.MAX_ITERATIONS
+    if noise_level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
+        noise_level = float(_ROUNDING_MARGIN * residuals[-1] / tau / unit_delta)
     return SliceResult(
-        len(residuals) - 1,
-        reason,
-        level,
-        residuals,
-        None if level is None else tau * (level * unit_delta),
-        extent.truncated,
-        progress.why_unproved,
-        np.array(progress.misfits),
-        progress.threshold,
-        coupled,
+        iterations=len(residuals) - 1,
+        stop_reason=reason,
+        noise_level=noise_level,
+        residuals=residuals,
+        target=None if noise_level is None else tau * (noise_level * unit_delta),
+        truncated=extent.truncated,
+        why_unproved=state.why_unproved,
+        misfits=np.array(state.misfits),
+        threshold=state.threshold,
+        coupled=coupled,
     )
 
 
-def beyond_band(data: ProblemData, tuning: Tuning, steps: float) -> Array:
+# From a coarse grid to the full one.
+
+
+def _high_band_if_coarse(data: ProblemData, state: SolveState) -> Array:
+    """`_high_band_views` for a solve on a coarse grid, and otherwise None."""
+    is_coarse = state.tuning.columns < len(data.power)
+    return _high_band_views(data, state.tuning, state.steps) if is_coarse else None
+
+
+def _high_band_views(data: ProblemData, tuning: Tuning, steps: float) -> Array:
     """The views whose back projection is what ξ would hold beyond the coarse band after `steps` steps."""
     weighting = data.grid.weighting(tuning.ramp, tuning.amplitudes)
     assert tuning.ramp and isinstance(weighting, Weighting)
@@ -108,38 +129,39 @@ def beyond_band(data: ProblemData, tuning: Tuning, steps: float) -> Array:
     step = tuning.stretch / tuning.squared_norm * (len(rates) / tuning.columns) ** 2
     response = (step * summed_gain(rates, steps) * weighting.response).astype(np.float32)
     response[: tuning.columns] = 0
-    flat = dataclasses.replace(weighting, response=response)
-    return weighting_for(data, flat, tuning.ramp)(data.grid.upload(data.sinogram))
+    slice_weighting = dataclasses.replace(weighting, response=response)
+    return weighting_for(data, slice_weighting, tuning.ramp)(data.grid.upload(data.sinogram))
 
 
-def refined(data: ProblemData, tuning: Tuning, xi: Array, beyond: Array) -> tuple[Array, Array]:
-    """One slice's image on the full grid, and its residual."""
+def _full_grid_image(data: ProblemData, tuning: Tuning, xi: Array, high_band: Array) -> tuple[Array, Array]:
+    """One slice's image on the full grid, and its residual, from the coarse ξ and the `high_band` views."""
     grid = data.grid
     views, share = grid.upload(data.sinogram), tuning.columns / data.scan.setup.columns
-    full_xi = grid.projector.adjoint(beyond)
-    full_xi += grid.upload(enlarged(to_host(xi), data.extent.size, share))
+    full_xi = grid.projector.adjoint(high_band)
+    full_xi += grid.upload(enlarge_image(to_host(xi), data.extent.size, share))
     bounds = build_penalty(data, Ingredients(constraint_of(data)))
     assert isinstance(bounds, Box | Nonnegative)  # only such a penalty is solved on a coarse grid
-    x = mass_limited(data, bounds).primal(full_xi)
+    x = with_mass_limit(data, bounds).primal(full_xi)
     residual = grid.projector.forward(x)
     residual -= views
     return x, residual
 
 
-def enlarged(image: np.ndarray, size: int, share: float) -> np.ndarray:
-    """On a grid about the same middle, whose pixels are `share` as wide."""
-    taps = _lanczos(len(image), size, share)
+def enlarge_image(image: np.ndarray, size: int, share: float) -> np.ndarray:
+    """`image` interpolated onto a grid of `size` about the same middle, whose pixels are `share` as wide."""
+    taps = _lanczos_matrix(len(image), size, share)
     return taps @ np.ascontiguousarray((taps @ np.ascontiguousarray(image.T)).T)
 
 
 @functools.lru_cache(maxsize=8)
-def _lanczos(coarse_size: int, size: int, share: float) -> Any:
+def _lanczos_matrix(coarse_size: int, size: int, share: float) -> Any:
+    """The sparse matrix (size, coarse_size) of Lanczos interpolation along one axis."""
     from scipy.sparse import csr_array
 
     places = (np.arange(size)[:, None] - (size - 1) / 2) * share + (coarse_size - 1) / 2
-    sources = np.floor(places).astype(int) + np.arange(1 - _LOBES, _LOBES + 1)
-    taps = np.sinc(sources - places) * np.sinc((sources - places) / _LOBES)
+    sources = np.floor(places).astype(int) + np.arange(1 - _LANCZOS_LOBES, _LANCZOS_LOBES + 1)
+    taps = np.sinc(sources - places) * np.sinc((sources - places) / _LANCZOS_LOBES)
     taps /= taps.sum(axis=1, keepdims=True)
-    starts = np.arange(0, taps.size + 1, 2 * _LOBES)
+    starts = np.arange(0, taps.size + 1, 2 * _LANCZOS_LOBES)
     entries = taps.ravel().astype(np.float32), sources.clip(0, coarse_size - 1).ravel(), starts
     return csr_array(entries, shape=(size, coarse_size))

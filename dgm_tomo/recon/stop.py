@@ -29,15 +29,16 @@ from .calibration import Calibration, calibrate, can_calibrate
 
 STALL = Stall(patience=12, share=0.1)
 _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very short
-_LEAST_LEVEL = 0.002  # of the data's RMS: no grid of pixels fits an object better
+_LEAST_NOISE_SHARE = 0.002  # of the data's RMS: no grid of pixels fits an object better
 
-# Times the calibration's count:
-_EARLIEST = 0.67  # a slice that crosses sooner is unlike the one that was calibrated after all
-_LATEST, _STACK_LATEST = 1.5, 1.3  # a run that has not crossed by then never will. A stack's steps cost more
+# When the misfit may cross the threshold, in multiples of the calibration's count.
+_EARLIEST_CROSSING = 0.67  # a slice that crosses sooner is unlike the one that was calibrated after all
+_LATEST_CROSSING = 1.5  # a run that has not crossed by then never will
+_STACK_LATEST_CROSSING = 1.3  # a stack's steps cost more
 
-_MEASURED = "the noise level was measured, not given"
+_WHY_UNPROVED = "the noise level was measured, not given"
 
-Watch = Callable[[], None]
+Watch = Callable[[], None]  # called at every step; it raises to cancel the solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class SolveState:
     threshold: float | None
     noise_level: float | None  # None unless the run stops at a level of the unweighted residual
     why_unproved: str | None
-    steps: float = 0
+    steps: float = 0  # with a fraction, if the state lies between two steps
     x: Array = None
     xi: Array = None  # on a coarse grid only
     residual: Array = None
@@ -72,67 +73,87 @@ def solve_in_steps(
     """
     options = data.scan.options
     if options.iterations:
-        end = yield from _to_given_stop(data, Iterations(options.iterations), None)
+        end = yield from _run_to_given_stop(data, Iterations(options.iterations), None)
     elif options.noise_level or not can_calibrate(data):
-        level = options.noise_level or _level_from_pixels(data)
-        end = yield from _to_given_stop(data, Discrepancy(data.delta(level), options.tau), level)
+        noise_level = options.noise_level or _pixel_noise_level(data)
+        end = yield from _run_to_given_stop(
+            data, Discrepancy(data.delta(noise_level), options.tau), noise_level
+        )
         if end.reason == StopReason.STALLED and can_calibrate(data):
             # The run has gone into the noise by now: return to what the data support.
-            end = yield from _to_threshold(data, calibrate(data, watch))
-            end = dataclasses.replace(end, reason=StopReason.STALLED, noise_level=level)
+            end = yield from _run_to_threshold(data, calibrate(data, watch))
+            end = dataclasses.replace(end, reason=StopReason.STALLED, noise_level=noise_level)
     elif shared and not own and shared.count < options.cap:
-        end = yield from _to_threshold(data, shared)
-        is_early = len(end.misfits) - 1 < _EARLIEST * shared.count and options.tau <= DEFAULT_TAU
+        end = yield from _run_to_threshold(data, shared)
+        is_early = len(end.misfits) - 1 < _EARLIEST_CROSSING * shared.count and options.tau <= DEFAULT_TAU
         if is_early or end.reason != StopReason.DISCREPANCY:
-            end = yield from _to_threshold(data, calibrate(data, watch))
+            end = yield from _run_to_threshold(data, calibrate(data, watch))
     else:
-        end = yield from _to_threshold(data, own or calibrate(data, watch))
+        end = yield from _run_to_threshold(data, own or calibrate(data, watch))
     yield end
 
 
-def _to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
-    """The measured stop, for a slice, a stack or a whole cone."""
+def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
+    """Run a slice, a stack or a whole cone until its weighted misfit crosses the calibration's τδ.
+
+    The last state is interpolated at the crossing. If there is none, it goes back towards the calibration's
+    count.
+    """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
     problem = dataclasses.replace(problem_for(data, tuning), own_misfit=calibration.misfit)
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         run = Run(problem, None, math.ceil(count))
-        return (yield from _to_end(_states(data, run, SolveState(tuning, None, None, _MEASURED))))
+        return (
+            yield from _run_to_end(
+                _states(
+                    data,
+                    run,
+                    SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED),
+                )
+            )
+        )
 
     threshold = options.tau * calibration.delta
-    last = min(math.ceil(_STACK_LATEST * count if data.is_stack else _LATEST * count + 1), options.cap)
+    last = min(
+        math.ceil(_STACK_LATEST_CROSSING * count if data.is_stack else _LATEST_CROSSING * count + 1),
+        options.cap,
+    )
     # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
     kept_step = last if data.is_stack else math.ceil(count)
     run = Run(problem, WeightedDiscrepancy(threshold), last)
-    for state in _states(data, run, SolveState(tuning, threshold, None, _MEASURED)):
+    for state in _states(
+        data, run, SolveState(tuning, threshold=threshold, noise_level=None, why_unproved=_WHY_UNPROVED)
+    ):
         if state.steps == kept_step:
             kept = run.previous, state
         if state.steps and not state.reason:
             yield state
     if state.reason != StopReason.DISCREPANCY:
-        end = _stepped_back(data, problem, *kept, min(kept_step - count, 1))
+        end = _step_back(data, problem, *kept, min(kept_step - count, 1))
         return dataclasses.replace(end, reason=StopReason.HELD_OUT)
     if not state.steps:
         return state
     before, after = run.misfits[-2:]
-    crossing = _stepped_back(data, problem, run.previous, state, (threshold - after) / (before - after))
+    crossing = _step_back(data, problem, run.previous, state, (threshold - after) / (before - after))
     # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
     return crossing if crossing.misfits[-1] <= threshold else state
 
 
-def _to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, noise_level: float | None) -> Steps:
-    """The user's count, or the paper's discrepancy principle on the unweighted residual."""
+def _run_to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, noise_level: float | None) -> Steps:
+    """Run for the user's count, or by the paper's discrepancy principle on the unweighted residual."""
     options = data.scan.options
-    tuning = choose_tuning(data, given_level=noise_level is not None)
+    tuning = choose_tuning(data, has_noise_level=noise_level is not None)
     problem, why_unproved = problem_for_stop(data, tuning, stop)
     threshold = stop.tau * stop.delta if isinstance(stop, Discrepancy) else None
     run = Run(problem, stop, options.cap, _PROVED_STALL if options.proved else STALL)
     start = SolveState(tuning, threshold, noise_level, why_unproved)
-    return (yield from _to_end(_states(data, run, start, weighted=False)))
+    return (yield from _run_to_end(_states(data, run, start, weighted=False)))
 
 
-def _level_from_pixels(data: ProblemData) -> float:
+def _pixel_noise_level(data: ProblemData) -> float:
+    """The noise between neighbouring pixels, as the noise level of data that cannot be calibrated."""
     views = data.sinogram.reshape(-1, data.sinogram.shape[-1])
-    return max(pixel_noise(views), _LEAST_LEVEL * math.sqrt(data.power.mean()))
+    return max(pixel_noise(views), _LEAST_NOISE_SHARE * math.sqrt(data.power.mean()))
 
 
 def _states(data: ProblemData, run: Run, start: SolveState, weighted: bool = True) -> Iterator[SolveState]:
@@ -140,7 +161,7 @@ def _states(data: ProblemData, run: Run, start: SolveState, weighted: bool = Tru
     residuals: tuple[Any, ...] = ()
     while True:
         now = run.current
-        residuals += (_norms(data, now.residual) if data.is_stack else now.residual_norm,)
+        residuals += (_residual_norms(data, now.residual) if data.is_stack else now.residual_norm,)
         misfits = tuple(run.misfits if weighted else run.residuals)
         yield dataclasses.replace(
             start,
@@ -157,28 +178,32 @@ def _states(data: ProblemData, run: Run, start: SolveState, weighted: bool = Tru
             return
 
 
-def _to_end(states: Iterator[SolveState]) -> Steps:
+def _run_to_end(states: Iterator[SolveState]) -> Steps:
+    """Yield the states after the start and before the stop, and return the last."""
     for state in states:
         if state.steps and not state.reason:
             yield state
     return state
 
 
-def _norms(data: ProblemData, residual: Array) -> float | list[float]:
+def _residual_norms(data: ProblemData, residual: Array) -> float | list[float]:
     """The residual's norm; in a stack, each slice's."""
     return [norm(residual[row, ...]) for row in range(len(data.slices))] or norm(residual)
 
 
-def _stepped_back(
+def _step_back(
     data: ProblemData, problem: Problem, before: Iterate, after: SolveState, share: float
 ) -> SolveState:
-    """The state `share` of a step before `after`. Without this, alike slices could differ by a whole step."""
+    """The state `share` of a step before `after`, interpolated linearly.
+
+    Without this, alike slices could differ by a whole step.
+    """
     if not share:
         return after
     x = extrapolated(before.x, after.x, -share)
     xi = None if after.xi is None else extrapolated(before.xi, after.xi, -share)
     residual = extrapolated(before.residual, after.residual, -share)
-    residuals = (*after.residuals[:-1], _norms(data, residual))
+    residuals = (*after.residuals[:-1], _residual_norms(data, residual))
     misfits = (*after.misfits[:-1], problem.misfit(residual))
     return dataclasses.replace(
         after, steps=after.steps - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits

@@ -86,13 +86,13 @@ def test_a_coarse_grid_gives_the_full_grids_image(kind, monkeypatch):
     data = phantoms.photon_noise(thing.integrals(rays, 2), 700, peak=4.5 if kind == "dense" else 2)
     beam = dt.FanBeam(angles, 700, 700, 2) if kind == "fan" else angles
     options = {"center": 153.4, "upper": 1.5 if kind == "bounded" else None}
-    used, real = [], coarse.coarsened
+    used, real = [], coarse.coarse_data
     monkeypatch.setattr(
-        coarse, "coarsened", lambda data, columns: used.append(columns) or real(data, columns)
+        coarse, "coarse_data", lambda data, columns: used.append(columns) or real(data, columns)
     )
     quick = dt.reconstruct(data, beam, **options)
     assert used[-1] < size
-    monkeypatch.setattr(coarse, "_SHARES", ())
+    monkeypatch.setattr(coarse, "_COLUMN_SHARES", ())
     full, truth = dt.reconstruct(data, beam, **options), thing.image(size, samples=2)
     assert phantoms.psnr(quick.volume, truth) > phantoms.psnr(full.volume, truth) - 0.2
     assert quick.slices[0].residuals[:2] == pytest.approx(full.slices[0].residuals[:2], rel=0.15)
@@ -104,5 +104,5 @@ def test_clean_fine_pores_keep_the_full_grid(monkeypatch):
     angles = np.arange(360) * np.pi / 360
     data = phantoms.photon_noise(phantoms.porous(256, angles, 0.9, 0)[1], 1e6)
     volume = dt.reconstruct(data, angles).volume
-    monkeypatch.setattr(coarse, "_SHARES", ())
+    monkeypatch.setattr(coarse, "_COLUMN_SHARES", ())
     np.testing.assert_array_equal(volume, dt.reconstruct(data, angles).volume)
