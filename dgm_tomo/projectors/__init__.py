@@ -1,1 +1,1 @@
-"""Scan geometries, and the back ends that turn one into an operator."""
+"""The back ends, which turn a geometry into a forward projection and its transpose."""

@@ -14,11 +14,15 @@ from .astra_bridge import AstraProjector, astra_projector
 from .base import Projector
 
 BATCH = 8  # slices in flight on one GPU
-_LONGEST_WAIT, _IDLE = 0.02, 1.0  # seconds
+_LONGEST_WAIT = 0.02  # seconds, for the other threads' slices
+_IDLE_SECONDS = 1.0  # a thread that has been away so long is no longer waited for
 
 
 class BatchedParallel(Projector):
-    """Whichever thread gets the GPU waits briefly for the others, and projects their slices as one stack."""
+    """A parallel-beam projector that many threads share on one GPU.
+
+    Whichever thread gets the GPU waits briefly for the others, and projects their slices as one stack.
+    """
 
     def __init__(self, setup: Setup, gpu: int) -> None:
         super().__init__("astra-cuda", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
@@ -36,7 +40,10 @@ class BatchedParallel(Projector):
         self._last_seen.clear()
 
     def _require_agreement_with_2d(self) -> None:
-        """ASTRA's 2D and 3D conventions differ, and a mirrored image would pass unnoticed."""
+        """Raise unless a probe image projects as it does with ASTRA's 2D projector.
+
+        ASTRA's 2D and 3D conventions differ, and a mirrored image would pass unnoticed.
+        """
         ramp = np.linspace(0, 1, self._setup.size, dtype=np.float32)
         probe = np.outer(ramp**2, ramp) * np.outer(np.hanning(len(ramp)), np.hanning(len(ramp)))
         probe = probe.astype(np.float32)
@@ -54,6 +61,7 @@ class BatchedParallel(Projector):
         return self._join_batch("_adjoint", sinogram)
 
     def _join_batch(self, direction: str, array: Array) -> Array:
+        """Queue an array and return its projection, running the batch if no other thread does."""
         result = Future[Array]()
         with self._arrival:
             self._waiting[direction].append((array, result))
@@ -64,7 +72,7 @@ class BatchedParallel(Projector):
             if self._turn.acquire(blocking=False):
                 try:
                     if not result.done():
-                        self._project(*self._gathered())
+                        self._project(*self._next_batch())
                 finally:
                     with self._served:
                         self._turn.release()
@@ -74,12 +82,17 @@ class BatchedParallel(Projector):
                     self._served.wait_for(lambda: result.done() or not self._turn.locked())
         return result.result()
 
-    def _gathered(self) -> tuple[str, list[tuple[Array, Future]]]:
-        """The direction that more wait for. The others' turn comes next, so all fall into step."""
+    def _next_batch(self) -> tuple[str, list[tuple[Array, Future]]]:
+        """Wait briefly for the other threads, and take the queue of the direction that more wait for.
+
+        The others' turn comes next, so all fall into step.
+        """
         with self._arrival:
             if not self._arrival.wait_for(self._are_all_here, _LONGEST_WAIT):
                 now = time.monotonic()
-                self._last_seen = {key: seen for key, seen in self._last_seen.items() if now - seen < _IDLE}
+                self._last_seen = {
+                    key: seen for key, seen in self._last_seen.items() if now - seen < _IDLE_SECONDS
+                }
             direction = max(self._waiting, key=lambda way: len(self._waiting[way]))
             batch, self._waiting[direction] = self._waiting[direction], []
             return direction, batch
@@ -88,6 +101,7 @@ class BatchedParallel(Projector):
         return sum(map(len, self._waiting.values())) >= min(len(self._last_seen), BATCH)
 
     def _project(self, direction: str, batch: list[tuple[Array, Future]]) -> None:
+        """Project a batch as one stack, and hand each thread its result or the error."""
         self.batches += 1
         try:
             if len(batch) not in self._stacks:

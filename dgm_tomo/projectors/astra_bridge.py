@@ -33,6 +33,7 @@ def has_gpu() -> bool:
 
 
 def require_gpu(index: int | None = None) -> None:
+    """Raise unless ASTRA finds a CUDA GPU, and one of that index if it is given."""
     # Without a GPU, ASTRA's 3D calls kill the process and its 2D ones do nothing.
     if not load_astra().use_cuda():
         raise InputError("ASTRA finds no CUDA GPU: use a CPU back end (backend auto picks one)")
@@ -41,9 +42,10 @@ def require_gpu(index: int | None = None) -> None:
 
 
 class AstraProjector(Projector):
-    """`gpu` is the device's index, or None on the CPU. `mirrored` undoes ASTRA's 3D row order.
+    """One of ASTRA's projectors, by its id.
 
-    `selects` makes that GPU ASTRA's for each call, as its 3D calls ignore the projector's own index.
+    `gpu` is the device's index, or None on the CPU. `mirrored` undoes ASTRA's 3D row order. `selects` makes
+    that GPU ASTRA's for each call, as its 3D calls ignore the projector's own index.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class AstraProjector(Projector):
         return namespace(volume).flip(volume, axis=1) if self._mirrored else volume
 
     def _run(self, way: str, source: Array, shape: tuple[int, ...]) -> Array:
+        """Project forward ("FP") or back ("BP"). A GPU that fails gets a second try, with memory released."""
         xp = namespace(source)
         # ASTRA needs contiguous, writeable input, and does not always check the first.
         if isinstance(source, np.ndarray):
@@ -78,15 +81,16 @@ class AstraProjector(Projector):
             source = devices.contiguous(source)
         out = xp.empty(shape, dtype=xp.float32)
         with contextlib.nullcontext() if self.gpu is None else _turns[self.gpu]:
-            if self._succeeds(way, source, out):
+            if self._try_projecting(way, source, out):
                 return out
             if self.gpu is not None:
                 devices.release_memory(self.gpu)
-                if self._succeeds(way, source, out):
+                if self._try_projecting(way, source, out):
                     return out
         raise DeviceError("ASTRA's projection failed, most likely for want of GPU memory")
 
-    def _succeeds(self, way: str, source: Array, out: Array) -> bool:
+    def _try_projecting(self, way: str, source: Array, out: Array) -> bool:
+        """Project into `out`, and say whether that worked."""
         astra, xp = load_astra(), namespace(source)
         out[...] = xp.nan  # a failed 2D call leaves it untouched, and says nothing
         if self._selects:
@@ -103,7 +107,10 @@ class AstraProjector(Projector):
         return not xp.any(xp.isnan(out)) or not xp.all(xp.isfinite(source))
 
     def _call_3d(self, way: str, volume: Array, projections: Array) -> None:
-        """The direct 3D calls hide a failure, after zeroing a device array. This one raises."""
+        """Project in 3D by a call that raises on failure.
+
+        The direct 3D calls hide a failure, after zeroing a device array.
+        """
         astra, linked = load_astra(), []
         try:
             for kind, geometry, array in zip(

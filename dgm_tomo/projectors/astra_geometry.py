@@ -29,6 +29,7 @@ def from_astra(geometry: dict) -> tuple[Geometry, int | None, int]:
 
 
 def _geometry(g: dict) -> Geometry:
+    """Our own beam for an ASTRA geometry if there is one, or else a `VectorBeam` in voxel units."""
     kind = g["type"]
     if kind == "parallel":
         return ParallelBeam(g["ProjectionAngles"], g["DetectorWidth"])

@@ -60,6 +60,7 @@ def backends_for(geometry: Geometry) -> list[str]:
 
 
 def choose_backend(geometry: Geometry, backend: str) -> str:
+    """The back end to use, with "auto" resolved. An error if it cannot run this geometry here."""
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
     on_cpu = geometry.cpu_backends
@@ -79,6 +80,7 @@ def choose_backend(geometry: Geometry, backend: str) -> str:
 
 
 def build(setup: Setup, backend: str, threads: int = 1, gpu: int = 0) -> Projector:
+    """The projector of a back end that `choose_backend` has accepted."""
     if backend == "fourier":
         from .fourier import FourierFan, FourierParallel
 

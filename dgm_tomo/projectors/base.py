@@ -47,15 +47,20 @@ class Projector(ABC):
 
     @abstractmethod
     def _forward(self, image: Array) -> Array:
-        """In voxel units and float32; the result is a new array."""
+        """The projection in voxel units and float32, as a new array."""
 
     @abstractmethod
     def _adjoint(self, sinogram: Array) -> Array: ...
 
     def _stays_on_device(self, array: Array) -> bool:
+        """Whether the back end takes this array where it is, without a copy to the host."""
         return False
 
     def _accept(self, array: Array, shape: tuple[int, ...], name: str) -> Array:
+        """An argument as float32, where the back end needs it.
+
+        An error if it is complex or of another shape.
+        """
         if not self._stays_on_device(array):
             array = to_host(array) if hasattr(array, "__dlpack__") else np.asarray(array)
         if tuple(array.shape) != shape:
@@ -66,6 +71,7 @@ class Projector(ABC):
         return xp.astype(array, xp.float32, copy=False)
 
     def _finish(self, result: Array, argument: Array) -> Array:
+        """A result in the geometry's unit of length, with the array type and precision of the argument."""
         if self._voxel_size != 1:
             result *= self._voxel_size
         if isinstance(argument, np.ndarray) or not hasattr(argument, "__dlpack__"):

@@ -31,6 +31,8 @@ i32: Any = np.int32
 
 
 class ConeCpu(Projector):
+    """The cone-beam projector on `threads` cores. It lays the arrays out for the kernels below."""
+
     def __init__(self, setup: Setup, threads: int) -> None:
         super().__init__("cone-cpu", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
         angles, self._threads = setup.geometry.angles, threads
@@ -86,12 +88,15 @@ class ConeCpu(Projector):
         return image
 
     def _padded(self, height: int, *across: int) -> np.ndarray:
+        """Zeros with the first axis moved last, and padded at both ends."""
         return np.zeros((*across, height + 2 * self._pad), np.float32)
 
     def _core(self, padded: np.ndarray) -> np.ndarray:
+        """An array without its padding."""
         return padded[..., self._pad : -self._pad]
 
     def _in_blocks(self, work: Callable[[slice], None], count: int, length: int) -> None:
+        """Run `work` on the threads, for `count` indices in blocks of `length`."""
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(work, [slice(start, start + length) for start in range(0, count, length)]))
 
@@ -103,7 +108,7 @@ def padding(magnification: float) -> int:
 
 @_inlined
 def _shadows(top: int, first: int, size: int, direction: np.ndarray, beam: tuple, out: np.ndarray) -> None:
-    """For a tile: magnifications, the shadows' edges (column c spans c to c + 1), and the paths."""
+    """Fill `out` with a tile's magnifications, shadow edges (column c spans c to c + 1) and path lengths."""
     source, center, half = f32(beam[0]), f32(beam[1] + 0.5), f32(0.5)
     cos, sin, middle = f32(direction[0]), f32(direction[1]), (size - 1) / 2
     x0, y0 = f32(first - middle), f32(middle - top)
@@ -118,9 +123,10 @@ def _shadows(top: int, first: int, size: int, direction: np.ndarray, beam: tuple
 
 @_inlined
 def _cells(steps: np.ndarray, levels: tuple, length: int, count: int, spans: np.ndarray) -> None:
-    """Of `count` cells, each `steps` values wide: those that meet `length` values, and their taps.
+    """Fill `spans` with each pillar's first cell, the cell past its last, and the taps that a cell needs.
 
-    `levels` is the source's place among the values and among the cells.
+    `length` values are resampled into `count` cells, each `steps` values wide. `levels` is the X-ray source's
+    height among the values and among the cells.
     """
     below, above, level = f32(levels[0]), f32(length - levels[0]), f32(levels[1])
     for k in range(_PILLARS):
@@ -154,7 +160,10 @@ def _sums(values: np.ndarray, origin: int, place: int, lags: object, step: float
 
 @_inlined
 def _shares(left: float, right: float, c: int, columns: int, weight: float) -> tuple[object, object]:
-    """Of columns c and c + 1. Two are all that most shadows touch."""
+    """The weighted parts of a shadow that fall on columns c and c + 1.
+
+    Most shadows touch no more than two.
+    """
     edge = f32(i32(c + 1))
     own, other = min(right, edge) - max(left, edge - f32(1)), min(right, f32(i32(columns))) - edge
     return all_of(own * weight), all_of(min(max(other, f32(0)), f32(1)) * weight)
@@ -200,7 +209,7 @@ def project(
 def back_project(
     panels: np.ndarray, inside: np.ndarray, directions: np.ndarray, beam: tuple, top: int, pillars: np.ndarray
 ) -> None:
-    """The transpose, for one row of tiles: `pillars` is (TILE, size, padded slices)."""
+    """The transpose of `project`, for one row of tiles: `pillars` is (TILE, size, padded slices)."""
     levels, pad = (beam[2], beam[3]), beam[4]
     (_, size, length), (views, columns, height) = pillars.shape, panels.shape
     shadows, spans = np.empty((4, _PILLARS), f32), np.empty((3, _PILLARS), i32)

@@ -19,6 +19,7 @@ _FFT_PLANS = 4  # CuPy keeps them for each thread, each with a work area
 
 
 def load_astra() -> Any:
+    """The astra module. An error that says what to install if it cannot be imported."""
     try:
         import astra.experimental
     except ImportError as error:
@@ -29,13 +30,13 @@ def load_astra() -> Any:
 
 
 def cupy() -> Any:
-    """The module if it works here, else None."""
+    """The cupy module if it works here, else None."""
     return probed_cupy()[0]
 
 
 @functools.cache
 def probed_cupy() -> tuple[Any, str | None]:
-    """The module, or else why it cannot be used."""
+    """The cupy module and None, or else None and why it cannot be used."""
     try:
         import cupy
 
@@ -63,12 +64,15 @@ def gpu_count() -> int:
 
 
 def current_gpu() -> int:
-    """The calling thread's, which `astra.set_gpu_index` sets too."""
+    """The calling thread's GPU, which `astra.set_gpu_index` sets too."""
     return cupy().cuda.Device().id if cupy() else 0
 
 
 def least_free_bytes() -> float:
-    """Of any GPU, with what CuPy's pool holds for reuse. Host arrays need next to none."""
+    """The free memory of the GPU that has least, counting what CuPy's pool holds for reuse.
+
+    It is infinite without CuPy, as host arrays need next to none.
+    """
 
     def free(gpu: int) -> float:
         with using(gpu):
@@ -80,7 +84,10 @@ def least_free_bytes() -> float:
 
 
 def release_memory(*gpus: int) -> None:
-    """ASTRA allocates beside CuPy's pool, and cannot use what that keeps. By default of every GPU."""
+    """Give back what CuPy keeps for reuse on those GPUs, by default all.
+
+    ASTRA allocates beside CuPy's pool, and cannot use what that keeps.
+    """
     for gpu in (gpus or range(gpu_count())) if cupy() else ():
         with using(gpu):
             cupy().fft.config.get_plan_cache().clear()
@@ -103,6 +110,7 @@ def using(gpu: int | None) -> Iterator[None]:
 
 
 def upload(array: np.ndarray, gpu: int | None) -> Array:
+    """The array on that GPU, or as it is without a GPU or CuPy."""
     if gpu is None or not cupy():
         return array
     with cupy().cuda.Device(gpu):
@@ -118,6 +126,9 @@ def contiguous(array: Array) -> Array:
 
 
 def synchronize(array: Array) -> None:
-    """ASTRA takes no stream with a DLPack array, so each side must wait for the other."""
+    """Wait for the GPU if the array is on one.
+
+    ASTRA takes no stream with a DLPack array, so each side must wait for the other.
+    """
     if is_on_gpu(array):
         cupy().cuda.Device().synchronize()

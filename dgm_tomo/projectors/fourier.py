@@ -47,6 +47,8 @@ class _RadialLines:
 
 
 class FourierParallel(Projector):
+    """Parallel beam: a view is the inverse transform of a radial line of the image's spectrum."""
+
     def __init__(self, setup: Setup) -> None:
         super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
         self._lines = _RadialLines(setup.geometry.angles, setup.columns, setup.center, setup.size)
@@ -59,7 +61,7 @@ class FourierParallel(Projector):
 
 
 class FourierFan(Projector):
-    """Each fan ray is a parallel ray: interpolate it from a dense parallel sinogram."""
+    """Fan beam: each ray is a parallel ray too, and is interpolated from a dense parallel sinogram."""
 
     def __init__(self, setup: Setup) -> None:
         from scipy.sparse import csr_array

@@ -19,14 +19,17 @@ from .intrinsics import TAPS, add_weighted, weighted_sum
 
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
 _MARGIN = 2  # columns mirrored beyond each end of the half spectrum
+# Positions on the grid are integers with this many bits for the fraction, of which the top ones pick the
+# taps.
 _FRACTION_BITS, _TABLE_BITS = 32, 10
 _CACHED_CELLS = 96_000  # rows and lines go through all their steps in batches that stay in the cache
 _compiled = compiled(fastmath=True, error_model="numpy")
 
 
 class RadialSpectra:
-    """Line v, point k is Σ image · exp(−i k `step` (x cos θᵥ + y sin θᵥ)) · factors[v, k].
+    """An image's spectrum on radial lines, by gridding with a Kaiser-Bessel kernel.
 
+    Line v, point k is Σ image · exp(−i k `step` (x cos θᵥ + y sin θᵥ)) · factors[v, k].
     x and y count from the pixel (size // 2, size // 2), y towards row 0, and k · step ≤ π.
     """
 
@@ -59,7 +62,7 @@ class RadialSpectra:
 
     @contextmanager
     def _buffers(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For one thread at a time; reused, because fresh pages cost as much as the FFT."""
+        """Lend a strip and a grid to one thread. They are reused, as fresh pages cost as much as the FFT."""
         try:
             buffers = self._idle.get_nowait()
         except queue.Empty:
@@ -70,7 +73,7 @@ class RadialSpectra:
         self._idle.put(buffers)
 
     def forward(self, image: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of line numbers, with their spectra padded with zeros to `width`."""
+        """Yield batches of line numbers, with their spectra padded with zeros to `width`."""
         side, image = self._side, np.ascontiguousarray(image)
         with self._buffers() as (strip, grid):
             strip[:, self._empty] = grid[self._empty] = 0
@@ -88,7 +91,10 @@ class RadialSpectra:
                 yield numbers, spectra
 
     def adjoint(self, spectra_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`spectra_of` is given batches of line numbers."""
+        """The transpose of `forward`, as an image.
+
+        `spectra_of` gives the spectra for a batch of line numbers.
+        """
         side, image = self._side, np.empty((self._size, self._size), np.float32)
         with self._buffers() as (strip, grid):
             grid.view(np.uint8).fill(0)
@@ -110,12 +116,14 @@ class RadialSpectra:
 
 
 def _batches(start: int, stop: int, cells_in_each: int) -> list[slice]:
+    """A range in parts that each fit the cache."""
     count = 16 * max(1, _CACHED_CELLS // (16 * cells_in_each))  # whole vectors of transforms
     return [slice(first, min(first + count, stop)) for first in range(start, stop, count)]
 
 
 @_compiled
 def _wrap(image: np.ndarray, down: np.ndarray, along: np.ndarray, rows: np.ndarray) -> None:
+    """Copy image rows into the grid's, with the shading undone and the middle column moved to index 0."""
     half = len(along) // 2
     for i in range(len(image)):
         _scale(image[i, half:], down[i], along[half:], rows[i])
@@ -124,6 +132,7 @@ def _wrap(image: np.ndarray, down: np.ndarray, along: np.ndarray, rows: np.ndarr
 
 @_compiled
 def _unwrap(rows: np.ndarray, down: np.ndarray, along: np.ndarray, image: np.ndarray) -> None:
+    """The transpose of `_wrap`."""
     half = len(along) // 2
     for i in range(len(image)):
         _scale(rows[i], down[i], along[half:], image[i, half:])
@@ -137,6 +146,7 @@ def _scale(values: np.ndarray, factor: float, factors: np.ndarray, out: np.ndarr
 
 
 def _mirrored_columns() -> Iterator[tuple[int, int]]:
+    """Yield each column of the margins, with the column of the half spectrum that it mirrors."""
     for k in range(1, _MARGIN + 1):
         yield _MARGIN - k, _MARGIN + k
         yield -_MARGIN - 1 + k, -_MARGIN - 1 - k
@@ -176,6 +186,7 @@ def _gather(
     taps: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Interpolate the grid along each line into `out`, times the line's factors."""
     (height, width), count = grid.shape, factors.shape[1]
     real, imaginary = np.empty(count, np.float32), np.empty(count, np.float32)
     for line in range(len(strides)):
@@ -197,6 +208,7 @@ def _scatter(
     taps: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
+    """The transpose of `_gather`, halved: add each line's spectrum onto the grid."""
     (height, width), count = grid.shape, factors.shape[1]
     real, imaginary, half = np.empty(count, np.float32), np.empty(count, np.float32), np.float32(0.5)
     for line in range(len(strides)):

@@ -12,15 +12,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+LANES = 8  # float32 values in a vector
+TAPS = 4  # the side of a patch, in cells
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
-_FAST = ("fast",)
-
-TAPS = 4
-_CONTRACT = ("contract",)
+_FAST, _CONTRACT = ("fast",), ("contract",)  # LLVM's fast-math flags: all, or only fused multiply-add
 
 
 class _Lanes(types.Type):
+    """Numba's type for a vector of eight values."""
+
     def __init__(self) -> None:
         super().__init__("lanes")
 
@@ -36,13 +36,14 @@ _in_line: Callable[[Any], Any] = intrinsic  # compiled callers leave out the fir
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """A pointer to the vector that begins at `index` in an array."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
 @_in_line
 def load(_: Any, array: Any, index: Any) -> tuple:
-    """`index` counts the values of a contiguous array."""
+    """The eight values from `index` on, which counts the values of a contiguous array."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=4, typ=_VECTOR)
@@ -52,6 +53,8 @@ def load(_: Any, array: Any, index: Any) -> tuple:
 
 @_in_line
 def store(_: Any, array: Any, index: Any, values: Any) -> tuple:
+    """Write eight values from `index` on."""
+
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
@@ -60,6 +63,8 @@ def store(_: Any, array: Any, index: Any, values: Any) -> tuple:
 
 @_in_line
 def all_of(_: Any, value: Any) -> tuple:
+    """Eight copies of a value."""
+
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0))
         return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
@@ -69,11 +74,13 @@ def all_of(_: Any, value: Any) -> tuple:
 
 @_in_line
 def counting(_: Any) -> tuple:
-    """0 to 7."""
+    """The values 0 to 7."""
     return _lanes(), lambda *_: _VECTOR([float(k) for k in range(LANES)])
 
 
 def _of_two(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic that applies an LLVM operation to two vectors."""
+
     def typed(_: Any, a: Any, b: Any) -> tuple:
         return _lanes(_lanes, _lanes), lambda _, builder, __, arguments: operation(builder, *arguments)
 
@@ -81,6 +88,7 @@ def _of_two(operation: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _chooser(comparison: str) -> Any:
+    """An intrinsic that takes, lane by lane, the first value if the comparison holds and else the second."""
     return _of_two(lambda code, a, b: code.select(code.fcmp_ordered(comparison, a, b), a, b))
 
 
@@ -90,12 +98,16 @@ times = _of_two(lambda code, a, b: code.fmul(a, b, flags=_FAST))
 least, most = _chooser("<"), _chooser(">")
 
 
+# Patches of a complex grid, for gridding.
+
+
 def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), ir.VectorType(ir.FloatType(), LANES).as_pointer())
 
 
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """A vector of those lanes of another."""
     return builder.shuffle_vector(
         vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     )
@@ -115,6 +127,7 @@ def _patch(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[
 
 
 def _packed(builder: Any, values: list) -> Any:
+    """A vector of those scalars."""
     vector = ir.Constant(ir.VectorType(ir.FloatType(), len(values)), ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
