@@ -23,13 +23,13 @@ _TIDY = str.maketrans({"º": "°"} | dict.fromkeys("\"'[]"))
 _NUMBERED = re.compile(r"^ *(\d+) *:(?=\s|[-+]?\d+[.,]\d+\s*$)", re.MULTILINE)  # as in Nikon's .ang
 _IN_DEGREES = (".rawtlt", ".tlt", ".pcp", "_ctdata.txt")
 
-_MOST_PREAMBLE = 100  # lines
+_MOST_PREAMBLE = 100  # lines that are searched for the columns' titles
 
-Row = tuple[int, list[str]]  # line number and fields
+_Line = tuple[int, list[str]]  # line number and fields
 
 
 def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
-    """The values, and their unit ("deg" or "rad") if the file names it."""
+    """The angles in a text file, and their unit ("deg" or "rad") if the file or its kind tells it."""
     text = text_of(path)
     if (recorded := mdoc_angles(path, text)) is not None:
         return recorded, "deg"
@@ -51,6 +51,7 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
 
 
 def _has_decimal_commas(path: Path, lines: list[str]) -> bool:
+    """Whether the commas are decimal ones, and not separators. An error if they could be either."""
     data = [line.strip(",") for line in lines if re.fullmatch(r"[-+\d\s.,;|eE]*\d[\s,;|]*", line)]
     text = "\n".join(data)
     if "." in text or re.search(r",[-+\s]|,\d+,", text):
@@ -79,12 +80,13 @@ def _has_decimal_commas(path: Path, lines: list[str]) -> bool:
 
 
 def _fields(line: str, decimal_commas: bool) -> list[str]:
+    """A line's fields, with decimal points."""
     line = line.replace(",", "." if decimal_commas else ";")
     separator = r"\s*[;|]\s*|\s*\t\s*" if re.search(r"[;|\t]", line) else r"\s+"
     return [field for field in re.split(separator, line) if field]
 
 
-def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray]]:
+def _table(path: Path, rows: list[_Line]) -> tuple[list[str], dict[int, np.ndarray]]:
     """The column titles, if any, and the columns that hold numbers."""
     patterns = [tuple(bool(_NUMBER.fullmatch(field)) for field in fields) for _, fields in rows]
     votes = Counter(pattern for pattern in patterns if any(pattern))
@@ -114,12 +116,13 @@ def _table(path: Path, rows: list[Row]) -> tuple[list[str], dict[int, np.ndarray
 
 
 def _titles_angles(fields: list[str]) -> bool:
+    """Whether a line is a row of titles, one of which names the angles."""
     is_text = not any(_NUMBER.fullmatch(field) or _NO_VALUE.fullmatch(field) for field in fields)
     return is_text and len(fields) > 1 and any(map(_ANGLE_TITLE.search, fields))
 
 
-def _is_preamble(above: list[Row], first: list[str]) -> bool:
-    """Rather than the first part of a list whose titles are repeated."""
+def _is_preamble(above: list[_Line], first: list[str]) -> bool:
+    """Whether the lines above the titles are settings, and not the start of a list whose titles repeat."""
     return len(above) == 1 or (len(above) <= 3 and first[0] in ("0", "1"))
 
 
@@ -130,10 +133,12 @@ def _is_damaged(fields: list[str], usual: tuple[bool, ...]) -> bool:
 
 
 def _counts_rows(column: np.ndarray) -> bool:
+    """Whether a column is an index, which counts up from 0 or 1."""
     return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
 
 
 def _angle_column(path: Path, header: list[str], columns: dict[int, np.ndarray]) -> int:
+    """The column of the angles: by its title, or as the only one that is neither constant nor an index."""
     titled = [
         k for k in columns if header and _ANGLE_TITLE.search(header[k]) and "index" not in header[k].lower()
     ]
@@ -148,5 +153,6 @@ def _angle_column(path: Path, header: list[str], columns: dict[int, np.ndarray])
 
 
 def _named_unit(text: str) -> str | None:
+    """The angle unit that a text names, if it names just one."""
     units = {"rad" if match.group().lower().startswith("rad") else "deg" for match in _UNIT.finditer(text)}
     return units.pop() if len(units) == 1 else None

@@ -25,7 +25,7 @@ _ANGSTROM = ("å", "angstrom", "ångström", "\\u00c5", "\\u212b")
 
 @dataclass(frozen=True)
 class Cone:
-    """Distances as in `ConeBeam`."""
+    """A cone beam as a file records it, with distances as in `ConeBeam`."""
 
     source_distance: float
     detector_distance: float
@@ -40,14 +40,14 @@ class Contents:
     flats: Frames | float | None = None
     darks: Frames | float | None = None
     views_before_flats: list[int] | None = None  # for each flat
-    values: str | None = None
+    values: str | None = None  # line integrals or intensities, if the format says
     layout: str | None = None
     axis: str | None = None
     tilt: float = 0.0  # of that axis, in degrees
     angles: np.ndarray | None = None
     named_angles: np.ndarray | None = None  # signed or decimal numbers in the files' names
     angle_unit: str | None = None
-    angle_source: str = ""
+    angle_source: str = ""  # the file or dataset that gave them
     reversed_angles: bool | None = None  # the maker's usual sense against ours, if it has one
     cone: Cone | None = None
     pixel_size: float | None = None  # at the sample, or with `cone` at the detector
@@ -68,18 +68,18 @@ def unit_named(name: str | None) -> str | None:
 
 
 def known_length(value: float, name: str | None) -> tuple[float, str | None]:
-    """With a key of UNITS, or None."""
+    """A length and its unit as a key of UNITS, or None if that is not known. Ångströms become nm."""
     return (value / 10, "nm") if (name or "").strip().lower() in _ANGSTROM else (value, unit_named(name))
 
 
-def converted(value: float, unit: str | None, wanted: str | None) -> float:
-    """Unchanged unless both units are known."""
+def convert_length(value: float, unit: str | None, wanted: str | None) -> float:
+    """A length in the `wanted` unit. It is unchanged unless both units are known."""
     if not (unit and wanted) or unit == wanted:
         return value
     return float(f"{value * METRES[unit] / METRES[wanted]:.14g}")
 
 
 def in_fitting_unit(value: float, unit: str) -> tuple[float, str]:
-    """The largest in which it is at least 1."""
-    fitting = next((other for other in ("m", "mm", "um") if converted(value, unit, other) >= 1), "nm")
-    return converted(value, unit, fitting), fitting
+    """A length in the largest of m, mm, um and nm in which it is at least 1, and that unit."""
+    fitting = next((other for other in ("m", "mm", "um") if convert_length(value, unit, other) >= 1), "nm")
+    return convert_length(value, unit, fitting), fitting

@@ -14,11 +14,14 @@ from ..prepare.resampling import at_columns
 from ..prepare.stacks import as_float32
 
 Indices = Sequence[int]
-_BATCH_VALUES = 2**23
+_BATCH_VALUES = 2**23  # pixels that are read at once
 
 
 class Frames(ABC):
-    """Holds no open file, so threads and other machines can share it."""
+    """A stack of images that is read on request.
+
+    It holds no open file, so threads and other machines can share it.
+    """
 
     shape: tuple[int, int, int]  # frames, rows, columns
     dtype: np.dtype
@@ -27,11 +30,14 @@ class Frames(ABC):
 
     @abstractmethod
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        """`rows` must rise."""
+        """Those rows of those frames, as (frames, rows, columns). `rows` must rise."""
+
+
+# Helpers for the readers.
 
 
 def require_within_limits(path: Path, shape: tuple[int, ...], dtype: np.dtype | None) -> None:
-    """Judge a header before anything is allocated for it."""
+    """Refuse a header's shape or type if it is beyond the limits, before anything is allocated for it."""
     if dtype is None or dtype.kind not in "fiub":
         raise InputError(f"{path} holds values of type {dtype}: save it as integers or floats")
     *_, rows, columns = shape
@@ -48,7 +54,7 @@ def require_within_limits(path: Path, shape: tuple[int, ...], dtype: np.dtype | 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Decoders raise all sorts on a damaged file: turn each into one line that names it."""
+    """Turn any error in reading `path` into one line that names it. Decoders raise all sorts on damage."""
     try:
         yield
     except InputError:
@@ -61,11 +67,12 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def cut_off(path: Path) -> InputError:
+    """The error for a file that is shorter than its header claims."""
     return InputError(f"{path} is cut off: its header claims more data than it holds. Copy it again")
 
 
-def stored_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows: list[range]) -> np.ndarray:
-    """Of an uncompressed frame."""
+def read_raw_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows: list[range]) -> np.ndarray:
+    """Those runs of rows, from an uncompressed frame that begins at the byte `start`."""
 
     def run_of(run: range) -> np.ndarray:
         file.seek(start + run.start * columns * dtype.itemsize)
@@ -75,7 +82,7 @@ def stored_rows(file: BinaryIO, start: int, dtype: np.dtype, columns: int, rows:
 
 
 def in_batches(frames: Indices, values_in_each: int) -> list[Indices]:
-    """Of a size that is worth reading at once, and takes little memory."""
+    """The frames in batches that are worth reading at once, and take little memory."""
     step = max(1, _BATCH_VALUES // values_in_each)
     return [frames[start : start + step] for start in range(0, len(frames), step)]
 
@@ -87,13 +94,20 @@ def runs(indices: Indices) -> list[range]:
     return [range(part[0], part[-1] + 1) for part in parts if len(part)]
 
 
+# Stacks that are derived from others.
+
+
 class _Derived(Frames):
+    """Frames that are computed from others as they are read."""
+
     def __init__(self, inner: Frames) -> None:
         self._inner, self.paths, self.shape = inner, inner.paths, inner.shape
         self.dtype, self.reads_rows = np.dtype(np.float32), inner.reads_rows
 
 
 class Transposed(_Derived):
+    """Frames with their rows and columns exchanged."""
+
     def __init__(self, inner: Frames) -> None:
         super().__init__(inner)
         count, rows, columns = inner.shape
@@ -108,7 +122,7 @@ class Transposed(_Derived):
 
 
 class Swapped(_Derived):
-    """Its frames are the other's rows, so they must be asked for in rising order."""
+    """A stack with its first two axes exchanged. Its frames are the other's rows, so ask in rising order."""
 
     def __init__(self, inner: Frames) -> None:
         super().__init__(inner)
@@ -119,20 +133,9 @@ class Swapped(_Derived):
         return self._inner.read(rows, frames).swapaxes(0, 1)
 
 
-def binned(values: np.ndarray, factors: tuple[int, ...], how: np.ufunc | None = None) -> np.ndarray:
-    """Means along the last axes, or another reduction. What does not fill a bin is left out."""
-    for axis, factor in enumerate(factors, values.ndim - len(factors)):
-        if factor > 1:
-            end, before = values.shape[axis] // factor * factor, (slice(None),) * axis
-            parts = [values[(*before, slice(k, end, factor))] for k in range(factor)]
-            values = parts[0].astype(np.float32)
-            for part in parts[1:]:
-                (how or np.add)(values, part, out=values)
-            values /= 1 if how else factor
-    return values
-
-
 class Binned(_Derived):
+    """A stack averaged over bins of (frames, rows, columns)."""
+
     def __init__(self, inner: Frames, factors: tuple[int, int, int]) -> None:
         super().__init__(inner)
         count, rows, columns = (length // n for length, n in zip(inner.shape, factors, strict=True))
@@ -147,6 +150,22 @@ class Binned(_Derived):
         parts = (self._inner.read(spread(batch, deep), spread(rows, high)) for batch in batches)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.concatenate([binned(part, self._factors) for part in parts])
+
+
+def binned(values: np.ndarray, factors: tuple[int, ...], how: np.ufunc | None = None) -> np.ndarray:
+    """Means over bins of `factors` along the last axes, or another reduction.
+
+    An incomplete bin is dropped.
+    """
+    for axis, factor in enumerate(factors, values.ndim - len(factors)):
+        if factor > 1:
+            end, before = values.shape[axis] // factor * factor, (slice(None),) * axis
+            parts = [values[(*before, slice(k, end, factor))] for k in range(factor)]
+            values = parts[0].astype(np.float32)
+            for part in parts[1:]:
+                (how or np.add)(values, part, out=values)
+            values /= 1 if how else factor
+    return values
 
 
 class Shifted(_Derived):

@@ -1,4 +1,4 @@
-"""Flats and darks from their frames: plainly averaged, and as `correct` would have them."""
+"""Flats and darks from their frames: the plain means, and the robust ones that the flats' correction uses."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -9,14 +9,14 @@ import numpy as np
 from ..errors import InputError
 from ..files.contents import PROJECTIONS
 from ..files.frames import Frames, binned
-from ..prepare.fields import Combined, RobustFields, combined, drift_between
+from ..prepare.fields import CombinedFrames, RobustFields, combine_frames, drift_between
 from ..prepare.stacks import as_float32
 from .sinograms import Sinograms
 
-Series = list[Callable[[], np.ndarray]]  # reads each frame, as one row for each slice
+Series = list[Callable[[], np.ndarray]]  # a reader for each frame, which gives (slices, columns)
 
 
-def beam_fields(
+def combine_flats_and_darks(
     flats: Any,
     darks: Any,
     flats_after: Any,
@@ -24,9 +24,10 @@ def beam_fields(
     data: Sinograms,
     factor: int = 1,
 ) -> tuple[np.ndarray | None, np.ndarray | None, RobustFields | None]:
-    """The mean flat, the mean dark, and the sound fields. `views_before` dates each of the `flats`.
+    """The mean flat, the mean dark, and the robust flats and darks.
 
-    They are given for `data`, and returned for bins of `factor` pixels each way.
+    `views_before` says how many views were taken before each of the `flats`. The frames are given for the
+    detector of `data`, and returned for bins of `factor` pixels each way.
     """
     if flats is None and flats_after is not None:
         raise InputError("--flats-after needs flats from before the scan too: give --flats")
@@ -35,49 +36,51 @@ def beam_fields(
 
     def series_of(name: str, given: Any) -> Series:
         factors = min(factor, data.shape[0]), factor
-        reads = [] if given is None else _series(name, given, data)
+        reads = [] if given is None else _frame_readers(name, given, data)
         return [lambda read=read: binned(read(), factors) for read in reads]  # type: ignore[misc]
 
-    views, frames = data.shape[1], series_of("flats", flats)
+    view_count, frames = data.shape[1], series_of("flats", flats)
     dates = list(views_before or [0] * len(frames))
     later = series_of("flats after the scan", flats_after)
-    dated = zip(dates + [views] * len(later), frames + later, strict=True)
+    dated = zip(dates + [view_count] * len(later), frames + later, strict=True)
     series = {
         date: [read for _, read in group] for date, group in itertools.groupby(dated, lambda pair: pair[0])
     }
-    sets = [_combined(own, is_flat=True) for own in series.values()]
-    beam = float(np.nanpercentile(sets[0].sound, 90)) if sets and np.isfinite(sets[0].sound).any() else np.inf
-    dark = None if darks is None else _combined(series_of("darks", darks), False, beam)
+    sets = [_combine_series(own, is_flat=True) for own in series.values()]
+    beam = (
+        float(np.nanpercentile(sets[0].robust, 90)) if sets and np.isfinite(sets[0].robust).any() else np.inf
+    )
+    dark = None if darks is None else _combine_series(series_of("darks", darks), is_flat=False, beam=beam)
 
     sizes = np.array([len(own) for own in series.values()])
     firsts = np.cumsum(sizes) - sizes
     odd = [int(first + k) for first, own in zip(firsts, sets, strict=True) for k in own.odd]
-    counts, drift = np.array([own.count for own in sets]), drift_between(sets, dark.sound if dark else 0.0)
+    counts, drift = np.array([own.count for own in sets]), drift_between(sets, dark.robust if dark else 0.0)
     shares = counts[None] / max(counts.sum(), 1)
     if drift:  # a view lies between the flats that have as many views before them, and one more
         shares = np.stack(
-            [np.interp(np.arange(views) + 0.5, list(series), own) for own in np.eye(len(sets))], 1
+            [np.interp(np.arange(view_count) + 0.5, list(series), own) for own in np.eye(len(sets))], 1
         )
-    sound = RobustFields(
-        as_float32(np.stack([own.sound for own in sets], axis=1)) if sets else None,
-        shares.astype(np.float32),
-        as_float32(dark.sound) if dark else None,
-        odd,
-        dark.odd if dark else [],
-        sum(own.struck for own in [*sets, dark] if own),
-        drift,
-        int(counts.sum() / (len(sets) if drift else 1)),
+    robust = RobustFields(
+        flats=as_float32(np.stack([own.robust for own in sets], axis=1)) if sets else None,
+        shares=shares.astype(np.float32),
+        darks=as_float32(dark.robust) if dark else None,
+        odd_flats=odd,
+        odd_darks=dark.odd if dark else [],
+        struck=sum(own.struck for own in [*sets, dark] if own),
+        drift=drift,
+        flat_count=int(counts.sum() / (len(sets) if drift else 1)),
     )
     mean = as_float32(sum(own.total for own in sets) / sizes.sum()) if sets else None
-    return mean, as_float32(dark.total / (dark.count + len(dark.odd))) if dark else None, sound
+    return mean, as_float32(dark.total / (dark.count + len(dark.odd))) if dark else None, robust
 
 
-def _combined(series: Series, is_flat: bool, beam: float = np.inf) -> Combined:
-    return combined(lambda k: series[k](), len(series), is_flat, beam)
+def _combine_series(series: Series, is_flat: bool, beam: float = np.inf) -> CombinedFrames:
+    return combine_frames(lambda k: series[k](), len(series), is_flat, beam)
 
 
-def _series(name: str, given: Any, data: Sinograms) -> Series:
-    """They are one number, or pages that are frames or slices."""
+def _frame_readers(name: str, given: Any, data: Sinograms) -> Series:
+    """A reader for each flat or dark in `given`: one number, or a stack whose pages are frames or slices."""
     count, _, columns = data.shape
     if not isinstance(given, Frames) and np.ndim(given) == 0:
         return [lambda: np.full((count, columns), given, np.float32)]

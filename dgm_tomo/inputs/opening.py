@@ -23,27 +23,30 @@ from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
 from ..results import Guess
 from ..survey.source import Source, checked_weights
-from .flats import beam_fields
-from .layout import arrangement_of, mean_frame
+from .flats import combine_flats_and_darks
+from .layout import layout_and_axis, mean_frame
 from .phase import with_phase_retrieved
-from .scan_geometry import angles_of, beam_of, paired_by_name
+from .scan_geometry import angles_in_file_order, angles_of, geometry_of
 from .sinograms import Sinograms
 
 
 @dataclass(frozen=True, eq=False)
 class Input:
+    """An opened input: its source of rows, and all that was decided in opening it."""
+
     source: Source
     sinograms: Sinograms  # what `source` reads
-    unit: str | None
+    unit: str | None  # of its lengths
     files: list[Path]  # all that is read
     guesses: dict[str, Guess]
     notices: list[Notice]
-    values: str | None  # if the user or the format says so
+    values: str | None  # line integrals or intensities, if the user or the format says so
     options: Options  # as given, but with any mask read from its file, and for the binned detector
     slices: range  # of the volume, that are asked for
     may_reverse: bool  # whether the data have the last word on the sense of rotation
 
-    def reversed(self) -> "Input":
+    def with_reversed_angles(self) -> "Input":
+        """The same input, turning the other way."""
         beam, before = self.source.geometry, self.guesses["reverse_angles"]
         source = dataclasses.replace(self.source, geometry=beam.with_angles(-beam.angles))
         guess = Guess(not before.value, "that fits the data better", before.override)
@@ -51,18 +54,21 @@ class Input:
 
 
 def open_input(path: Path, options: Options) -> Input:
+    """Open a file, a folder or a glob as a source of sinograms.
+
+    This settles the angles, the layout, the axis and the geometry, averages the flats and darks, and sets up
+    binning and phase retrieval, which are done as the rows are read.
+    """
     datasets = options.frames_dataset, options.keys_dataset, options.angles_dataset
     contents = contents_of(path, datasets, wants_angles=options.angles is None)
     angles = angles_of(options, contents)
-    fields = [_fields(name, options, contents) for name in ("flats", "darks", "flats_after")]
-    files, dates = (
-        _files(options, contents, fields),
-        contents.views_before_flats if options.flats is None else None,
-    )
+    fields = [_field_frames(name, options, contents) for name in ("flats", "darks", "flats_after")]
+    files = _files_read(options, contents, fields)
+    views_before_flats = contents.views_before_flats if options.flats is None else None
 
-    layout, axis = arrangement_of(options, contents, angles, fields[0])
+    layout, axis = layout_and_axis(options, contents, angles, fields[0])
     guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
-    guesses |= _recorded(options, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
+    guesses |= _recorded_guesses(options, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
     frames = contents.frames
     if contents.shifts is not None and "motion" in options.corrections.wanted:
         frames = Shifted(frames, contents.shifts, mean_frame(fields[0], frames))
@@ -71,32 +77,50 @@ def open_input(path: Path, options: Options) -> Input:
             round(float(np.abs(contents.shifts).max()), 2), basis, "--correct auto,-motion"
         )
     if axis.value == HORIZONTAL:
-        frames, *fields = map(_transposed, (frames, *fields))
+        frames, *fields = map(_transpose, (frames, *fields))
     stored = Sinograms(frames, layout.value)
     radians = angles.for_views(stored.shape[1])
     require_stack_shape(stored.shape, len(radians), "the input")
 
-    if (named := paired_by_name(radians, contents)) is not None:
+    if (named := angles_in_file_order(radians, contents)) is not None:
         radians = named
         guesses["angle_order"] = Guess("by name", "the files' names hold these angles", "number the files")
     may_reverse = "reverse_angles" in guesses
     is_reversed = contents.reversed_angles if may_reverse else options.reverse_angles
-    described = beam_of(options, contents, -radians if is_reversed else radians, _per_length(options))
-    sinograms, beam = stored.binned(options.bin), described.beam.binned(options.bin)
-    flat, dark, sound = beam_fields(fields[0], fields[1], fields[2], dates, stored, options.bin)
+    geometry = geometry_of(
+        options, contents, -radians if is_reversed else radians, _flag_with_length_unit(options)
+    )
+    sinograms, beam = stored.binned(options.bin), geometry.beam.binned(options.bin)
+    flat, dark, robust = combine_flats_and_darks(
+        flats=fields[0],
+        darks=fields[1],
+        flats_after=fields[2],
+        views_before=views_before_flats,
+        data=stored,
+        factor=options.bin,
+    )
     chosen = options.slice_range(sinograms.shape[0])
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     is_recorded = options.middle_row is None and not isinstance(options.angles, Geometry)
     origin = Origin(options.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
-    weights = _weights(options, stored)
-    source = Source(sinograms.read, sinograms.shape, beam, weights, flat, dark, sound, origin=origin)
+    weights = _read_weights(options, stored)
+    source = Source(
+        sinograms.read,
+        sinograms.shape,
+        beam,
+        weights=weights,
+        flats=flat,
+        darks=dark,
+        robust_fields=robust,
+        origin=origin,
+    )
 
-    values, notices = options.values or contents.values, contents.notices + described.notices
-    guesses |= described.guesses
+    values, notices = options.values or contents.values, contents.notices + geometry.notices
+    guesses |= geometry.guesses
     if options.delta_beta:
         has_size = "pixel_size" in guesses or options.pixel_size or isinstance(options.angles, Geometry)
-        unit = described.unit if has_size else None
+        unit = geometry.unit if has_size else None
         phase = with_phase_retrieved(source, sinograms, values, unit, options)
         source, sinograms, values = phase.source, phase.sinograms, phase.values
         guesses, notices = guesses | {"phase_filter": phase.guess}, notices + phase.notices
@@ -104,18 +128,19 @@ def open_input(path: Path, options: Options) -> Input:
     return Input(
         source=source,
         sinograms=sinograms,
-        unit=described.unit,
+        unit=geometry.unit,
         files=files,
         guesses=guesses,
         notices=notices,
         values=values,
-        options=_for_the_source(options, source, sinograms),
+        options=_options_for_source(options, source, sinograms),
         slices=chosen,
         may_reverse=may_reverse,
     )
 
 
-def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
+def _recorded_guesses(options: Options, contents: Contents) -> dict[str, Guess]:
+    """The guesses for what the file records: its angles, its sense of rotation and its open beam."""
     guesses = {}
     if options.angles is None:
         guesses["angles_from"] = Guess(contents.angle_source, "found with the frames", "--angles")
@@ -131,7 +156,8 @@ def _recorded(options: Options, contents: Contents) -> dict[str, Guess]:
     return guesses
 
 
-def _files(options: Options, contents: Contents, fields: list[Any]) -> list[Path]:
+def _files_read(options: Options, contents: Contents, fields: list[Any]) -> list[Path]:
+    """Every file that the run reads, so that the output can be kept from replacing one."""
     stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
     lists = [
         Path(name).absolute() for name in (options.angles, options.weights, options.support) if _is_path(name)
@@ -143,7 +169,7 @@ def _files(options: Options, contents: Contents, fields: list[Any]) -> list[Path
     )
 
 
-def _per_length(options: Options) -> str:
+def _flag_with_length_unit(options: Options) -> str:
     """The flag of a given option that has a length in its unit, if any."""
     has_floor = bool(np.any(np.isfinite(floor := np.array(options.lower, float)) & (floor != 0)))
     given = {"--lower": has_floor, "--upper": options.upper is not None, "--thickness": options.thickness}
@@ -154,24 +180,26 @@ def _per_length(options: Options) -> str:
     return next((flag for flag, is_given in given.items() if is_given), "")
 
 
-def _transposed(frames: Any) -> Any:
+def _transpose(frames: Any) -> Any:
+    """Frames or an array with rows and columns exchanged. A number or None stays as it is."""
     if isinstance(frames, Frames):
         return Transposed(frames)
     return np.swapaxes(frames, -1, -2) if np.ndim(frames) > 1 else frames
 
 
-def _weights(options: Options, stored: Sinograms) -> np.ndarray | None:
-    """A bin is trusted as far as its worst pixel."""
+def _read_weights(options: Options, stored: Sinograms) -> np.ndarray | None:
+    """The user's ray weights on the binned detector. A bin has the weight of its worst pixel."""
     if options.weights is None:
         return None
-    return binned(checked_weights(_image(options.weights), stored.shape[1:]), (options.bin,), np.minimum)
+    return binned(checked_weights(_read_image(options.weights), stored.shape[1:]), (options.bin,), np.minimum)
 
 
 def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _fields(name: str, options: Options, contents: Contents) -> Frames | np.ndarray | float | None:
+def _field_frames(name: str, options: Options, contents: Contents) -> Frames | np.ndarray | float | None:
+    """The "flats", "darks" or "flats_after" that the user gives, or else those of the input."""
     given = getattr(options, name)
     if given is None and name in contents.lost and options.values != LINE_INTEGRALS:
         raise InputError(f"{contents.lost[name]}, or give --{name}")
@@ -186,7 +214,8 @@ def _fields(name: str, options: Options, contents: Contents) -> Frames | np.ndar
     return getattr(found, name.removesuffix("_after")) or found.frames
 
 
-def _image(value: Any) -> np.ndarray:
+def _read_image(value: Any) -> np.ndarray:
+    """The image or stack in a file if `value` is a path, or else `value` itself."""
     if not _is_path(value):
         return value
     frames = contents_of(Path(value)).frames
@@ -194,9 +223,9 @@ def _image(value: Any) -> np.ndarray:
     return pages[0] if len(pages) == 1 else pages
 
 
-def _for_the_source(options: Options, source: Source, sinograms: Sinograms) -> Options:
+def _options_for_source(options: Options, source: Source, sinograms: Sinograms) -> Options:
     """The options with a support mask read from its file, and in terms of the binned detector."""
-    changes: dict[str, Any] = {"support": _image(options.support)}
+    changes: dict[str, Any] = {"support": _read_image(options.support)}
     if options.bin > 1 and options.center is not None:
         require_center(options.center, source.shape[-1] * options.bin)
         changes["center"] = max(in_bins(options.center, options.bin), 0)

@@ -10,26 +10,27 @@ import numpy as np
 
 from ..errors import InputError, Notice
 from ..files.angle_lists import read_angles
-from ..files.contents import UNITS, Contents, converted, unit_named
+from ..files.contents import UNITS, Contents, convert_length, unit_named
 from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, as_geometry
 from ..options import Options
 from ..results import Guess
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
-_TURN = 2 * np.pi * 1.05  # a little overscan is common
-_LEAST_DEGREES = 28.0
+_MOST_RADIANS = 2 * np.pi * 1.05  # the widest span that is taken for radians: a little overscan is common
+_LEAST_DEGREES = 28.0  # the narrowest span that is taken for degrees
 
 
 @dataclass(frozen=True)
 class Angles:
-    """A list in radians, or only its ends while the number of views is open."""
+    """The views' angles in radians: a list, or only the ends of a range while the number of views is open."""
 
     listed: np.ndarray | None
-    ends: tuple[float, float, bool] | None
-    unit: str
-    basis: str
+    ends: tuple[float, float, bool] | None  # start, stop, and whether the stop is a view
+    unit: str  # in which they were given
+    basis: str  # the reason for `unit`
 
     def for_views(self, count: int) -> np.ndarray:
+        """The angles of a scan with `count` views. A list is returned whatever its length."""
         if self.ends:
             return np.linspace(*self.ends[:2], count, endpoint=self.ends[2])
         assert self.listed is not None
@@ -37,6 +38,7 @@ class Angles:
 
 
 def angles_of(options: Options, contents: Contents) -> Angles:
+    """The angles from --angles (a range, a file, an array or a geometry), or else from the input."""
     given = options.angles
     if isinstance(given, str) and (match := re.fullmatch(f"{_NUMBER}:{_NUMBER}", given)):
         unit = options.angle_unit or "deg"
@@ -66,22 +68,23 @@ def angles_of(options: Options, contents: Contents) -> Angles:
     return _in_radians(contents.angles, contents.angle_unit, options.angle_unit, contents.angle_source)
 
 
-def _in_radians(values: np.ndarray, named: str | None, given: str | None, source: str) -> Angles:
+def _in_radians(values: np.ndarray, named: str | None, given: str | None, where: str) -> Angles:
+    """The angles, in the unit that is `given` by the user, `named` in the file, or implied by their span."""
     span = float(np.ptp(ParallelBeam(values).angles))
-    unit, basis = given or named, "given" if given else f"named in {source}"
+    unit, basis = given or named, "given" if given else f"named in {where}"
     if not given and named == "rad" and span > 100:
-        raise InputError(f"{source} says radians, but its angles span {span:.4g}: give --angle-unit")
+        raise InputError(f"{where} says radians, but its angles span {span:.4g}: give --angle-unit")
     if unit is None:
-        if _TURN < span < _LEAST_DEGREES:
+        if _MOST_RADIANS < span < _LEAST_DEGREES:
             raise InputError(
-                f"the angles in {source} span {span:.4g}, which either unit could: give --angle-unit"
+                f"the angles in {where} span {span:.4g}, which either unit could: give --angle-unit"
             )
-        unit, basis = "rad" if span <= _TURN else "deg", f"those in {source} span {span:.4g}"
+        unit, basis = "rad" if span <= _MOST_RADIANS else "deg", f"those in {where} span {span:.4g}"
     return Angles(np.radians(values) if unit == "deg" else values, None, unit, basis)
 
 
-def paired_by_name(radians: np.ndarray, contents: Contents) -> np.ndarray | None:
-    """The angles in the order of the files, if their names hold the same ones in another."""
+def angles_in_file_order(radians: np.ndarray, contents: Contents) -> np.ndarray | None:
+    """The angles in the order of the files, if their names hold the same ones in another order. Else None."""
     if contents.named_angles is None or not len(radians) == len(contents.named_angles) > 2:
         return None
     named = np.radians(contents.named_angles)
@@ -90,8 +93,8 @@ def paired_by_name(radians: np.ndarray, contents: Contents) -> np.ndarray | None
 
 
 @dataclass(frozen=True)
-class Described:
-    """A beam, the unit of its lengths, and what of it the file gave."""
+class InputGeometry:
+    """An input's beam, the unit of its lengths, and which of them came from the file."""
 
     beam: Geometry
     unit: str | None
@@ -99,9 +102,14 @@ class Described:
     notices: list[Notice]
 
 
-def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pixels: str = "") -> Described:
-    """`counts_pixels` names a given option whose unit an image's scale would change."""
-    given = _given(options)
+def geometry_of(
+    options: Options, contents: Contents, angles: np.ndarray, flag_with_length: str = ""
+) -> InputGeometry:
+    """The geometry from the options, with the file's lengths for those that are not given.
+
+    `flag_with_length` names a given option whose unit an image's scale would change.
+    """
+    given = _given_geometry(options)
     kind = given["geometry"] or ("cone" if contents.cone else "parallel")
     if given["middle_row"] is not None and kind != "cone":
         raise InputError("--middle-row applies only to --geometry cone: leave it out")
@@ -111,11 +119,14 @@ def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pix
     if options.length_unit and not unit:
         raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {options.length_unit!r}")
     recorded = {
-        name: converted(value, contents.length_unit, unit) for name, value in _lengths(contents, kind).items()
+        name: convert_length(value, contents.length_unit, unit)
+        for name, value in _recorded_lengths(contents, kind).items()
     }
     if contents.is_only_a_scale and recorded and given["pixel_size"] is None:
         reason = "it may be the sample's and not the detector's" if kind != "parallel" else ""
-        if reason := reason or f"{counts_pixels} may be meant per pixel" * bool(counts_pixels and not unit):
+        if not reason and flag_with_length and not unit:
+            reason = f"{flag_with_length} may be meant per pixel"
+        if reason:
             size, recorded = f"{contents.pixel_size:g} {contents.length_unit}", {}
             notices = [
                 Notice(
@@ -141,18 +152,19 @@ def beam_of(options: Options, contents: Contents, angles: np.ndarray, counts_pix
         )
     pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
     if kind == "parallel":
-        return Described(ParallelBeam(angles, pixel_size), unit, guesses, notices)
+        return InputGeometry(ParallelBeam(angles, pixel_size), unit, guesses, notices)
     if None in (distances := (own["source_distance"], own["detector_distance"])):
         raise InputError(
             f"--geometry {kind} needs --source-distance and --detector-distance, in the unit of --pixel-size"
         )
     if kind == "fan":
-        return Described(FanBeam(angles, *distances, pixel_size), unit, guesses, notices)
+        return InputGeometry(FanBeam(angles, *distances, pixel_size), unit, guesses, notices)
     row = contents.cone.middle_row if own["middle_row"] is None and contents.cone else own["middle_row"]
-    return Described(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, notices)
+    return InputGeometry(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, notices)
 
 
-def _given(options: Options) -> dict[str, Any]:
+def _given_geometry(options: Options) -> dict[str, Any]:
+    """The kind of beam and its lengths, from the flags or a geometry object. None for what is not given."""
     names = "source_distance", "detector_distance", "pixel_size", "middle_row"
     flags = {name: getattr(options, name) for name in ("geometry", *names)}
     if not isinstance(beam := options.angles, Geometry):
@@ -162,8 +174,8 @@ def _given(options: Options) -> dict[str, Any]:
     return {"geometry": beam.name, **{name: getattr(beam, name, None) for name in names}}
 
 
-def _lengths(contents: Contents, kind: str) -> dict[str, float]:
-    """Those that the file records, as that kind of beam takes them."""
+def _recorded_lengths(contents: Contents, kind: str) -> dict[str, float]:
+    """The lengths that the file records, as that kind of beam takes them."""
     size, cone = contents.pixel_size, contents.cone
     if cone and size and kind == "parallel":
         return {"pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)}

@@ -14,15 +14,15 @@ from ..run.execution import run_task
 from ..run.memory import Capacity
 from ..run.schedule import Task
 from ..survey.source import Source
-from .workspace import OnDisk
+from .workspace import DiskSink
 
 _CONNECT_SECONDS = 10
 _scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
 
 
 @contextlib.contextmanager
-def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
-    """The caller's client, a new one for `scheduler`, or None."""
+def connect(scheduler: str | None, client: Any) -> Iterator[Any]:
+    """Yield the caller's client, a new one for `scheduler`, or None."""
     if scheduler is None:
         yield client
         return
@@ -41,7 +41,7 @@ def connected(scheduler: str | None, client: Any) -> Iterator[Any]:
 
 
 def workers_have_gpus(client: Any, backend: str) -> bool | None:
-    """Whether they are to use them. None if that is left to each, as none has started yet."""
+    """Whether the workers are to use GPUs. None if that is left to each, as none has started yet."""
     if backend not in ("auto", "astra-cuda"):
         return False
     found = client.run(has_gpu)
@@ -54,7 +54,7 @@ def workers_have_gpus(client: Any, backend: str) -> bool | None:
 
 
 def threads_and_memory(client: Any) -> tuple[int, float]:
-    """The tasks that run at once, and the bytes that each can count on."""
+    """The number of tasks that the cluster runs at once, and the bytes that each can count on."""
     workers = client.scheduler_info()["workers"].values()
     # Dask begins to spill at 60 % of a worker's limit.
     shares = [0.6 * w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
@@ -62,7 +62,7 @@ def threads_and_memory(client: Any) -> tuple[int, float]:
 
 
 def run_on_cluster(
-    tasks: list[Task], source: Source, sink: OnDisk, client: Any, advance: Callable[[int], object]
+    tasks: list[Task], source: Source, sink: DiskSink, client: Any, advance: Callable[[int], object]
 ) -> None:
     """Run the tasks, and tell `advance` how many slices each gave. Dask retries a dead worker's."""
     from distributed import as_completed
@@ -80,12 +80,15 @@ def run_on_cluster(
         client.cancel(list(futures))
 
 
-def _run_on_worker(task: Task, source: Source, sink: OnDisk) -> None:
+def _run_on_worker(task: Task, source: Source, sink: DiskSink) -> None:
+    """Solve one task on a worker, and write its slices."""
     if not sink.folder.is_dir():
         raise InputError(f"a worker cannot see {sink.folder}: put input and output on storage that all share")
     scan = _scans.get(sink.folder)
     if scan is None:
         _scans.clear()
         scan = _scans.setdefault(sink.folder, task.scan(source))
-    capacity = Capacity(scan.slices_at_once, 2, sum(len(block.rows) for block in task.blocks))
+    capacity = Capacity(
+        threads=scan.slices_at_once, blocks=2, rows_per_read=sum(len(block.rows) for block in task.blocks)
+    )
     run_task(task, source, scan, sink.keep, capacity)

@@ -15,6 +15,8 @@ from ..files.writers.zarr import ZarrVolume
 
 
 class Destination:
+    """The paths of a run's volume, report, preview and workspace."""
+
     def __init__(self, output: Path, dtype: str = "float32") -> None:
         self.volume, self._dtype = output.absolute(), dtype
         if self.volume.name in ("", ".."):
@@ -26,16 +28,17 @@ class Destination:
 
     @property
     def report(self) -> Path:
-        """a.json for a.zarr, unless that is the report of a.tif: then a.zarr.json."""
+        """The report's path: a.json for a.zarr, unless that is the report of a.tif: then a.zarr.json."""
         short = self.volume.with_suffix(".json")
         long = self.volume.with_name(f"{self.volume.stem}{self.volume.suffix or '.slices'}.json")
-        return long if _output_in(long) == self.volume.name or self._is_anothers(short) else short
+        return long if _output_in(long) == self.volume.name or self._is_of_another_volume(short) else short
 
     @property
     def preview(self) -> Path:
         return self.report.with_suffix(".png")
 
-    def _is_anothers(self, report: Path) -> bool:
+    def _is_of_another_volume(self, report: Path) -> bool:
+        """Whether that report exists, and belongs to another volume that does too."""
         if not report.is_file():
             return False
         if named := _output_in(report):
@@ -47,16 +50,18 @@ class Destination:
         return max(volumes, key=lambda path: path.stat().st_mtime, default=self.volume) != self.volume
 
     def require_apart_from(self, inputs: list[Path]) -> None:
+        """Refuse an output that is one of the `inputs`, or a folder that holds one."""
         for path in (self.volume, self.report, self.preview, self.workspace):
-            for source in inputs if path.exists() else []:
-                if source.exists() and (
-                    source.samefile(path) or source.resolve().is_relative_to(path.resolve())
+            for input_path in inputs if path.exists() else []:
+                if input_path.exists() and (
+                    input_path.samefile(path) or input_path.resolve().is_relative_to(path.resolve())
                 ):
                     raise InputError(
-                        f"the output {path} is, or holds, the input {source}: choose another name"
+                        f"the output {path} is, or holds, the input {input_path}: choose another name"
                     )
 
     def require_free(self, overwrite: bool) -> None:
+        """Refuse to replace an earlier output without `overwrite`, and anything else at all."""
         for path in (self.volume, self.report, self.preview):
             if not (path.exists() or path.is_symlink()):
                 continue
@@ -66,10 +71,16 @@ class Destination:
                 raise InputError(f"{path} exists: give --overwrite to replace it, or choose another name")
 
     def require_space(self, voxels: int, slices: int, done: int, other_bytes: int) -> None:
-        """`voxels` are those of one slice."""
+        """Refuse a run that would fill the disk.
+
+        `voxels` are those of one slice, and `done` counts slices.
+        """
         final = np.dtype(self._dtype).itemsize * voxels * slices
         needed = 4 * voxels * (slices - done) + other_bytes
-        needed += final * (self._dtype != "float32") + final // 7 * (self.kind is ZarrVolume)
+        if self._dtype != "float32":
+            needed += final
+        if self.kind is ZarrVolume:
+            needed += final // 7  # the pyramid: 1/8 + 1/64 + …
         free = shutil.disk_usage(self.workspace).free
         if needed > free:
             raise InputError(
@@ -87,6 +98,7 @@ class Destination:
 
 
 def _output_in(report: Path) -> str | None:
+    """The name of the volume that a report describes, or None if that cannot be read."""
     try:
         return Path(json.loads(report.read_text())["output"]).name
     except (OSError, ValueError, KeyError, TypeError):
@@ -94,6 +106,7 @@ def _output_in(report: Path) -> str | None:
 
 
 def volume_kind(path: Path) -> type[Volume]:
+    """The writer for an output, by its suffix."""
     suffix = path.suffix.lower()
     if suffix == ".zarr" and not importlib.util.find_spec("zarr"):
         raise InputError("OME-Zarr output needs the zarr extra: pip install 'dgm-tomo[zarr]'")

@@ -24,6 +24,8 @@ from ..survey.survey import Survey, survey_scan
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """An opened input and its survey."""
+
     input: Input
     survey: Survey
     workers_have_gpus: bool | None = None  # on a cluster, whatever this machine has
@@ -42,7 +44,7 @@ class Plan:
 
     @property
     def backend(self) -> str:
-        """The one that solves the slices."""
+        """The back end that solves the slices, here or on the cluster."""
         if self.workers_have_gpus:
             return "astra-cuda"
         on_cpu = self.workers_have_gpus is False and self.local_backend == "astra-cuda"
@@ -50,26 +52,28 @@ class Plan:
 
     @property
     def local_backend(self) -> str:
+        """The back end that this machine would use."""
         return choose_backend(self.geometry, self.options.backend)
 
     @property
-    def shown(self) -> int:
-        """The slice in the preview."""
+    def preview_slice(self) -> int:
+        """The slice in the preview: the survey's richest if it is asked for, or else the middle one."""
         richest = self.survey.richest_row
         return richest if richest in self.slices else self.slices[len(self.slices) // 2]
 
     @property
     def guesses(self) -> dict[str, Guess]:
+        """All that was found from the files or the data, by its key in the report."""
         return self.input.guesses | guesses_of(self.survey, self.options, self.input.source)
 
     @property
     def center(self) -> float:
-        """As a column of the input."""
+        """The centre, as a column of the unbinned input."""
         return unbinned(self.survey.center, self.input.source.origin.binning)
 
     @property
     def fully_seen(self) -> range | None:
-        """A cone's slices that every view sees."""
+        """A cone's slices that every view sees. None for other geometries."""
         if not self.geometry.has_central_fan:
             return None
         # A mask may be for the chosen slices alone.
@@ -80,11 +84,12 @@ class Plan:
         return self.input.notices + self.survey.notices
 
     def in_words(self) -> list[str]:
-        slices, (_, views, columns) = len(self.slices), self.input.source.shape
+        """The plan as the lines that are printed before a run."""
+        slice_count, (_, view_count, columns) = len(self.slices), self.input.source.shape
         degrees, size = np.degrees(self.geometry.angles), self.survey.size
         binning = f", after --bin {factor}" if (factor := self.input.source.origin.binning) > 1 else ""
         lines = {
-            "input": f"{slices} x {views} x {columns} (slices x views x columns){binning}",
+            "input": f"{slice_count} x {view_count} x {columns} (slices x views x columns){binning}",
             "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
             "geometry": self.geometry.in_words(),
             "back end": self.backend,
@@ -104,22 +109,22 @@ class Plan:
 
 
 def make_plan(opened: Input) -> Plan:
-    """Survey the input, and decide whether its slices are coupled."""
+    """Survey the input, settle its sense of rotation, and decide whether its slices are coupled."""
     require_memory(survey_bytes(opened.source), usable_memory(), "looking at a few slices", "bin the input")
 
-    def surveyed(opened: Input) -> Survey:
+    def take_survey(opened: Input) -> Survey:
         try:
             return survey_input(opened)
         except InputError:
             if len(opened.slices) == opened.source.shape[0]:
                 raise
-            # There is no whole run to agree with, and the chosen rows may be the sound ones.
+            # There is no whole run to agree with, and the chosen rows may be the good ones.
             return survey_input(opened, opened.slices)
 
-    survey = surveyed(opened)
+    survey = take_survey(opened)
     if opened.may_reverse and any(notice.code == REVERSED.code for notice in survey.notices):
-        opened = opened.reversed()
-        survey = surveyed(opened)
+        opened = opened.with_reversed_angles()
+        survey = take_survey(opened)
     free = free_bytes(opened.options.memory_cap)
     return Plan(opened, coupled_if_it_fits(survey, opened.source, opened.options, free))
 
@@ -127,7 +132,14 @@ def make_plan(opened: Input) -> Plan:
 def survey_input(opened: Input, among: range | None = None) -> Survey:
     """The survey of an input, from samples `among` some of its rows or all."""
     options, memory = opened.options, free_bytes(opened.options.memory_cap) / 2
-    survey = survey_scan(opened.source, options, opened.values, options.subtract_air, among, memory)
+    survey = survey_scan(
+        opened.source,
+        options,
+        values=opened.values,
+        subtract_air=options.subtract_air,
+        among=among,
+        memory=memory,
+    )
     if opened.values == options.values:
         return survey
     basis = "found before phase retrieval" if options.delta_beta else "the file's format"
@@ -135,6 +147,8 @@ def survey_input(opened: Input, among: range | None = None) -> Survey:
 
 
 def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Guess]:
+    """What the survey found, each with its reason and the flag that overrides it."""
+
     def basis(option: object, otherwise: str) -> str:
         return otherwise if option is None else GIVEN
 
@@ -162,6 +176,7 @@ def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Gues
 
 
 def _guesses_of_cone(survey: Survey, source: Source) -> dict[str, Guess]:
+    """A cone's middle row, as a row of the unbinned input."""
     if not (beam := source.geometry).has_central_fan:
         return {}
     if survey.middle_row is not None:

@@ -14,10 +14,57 @@ from ..version import __version__
 from .plan import Plan
 
 FORMAT_VERSION = 1
+# Of a slice, with the values for a record that lacks them.
 _LATER_FIELDS = {"misfit": None, "threshold": None, "coupled": False}
 
 
-def described(value: Any) -> Any:
+def report_of(
+    path: os.PathLike, plan: Plan, options: Options, records: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """The report, but for what `publish` adds. `path` is the input's, and `records` those of the slices."""
+    size, seen = plan.survey.size, plan.fully_seen
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "input": os.fspath(path),
+        "shape": [len(plan.slices), size, size],
+        "voxel_size": plan.geometry.voxel_size,
+        "length_unit": plan.input.unit,
+        "center": plan.center,
+        **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
+        "backend": plan.backend,
+        "settings": recorded_options(options),
+        "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
+        "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),
+        "warnings": list(map(str, plan.notices + slice_notices(records))),
+        "slices": [_slice_entry(record) for record in records],
+    }
+
+
+def _slice_entry(record: dict[str, Any]) -> dict[str, Any]:
+    """A slice's record as the report has it: without its warnings, and with every field.
+
+    A resumed run may hold records from a release that wrote fewer fields.
+    """
+    entry = {key: value for key, value in record.items() if key != "warnings"}
+    return {**entry, **{key: record.get(key, usual) for key, usual in _LATER_FIELDS.items()}}
+
+
+def slice_notices(records: list[dict[str, Any]]) -> list[Notice]:
+    """The warnings in the records of the finished slices."""
+    by_slice = {record["slice"]: map(Notice.stored, record["warnings"]) for record in records}
+    return gap_notices(sum(record["missing_values"] for record in records)) + merged_notices(by_slice)
+
+
+def recorded_options(options: Options) -> dict[str, Any]:
+    """The options that shape the volume, in JSON's terms."""
+    names = names_in(Scope.INPUT, Scope.OUTPUT, Scope.SOLVING)
+    return {name: json_value(getattr(options, name)) for name in names} | {
+        "reverse_angles": bool(options.reverse_angles)
+    }
+
+
+def json_value(value: Any) -> Any:
     """`value` in JSON's terms; arrays stand as their checksums."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -32,47 +79,5 @@ def described(value: Any) -> Any:
     if isinstance(value, list | tuple) or (hasattr(value, "shape") and not hasattr(value, "primal")):
         array = np.ascontiguousarray(value, float)
         return f"array {array.shape}, sha256 {hashlib.sha256(array.data).hexdigest()[:16]}"
-    fields = {name: described(field) for name, field in getattr(value, "__dict__", {}).items()}
+    fields = {name: json_value(field) for name, field in getattr(value, "__dict__", {}).items()}
     return {"type": getattr(value, "__qualname__", type(value).__name__), **fields}
-
-
-def recorded_options(options: Options) -> dict[str, Any]:
-    """The options that shape the volume, in JSON's terms."""
-    names = names_in(Scope.INPUT, Scope.OUTPUT, Scope.SOLVING)
-    return {name: described(getattr(options, name)) for name in names} | {
-        "reverse_angles": bool(options.reverse_angles)
-    }
-
-
-def slice_notices(records: list[dict[str, Any]]) -> list[Notice]:
-    """The warnings in the records of the finished slices."""
-    by_slice = {record["slice"]: map(Notice.stored, record["warnings"]) for record in records}
-    return gap_notices(sum(record["missing_values"] for record in records)) + merged_notices(by_slice)
-
-
-def report_of(
-    source: os.PathLike, plan: Plan, options: Options, records: list[dict[str, Any]]
-) -> dict[str, Any]:
-    size, seen = plan.survey.size, plan.fully_seen
-    return {
-        "format_version": FORMAT_VERSION,
-        "version": __version__,
-        "input": os.fspath(source),
-        "shape": [len(plan.slices), size, size],
-        "voxel_size": plan.geometry.voxel_size,
-        "length_unit": plan.input.unit,
-        "center": plan.center,
-        **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
-        "backend": plan.backend,
-        "settings": recorded_options(options),
-        "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
-        "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),
-        "warnings": list(map(str, plan.notices + slice_notices(records))),
-        "slices": [_in_report(record) for record in records],
-    }
-
-
-def _in_report(record: dict[str, Any]) -> dict[str, Any]:
-    """A resumed run may hold records from a release that wrote fewer fields."""
-    entry = {key: value for key, value in record.items() if key != "warnings"}
-    return {**entry, **{key: record.get(key, usual) for key, usual in _LATER_FIELDS.items()}}

@@ -15,7 +15,7 @@ from ..prepare.counts import INTENSITIES
 from ..survey.survey import Survey
 from .destination import Destination
 from .plan import Plan, make_plan, survey_input
-from .report import described, recorded_options
+from .report import json_value, recorded_options
 from .workspace import Workspace
 
 
@@ -46,6 +46,7 @@ def begin_or_resume(opened: Input, given: Options, destination: Destination, wor
 
 
 def _begin(opened: Input, given: Options, destination: Destination, workspace: Workspace) -> Plan:
+    """Plan a fresh run, store its identity and survey, and create its empty volume."""
     destination.require_free(given.overwrite)
     plan = make_plan(opened)
     survey = plan.survey.as_json()
@@ -60,8 +61,8 @@ def _begin(opened: Input, given: Options, destination: Destination, workspace: W
 
 def _as_it_began(opened: Input, identity: dict[str, Any]) -> Input:
     """The input with the sense of rotation and the pixel size that the stored run took it to have."""
-    if opened.may_reverse and identity["angles"] == described(-opened.source.geometry.angles):
-        opened = opened.reversed()
+    if opened.may_reverse and identity["angles"] == json_value(-opened.source.geometry.angles):
+        opened = opened.with_reversed_angles()
     # The first release, which had no `bin`, read fewer files' pixel sizes.
     size, guessed = identity["geometry"].get("pixel_size"), opened.guesses.get("pixel_size")
     if "bin" in identity or not guessed or size in (None, guessed.value):
@@ -75,11 +76,11 @@ def _as_it_began(opened: Input, identity: dict[str, Any]) -> Input:
 
 
 def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
-    """All that shapes the volume, by the name that the user knows it by."""
+    """All that shapes the volume, by the name that the user knows it by. It must not change on resuming."""
     paths, source = plan.input.sinograms.frames.paths, plan.input.source
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     # Described for the chosen slices, which is the form that every stored state has.
-    geometry, (flats, darks), sound = source.geometry, source.fields(plan.slices), source.robust_fields
+    geometry, (flats, darks), robust = source.geometry, source.fields(plan.slices), source.robust_fields
     geometry = geometry.for_rows(plan.slices, source.shape[0])
     if darks is None and plan.survey.conversion.values == INTENSITIES:
         darks = np.zeros((len(plan.slices), source.shape[-1]))
@@ -87,20 +88,21 @@ def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
     return {
         "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
         **recorded_options(options),
-        "angles": described(geometry.angles),
-        "geometry": {name: described(value) for name, value in vars(geometry).items() if name != "angles"},
-        "slices": described(plan.slices),
-        "flats": described(flats),
-        "darks": described(darks),
-        "flats_after": described(sound.flats if options.flats_after is not None and sound else None),
-        "weights": described(source.weights),
-        "support": described(plan.options.support),
+        "angles": json_value(geometry.angles),
+        "geometry": {name: json_value(value) for name, value in vars(geometry).items() if name != "angles"},
+        "slices": json_value(plan.slices),
+        "flats": json_value(flats),
+        "darks": json_value(darks),
+        "flats_after": json_value(robust.flats if options.flats_after is not None and robust else None),
+        "weights": json_value(source.weights),
+        "support": json_value(plan.options.support),
         "backend": plan.local_backend,
         "workers": None,
     }
 
 
 def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
+    """Refuse to resume, naming what changed, if the two identities differ."""
     # An option that a later release added is absent from `before`, and was at its default.
     # A run that began without corrections keeps its survey, and so goes on without them.
     before = recorded_options(Options()) | {"correct": now["correct"]} | before
@@ -117,12 +119,13 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
 
 
 def volume_in(workspace: Workspace, destination: Destination, plan: Plan) -> Volume:
+    """The float32 volume in the workspace, into which the slices are solved."""
     path = workspace.folder / destination.solved_name
     return destination.kind(path, plan.slices, plan.survey.size, plan.geometry.voxel_size, plan.input.unit)
 
 
 def is_published(destination: Destination, workspace: Workspace) -> bool:
-    """Whether a run was killed between publishing and tidying up."""
+    """Whether a run was killed between publishing and tidying up. An error if its volume is simply gone."""
     is_moved = not (workspace.folder / destination.volume.name).exists()
     if is_moved and destination.report.exists() and workspace.state and workspace.state.get("publishing"):
         return True
@@ -132,5 +135,6 @@ def is_published(destination: Destination, workspace: Workspace) -> bool:
 
 
 def require_free(destination: Destination, workspace: Workspace) -> None:
+    """Refuse to replace an output, unless the run was given --overwrite or had begun to publish."""
     assert workspace.state
     destination.require_free(workspace.state["overwrite"] or workspace.state.get("publishing", False))

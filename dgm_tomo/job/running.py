@@ -14,7 +14,7 @@ import numpy as np
 
 from ..cone.slabs import THINNEST
 from ..errors import Notice, warn
-from ..files.writers.preview import Stop, draw_preview
+from ..files.writers.preview import SliceStop, draw_preview
 from ..files.writers.volume import Scale, Volume
 from ..inputs.opening import open_input
 from ..options import Options
@@ -26,11 +26,12 @@ from .destination import Destination
 from .plan import Plan
 from .report import report_of, slice_notices
 from .resuming import begin_or_resume, is_published, require_free, volume_in
-from .workspace import PREVIEW, OnDisk, Workspace
+from .workspace import PREVIEW, DiskSink, Workspace
 
 log = logging.getLogger("dgm_tomo")
 
-_WOBBLE = 1.15  # of the free memory: within it, a resumed run keeps its slabs
+# A resumed run keeps its slabs if they were cut for up to this times the free memory.
+_MEMORY_TOLERANCE = 1.15
 
 
 def run_job(
@@ -40,18 +41,18 @@ def run_job(
     client: Any,
     progress: Callable[[int, int], object] | None,
 ) -> dict[str, Any]:
-    """`reconstruct_file`, with its options checked."""
+    """Do the work of `reconstruct_file`, whose options are already checked, and return the report."""
     path, destination = Path(input), Destination(Path(output), options.dtype)
     destination.require_apart_from([path])
     if not options.resume:
         destination.require_free(options.overwrite)
     workspace = Workspace(destination.workspace)
-    with cluster.connected(options.scheduler, client) as client:
+    with cluster.connect(options.scheduler, client) as client:
         on_gpus = None if client is None else cluster.workers_have_gpus(client, options.backend)
         # A login node has no GPU of its own.
         opened = open_input(path, dataclasses.replace(options, backend="auto") if on_gpus else options)
         destination.require_apart_from(opened.files)
-        with workspace.held():
+        with workspace.lock():
             plan = dataclasses.replace(
                 begin_or_resume(opened, options, destination, workspace), workers_have_gpus=on_gpus
             )
@@ -76,7 +77,7 @@ def _solve_what_is_left(
 ) -> Sequence[Notice]:
     """Schedule and solve the slices that are not yet on disk. Returns the schedule's warnings."""
     source, options, done = plan.input.source, plan.options, workspace.finished()[0]
-    engine, at_once = _engine(plan, workspace, client)
+    engine, at_once = _make_engine(plan, workspace, client)
     schedule = make_schedule(source, plan.survey, options, plan.slices, engine, done)
     tasks, reads = schedule.tasks, len(schedule.tasks)
     if is_local := bool(tasks) and client is None:
@@ -89,22 +90,25 @@ def _solve_what_is_left(
 
     # Compressed projections would be decoded whole for each read.
     sinograms, rows = plan.input.sinograms, schedule.rows
-    unpack, copy = (
-        sinograms.needs_unpacking and reads > 1,
-        workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif",
-    )
+    unpack = sinograms.needs_unpacking and reads > 1
+    copy = workspace.folder / f"unpacked-{rows.start}-{rows.stop}.tif"
     copy_bytes = len(rows) * sinograms.slice_bytes if unpack and not copy.exists() else 0
     scratch_bytes = schedule.scratch_bytes * min(at_once, len(tasks))
-    destination.require_space(plan.survey.size**2, len(plan.slices), len(done), copy_bytes + scratch_bytes)
+    destination.require_space(
+        voxels=plan.survey.size**2,
+        slices=len(plan.slices),
+        done=len(done),
+        other_bytes=copy_bytes + scratch_bytes,
+    )
     _announce(plan, schedule, scratch_bytes, len(done))
     if unpack:
         log.info("Making a working copy of the projections, so that each is decoded and prepared once")
-        source = dataclasses.replace(source, read=sinograms.unpacked(rows, copy).read)
+        source = dataclasses.replace(source, read=sinograms.working_copy(rows, copy).read)
 
     tasks = with_guide(tasks, plan.input.source)
     volume = volume_in(workspace, destination, plan)
-    sink = OnDisk(volume, workspace.folder, _shown_slice(plan, workspace, done), source.geometry.angles)
-    advance = _counter(len(done), len(plan.slices), progress)
+    sink = DiskSink(volume, workspace.folder, _preview_slice(plan, workspace, done), source.geometry.angles)
+    advance = _progress_counter(len(done), len(plan.slices), progress)
     if is_local:
         run_task(tasks[0], source, scan, lambda *solved: advance(sink.keep(*solved)), capacity)
     elif tasks:
@@ -117,7 +121,7 @@ def _solve_what_is_left(
     return schedule.notices
 
 
-def _engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]:
+def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]:
     """This machine or the cluster, as the schedule sees it, and the number of tasks that it runs at once."""
     free, slab_size = free_bytes(plan.options.memory_cap), plan.options.slab_size
     at_once, for_a_slab, thickest, rows_per_task = 1, free, slab_size, None
@@ -128,8 +132,8 @@ def _engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]
         rows_per_task = slab_size or 1 + 4 * plan.survey.conversion.halo
     engine = Engine(
         memory=free,
-        slab_memory=workspace.settled(
-            "slab_memory", for_a_slab, lambda before: before <= _WOBBLE * for_a_slab
+        slab_memory=workspace.keep_value(
+            "slab_memory", for_a_slab, lambda before: before <= _MEMORY_TOLERANCE * for_a_slab
         ),
         scratch=workspace.folder,
         stored_row_bytes=plan.input.sinograms.slice_bytes,
@@ -140,6 +144,7 @@ def _engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]
 
 
 def _announce(plan: Plan, schedule: Schedule, scratch_bytes: int, done: int) -> None:
+    """Log the plan, and raise its warnings."""
     for line in plan.in_words():
         log.info(line)
     for notice in *plan.notices, *schedule.notices:
@@ -152,14 +157,15 @@ def _announce(plan: Plan, schedule: Schedule, scratch_bytes: int, done: int) -> 
         log.info("Resuming: %d of %d slices are done", done, len(plan.slices))
 
 
-def _shown_slice(plan: Plan, workspace: Workspace, done: set[int]) -> int:
-    """The slice for the preview. A resumed run may have passed the plan's while it meant to show another."""
-    if plan.shown not in done or (workspace.folder / PREVIEW).exists():
-        return plan.shown
-    return next((index for index in plan.slices if index not in done), plan.shown)
+def _preview_slice(plan: Plan, workspace: Workspace, done: set[int]) -> int:
+    """The slice for the preview: the plan's, unless a resumed run passed it while meaning to show another."""
+    if plan.preview_slice not in done or (workspace.folder / PREVIEW).exists():
+        return plan.preview_slice
+    return next((index for index in plan.slices if index not in done), plan.preview_slice)
 
 
-def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> Callable[[int], None]:
+def _progress_counter(done: int, total: int, progress: Callable[[int, int], object]) -> Callable[[int], None]:
+    """A function that any thread may call with a number of new slices, and that tells `progress` the sum."""
     lock = threading.Lock()
 
     def advance(count: int) -> None:
@@ -175,7 +181,10 @@ def _counter(done: int, total: int, progress: Callable[[int, int], object]) -> C
 def publish(
     report: dict[str, Any], solved: Volume, options: Options, destination: Destination, workspace: Workspace
 ) -> None:
-    """Adds to the report what storing the volume shows."""
+    """Give the volume its data type, write the report and the preview, and move all to their final names.
+
+    The output's name, data type, range and clipped share are added to `report`.
+    """
     final = dataclasses.replace(solved, path=workspace.folder / destination.volume.name)
     report |= {"output": destination.volume.name, "dtype": options.dtype, "range": None, "clipped": 0.0}
     if options.dtype != "float32":
@@ -186,7 +195,9 @@ def publish(
     with np.load(workspace.folder / PREVIEW) as kept:
         arrays = kept["image"], kept["residual"], kept["residuals"]
         draw_preview(
-            workspace.folder / "picture", solved, Stop(str(kept["title"]), *arrays, float(kept["target"]))
+            workspace.folder / "picture",
+            solved,
+            SliceStop(str(kept["title"]), *arrays, float(kept["target"])),
         )
     require_free(destination, workspace)
     assert workspace.state
@@ -196,6 +207,7 @@ def publish(
 
 
 def _scale_for(solved: Volume, options: Options) -> Scale:
+    """The integer scale for the user's --range, or else for the volume's least and greatest value."""
     if options.range:
         return Scale(options.dtype, *map(float, options.range.split(":")))
     ends = np.array([(image.min(), image.max()) for image in map(solved.read, solved.slices)], float)
@@ -204,11 +216,11 @@ def _scale_for(solved: Volume, options: Options) -> Scale:
 
 
 def _encode(solved: Volume, final: Volume, scale: Scale) -> float:
-    """Returns the share of the voxels that lie outside the scale."""
+    """Write the float32 volume as integers, and return the share of the voxels that lie outside the scale."""
     final.create()
     clipped = 0
     for index in solved.slices:
         image = solved.read(index)
-        final.write(index, scale.encoded(image))
+        final.write(index, scale.encode(image))
         clipped += int(np.count_nonzero((image < scale.low) | (image > scale.high)))
     return float(clipped / np.prod(solved.shape, dtype=float))

@@ -13,7 +13,7 @@ import filelock
 import numpy as np
 
 from ..errors import InputError
-from ..files.writers.preview import thinned
+from ..files.writers.preview import subsample
 from ..files.writers.volume import Volume, flush_to_disk
 from ..recon.outcome import Outcome
 
@@ -22,23 +22,11 @@ PREVIEW = "preview.npz"
 _STATE, _LOCK = "state.json", "lock"
 
 
-@contextlib.contextmanager
-def write_whole(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears only once it is complete."""
-    unfinished = path.with_name(f"{uuid.uuid4().hex}.tmp")
-    with unfinished.open("wb") as file:
-        yield file
-        flush_to_disk(file)
-    unfinished.replace(path)
-
-
-def record_slab(folder: Path, slices: range, records: list[dict[str, Any]]) -> None:
-    with write_whole(folder / f"slab-{slices.start}-{slices.stop}.json") as file:
-        file.write(json.dumps({"start": slices.start, "stop": slices.stop, "slices": records}).encode())
-
-
 class Workspace:
-    """Each fresh run gets its own subfolder, so that stragglers of a killed one cannot write into it."""
+    """The folder of unfinished work, with the resume state and a record of each finished slice or slab.
+
+    Each fresh run gets its own subfolder, so that stragglers of a killed one cannot write into it.
+    """
 
     def __init__(self, root: Path) -> None:
         self._root = root
@@ -46,10 +34,12 @@ class Workspace:
 
     @property
     def folder(self) -> Path:
+        """This run's own subfolder."""
         assert self.state
         return self._root / self.state["run"]
 
     def load(self) -> None:
+        """Read the resume state, which stays None if there is none."""
         path = self._root / _STATE
         try:
             state = json.loads(path.read_text()) if path.exists() else None
@@ -63,17 +53,18 @@ class Workspace:
         self.state = state
 
     def begin(self, **facts: Any) -> None:
-        """Discard earlier work. Nothing can be resumed until `commit`."""
+        """Discard earlier work, and start a state with those `facts`. It cannot be resumed until `commit`."""
         self._clear()
         self.state = {"format_version": FORMAT_VERSION, "run": f"run-{uuid.uuid4().hex[:12]}", **facts}
         self.folder.mkdir()
 
     def commit(self) -> None:
+        """Write the state to disk."""
         with write_whole(self._root / _STATE) as file:
             file.write(json.dumps(self.state, indent=1).encode())
 
-    def settled(self, name: str, value: float, still_serves: Callable[[float], bool]) -> float:
-        """The value that the run began with, or else this one."""
+    def keep_value(self, name: str, value: float, still_serves: Callable[[float], bool]) -> float:
+        """The stored value of that name if it `still_serves`. Otherwise store `value`, and return that."""
         assert self.state
         if name not in self.state or not still_serves(self.state[name]):
             self.state[name] = value
@@ -90,6 +81,7 @@ class Workspace:
         return done, [records[k] for k in sorted(records)]
 
     def _clear(self) -> None:
+        """Delete the state and the work of every run."""
         (self._root / _STATE).unlink(missing_ok=True)
         for folder in self._root.glob("run-*"):
             shutil.rmtree(folder, ignore_errors=True)
@@ -97,7 +89,7 @@ class Workspace:
             unfinished.unlink()
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
+    def lock(self) -> Iterator[None]:
         """Keep other runs out. The folder is removed afterwards, unless an unfinished run has slabs there."""
         lock = filelock.FileLock(self._root / _LOCK)
         try:
@@ -125,38 +117,42 @@ class Workspace:
 
 
 @dataclass(frozen=True, eq=False)
-class OnDisk:
+class DiskSink:
+    """Writes solved slices into the volume and records them as done, here or on a cluster's worker."""
+
     volume: Volume
     folder: Path  # of this run's unfinished work
-    shown: int  # the slice in the preview
+    preview_slice: int
     angles: np.ndarray
 
     def keep(self, rows: range, outcome: Outcome) -> int:
-        """Writes the rows that the volume holds, and counts them. They are done only once recorded."""
+        """Write those of the rows that the volume holds, and count them. They are done only once recorded."""
         kept = range(max(rows.start, self.volume.slices.start), min(rows.stop, self.volume.slices.stop))
         images = outcome.image if outcome.image.ndim == 3 else outcome.image[None]
         for row in kept:
             self.volume.write(row, images[row - rows.start])
-        if self.shown in kept:
-            self._keep_preview(outcome, rows.index(self.shown))
-        record_slab(self.folder, kept, [_record(kept.start, outcome)])
+        if self.preview_slice in kept:
+            self._keep_preview(outcome, rows.index(self.preview_slice))
+        record_slab(self.folder, kept, [_slice_record(kept.start, outcome)])
         return len(kept)
 
     def _keep_preview(self, outcome: Outcome, row: int) -> None:
+        """Save the image, residual and misfits from which the preview is drawn at the end."""
         image, residual = (a[row] if a.ndim == 3 else a for a in (outcome.image, outcome.residual))
         result = outcome.result
         with write_whole(self.folder / PREVIEW) as file:
             np.savez(
                 file,
-                title=f"Slice {self.shown}: {result.iterations} iterations, {result.stop_reason}",
-                image=thinned(image),
-                residual=thinned(residual[np.argsort(self.angles)]),
+                title=f"Slice {self.preview_slice}: {result.iterations} iterations, {result.stop_reason}",
+                image=subsample(image),
+                residual=subsample(residual[np.argsort(self.angles)]),
                 residuals=result.misfits,
                 target=np.nan if result.threshold is None else result.threshold,
             )
 
 
-def _record(index: int, outcome: Outcome) -> dict[str, Any]:
+def _slice_record(index: int, outcome: Outcome) -> dict[str, Any]:
+    """The record of a slice or slab: its entry in the report, and its warnings."""
     result = outcome.result
     return {
         "slice": index,
@@ -173,3 +169,19 @@ def _record(index: int, outcome: Outcome) -> dict[str, Any]:
         "missing_values": outcome.gaps,
         "warnings": list(map(str, outcome.notices)),
     }
+
+
+def record_slab(folder: Path, slices: range, records: list[dict[str, Any]]) -> None:
+    """Mark those slices as done, with their records for the report."""
+    with write_whole(folder / f"slab-{slices.start}-{slices.stop}.json") as file:
+        file.write(json.dumps({"start": slices.start, "stop": slices.stop, "slices": records}).encode())
+
+
+@contextlib.contextmanager
+def write_whole(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file for writing, which gets its name only once it is complete."""
+    unfinished = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    with unfinished.open("wb") as file:
+        yield file
+        flush_to_disk(file)
+    unfinished.replace(path)

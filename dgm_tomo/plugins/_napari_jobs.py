@@ -16,14 +16,17 @@ from ..options import Options
 
 
 class CancelledError(Exception):
-    """The finished slices are kept."""
+    """The user cancelled the run. The finished slices are kept."""
 
 
 @dataclass
 class Job:
-    """`say` and `progress` are called from other threads."""
+    """One request from the panel, on the input at `path`.
 
-    source: Path
+    `say` and `progress` are called from other threads.
+    """
+
+    path: Path
     options: dict[str, Any]
     say: Callable[[str], object]
     progress: Callable[[int, int], object]
@@ -33,7 +36,7 @@ class Job:
         """The scan as a lazy stack of projections, whose rows are the volume's slices."""
         import dask.array
 
-        sinograms = open_input(self.source, Options.for_files(self.options)).sinograms
+        sinograms = open_input(self.path, Options.for_files(self.options)).sinograms
         rows, count, columns = sinograms.shape
 
         def view(block_id: tuple[int, ...]) -> Any:
@@ -43,6 +46,7 @@ class Job:
         return dask.array.map_blocks(view, chunks=chunks, dtype=sinograms.frames.dtype, meta=view((0,))[:0])
 
     def one_slice(self, index: int) -> tuple[Any, dict[str, Any]]:
+        """Reconstruct one slice, and return it with the report."""
         import tifffile
 
         with tempfile.TemporaryDirectory() as folder:
@@ -50,28 +54,33 @@ class Job:
             return tifffile.imread(Path(folder, "slice.tif")), report
 
     def whole_stack(self, output: Path, overwrite: bool) -> tuple[Any, dict[str, Any]]:
+        """Reconstruct or resume the whole volume, and return it unread with the report."""
         report = self._run(output, overwrite=overwrite, resume=not overwrite)
-        return _lazily(output), report
+        return _open_lazily(output), report
 
     def _run(self, output: Path, **more: Any) -> dict[str, Any]:
+        """Call `reconstruct_file`, passing on its log and progress, until it ends or is cancelled."""
+
         def progress(done: int, total: int) -> None:
             self.progress(done, total)
             if self.cancelled.is_set() and done < total:
                 raise CancelledError
 
-        log, handler = logging.getLogger("dgm_tomo"), _Saying(self.say)
+        log, handler = logging.getLogger("dgm_tomo"), _LogRelay(self.say)
         level = log.level
         log.addHandler(handler)
         log.setLevel(logging.INFO)
         try:
             with warnings.catch_warnings(action="ignore", category=DgmWarning):  # the report has them
-                return reconstruct_file(self.source, output, progress=progress, **self.options | more)
+                return reconstruct_file(self.path, output, progress=progress, **self.options | more)
         finally:
             log.removeHandler(handler)
             log.setLevel(level)
 
 
-class _Saying(logging.Handler):
+class _LogRelay(logging.Handler):
+    """Passes each log message to a function."""
+
     def __init__(self, say: Callable[[str], object]) -> None:
         super().__init__()
         self._say = say
@@ -80,7 +89,8 @@ class _Saying(logging.Handler):
         self._say(record.getMessage())
 
 
-def _lazily(output: Path) -> Any:
+def _open_lazily(output: Path) -> Any:
+    """A written volume as an array that is read on demand."""
     import dask.array
     import tifffile
 

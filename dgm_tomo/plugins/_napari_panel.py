@@ -21,6 +21,8 @@ class _Relay(QObject):
 
 
 class Panel(widgets.Container):
+    """The dock widget. Each button runs a `Job` on a worker thread."""
+
     def __init__(self, viewer: napari.Viewer) -> None:
         self._viewer, self._relay, self._shown = viewer, _Relay(), list[Any]()
         self._job: Job | None = None
@@ -66,6 +68,7 @@ class Panel(widgets.Container):
             self._warnings.value = "Stopping after the slices that are under way"
 
     def _start(self, work: Callable[[Job], Any], show: Callable[[Any], None]) -> None:
+        """Run `work` on a job made from the fields, off the window's thread, and `show` its result."""
         self._warnings.value = self._log.value = ""
         try:
             options = options_in(self._flags.value) | (
@@ -100,6 +103,7 @@ class Panel(widgets.Container):
         self._add(volume, name, scale=[report["voxel_size"]] * volume.ndim, metadata=report)
 
     def _add(self, image: Any, name: str, **settings: Any) -> None:
+        """Add an image layer, and centre the view on it."""
         # Projections and slices share no coordinates, so only layers of one kind stay together.
         for other in [layer for layer in self._shown if bool(layer.metadata) != bool(settings)]:
             self._shown.remove(other)

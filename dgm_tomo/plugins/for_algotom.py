@@ -22,7 +22,7 @@ def dgm_reconstruction(
     ncore: int | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Use in place of Algotom's `fbp_reconstruction`.
+    """Reconstruct a sinogram or a stack, in place of Algotom's `fbp_reconstruction`.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ from ..survey.prepared import PreparedRows
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey_scan
 
-_WORDS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
+_VALUES_IN_TEXT = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _ASTRA_NAMES = {
     "MinConstraint": "lower",
     "MaxConstraint": "upper",
@@ -33,7 +33,7 @@ _ASTRA_NAMES = {
     "SinogramMaskId": "weights",
 }
 _GPU_NAMES = "GPUindex", "GPUIndex"
-_PROJECTORS_OWN = {"center", "size", "backend", "workers"}
+_PROJECTORS_OWN = {"center", "size", "backend", "workers"}  # options that the projector decides
 
 
 def register_astra() -> None:
@@ -46,10 +46,12 @@ class _Algorithm:
     """The dual gradient method, stopped at the noise level measured from the data.
 
     Give ProjectorId, ProjectionDataId and ReconstructionDataId. The options are those of
-    dgm_tomo.reconstruct, with support and weights as data ids; MinConstraint, MaxConstraint,
+    dgm_tomo.reconstruct, except center, size, backend and workers, which the projector decides;
+    couple_slices has no effect. support and weights may be data ids. MinConstraint, MaxConstraint,
     ReconstructionMaskId, SinogramMaskId and GPUindex work too.
-    run(id, k) takes at most k more steps and none
-    after the stop, and k = -1 runs to the stop. The plugin object has `result` and `finished`.
+
+    run(id, k) takes at most k more steps and none after the stop, and k = -1 runs to the stop.
+    The plugin object has `result` and `finished`.
     """
 
     astra_name = "DGM"
@@ -68,6 +70,7 @@ class _Algorithm:
             raise InputError(str(error).encode("ascii", "backslashreplace").decode()) from None
 
     def _initialize(self, cfg: dict[str, Any]) -> None:
+        """Check the configuration, and take the projector, the geometry and the options from it."""
         for key in sorted({"ProjectorId", "ProjectionDataId", "ReconstructionDataId"} - cfg.keys()):
             raise InputError(f"DGM needs cfg['{key}']")
         gpu = next(
@@ -83,16 +86,16 @@ class _Algorithm:
             ("ProjectionDataId", projector.data_shape),
             ("ReconstructionDataId", projector.image_shape),
         ):
-            if (found := self._shared(cfg[key], key).shape) != shape:
+            if (found := self._shared_array(cfg[key], key).shape) != shape:
                 raise InputError(
                     f"{key} has shape {found}, but the projector needs {shape}: use one geometry"
                 )
         require_stack_shape(projector.data_shape, None, "the projection data")
 
-        keywords = _translated(cfg.get("options", {}))
+        keywords = _translate_options(cfg.get("options", {}))
         for name in keywords.keys() & {"support", "weights"}:
             keywords[name] = (
-                self._shared(keywords[name], name).copy()
+                self._shared_array(keywords[name], name).copy()
                 if isinstance(keywords[name], int)
                 else keywords[name]
             )
@@ -105,14 +108,18 @@ class _Algorithm:
         options = Options.for_arrays(keywords)
         self._options = dataclasses.replace(options, center=self._geometry.axis_column(columns), size=size)
 
-    def _shared(self, identity: int, name: str) -> np.ndarray:
-        """For data that are linked to a GPU, ASTRA raises in 3D, and in 2D makes up an empty array."""
+    def _shared_array(self, identity: int, name: str) -> np.ndarray:
+        """The array behind one of ASTRA's data ids. An error if it is linked to a GPU.
+
+        For such data ASTRA raises in 3D, and in 2D makes up an empty array.
+        """
         with contextlib.suppress(ValueError):
             if not (array := self._data.get_shared(identity)).flags.owndata:
                 return array
         raise InputError(f"{name} is linked to GPU memory, which a plugin cannot reach: link a NumPy array")
 
     def run(self, iterations: int) -> None:
+        """Take at most that many more steps, or all if it is negative, and write the image."""
         if iterations == 0 or self.finished:
             return
         if not self._steps and not np.isfinite(self._data.get_shared(self._cfg["ProjectionDataId"])).any():
@@ -122,7 +129,8 @@ class _Algorithm:
             self._advance(iterations)
 
     def _advance(self, iterations: int) -> None:
-        self._steps = self._steps or self._solving()
+        """Take the steps and write the image, with a warning the first time that it is left unfinished."""
+        self._steps = self._steps or self._start_solving()
         steps = itertools.islice(self._steps, None if iterations < 0 else iterations)
         ((data, progress),) = collections.deque(steps, maxlen=1)
         outcome = outcome_of(data, progress)
@@ -143,24 +151,28 @@ class _Algorithm:
                 )
             )
 
-    def _solving(self) -> Iterator[tuple[ProblemData, SolveState]]:
-        """The data are read at the first run, as ASTRA's own algorithms do."""
+    def _start_solving(self) -> Iterator[tuple[ProblemData, SolveState]]:
+        """Survey the data, and return the solver's steps.
+
+        The data are read at the first run, as by ASTRA's own algorithms.
+        """
         sinograms = self._data.get_shared(self._cfg["ProjectionDataId"])
         own = {"weights": self._weights, "projector": self._projector, "gpu": self._projector.gpu}
         source = array_source(sinograms, self._geometry, **own)
-        found, rows = survey_scan(source, self._options), range(source.shape[0])
-        prepared = PreparedRows(source, found.conversion)
+        survey, rows = survey_scan(source, self._options), range(source.shape[0])
+        prepared = PreparedRows(source, survey.conversion)
         prepared.read(rows)
-        data = prepared.slice_data(found.scan(source, self._options), rows)
-        for notice in found.notices + gap_notices(data.gaps):
+        data = prepared.slice_data(survey.scan(source, self._options), rows)
+        for notice in survey.notices + gap_notices(data.gaps):
             warn(notice)
         return ((data, progress) for progress in solve_in_steps(data))
 
 
-def _translated(given: dict[str, Any]) -> dict[str, Any]:
+def _translate_options(given: dict[str, Any]) -> dict[str, Any]:
     """Our options from ASTRA's, which have been through text."""
     keywords = {
-        name: _WORDS.get(value, value) if isinstance(value, str) else value for name, value in given.items()
+        name: _VALUES_IN_TEXT.get(value, value) if isinstance(value, str) else value
+        for name, value in given.items()
     }
     for name in keywords.keys() & _PROJECTORS_OWN:
         raise InputError(f"{name} is not an option of DGM: it comes from the projector and its geometries")

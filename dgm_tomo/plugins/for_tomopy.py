@@ -18,9 +18,9 @@ from ..projectors.astra_bridge import require_gpu
 from ..results import NOTHING_FINITE
 from ..run.arrays import reconstruct_arrays
 
-_NEAR = 0.15  # pixels
+_CENTER_TOLERANCE = 0.15  # pixels within which the data's centre matches the other convention
 _chunks = itertools.count()
-_TOMOPYS_OWN = {
+_TOMOPYS_OWN = {  # options that are refused, and what to do instead
     "center": "give it as tomopy.recon(center=...)",
     "size": "give tomopy.recon(num_gridx=..., num_gridy=...)",
     "tilt": "a chunk does not know its rows; use dgm_tomo.reconstruct on the whole stack",
@@ -38,10 +38,12 @@ def tomopy_algorithm(
     options: dict[str, Any] | None = None,
     **keywords: Any,
 ) -> None:
-    """Use as `tomopy.recon(..., algorithm=tomopy_algorithm, options={...})`. Fills `recon` in place.
+    """Fill `recon` in place, as `tomopy.recon(..., algorithm=tomopy_algorithm, options={...})`.
 
-    `options` are those of `dgm_tomo.reconstruct`, and `center_is_index` and `gpu_list`. The grid is that
-    of `recon`. `center` counts from the detector's edge, as for TomoPy's iterative algorithms. Set
+    `options` are `center_is_index`, `gpu_list` and those of `dgm_tomo.reconstruct`, except `center`, `size`,
+    `tilt` and `couple_slices=True`. Each slice is solved alone, on the grid of `recon`.
+
+    `center` counts from the detector's edge, as for TomoPy's iterative algorithms. Set
     `center_is_index` for a column index, half a pixel less, as `find_center_vo` gives and `gridrec` takes.
     """
     # TomoPy gives each chunk a thread of its own.
@@ -50,7 +52,7 @@ def tomopy_algorithm(
         raise InputError(f"{name} is not an option of tomopy_algorithm: {_TOMOPYS_OWN[name]}")
     gpus = options.pop("gpu_list", None)
     edge = 0.0 if options.pop("center_is_index", False) else 0.5
-    gpu = None if gpus is None else _next_of(np.atleast_1d(gpus).tolist())
+    gpu = None if gpus is None else _next_gpu(np.atleast_1d(gpus).tolist())
     if tomo.ndim == 2:
         tomo, recon = tomo[None], recon[None]
     if tomo.ndim != 3 or tomo.shape[1] != len(theta) or recon.shape[:-2] != tomo.shape[:1]:
@@ -69,7 +71,7 @@ def tomopy_algorithm(
     # Corrections are estimated from all the slices at hand, and must not depend on the chunks.
     alone = bool(Options(correct=options.get("correct", "none")).corrections.wanted)
 
-    with _cores():
+    with _core_semaphore():
         for (shared, _), group in itertools.groupby(range(len(tomo)), key=lambda k: (centers[k], k * alone)):
             indices = list(group)
             part = slice(indices[0], indices[-1] + 1)
@@ -91,7 +93,7 @@ def tomopy_algorithm(
 def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[Notice]:
     """A warning if the data put the axis where the other convention does."""
     (found,) = centers_of([filled(as_float32(sinogram))], ParallelBeam(theta))
-    if found is None or abs(found - (center - (0.5 - edge))) > _NEAR:
+    if found is None or abs(found - (center - (0.5 - edge))) > _CENTER_TOLERANCE:
         return []
     if edge:
         return [
@@ -111,8 +113,8 @@ def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, ed
     ]
 
 
-def _next_of(gpus: list[Any]) -> int:
-    """Chunks take turns."""
+def _next_gpu(gpus: list[Any]) -> int:
+    """The GPU whose turn it is. TomoPy's chunks take turns on those listed."""
     if not gpus:
         raise InputError("gpu_list is empty: name a GPU, or leave it out")
     for gpu in gpus:
@@ -121,6 +123,9 @@ def _next_of(gpus: list[Any]) -> int:
 
 
 @functools.cache
-def _cores() -> threading.Semaphore:
-    """TomoPy counts the machine's cores, of which a batch job may have few."""
+def _core_semaphore() -> threading.Semaphore:
+    """A semaphore that admits as many threads as there are usable cores.
+
+    TomoPy counts the machine's cores, of which a batch job may have few.
+    """
     return threading.Semaphore(usable_cores())

@@ -24,16 +24,18 @@ class Air:
 
     @property
     def offset(self) -> float:
-        """The mean level, or 0 if it does not matter."""
+        """The mean level, or 0 if it is too small to matter or may be noise or stripes."""
         mean = float(self.levels.mean())
-        doubt = 4 * self.noise / np.sqrt(len(self.levels)) + 3 * self.stripes
-        return mean if abs(mean) > _LEAST_EFFECT * self.contrast + doubt else 0.0
+        margin = 4 * self.noise / np.sqrt(len(self.levels)) + 3 * self.stripes
+        return mean if abs(mean) > _LEAST_EFFECT * self.contrast + margin else 0.0
 
     @property
     def flickers(self) -> bool:
+        """Whether the level changes from view to view by more than its noise, and by enough to matter."""
         return bool(self.levels.std() > max(2 * self.noise, _LEAST_EFFECT * self.contrast / 2))
 
     def correction(self, however_small: bool = False) -> np.ndarray:
+        """What to subtract from the sinogram: (views, 1) if it flickers, or else the offset as (1, 1)."""
         offset = self.levels.mean() if however_small else self.offset
         return (self.levels[:, None] if self.flickers else np.array([[offset]])).astype(np.float32)
 
@@ -58,11 +60,12 @@ def pixel_noise(sinogram: np.ndarray) -> float:
     if not len(ripples):
         return 0.0
     ripples.partition(len(ripples) // 2)  # the median, in a third of its time
+    # For Gaussian noise, σ is 1.4826 median absolute values. The difference (1, −2, 1) has variance 6σ².
     return float(1.4826 * ripples[len(ripples) // 2] / np.sqrt(6))
 
 
 def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
-    """Means over bands of columns."""
+    """Each view's means over that many bands of columns, as (views, bands)."""
     edges = np.linspace(0, sinogram.shape[1], min(bands, sinogram.shape[1]) + 1).round().astype(int)
     if not sinogram.shape[1] % (len(edges) - 1) and sinogram.dtype == np.float32:  # several times faster
         return np.einsum("vbc->vb", sinogram.reshape(len(sinogram), len(edges) - 1, -1)) / np.diff(edges)
@@ -78,9 +81,10 @@ def contrast_of(sinogram: np.ndarray) -> float:
 
 
 def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
-    """Air is flat and is the lowest part of its view. None if too many views show none.
+    """The air at the detector's edges, or None if over a tenth of the views show none.
 
-    `least_contrast` is that of the stack, by which an empty slice is judged flat.
+    Air is flat and is the lowest part of its view. `least_contrast` is that of the stack, by which an empty
+    slice is judged flat.
     """
     bands = in_bands(sinogram)
     width = sinogram.shape[1] / bands.shape[1]

@@ -20,9 +20,9 @@ NO_CENTER = Notice(
     "from the noise, so the middle column is used",
     "give the axis with --center (center=)",
 )
-_LEAST_ARC = np.radians(170)
-_MOST_HARMONICS = 320
-_MOST_PAIRS = 360
+_LEAST_ARC = np.radians(170)  # that shows the centre
+_MOST_HARMONICS = 320  # of θ, in each of the even and the odd basis
+_MOST_PAIRS = 360  # of opposite views that are compared
 
 
 def find_center(sinograms: Any, angles: Any) -> float:
@@ -44,42 +44,53 @@ def find_center(sinograms: Any, angles: Any) -> float:
 
 
 def informative_rows_of(count: int, geometry: Geometry) -> list[int]:
-    """Slices spread over the stack; in a cone, only rows level with the source are fan-beam scans."""
+    """The rows to sample: spread over the stack, or in a cone near the middle row.
+
+    Only there are a cone's rows like fan-beam scans.
+    """
     if not geometry.has_central_fan:
         return sample_indices(count)
-    level = geometry.middle_row_of(count)
-    near = np.flatnonzero(np.abs(np.arange(count) - np.clip(level, 0, count - 1)) <= max(2, count / 20))
+    middle_row = geometry.middle_row_of(count)
+    near = np.flatnonzero(np.abs(np.arange(count) - np.clip(middle_row, 0, count - 1)) <= max(2, count / 20))
     return [int(near[k]) for k in sample_indices(len(near))]
 
 
 def centers_of(
     samples: list[np.ndarray], geometry: Geometry, map_: Callable[..., Iterable[Any]] = map
 ) -> list[float | None]:
-    """None for a sample that does not show its own."""
-    locate = functools.partial(_locate, angles=geometry.angles, source=geometry.source_in_voxels)
+    """The centre that each sinogram shows, or None for one that does not."""
+    locate = functools.partial(_center_of, angles=geometry.angles, source_distance=geometry.source_in_voxels)
     return list(map_(locate, samples))
 
 
 def typical_center(centers: Sequence[float | None], columns: int) -> float | None:
+    """The median of the centres that were found, or the middle column if within 0.1 of it.
+
+    None if none was.
+    """
     if not (found := [center for center in centers if center is not None]):
         return None
     center, middle = round(float(np.median(found)), 2), (columns - 1) / 2
     return middle if abs(center - middle) < 0.1 else center
 
 
-def _locate(sinogram: np.ndarray, angles: np.ndarray, source: float) -> float | None:
+def _center_of(sinogram: np.ndarray, angles: np.ndarray, source_distance: float) -> float | None:
+    """One sinogram's centre, or None.
+
+    `source_distance` is in voxels, and infinite for parallel beam. A fan is first rebinned to parallel rays.
+    """
     arc, contrast = arc_of(angles, 2 * np.pi), contrast_of(sinogram)
     if not contrast or arc.directions < 6:
         return None
     order = np.argsort(arc.places, kind="stable")
     views, places = sinogram[order] / np.float32(contrast), arc.places[order]
-    if source == math.inf:
+    if source_distance == math.inf:
         return _parallel_center(views, places, arc.step)
     center: float | None = (sinogram.shape[1] - 1) / 2
     for _ in range(3):  # the rebinning depends on the centre, but weakly
         if center is None:
             break
-        fan_angles = np.arctan((np.arange(sinogram.shape[1]) - center) / source)
+        fan_angles = np.arctan((np.arange(sinogram.shape[1]) - center) / source_distance)
         inside = np.full(len(places), True)
         if not arc.closed:
             inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
@@ -89,7 +100,10 @@ def _locate(sinogram: np.ndarray, angles: np.ndarray, source: float) -> float | 
 
 
 def at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
-    """Interpolate between views; `wanted` has a row for each new view and broadcasts over columns."""
+    """The sinogram interpolated from the rising angles `places` to the angles `wanted`.
+
+    `wanted` has a row for each new view, and broadcasts over columns. A `closed` arc wraps round.
+    """
     if closed:
         places, wanted = (
             np.append(places, places[0] + 2 * np.pi),
@@ -101,17 +115,23 @@ def at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed:
 
 
 def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> float | None:
+    """The centre of parallel views at the rising angles `places`, or None.
+
+    Well over half a turn has opposite views to compare. Less is judged by its harmonics.
+    """
     span = places[-1] - places[0]
     if span + step < _LEAST_ARC:
         return None
     paired = np.flatnonzero(places + np.pi <= places[-1] + 1e-6)
     if span > 1.4 * np.pi and len(paired) > 1:
         paired = paired[:: len(paired) // _MOST_PAIRS + 1]
-        return _by_mirroring(views[paired], at_angles(views, places, places[paired, None] + np.pi, False))
-    return _by_harmonics(views, places - places[0])
+        return _center_by_mirroring(
+            views[paired], at_angles(views, places, places[paired, None] + np.pi, False)
+        )
+    return _center_by_harmonics(views, places - places[0])
 
 
-def _by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
+def _center_by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
     """The axis about which opposite views correlate best where they overlap."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -130,10 +150,10 @@ def _by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
     misfit = (power - 2 * np.fft.irfft(spectrum, 2 * n)[:-1] / width + floor) / (variance + floor)
     margin = max(6, n // 25)
     best = margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
-    return _without_drift(a, b, best, vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
+    return _refine_mirror_axis(a, b, best, vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
 
 
-def _without_drift(views: np.ndarray, opposite: np.ndarray, best: int, otherwise: float) -> float:
+def _refine_mirror_axis(views: np.ndarray, opposite: np.ndarray, best: int, otherwise: float) -> float:
     """Twice the axis near `best`: where the difference of mirrored views is unrelated to their slope.
 
     Noise pulls the least misfit towards a wider overlap, but does not move this point.
@@ -141,19 +161,19 @@ def _without_drift(views: np.ndarray, opposite: np.ndarray, best: int, otherwise
     n = views.shape[1]
     candidates = np.arange(max(best - 4, 2), min(best + 5, 2 * n - 3))
 
-    def drift(k: int) -> float:
+    def correlation(k: int) -> float:
         overlap = slice(max(0, k - n + 1), min(k + 1, n))
         a, b = views[:, overlap], opposite[:, overlap][:, ::-1]
         products = np.sum((a - b) * np.gradient(a + b, axis=1), axis=0)
         return float(products @ np.minimum(4 * np.hanning(len(products)), 1))
 
-    drifts = np.array([drift(k) for k in candidates])
-    crossings = np.flatnonzero(drifts[:-1] * drifts[1:] < 0)
-    roots = candidates[crossings] - drifts[crossings] / np.diff(drifts)[crossings]
+    correlations = np.array([correlation(k) for k in candidates])
+    crossings = np.flatnonzero(correlations[:-1] * correlations[1:] < 0)
+    roots = candidates[crossings] - correlations[crossings] / np.diff(correlations)[crossings]
     return float(min(roots, key=lambda root: abs(root - best), default=otherwise))
 
 
-def _by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
+def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
     """The axis for which half a turn and its mirror image join into one band-limited full turn.
 
     Transformed along the detector and referred to the axis, a sinogram's real part holds only even
@@ -165,6 +185,7 @@ def _by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
     bases = _harmonic_bases(places.tobytes())
     omega = np.pi * np.arange(1, n) / n
     needed = omega * n * (0.65 if cut else 0.5)
+    # Orders above ωR die out over a width of about (ωR)^⅓, as Bessel functions do.
     needed = (needed + 2 * np.cbrt(needed) + 2).astype(int)
     omega = omega[needed < bases[0].shape[1]]
     if not len(omega):
@@ -200,7 +221,7 @@ def _harmonic_bases(packed_places: bytes) -> list[np.ndarray]:
 
 
 def vertex(values: np.ndarray, k: int) -> float:
-    """Where the parabola through a minimum and its neighbours is lowest."""
+    """The fractional index of the vertex of the parabola through the minimum at `k` and its neighbours."""
     before, at, after = values[k - 1 : k + 2]
     curvature = before - 2 * at + after
     return k + float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature > 0 else k

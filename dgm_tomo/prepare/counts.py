@@ -16,7 +16,8 @@ LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
 NO_AIR = Notice(
     "no-air", "no air shows beside the object, so its brightest part stands for the open beam", "give flats"
 )
-_TOPS = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 18, 20, 24)] + [65520, 65532]
+# 12 and 14 bits may fill 16.
+_SATURATION_COUNTS = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 18, 20, 24)] + [65520, 65532]
 _MOST_ATTENUATION = 20  # no detector measures a larger line integral
 
 _LEAST_HARDENING = 0.03  # a·y at the longest path: a pilot's own errors make up to this much
@@ -36,9 +37,9 @@ def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndar
         averaged. Without flats, the air beside the object stands for the open beam.
     """
     counts = as_float32(checked_stack(counts, name="counts")[...])
-    dark = _field("darks", 0 if darks is None else darks, counts.shape)
+    dark = _mean_field("darks", 0 if darks is None else darks, counts.shape)
     if flats is not None:
-        return minus_log(counts, _field("flats", flats, counts.shape), dark)
+        return minus_log(counts, _mean_field("flats", flats, counts.shape), dark)
 
     def against_air(sinogram: np.ndarray) -> np.ndarray:
         integrals = minus_log(sinogram, brightest(sinogram), 0)
@@ -50,7 +51,8 @@ def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndar
     return for_each_slice(against_air, counts - dark)
 
 
-def _field(name: str, frames: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _mean_field(name: str, frames: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean of the flats or the darks, shaped to broadcast over counts of that `shape`."""
     field = as_float32(np.atleast_1d(frames))
     if field.ndim == len(shape):
         field = field.mean(axis=-2)
@@ -61,14 +63,15 @@ def _field(name: str, frames: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def minus_log(counts: np.ndarray, flat: Any, dark: Any) -> np.ndarray:
+    """−log((counts − dark) / (flat − dark)), with NaN where either difference is not positive."""
     signal, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
     with np.errstate(all="ignore"):
         return np.where((signal > 0) & (open_beam > 0), -np.log(signal / open_beam), np.float32(np.nan))
 
 
 def is_saturated(counts: np.ndarray, top: float | None = None) -> np.ndarray:
-    """At the end of a converter's range: 255, 4095, 65535 and so on, or the `top` that is known."""
-    return np.isin(counts, _TOPS) if top is None else counts >= top
+    """Which counts are at the end of a converter's range: 255, 4095, 65535 and so on, or a known `top`."""
+    return np.isin(counts, _SATURATION_COUNTS) if top is None else counts >= top
 
 
 def brightest(counts: np.ndarray) -> float:
@@ -76,15 +79,21 @@ def brightest(counts: np.ndarray) -> float:
     return float(np.percentile(in_bands(filled(counts)), 99.5))
 
 
+# Line integrals or intensities?
+
+
 def kind_of_values(sinogram: np.ndarray) -> str | None:
-    """An object raises line integrals and lowers intensities. None if this sinogram does not decide."""
+    """Whether a sinogram holds line integrals or intensities. None if it does not decide.
+
+    An object raises line integrals and lowers intensities.
+    """
     if not contrast_of(sinogram):
         return None
     bands = in_bands(sinogram, 48)
     low, high = np.median(bands.min(axis=1)), np.median(bands.max(axis=1))
     heights = (bands - bands.min(axis=1, keepdims=True)) / (high - low)
     tops = (bands.max(axis=1, keepdims=True) - bands) / (high - low)
-    air_is_low, air_is_high = _flat_edge(heights), _flat_edge(tops) and low > -0.1 * high
+    air_is_low, air_is_high = _has_flat_edge(heights), _has_flat_edge(tops) and low > -0.1 * high
     if air_is_low and (not air_is_high or abs(low) < 0.01 * high):
         return LINE_INTEGRALS
     if air_is_high and (not air_is_low or abs(high - 1) < 0.05):
@@ -97,7 +106,7 @@ def kind_of_values(sinogram: np.ndarray) -> str | None:
     return LINE_INTEGRALS if dome > 0.15 else None
 
 
-def _flat_edge(distances: np.ndarray) -> bool:
+def _has_flat_edge(distances: np.ndarray) -> bool:
     """Whether, on either side, most views lie level and close to the extreme they are measured from."""
     return any(
         np.mean(side[:, 0] < 0.2) > 0.8 and abs(np.median(side[:, 1] - side[:, 0])) < 0.02
@@ -105,13 +114,19 @@ def _flat_edge(distances: np.ndarray) -> bool:
     )
 
 
+# Beam hardening.
+
+
 def straightened(sinogram: np.ndarray, hardening: float) -> np.ndarray:
+    """y + a·y² with a = `hardening`. Negative values stay as they are."""
     return sinogram + np.float32(hardening) * np.maximum(sinogram, 0) ** 2 if hardening else sinogram
 
 
 def hardening_of(values: np.ndarray, squares: np.ndarray, flat: np.ndarray) -> float:
-    """The a ≥ 0 that makes y + a·y² most nearly proportional to the projections of a pilot image whose
-    parts were made `flat`. `squares` is apart from `values`, as both may be binned.
+    """The a ≥ 0 that makes y + a·y² most nearly proportional to `flat`, by least squares.
+
+    `flat` is the projections of a pilot image whose parts were made even. `squares` is given apart from
+    `values`, as both may be binned.
     """
     terms = np.stack([values.ravel(), squares.ravel()], axis=1).astype(float)
     linear, quadratic = np.linalg.lstsq(terms, flat.ravel())[0]
@@ -119,9 +134,10 @@ def hardening_of(values: np.ndarray, squares: np.ndarray, flat: np.ndarray) -> f
 
 
 def factor_for(values: np.ndarray, flat: np.ndarray) -> float:
-    """c in `values` ≈ c·`flat`."""
+    """The factor c in `values` ≈ c·`flat`, with `flat` as in `hardening_of`."""
     return float(np.sum(values**2, dtype=float) / np.sum(values * flat, dtype=float))
 
 
 def is_clear(hardening: float, values: np.ndarray) -> bool:
+    """Whether that hardening bends the longest paths by more than a pilot's own errors could."""
     return bool(hardening * np.percentile(values, 99) > _LEAST_HARDENING)

@@ -1,4 +1,4 @@
-"""Missing values."""
+"""Missing values: filling them, and telling which gaps are too wide for that."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def repair(sinograms: Any) -> np.ndarray:
 
 
 def filled(sinogram: np.ndarray) -> np.ndarray:
-    """`repair` for one sinogram whose gaps are NaN; the same array if it has none."""
+    """One sinogram with its NaNs filled as in `repair`. It is the same array if it has none."""
     missing = np.isnan(sinogram)
     if not missing.any():
         return sinogram
@@ -32,7 +32,7 @@ def filled(sinogram: np.ndarray) -> np.ndarray:
 
 
 def wide_gaps(missing: np.ndarray) -> np.ndarray:
-    """The gaps of four columns or more, which interpolation cannot be trusted to bridge."""
+    """A mask of the gaps of four columns or more, which interpolation cannot be trusted to bridge."""
     from scipy.ndimage import binary_opening
 
     return binary_opening(missing, np.ones((1,) * (missing.ndim - 1) + (4,), bool))

@@ -7,16 +7,16 @@ import numpy as np
 
 from .air import pixel_noise
 
-_HC = 1.23984198e-9  # keV m
+_HC = 1.23984198e-9  # Planck's constant times the speed of light, in keV m
 
 
 def decay_length(delta_beta: float, energy: float, distance: float) -> float:
-    """Of the filter, in metres, for `energy` in keV and `distance` in metres."""
+    """The filter's decay length √((δ/β) λ z / 4π) in metres, for `energy` in keV and z in metres."""
     return math.sqrt(delta_beta * (_HC / energy) * distance / (4 * math.pi))
 
 
-def retrieved(transmission: np.ndarray, length: float, workers: int = 1) -> np.ndarray:
-    """Solves (1 − length²∇²) t = transmission in the last two axes, with `length` in pixels.
+def paganin_filter(transmission: np.ndarray, length: float, workers: int = 1) -> np.ndarray:
+    """The t that solves (1 − length²∇²) t = transmission in the last two axes, with `length` in pixels.
 
     ∇² is the five-point one (Paganin and others, 2020), whose filter is positive and falls exponentially,
     so a band of rows needs only a known margin. The edges are mirrors.
@@ -31,9 +31,9 @@ def retrieved(transmission: np.ndarray, length: float, workers: int = 1) -> np.n
 
 @functools.cache
 def noise_gain(length: float) -> float:
-    """Filtered noise is this many times what neighbouring pixels show of it."""
+    """The factor by which `pixel_noise` underestimates white noise that has been through the filter."""
     if not length:
         return 1.0
     side = int(np.clip(20 * length, 256, 1024))
-    noise = retrieved(np.random.default_rng(0).standard_normal((side, side), np.float32), length)
+    noise = paganin_filter(np.random.default_rng(0).standard_normal((side, side), np.float32), length)
     return float(noise.std() / pixel_noise(noise))

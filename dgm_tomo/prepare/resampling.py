@@ -5,24 +5,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-REACH = 3
+REACH = 3  # pixels on each side that the Lanczos kernel reads
 
 
 def _taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Indices and weights, along a new first axis."""
+    """The indices and weights that interpolate `count` pixels at `places`, along a new first axis."""
     indices = np.add.outer(np.arange(1 - REACH, REACH + 1), np.floor(places).astype(int))
     weights = np.sinc(places - indices) * np.sinc((places - indices) / REACH)
     return np.clip(indices, 0, count - 1), (weights / weights.sum(axis=0)).astype(np.float32)
 
 
 def at_columns(views: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The same `places` in every view."""
+    """The views interpolated at fractional columns, the same `places` in each."""
     indices, weights = _taps(places, views.shape[-1])
     return np.sum([views.take(k, axis=-1) * w for k, w in zip(indices, weights, strict=True)], axis=0)
 
 
 def shifted(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Each view's values at its columns plus its own offset."""
+    """The views, each interpolated at its columns plus its own offset."""
     columns, margin = views.shape[-1], math.ceil(np.abs(offsets).max()) + REACH
     padded = np.pad(views, [(0, 0)] * (views.ndim - 1) + [(margin, margin)], "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, columns, axis=-1)
@@ -33,7 +33,7 @@ def shifted(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 def between_rows(row: Callable[[int], np.ndarray], count: int, places: np.ndarray) -> np.ndarray:
-    """A sinogram from those of `count` rows. `places` is (views, 1) or (1, columns)."""
+    """A sinogram interpolated at the fractional rows `places`, (views, 1) or (1, columns), of `count`."""
     indices, weights = _taps(places, count)
     total = np.zeros_like(row(int(indices.min())))
     for index in np.unique(indices).tolist():
@@ -50,4 +50,5 @@ def in_bins(index: float, factor: float) -> float:
 
 
 def unbinned(index: float, factor: int) -> float:
+    """Where a place on the binned detector lies on the unbinned one: the inverse of `in_bins`."""
     return index if factor == 1 else (index + 0.5) * factor - 0.5

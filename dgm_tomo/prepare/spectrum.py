@@ -9,7 +9,10 @@ from ..solver.arrays import Array, like, namespace, to_host
 
 
 def frequencies(columns: int) -> np.ndarray:
-    """1 at Nyquist. The constant term stands for a band just above zero."""
+    """The frequency of each cosine, with 1 at Nyquist.
+
+    The constant term stands for a band just above zero.
+    """
     return np.maximum(np.arange(columns), 0.4) / columns
 
 
@@ -21,14 +24,14 @@ def cosines(views: Array, out: np.ndarray | None = None) -> Array:
 
 
 def from_cosines(spectra: Array) -> Array:
-    """`spectra` may be overwritten."""
+    """The views with those cosine transforms. `spectra` may be overwritten."""
     if not isinstance(spectra, np.ndarray):
         return like(from_cosines(to_host(spectra)), spectra)
     return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
 
 
 def filtered(views: Array, response: np.ndarray) -> Array:
-    """`views` may be overwritten."""
+    """The views with their cosine transforms multiplied by `response`. `views` may be overwritten."""
     if isinstance(views, np.ndarray):
         spectra = cosines(views, out=views)
         spectra *= response
@@ -55,18 +58,19 @@ def power(views: Array) -> np.ndarray:
 
 
 def _mirrored_spectra(views: Array) -> Array:
+    """The FFT of each view joined to its mirror image, which stands for the cosine transform on a GPU."""
     xp = namespace(views)
     return xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))
 
 
 def noise_variance(spectrum: np.ndarray) -> float:
-    """From the upper frequencies, where little of the object is left."""
+    """The noise's variance, from a power spectrum's upper frequencies, where little of the object is left."""
     f = frequencies(len(spectrum))
     return float(spectrum[(f > 0.45) & (f < 0.9)].mean())
 
 
 def detail(spectrum: np.ndarray) -> float:
-    """How much there is of the object's edges, at frequencies that noise and stripes leave sound."""
+    """The power of the object's edges, at the low frequencies that noise and stripes do not spoil."""
     f = frequencies(len(spectrum))
     return max(float((spectrum - noise_variance(spectrum)) @ (f**2 * (f < 0.15))), 1e-100)
 

@@ -8,25 +8,26 @@ import numpy as np
 from ..errors import MAX_SIDE, MAX_VIEWS, InputError
 from ..solver.arrays import to_host
 
-_SAMPLES = 5
+_SAMPLED_SLICES = 5
 FEWEST_COLUMNS = 8
-_LARGEST = 1e15  # beyond this a value is a fill value, and its square would overflow
+_LARGEST_VALUE = 1e15  # beyond this a value is a fill value, and its square would overflow
 
 
-def checked_stack(sinograms: Any, views: int | None = None, name: str = "sinograms") -> Any:
-    """Something with `shape` and indexing, which stays on disk if it is there."""
+def checked_stack(sinograms: Any, view_count: int | None = None, name: str = "sinograms") -> Any:
+    """The sinograms, checked for shape and type without being read. Nested lists become an array."""
     if not hasattr(sinograms, "shape"):
         try:
             sinograms = np.asarray(sinograms)
         except ValueError:
             raise InputError(f"the {name} must all have one shape") from None
-    require_stack_shape(tuple(sinograms.shape), views, f"the {name}")
+    require_stack_shape(tuple(sinograms.shape), view_count, f"the {name}")
     if getattr(sinograms.dtype, "kind", "f") not in "fiub":
         raise InputError(f"the {name} must hold real numbers; got {sinograms.dtype}")
     return sinograms
 
 
-def require_stack_shape(shape: tuple[int, ...], views: int | None, name: str) -> None:
+def require_stack_shape(shape: tuple[int, ...], view_count: int | None, name: str) -> None:
+    """Refuse a shape that is not that of sinograms with `view_count` views, or that is too large."""
     if len(shape) not in (2, 3) or 0 in shape or shape[-1] < FEWEST_COLUMNS:
         raise InputError(
             f"expected {name} to be (slices, angles, columns) or (angles, columns), "
@@ -36,22 +37,22 @@ def require_stack_shape(shape: tuple[int, ...], views: int | None, name: str) ->
         raise InputError(
             f"the limits are {MAX_VIEWS} views and {MAX_SIDE} columns; got {shape}: bin the data"
         )
-    if views is not None and shape[-2] != views:
+    if view_count is not None and shape[-2] != view_count:
         remedy = "give one angle for each view"
-        if views in shape:
+        if view_count in shape:
             remedy = "the axes must be (slices, angles, columns): swap them, or check --layout"
         raise InputError(
-            f"there are {views} angles, but {shape[-2]} views in {name} of shape {shape}: {remedy}"
+            f"there are {view_count} angles, but {shape[-2]} views in {name} of shape {shape}: {remedy}"
         )
 
 
 def as_float32(values: Any) -> np.ndarray:
-    """A new array, with NaN for every masked or unusable value."""
+    """A new float32 array in host memory, with NaN for every masked or unusable value."""
     if not isinstance(values, np.ndarray):
         values = to_host(values) if hasattr(values, "__dlpack__") else np.asarray(values)
     with np.errstate(over="ignore", invalid="ignore"):
         copy = np.array(values, np.float32, order="C")
-    copy[~(np.abs(copy) < _LARGEST) | np.ma.getmask(values)] = np.nan
+    copy[~(np.abs(copy) < _LARGEST_VALUE) | np.ma.getmask(values)] = np.nan
     return copy
 
 
@@ -63,12 +64,13 @@ def slice_count(sinograms: Any) -> int:
     return sinograms.shape[0] if len(sinograms.shape) == 3 else 1
 
 
-def sample_indices(count: int, samples: int = _SAMPLES) -> list[int]:
-    """The slices from which a whole stack is judged, evenly spread."""
+def sample_indices(count: int, samples: int = _SAMPLED_SLICES) -> list[int]:
+    """Up to `samples` indices, evenly spread over `count`, from which a whole stack is judged."""
     return sorted({int((k + 0.5) * count / samples) for k in range(samples)})
 
 
 def for_each_slice(step: Callable[[np.ndarray], np.ndarray], sinograms: Any) -> np.ndarray:
+    """The float32 stack that `step` makes of each sinogram, reading one at a time."""
     sinograms = checked_stack(sinograms)
     results = np.empty((slice_count(sinograms), *sinograms.shape[-2:]), np.float32)
     for index, result in enumerate(results):

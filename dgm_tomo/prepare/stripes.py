@@ -11,7 +11,7 @@ from .stacks import checked_stack, for_each_slice
 
 
 def remove_stripes(sinograms: Any, angles: ArrayLike | None = None) -> np.ndarray:
-    """Algotom's combined filter for dead, large and small stripes, sized to the detector.
+    """Remove dead, large and small stripes with Algotom's combined filter, sized to the detector.
 
     Takes line integrals. Give `angles` if the views are not in order. NaNs stay where they are.
     """
@@ -21,6 +21,7 @@ def remove_stripes(sinograms: Any, angles: ArrayLike | None = None) -> np.ndarra
 
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
+    """One sinogram, whose views are in order, after the filter. One that shows no object is left alone."""
     from ..compiling import find_a_cache
 
     find_a_cache()

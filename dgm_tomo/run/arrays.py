@@ -38,7 +38,7 @@ def reconstruct_arrays(
     pilots: bool = True,
     gpu: int | None = None,
 ) -> tuple[Reconstruction, list[Notice]]:
-    """`reconstruct`, which here returns its warnings and does not raise them."""
+    """Do the work of `reconstruct`, and return the warnings beside the result, without raising them."""
     geometry, detector = _geometry_and_detector(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
     shape = tuple(sinograms.shape)
@@ -60,9 +60,9 @@ def reconstruct_arrays(
     if geometry.has_central_fan:
         log.info("In this cone, %s", coverage_in_words(fully_seen(survey.scan(source, options))))
 
-    solve = functools.partial(_lazily, sinograms) if is_lazy else _in_memory
-    volume, results, of_slices = solve(source, survey, options)
-    notices = survey.notices + of_slices
+    solve = functools.partial(_solve_lazily, sinograms) if is_lazy else _in_memory
+    volume, results, slice_notices = solve(source, survey, options)
+    notices = survey.notices + slice_notices
     result = Reconstruction(
         volume=volume if len(shape) == 3 else volume[0],
         center=survey.center,
@@ -75,6 +75,7 @@ def reconstruct_arrays(
 
 
 def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
+    """The geometry that `angles` stands for, and the detector's shape if it is an ASTRA geometry."""
     if not isinstance(angles, dict):
         return as_geometry(angles), ()
     if angles.get("type") == "parallel3d":  # independent slices, which every back end can run
@@ -85,8 +86,11 @@ def _geometry_and_detector(angles: Any) -> tuple[Geometry, tuple[int, ...]]:
 
 
 def _in_memory(source: Source, survey: Survey, options: Options) -> _Solved:
+    """Solve all slices now, into one array."""
     free = _free_beside_volume(source, survey, source.shape[0])
-    schedule = make_schedule(source, survey, options, range(source.shape[0]), Engine(free, 0.8 * free))
+    schedule = make_schedule(
+        source, survey, options, range(source.shape[0]), Engine(memory=free, slab_memory=0.8 * free)
+    )
     (task,) = with_guide(schedule.tasks, source)
     return _gather(task, source)
 
@@ -121,7 +125,7 @@ def _gather(task: Task, source: Source) -> _Solved:
     return volume, in_order, gap_notices(sum(gaps.values())) + merged_notices(notices)
 
 
-def _lazily(sinograms: Any, source: Source, survey: Survey, options: Options) -> _Solved:
+def _solve_lazily(sinograms: Any, source: Source, survey: Survey, options: Options) -> _Solved:
     """A dask array with one task for each chunk of whole blocks. Warnings are raised where a task runs."""
     import dask
     import dask.array
@@ -154,6 +158,8 @@ def _solve_chunk(
     chunk: np.ndarray,
     weights: np.ndarray | None,
 ) -> np.ndarray:
+    """Solve one task of a lazy volume from its rows, which begin at `first_row`."""
+
     def read(rows: Sequence[int]) -> list[np.ndarray]:
         return [chunk[row - first_row] for row in rows]
 

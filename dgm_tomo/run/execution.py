@@ -26,7 +26,7 @@ from ..threads import POLL_SECONDS, Executor
 from .memory import ROWS_PER_READ, Capacity, within_the_gpus
 from .schedule import Block, Task, in_groups
 
-_QUIET_SECONDS = 20
+_QUIET_SECONDS = 20  # between two messages about a slab's progress
 
 
 Sink = Callable[[range, Outcome], object]  # takes slices that were solved together, from any thread
@@ -60,7 +60,7 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
 def _run_blocks(
     source: Source, survey: Survey, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
-    """Reads on the caller's thread, while earlier blocks are being solved."""
+    """Solve blocks of rows on a pool of threads. The caller's thread reads while earlier ones are solved."""
     conversion = survey.conversion
     running: set[Future] = set()
 
@@ -74,12 +74,13 @@ def _run_blocks(
     uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
 
     def solve(block: Block) -> None:
+        """Prepare a block's rows, release those that no other block needs, and solve it."""
         # The rows of a cone that does not go in slabs are one problem.
         parts = [block.rows] if scan.geometry.is_3d else [range(row, row + 1) for row in block.rows]
         together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
         if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
-            executor.for_each(prepared.unmoved, needed)
+            executor.for_each(prepared.before_resampling, needed)
         prepared_rows = executor.for_each(lambda start: prepared.slice_data(scan, together[start]), together)
         slices = dict(zip(together, prepared_rows, strict=True))
         del prepared_rows
@@ -104,12 +105,12 @@ def _run_blocks(
 def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink) -> None:
     """Solve a cone's slabs one at a time, each on all cores. One that overfills a GPU is halved."""
     slabs, survey = task.slabs, task.survey
-    clock = _Clock(slabs)
+    progress = _SlabProgress(slabs)
 
     def solve(slab: Slab) -> None:
         assert task.guide
-        rows = PreparedRows(source, survey.conversion).streamed(slab.rows, ROWS_PER_READ, executor.for_each)
-        on_step = functools.partial(clock.tell, slab)
+        rows = PreparedRows(source, survey.conversion).stream(slab.rows, ROWS_PER_READ, executor.for_each)
+        on_step = functools.partial(progress.tell, slab)
         sink(slab.slices, solve_slab(slab, rows, scan, task.guide, task.scratch, executor, on_step))
 
     with Executor(scan.cores) as executor:
@@ -122,14 +123,18 @@ def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink) -> None:
                 )
 
 
-class _Clock:
-    """A slab's slices finish all at once, so a long one says how far it is."""
+class _SlabProgress:
+    """Logs how far a long slab is, and the time left.
+
+    Its slices finish all at once, so they cannot show it.
+    """
 
     def __init__(self, slabs: list[Slab]) -> None:
         self._slabs = slabs
         self._started = self._told = time.monotonic()
 
     def tell(self, slab: Slab, share: float) -> None:
+        """Log that this `share` of the slab's steps is done, unless the last message was recent."""
         if (now := time.monotonic()) - self._told < _QUIET_SECONDS:
             return
         self._told, rows = now, [len(other.rows) for other in self._slabs]
@@ -142,7 +147,7 @@ class _Clock:
 
 
 def _ran_out_of_gpu_memory(scan: Scan, work: Callable[[], object], can_shrink: bool) -> bool:
-    """Does the work, and says whether it must be tried again in smaller parts."""
+    """Do the work, and say whether it must be tried again in smaller parts."""
     try:
         work()
         return False

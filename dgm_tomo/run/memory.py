@@ -19,8 +19,8 @@ from ..survey.source import BLOCK_ROWS, Source
 from ..survey.survey import Survey, with_coupling
 
 ROWS_PER_READ = 8  # of a cone's slab
-_GPU_SHARE = 0.7
-_SAFETY = 1.2  # the free memory may shrink between the plan and the run
+_GPU_SHARE = 0.7  # of a GPU's free memory, for our arrays
+_SAFETY_FACTOR = 1.2  # the free memory may shrink between the plan and the run
 _ALLOWANCE = 4e7  # bytes for the compiled code, and for what the allocator keeps
 
 
@@ -31,6 +31,9 @@ class Capacity:
     threads: int
     blocks: int  # in flight
     rows_per_read: int
+
+
+# What is free.
 
 
 def free_bytes(max_memory: float | None) -> float:
@@ -44,18 +47,16 @@ def free_on_each_gpu(scan: Scan) -> float:
     return _GPU_SHARE * devices.least_free_bytes() if scan.has_device_arrays else math.inf
 
 
+# What is needed.
+
+
 def survey_bytes(source: Source) -> int:
-    """The least for the survey's few rows."""
+    """The least memory that the survey's few rows need."""
     return 4 * 24 * math.prod(source.shape[1:])
 
 
-def _images_of_priors(scan: Scan) -> int:
-    """One material's outline, the bounds made from it and the start, and the penalty's own state."""
-    return (5 if scan.material else 0) + scan.penalty.state_images
-
-
 def solve_bytes(scan: Scan, survey: Survey) -> int:
-    """For one slice, or a whole cone-beam volume."""
+    """The memory to solve one slice, or a whole cone-beam volume."""
     setup = scan.setup_for(survey.grid_size)
     images, sinograms = 10 + _images_of_priors(scan), 10
     if scan.backend == "fourier":  # the transform's grids and plan
@@ -65,70 +66,33 @@ def solve_bytes(scan: Scan, survey: Survey) -> int:
 
 
 def _coupled_block_bytes(scan: Scan, survey: Survey, stored_row_bytes: int) -> int:
+    """The memory that one block of coupled slices holds, with its halo."""
     setup, images = scan.setup_for(survey.grid_size), 7 + _images_of_priors(scan)
     row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
     return (survey.coupled_rows + 2 * halo_for(scan.penalty)) * (row + 2 * stored_row_bytes)
 
 
 def _guide_bytes(scan: Scan, survey: Survey) -> int:
-    """For a cone's few fan-beam slices, and their transform's grids."""
+    """The memory for a cone's guide: its few fan-beam slices, and their transform's grids."""
     images = GUIDE_ROWS * (7 + scan.penalty.state_images) + 52
     return 4 * (images * survey.grid_size**2 + 54 * math.prod(scan.setup.data_shape[1:]))
 
 
-def slabs_within(
-    free: float,
-    source: Source,
-    scan: Scan,
-    survey: Survey,
-    slices: list[range],
-    may_page: bool,
-    thickest: int | None,
-) -> list[Slab]:
-    """Runs of a cone's slices as slabs that fit `free` bytes, and a GPU. An error if not even one does."""
-    has_weights = source.weights is not None or bool(survey.conversion.faults)
-    divider = Divider(scan, survey.extent, 9 + scan.penalty.state_images, 8 if has_weights else 7)
-    # Each row as stored, and at each stage of its mending.
-    row_bytes = (8 + 4 * len(survey.conversion.moving_faults)) * math.prod(source.shape[1:])
-    aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * survey.conversion.halo) * row_bytes
-    least = divider.least_bytes(slices, may_page)
-    if (needed := max(aside + least, _ALLOWANCE / 2 + _guide_bytes(scan, survey))) > free:
-        raise InputError(_refusal(needed, free, may_page))
-    return divider.divided(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
+def _images_of_priors(scan: Scan) -> int:
+    """The number of images that the priors add.
 
-
-def _refusal(needed: float, free: float, may_page: bool) -> str:
-    cap = math.ceil((1.05 * needed + held_memory()) / 1e7) * 10
-    other = (
-        ". Fewer --slices save time and disk, but no memory"
-        if may_page
-        else ", or use reconstruct_file, which works on disk and takes --slices"
-    )
-    return (
-        f"one slab of this cone-beam problem needs about {needed / 1e9:.3g} GB of memory and "
-        f"{max(free, 0) / 1e9:.3g} GB may be used, beside the {held_memory() / 1e9:.2g} GB that the program "
-        f"holds: allow --max-memory {cap}M, or bin the projections{other}"
-    )
+    They are one material's outline, the bounds made from it and the start, and the penalty's own state.
+    """
+    return (5 if scan.material else 0) + scan.penalty.state_images
 
 
 def scratch_bytes(slabs: list[Slab], scan: Scan, survey: Survey) -> int:
     """The room on disk for the largest slab that is paged. The penalty's state is there twice."""
-    divider = Divider(scan, survey.extent, 9 + 2 * scan.penalty.state_images, 8)
+    divider = Divider(scan, survey.extent, images=9 + 2 * scan.penalty.state_images, sinograms=8)
     return max((divider.array_bytes(slab) for slab in slabs if slab.paged), default=0)
 
 
-def coupled_if_it_fits(survey: Survey, source: Source, options: Options, free: float) -> Survey:
-    """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
-    survey = with_coupling(survey, source, options)
-    if not survey.coupled_rows or options.couple_slices:
-        return survey
-    scan = survey.scan(source, options)
-    needed = _coupled_block_bytes(scan, survey, 4 * math.prod(source.shape[1:])) + solve_bytes(scan, survey)
-    if _SAFETY * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):
-        return survey
-    kind = "GPU memory" if on_each_gpu < free else "memory"
-    basis = f"it would help, but needs {_SAFETY * needed / 1e9:.1f} GB of free {kind}"
-    return dataclasses.replace(survey, coupled_rows=0, coupling_basis=basis)
+# What therefore fits.
 
 
 def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int = 0) -> Capacity:
@@ -145,7 +109,8 @@ def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int 
         require_memory(solve + block, free, "a block of coupled slices", remedy)
         threads = int(min(scan.slices_at_once, (free - block) // solve))
         # Part of each step runs on one thread, so a second block keeps the others busy.
-        return Capacity(threads, int(min(1 + threads // 2, (free - threads * solve) // block)), 1)
+        blocks = int(min(1 + threads // 2, (free - threads * solve) // block))
+        return Capacity(threads, blocks, rows_per_read=1)
     if scan.geometry.is_3d:
         rows = scan.setup.data_shape[0]
         remedy = (
@@ -153,7 +118,7 @@ def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int 
             "entropy, your own penalty, a 3D mask, thickness, proved, no precondition"
         )
         require_memory(solve + rows * stored_row_bytes, free, "this cone-beam problem", remedy)
-        return Capacity(1, 1, rows)
+        return Capacity(threads=1, blocks=1, rows_per_read=rows)
     stored, block = BLOCK_ROWS * stored_row_bytes, BLOCK_ROWS * 4 * math.prod(scan.setup.data_shape)
     require_memory(
         solve + block + stored, free, "one slice", "bin the sinograms, or allow more (--max-memory)"
@@ -161,7 +126,7 @@ def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int 
     threads = int(min(scan.slices_at_once, (free - block - stored) // solve))
     # While one block is being calibrated, others must keep the threads busy.
     blocks = int(min(2 + threads // 3, (free - threads * solve) // (block + stored)))
-    return Capacity(threads, blocks, BLOCK_ROWS * max(1, blocks // 2))
+    return Capacity(threads, blocks, rows_per_read=BLOCK_ROWS * max(1, blocks // 2))
 
 
 def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
@@ -175,3 +140,55 @@ def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
         free -= blocks * block
     threads = scan.gpus * int(free // solve_bytes(scan, survey))
     return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
+
+
+def coupled_if_it_fits(survey: Survey, source: Source, options: Options, free: float) -> Survey:
+    """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
+    survey = with_coupling(survey, source, options)
+    if not survey.coupled_rows or options.couple_slices:
+        return survey
+    scan = survey.scan(source, options)
+    needed = _coupled_block_bytes(scan, survey, 4 * math.prod(source.shape[1:])) + solve_bytes(scan, survey)
+    if _SAFETY_FACTOR * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):
+        return survey
+    kind = "GPU memory" if on_each_gpu < free else "memory"
+    basis = f"it would help, but needs {_SAFETY_FACTOR * needed / 1e9:.1f} GB of free {kind}"
+    return dataclasses.replace(survey, coupled_rows=0, coupling_basis=basis)
+
+
+def slabs_within(
+    free: float,
+    source: Source,
+    scan: Scan,
+    survey: Survey,
+    slices: list[range],
+    may_page: bool,
+    thickest: int | None,
+) -> list[Slab]:
+    """Runs of a cone's slices as slabs that fit `free` bytes, and a GPU. An error if not even one does."""
+    has_weights = source.weights is not None or bool(survey.conversion.faults)
+    divider = Divider(
+        scan, survey.extent, images=9 + scan.penalty.state_images, sinograms=8 if has_weights else 7
+    )
+    # Each row as stored, and at each stage of its mending.
+    row_bytes = (8 + 4 * len(survey.conversion.resampling_faults)) * math.prod(source.shape[1:])
+    aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * survey.conversion.halo) * row_bytes
+    least = divider.least_bytes(slices, may_page)
+    if (needed := max(aside + least, _ALLOWANCE / 2 + _guide_bytes(scan, survey))) > free:
+        raise InputError(_slab_refusal(needed, free, may_page))
+    return divider.divided(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
+
+
+def _slab_refusal(needed: float, free: float, may_page: bool) -> str:
+    """The error's text for a slab that does not fit, with a --max-memory that would do."""
+    cap = math.ceil((1.05 * needed + held_memory()) / 1e7) * 10
+    other = (
+        ". Fewer --slices save time and disk, but no memory"
+        if may_page
+        else ", or use reconstruct_file, which works on disk and takes --slices"
+    )
+    return (
+        f"one slab of this cone-beam problem needs about {needed / 1e9:.3g} GB of memory and "
+        f"{max(free, 0) / 1e9:.3g} GB may be used, beside the {held_memory() / 1e9:.2g} GB that the program "
+        f"holds: allow --max-memory {cap}M, or bin the projections{other}"
+    )

@@ -18,7 +18,7 @@ from ..files.frames import runs
 from ..model.coupling import FEWEST_ROWS, halo_for
 from ..model.scan import Scan
 from ..options import Options
-from ..survey.prepared import PreparedRows, around
+from ..survey.prepared import PreparedRows, with_halo
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .memory import ROWS_PER_READ, Capacity, capacity_for, scratch_bytes, slabs_within, solve_bytes
@@ -69,6 +69,7 @@ class Task:
 
     @property
     def slices(self) -> list[int]:
+        """The slices that it delivers."""
         return [index for block in self.blocks for index in block.wanted]
 
     def rows(self, source: Source) -> range:
@@ -82,7 +83,7 @@ class Task:
     def capacity(self, scan: Scan, free: float, stored_row_bytes: int = 0) -> Capacity:
         """How much of it may be under way within `free` bytes. Slabs were cut to fit, and go one by one."""
         if self.slabs:
-            return Capacity(scan.cores, 1, ROWS_PER_READ)
+            return Capacity(threads=scan.cores, blocks=1, rows_per_read=ROWS_PER_READ)
         return capacity_for(scan, self.survey, free, stored_row_bytes)
 
 
@@ -111,7 +112,13 @@ def make_schedule(
     if _goes_in_slabs(source, options):
         scan, may_page = survey.scan(source, options), engine.scratch is not None
         slabs = slabs_within(
-            engine.slab_memory, source, scan, survey, runs(sorted(left)), may_page, engine.thickest_slab
+            engine.slab_memory,
+            source,
+            scan,
+            survey,
+            slices=runs(sorted(left)),
+            may_page=may_page,
+            thickest=engine.thickest_slab,
         )
         blocks = [Block(slab.rows, slab.slices, slab=slab) for slab in slabs]
         rows, on_disk = _rows_read(blocks, source, survey), scratch_bytes(slabs, scan, survey)
@@ -128,7 +135,10 @@ def make_schedule(
         if len(groups) > 1 or not source.geometry.is_3d:  # the engine's own threads fill the cores
             options = dataclasses.replace(options, workers=options.workers or 1)
     return Schedule(
-        [Task(group, survey, options, engine.scratch) for group in groups], rows, on_disk, notices
+        [Task(group, survey, options, engine.scratch) for group in groups],
+        rows,
+        scratch_bytes=on_disk,
+        notices=notices,
     )
 
 
@@ -146,7 +156,7 @@ def with_guide(tasks: list[Task], source: Source) -> list[Task]:
 
 
 def in_groups(blocks: list[Block], rows: int) -> list[list[Block]]:
-    """The blocks in groups of as few as hold that many rows."""
+    """The blocks in consecutive groups, each of just enough blocks to hold that many rows."""
     count = -(-rows // len(blocks[0].rows)) if blocks else 1
     return [blocks[start : start + count] for start in range(0, len(blocks), count)]
 
@@ -161,6 +171,7 @@ def _goes_in_slabs(source: Source, options: Options) -> bool:
 
 
 def _blocks_of_rows(source: Source, survey: Survey, options: Options, wanted: Collection[int]) -> list[Block]:
+    """The blocks that hold any `wanted` slice, for a scan that does not go in slabs."""
     rows, halo = range(source.shape[0]), halo_for(options.penalty_description) if survey.coupled_rows else 0
     length = len(rows) if source.geometry.is_3d else survey.coupled_rows or source.block_rows
     blocks = (
@@ -187,4 +198,7 @@ def _whole_cone_serves(
 
 
 def _rows_read(blocks: list[Block], source: Source, survey: Survey) -> range:
-    return around(range(blocks[0].rows.start, blocks[-1].rows.stop), survey.conversion.halo, source.shape[0])
+    """The rows from the first block to the last, with the neighbours that their corrections need."""
+    return with_halo(
+        range(blocks[0].rows.start, blocks[-1].rows.stop), survey.conversion.halo, source.shape[0]
+    )

@@ -25,38 +25,44 @@ from ..prepare.stripes import remove_stripes
 from ..priors.sheet import level_without_sheet
 from .source import Source
 
-Samples = Mapping[int, np.ndarray]  # by row
+Samples = Mapping[int, np.ndarray]  # sinograms as stored, by row
 
 
 @dataclass(frozen=True)
 class Conversion:
-    values: str = LINE_INTEGRALS
-    basis: str = "given"  # for `values`
-    open_beam: float | None = None  # above the dark, where there are no flats
+    """How a stored row becomes line integrals. The resume state keeps these fields by name."""
+
+    values: str = LINE_INTEGRALS  # what is stored: line integrals or intensities
+    basis: str = "given"  # the reason for `values`
+    open_beam: float | None = None  # counts above the dark, where there are no flats
     air: str | None = None  # its correction in words; None leaves the air alone
     contrast: float = 0.0  # the scan's, by which a row's air is judged
-    usual_air: list[float] | None = None  # for a row that shows none: one level, or one for each view
+    usual_air: list[float] | None = None  # the air level for a row that shows none: one, or one for each view
     remove_stripes: bool = False
-    hardening: float = 0.0
+    hardening: float = 0.0  # a in y + a·y²
     faults: Sequence[Fault] = ()  # to mend, in this order
 
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
-        """Without the faults that need other rows."""
-        return self.unmoved(source, row, stored).values
+        """A row's line integrals, before the corrections that need other rows."""
+        return self.before_resampling(source, row, stored).values
 
-    def unmoved(self, source: Source, index: int, stored: np.ndarray) -> Row:
-        """All that can be done to a row alone, where the detector has it."""
-        row = self._logged(source, index, stored)
+    def before_resampling(self, source: Source, index: int, stored: np.ndarray) -> Row:
+        """A row with all that can be done to it alone, at the place where the detector has it.
 
-        def mended(row: Row, in_frames: bool) -> Row:
-            for fault in self.faults[: self._moved_from]:
+        In order: the logarithm, the faults in the frames, the air, stripes, the hardening curve, and the
+        other faults that come before the first that needs neighbouring rows.
+        """
+        row = self._take_log(source, index, stored)
+
+        def mend(row: Row, in_frames: bool) -> Row:
+            for fault in self.faults[: self._first_resampling]:
                 if fault.in_frames == in_frames:
                     row = fault.mended(
                         Rows({index: row}.__getitem__, source.shape[0], source.geometry), index
                     )
             return row
 
-        row = mended(row, in_frames=True)
+        row = mend(row, in_frames=True)
         sinogram = row.values
         if self.usual_air is not None and np.any(whole := filled(sinogram)):
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
@@ -67,26 +73,29 @@ class Conversion:
                 sinogram -= air.correction(self.open_beam is not None) if air else usual
         if self.remove_stripes:
             sinogram = remove_stripes(sinogram, source.geometry.angles)
-        return mended(row.with_values(straightened(sinogram, self.hardening)), in_frames=False)
+        return mend(row.with_values(straightened(sinogram, self.hardening)), in_frames=False)
 
     @property
-    def _moved_from(self) -> int:
+    def _first_resampling(self) -> int:
+        """The place in `faults` of the first that needs neighbouring rows."""
         return next((k for k, fault in enumerate(self.faults) if fault.halo), len(self.faults))
 
     @property
-    def moving_faults(self) -> Sequence[Fault]:
-        """Those that come after `unmoved`."""
-        return self.faults[self._moved_from :]
+    def resampling_faults(self) -> Sequence[Fault]:
+        """The first fault that needs neighbouring rows, and all after it."""
+        return self.faults[self._first_resampling :]
 
     @property
     def halo(self) -> int:
+        """The rows on each side that are needed to mend one."""
         return sum(fault.halo for fault in self.faults)
 
     @property
     def uses_robust_fields(self) -> bool:
         return any(fault.name == "flats" for fault in self.faults)
 
-    def _logged(self, source: Source, row: int, stored: np.ndarray) -> Row:
+    def _take_log(self, source: Source, row: int, stored: np.ndarray) -> Row:
+        """A stored row as uncorrected line integrals, with NaN for rays that are unusable or of no weight."""
         sinogram, counts, open_beam = as_float32(stored), None, None
         if self.values == INTENSITIES:
             flat, dark = source.fields_at(row, self.uses_robust_fields)
@@ -104,7 +113,10 @@ class Conversion:
 def conversion_for(
     source: Source, samples: Samples, values: str | None, faults: Sequence[Fault]
 ) -> Conversion:
-    """`values` is the user's word, or None for a guess."""
+    """The conversion with the kind of values settled and, for counts without flats, the open beam.
+
+    `values` is the user's word, or None for a guess.
+    """
     basis = "given"
     if values is None and not (source.flats is None and source.darks is None):
         values, basis = INTENSITIES, "there are flats or darks"
@@ -112,14 +124,16 @@ def conversion_for(
         basis = f"the object is {'darker' if values == INTENSITIES else 'brighter'} than its surroundings"
     elif values is None:
         values, basis = LINE_INTEGRALS, "the sampled slices are empty"
-    found = Conversion(values, basis, faults=faults)
+    conversion = Conversion(values, basis, faults=faults)
     if values == INTENSITIES and source.flats is None:
-        return dataclasses.replace(found, open_beam=_open_beam(source, samples, found.uses_robust_fields))
-    return found
+        return dataclasses.replace(
+            conversion, open_beam=_estimate_open_beam(source, samples, conversion.uses_robust_fields)
+        )
+    return conversion
 
 
 def _guess_values(samples: Samples) -> str | None:
-    """By the samples that show the object best. None if all are blank."""
+    """Line integrals or intensities, by the samples that show the object best. None if all are blank."""
     sinograms = [filled(as_float32(sample)) for sample in samples.values()]
     contrasts = list(map(contrast_of, sinograms))
     if not any(contrasts):
@@ -132,40 +146,52 @@ def _guess_values(samples: Samples) -> str | None:
     return kinds.pop()
 
 
-def _open_beam(source: Source, samples: Samples, sound: bool) -> float:
-    """The brightest part of the samples stands in for flats, until the air corrects it."""
-    darks = {row: source.fields_at(row, sound)[1] for row in samples}
-    level = max(
+def _estimate_open_beam(source: Source, samples: Samples, robust: bool) -> float:
+    """The brightest counts of the samples above the dark.
+
+    They stand in for flats until the air is measured.
+    """
+    darks = {row: source.fields_at(row, robust)[1] for row in samples}
+    open_beam = max(
         brightest(as_float32(samples[row]) - (0 if dark is None else dark)) for row, dark in darks.items()
     )
-    if not level > 0:
+    if not open_beam > 0:
         raise InputError("the intensities are not above the dark: check --values and --darks")
-    return level
+    return open_beam
 
 
-def beside_sheet(conversion: Conversion, source: Source, samples: Samples) -> Conversion:
-    """A sheet leaves no air to be seen, but without flats its darkening with the tilt gives the open beam."""
+def with_open_beam_from_sheet(conversion: Conversion, source: Source, samples: Samples) -> Conversion:
+    """The conversion with the open beam, if there are no flats, from a sheet's darkening with the tilt.
+
+    A sheet leaves no air to be seen.
+    """
     if conversion.open_beam is None:
         return conversion
     mean = np.mean([filled(conversion.line_integrals(source, *sample)) for sample in samples.items()], axis=0)
-    level = min(level_without_sheet(mean, source.geometry.angles), 0)
+    air_level = min(level_without_sheet(mean, source.geometry.angles), 0)
     air = "none seen, so the open beam is from the sheet's darkening with the tilt"
-    return dataclasses.replace(conversion, open_beam=conversion.open_beam * float(np.exp(-level)), air=air)
+    return dataclasses.replace(
+        conversion, open_beam=conversion.open_beam * float(np.exp(-air_level)), air=air
+    )
 
 
-def with_air(conversion: Conversion, source: Source, samples: Samples) -> tuple[Conversion, list[Notice]]:
-    """The conversion with the air's correction, and warnings."""
+def with_air_correction(
+    conversion: Conversion, source: Source, samples: Samples
+) -> tuple[Conversion, list[Notice]]:
+    """The conversion that removes the offset and flicker seen in the air beside the object, and warnings."""
     sinograms = [filled(conversion.line_integrals(source, row, sample)) for row, sample in samples.items()]
     contrast, has_no_flats = max(map(contrast_of, sinograms)), conversion.open_beam is not None
     airs = [air for sinogram in sinograms if sinogram.any() and (air := find_air(sinogram, contrast))]
     if not airs:
-        words = "none seen" + ", so the values are right only if the flats had the same exposure" * (
-            source.flats is not None
-        )
-        return dataclasses.replace(conversion, air=words), [NO_AIR] * has_no_flats
+        words = "none seen"
+        if source.flats is not None:
+            words += ", so the values are right only if the flats had the same exposure"
+        return dataclasses.replace(conversion, air=words), [NO_AIR] if has_no_flats else []
     corrections = np.broadcast_arrays(*(air.correction(has_no_flats) for air in airs))
     usual = np.median(corrections, axis=0).astype(np.float32).ravel().tolist()
     offset = max((air.offset for air in airs), key=abs)
-    removed = [f"offset of {offset:.3g}"] * bool(offset) + ["flicker"] * any(air.flickers for air in airs)
+    removed = [f"offset of {offset:.3g}"] if offset else []
+    if any(air.flickers for air in airs):
+        removed.append("flicker")
     words = f"{' and '.join(removed)} removed" if removed else "at zero"
     return dataclasses.replace(conversion, air=words, contrast=contrast, usual_air=usual), []

@@ -17,62 +17,80 @@ from .conversion import Conversion
 from .source import Source
 
 
-def around(rows: range, halo: int, count: int) -> range:
+def with_halo(rows: range, halo: int, count: int) -> range:
+    """The rows with `halo` more on each side, within a detector of `count` rows."""
     return range(max(rows.start - halo, 0), min(rows.stop + halo, count))
 
 
 class PreparedRows:
-    """Safe to share between threads."""
+    """A cache of a source's rows: as stored, and after each stage of their mending.
+
+    Stage 0 is all that can be done to a row alone. Each fault that needs neighbouring rows adds a stage. It
+    is safe to share between threads.
+    """
 
     def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
         self._source, self._conversion, self._keeps_counts = source, conversion, keeps_counts
         self._stored: dict[int, np.ndarray] = {}
-        self._stages: list[dict[Hashable, Future]] = [{} for _ in range(len(conversion.moving_faults) + 1)]
+        self._stages: list[dict[Hashable, Future]] = [
+            {} for _ in range(len(conversion.resampling_faults) + 1)
+        ]
 
     def needed_for(self, rows: range) -> range:
-        return around(rows, self._conversion.halo, self._source.shape[0])
+        """The rows that must be read to mend these."""
+        return with_halo(rows, self._conversion.halo, self._source.shape[0])
 
     def read(self, rows: Iterable[int]) -> None:
-        """Must come before they are asked for."""
+        """Read those rows from the source, unless they are held.
+
+        A row must be read before it is asked for.
+        """
         if missing := sorted(set(rows) - self._stored.keys()):
             self._stored.update(zip(missing, self._source.read(missing), strict=True))
 
     def release(self, row: int) -> None:
+        """Forget a row, at every stage."""
         for held in self._stored, *self._stages:
             held.pop(row, None)  # type: ignore[attr-defined]
 
-    def unmoved(self, row: int) -> Row:
-        return self._after(0, row)
+    def before_resampling(self, row: int) -> Row:
+        """A row as line integrals, before the corrections that need its neighbours."""
+        return self._at_stage(0, row)
 
     def row(self, row: int) -> Row:
-        return self._after(len(self._stages) - 1, row)
+        """A row with every fault mended."""
+        return self._at_stage(len(self._stages) - 1, row)
 
-    def _after(self, stage: int, row: int) -> Row:
+    def _at_stage(self, stage: int, row: int) -> Row:
+        """A row after that stage, which is computed once however many threads ask."""
         source = self._source
 
-        def made(row: int) -> Row:
+        def make(row: int) -> Row:
             if not stage:
-                row_alone = self._conversion.unmoved(source, row, self._stored[row])
+                row_alone = self._conversion.before_resampling(source, row, self._stored[row])
                 return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
-            earlier: Callable[[int], Row] = functools.partial(self._after, stage - 1)
-            fault = self._conversion.moving_faults[stage - 1]
+            earlier: Callable[[int], Row] = functools.partial(self._at_stage, stage - 1)
+            fault = self._conversion.resampling_faults[stage - 1]
             return fault.mended(Rows(earlier, source.shape[0], source.geometry), row)
 
-        return once(self._stages[stage], made, row)[0]
+        return once(self._stages[stage], make, row)[0]
 
-    def streamed(
+    def stream(
         self, rows: range, rows_per_read: int, map_: Callable[..., Iterable[Any]]
     ) -> Iterator[SolverRow]:
-        """Holds only the rows that are still needed."""
+        """Read, mend and yield the rows in order, holding only those that are still needed."""
         for start in range(0, len(rows), rows_per_read):
             part = rows[start : start + rows_per_read]
             self.read(needed := self.needed_for(part))
-            list(map_(self.unmoved, needed))  # first, or the threads would wait for the same neighbours
+            list(
+                map_(self.before_resampling, needed)
+            )  # first, or the threads would wait for the same neighbours
             yield from map_(self._solver_row, part)
             for row in range(needed.start, part.stop - self._conversion.halo):
                 self.release(row)
 
     def _solver_row(self, index: int) -> SolverRow:
+        """A row's line integrals, its ray weights (the user's times the corrections'), and its gap count."""
         row, weights = self.row(index), self._source.weights_of(range(index, index + 1))
         ray_weights = (
             row.ray_weights
@@ -87,7 +105,7 @@ class PreparedRows:
         return [self.slice_data(scan, range(row, row + 1)) for row in rows]
 
     def slice_data(self, scan: Scan, rows: range) -> ProblemData:
-        """One row, or all those of a cone."""
+        """The solver's data for one row, or for all those of a cone."""
         values, all_weights, gaps = zip(*map(self._solver_row, rows), strict=True)
         if len(scan.image_shape) == 2:
             return prepare_data(scan, rows.start, values[0], all_weights[0], gaps[0])

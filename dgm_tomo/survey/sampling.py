@@ -1,4 +1,4 @@
-"""The rows that the survey looks at, read as seldom as may be."""
+"""The rows that the survey looks at: which they are, and how they are read as seldom as possible."""
 
 import dataclasses
 import math
@@ -18,19 +18,23 @@ from ..prepare.air import FAINT, contrast_of
 from ..prepare.center import informative_rows_of
 from ..prepare.gaps import filled
 from ..prepare.stacks import as_float32, sample_indices
-from .conversion import Conversion, Samples, beside_sheet, conversion_for, with_air
+from .conversion import Conversion, Samples, conversion_for, with_air_correction, with_open_beam_from_sheet
 from .prepared import PreparedRows
 from .source import Source
 
-_SEARCHED_ROWS, _KEPT_ROWS = 40, 5  # when the first few rows show no object
+_SEARCHED_ROWS = 40  # at most, when the first samples show no object
+_KEPT_ROWS = 5  # that search ends once so many show it
 _BYTES_PER_VALUE = 16  # of a row as stored, and at each stage of its mending
-
-SPREAD_ROWS = 16
-_LEVEL_PULL = 3.0  # a row at the detector's end is as good as one at the source's level with e^1.5 the detail
+_HEIGHT_ROWS = 16  # sampled over a cone's whole height
+# As a guide, a row at the detector's end is as good as a middle row with e^1.5 times the usual detail.
+_MIDDLE_ROW_PULL = 3.0
 
 
 class Sampler:
-    """`values` None is guessed. `among` keeps the samples to some rows. `memory` is in bytes."""
+    """Chooses the rows that the survey samples, and gives any rows with a set of faults mended.
+
+    `stored` holds the samples as they are in the input. The arguments are those of `survey_scan`.
+    """
 
     def __init__(
         self,
@@ -47,49 +51,53 @@ class Sampler:
         self._read, self._kept = source.read, dict[int, np.ndarray]()
         self._conversions: dict[tuple[Fault, ...], tuple[Conversion, list[Notice]]] = {}
         self._source = source
-        self.stored = self._samples(among)
+        self.stored = self._choose_samples(among)
 
-    def _read_or_kept(self, rows: Sequence[int]) -> list[np.ndarray]:
+    def _read_unless_kept(self, rows: Sequence[int]) -> list[np.ndarray]:
         missing = [row for row in rows if row not in self._kept]
         fresh = dict(zip(missing, self._read(missing), strict=True)) if missing else {}
         return [fresh[row] if row in fresh else self._kept[row] for row in rows]
 
-    def _samples(self, among: range) -> Samples:
+    def _choose_samples(self, among: range) -> Samples:
+        """A few rows as stored: ones that show the object, if any can be found."""
         geometry = self._source.geometry.for_rows(among, self._source.shape[0])
         rows = [among[k] for k in informative_rows_of(len(among), geometry)]
         # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
         near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
         self._kept = dict(zip(near, self._read(near), strict=True))
         samples = {row: self._kept[row] for row in rows}
-        if geometry.is_3d or any(map(_shows_something, samples.values())):
+        if geometry.is_3d or any(map(_shows_object, samples.values())):
             return samples
         # A small object can lie between the samples.
         others = [among[k] for k in sample_indices(len(among), _SEARCHED_ROWS) if among[k] not in samples]
         showing: dict[int, np.ndarray] = {}
         while others and len(showing) < _KEPT_ROWS:
             rows, others = others[:_KEPT_ROWS], others[_KEPT_ROWS:]
-            showing |= {row: s for row, s in zip(rows, self._read(rows), strict=True) if _shows_something(s)}
+            showing |= {row: s for row, s in zip(rows, self._read(rows), strict=True) if _shows_object(s)}
         self._kept |= showing
         return showing or samples
 
     def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
-        """With those faults mended, and its warnings."""
+        """The conversion to line integrals that mends those faults, and its warnings."""
         in_frames = [fault for fault in faults if fault.in_frames]
         if (key := tuple(in_frames)) not in self._conversions:
             source, notices = self._source, list[Notice]()
             conversion = conversion_for(source, self.stored, self._values, in_frames)
             if self._options.thickness:
-                conversion = beside_sheet(conversion, source, self.stored)
+                conversion = with_open_beam_from_sheet(conversion, source, self.stored)
             elif self._subtract_air and not self._options.truncated:
-                conversion, notices = with_air(conversion, source, self.stored)
+                conversion, notices = with_air_correction(conversion, source, self.stored)
             self._conversions[key] = conversion, notices
         conversion, notices = self._conversions[key]
         rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._options.remove_stripes)}
         return dataclasses.replace(conversion, **rest), notices  # type: ignore[arg-type]
 
     def rows(self, faults: Sequence[Fault], indices: Sequence[int]) -> Iterator[Row]:
-        """`indices` must rise."""
-        source = dataclasses.replace(self._source, read=self._read_or_kept)
+        """Yield those rows with the faults mended, reading ahead as far as memory allows.
+
+        `indices` must rise.
+        """
+        source = dataclasses.replace(self._source, read=self._read_unless_kept)
         prepared = PreparedRows(source, self.conversion(faults)[0], keeps_counts=True)
         needs, held = [set(prepared.needed_for(range(row, row + 1))) for row in indices], set[int]()
         for k, row in enumerate(indices):
@@ -105,23 +113,29 @@ class Sampler:
                 prepared.release(done)
 
 
-def _shows_something(stored: np.ndarray) -> bool:
+def _shows_object(stored: np.ndarray) -> bool:
     return bool(contrast_of(filled(as_float32(stored))))
 
 
-def over_the_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int, float]:
-    """The extents of the rows that show the object, the guiding row, and the highest contrast."""
-    count, level = sampled.shape[0], scan.setup.middle_row
-    rows = sorted({*sample_indices(count, SPREAD_ROWS), sampled.richest})
-    unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
+def sample_cone_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int, float]:
+    """Sample a cone from bottom to top.
+
+    Returns the extents of the rows that show the object, the row that suits the guide best, and the highest
+    contrast.
+    """
+    row_count, middle_row = sampled.shape[0], scan.setup.middle_row
+    rows = sorted({*sample_indices(row_count, _HEIGHT_ROWS), sampled.richest})
+    frames_mended = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
     contrasts, extents, details = [], [], []
-    for row in unmoved.rows(rows):
+    for row in frames_mended.rows(rows):
         contrasts.append(contrast_of(sinogram := filled(row.values)))
         extents.append(scan.extent_of(sinogram))
         details.append(spectrum.detail(spectrum.power(sinogram)))
-    # Where the source is not level with a row, the row is less like a fan.
-    unlike = np.abs(np.log(np.array(details) / np.average(details, weights=details)))
-    guiding = rows[int(np.argmin(unlike + _LEVEL_PULL * np.abs(np.array(rows) - level) / count))]
+    # The guide should have typical detail, and lie near the middle row, where a row is most like a fan.
+    atypical = np.abs(np.log(np.array(details) / np.average(details, weights=details)))
+    guiding = rows[
+        int(np.argmin(atypical + _MIDDLE_ROW_PULL * np.abs(np.array(rows) - middle_row) / row_count))
+    ]
     showing = [
         e for e, contrast in zip(extents, contrasts, strict=True) if contrast >= FAINT * max(contrasts)
     ]

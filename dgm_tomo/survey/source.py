@@ -14,71 +14,76 @@ from ..prepare.fields import RobustFields
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 
-BLOCK_ROWS = 8
+BLOCK_ROWS = 8  # in a block of slices that are not coupled
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """A scan's geometry, flats, darks and weights, and a function that reads its rows."""
+
     read: Callable[[Sequence[int]], Any]  # rising rows to their sinograms, as stored
     shape: tuple[int, int, int]  # rows, views, columns
     geometry: Geometry
     weights: np.ndarray | None = None  # (views, columns) or (rows, views, columns)
-    flats: np.ndarray | None = None  # (rows, columns)
+    flats: np.ndarray | None = None  # the mean flat, (rows, columns)
     darks: np.ndarray | None = None
-    robust_fields: RobustFields | None = None  # the flats and darks as `correct` would have them
+    robust_fields: RobustFields | None = None  # the flats and darks without bad frames and zingers
     first_row: int = 0  # of the flats, the darks, and weights that differ from row to row
     projector: Projector | None = None  # the user's own, whose grid is then the only one
     gpu: int | None = None  # the user's choice; by default slices take turns on all
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
     origin: Origin = dataclasses.field(default_factory=Origin)
 
-    def _part(self, rows: range) -> slice:
+    def _held_part(self, rows: range) -> slice:
+        """Where those rows lie in the flats, darks and weights, which begin at `first_row`."""
         return slice(rows.start - self.first_row, rows.stop - self.first_row)
 
     def fields(self, rows: range) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The mean flats and darks of some rows."""
         flats, darks = (
-            None if field is None else field[self._part(rows)] for field in (self.flats, self.darks)
+            None if field is None else field[self._held_part(rows)] for field in (self.flats, self.darks)
         )
         return flats, darks
 
-    def fields_at(self, row: int, sound: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """A flat for all views or for each, and a dark."""
+    def fields_at(self, row: int, robust: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The flat and the dark of one row. A `robust` flat is (views, columns) if the beam drifts."""
         rows = range(row, row + 1)
-        if not (sound and self.robust_fields):
+        if not (robust and self.robust_fields):
             return self.fields(rows)
-        own = self.robust_fields.for_rows(self._part(rows))
+        own = self.robust_fields.for_rows(self._held_part(rows))
         return None if own.flats is None else own.shares @ own.flats[0], own.darks
 
     def weights_of(self, rows: range) -> np.ndarray | None:
+        """The user's ray weights for those rows, as (rows, views, columns), or None."""
         if self.weights is None:
             return None
-        own = self.weights[self._part(rows)] if self.weights.ndim == 3 else self.weights
+        own = self.weights[self._held_part(rows)] if self.weights.ndim == 3 else self.weights
         return np.broadcast_to(own, (len(rows), *self.shape[1:]))
 
     def trimmed_to(self, rows: range) -> "Source":
-        """Without the fields of other rows, which keeps a cluster's tasks small."""
+        """The source without other rows' flats, darks and weights, which keeps a cluster's tasks small."""
         flats, darks = self.fields(rows)
-        sound = self.robust_fields.for_rows(self._part(rows)) if self.robust_fields else None
+        robust = self.robust_fields.for_rows(self._held_part(rows)) if self.robust_fields else None
         weights = (
             self.weights_of(rows) if self.weights is not None and self.weights.ndim == 3 else self.weights
         )
         return dataclasses.replace(
-            self, weights=weights, flats=flats, darks=darks, robust_fields=sound, first_row=rows.start
+            self, weights=weights, flats=flats, darks=darks, robust_fields=robust, first_row=rows.start
         )
 
 
 def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:
-    """For anything with a shape and indexing. A single sinogram is a stack of one."""
+    """A source that reads from anything with a shape and indexing. A single sinogram is a stack of one."""
 
     def read(rows: Sequence[int]) -> list[Any]:
         return [sinograms[row, ...] if len(sinograms.shape) == 3 else sinograms[...] for row in rows]
 
-    views, columns = sinograms.shape[-2:]
-    return Source(read, (slice_count(sinograms), views, columns), geometry, **more)
+    view_count, columns = sinograms.shape[-2:]
+    return Source(read, (slice_count(sinograms), view_count, columns), geometry, **more)
 
 
 def checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The user's ray weights as float32, broadcast to `shape`. An error if they are not usable."""
     weights = as_float32(np.atleast_1d(weights))
     if not (np.all(weights >= 0) and weights.any()):
         raise InputError("weights must be finite, not negative, and not all zero")

@@ -1,4 +1,4 @@
-"""The one look at a scan before any of it is solved."""
+"""The survey: the one look at a few rows of a scan before any slice is solved."""
 
 import dataclasses
 import math
@@ -26,11 +26,12 @@ from ..results import Correction, Material
 from .conversion import Conversion
 from .coupling import coupling_for
 from .prepared import PreparedRows
-from .sampling import Sampler, over_the_height
+from .sampling import Sampler, sample_cone_height
 from .source import Source
 
-_USUAL_MEMORY = 2e9  # bytes of rows that are held at once
-_NO_IMAGES: dict = {"lower": 0.0, "upper": None, "support": None}  # they fit only the final size
+_MOST_SAMPLE_BYTES = 2e9  # of sampled rows that are held at once
+# The user's bounds and mask fit only the final size.
+_NO_MASKS: dict = {"lower": 0.0, "upper": None, "support": None}
 
 
 @dataclass(frozen=True)
@@ -38,30 +39,31 @@ class Survey:
     """What holds for the whole scan. The resume state keeps these fields by name, as JSON."""
 
     conversion: Conversion
-    center: float
-    center_found: bool
-    size: int
+    center: float  # a column of the binned detector
+    center_found: bool  # whether the data showed it, and it was not given
+    size: int  # of the output image, in voxels
     half_acquisition: bool
-    truncated: bool
-    grid_size: int  # the widest that a sample needs
-    contrast: float
-    richest_row: int  # of those sampled
+    truncated: bool  # whether any sampled row is
+    grid_size: int  # the widest solving grid that a sampled row needs, in voxels
+    contrast: float  # the highest of the sampled rows
+    richest_row: int  # the sampled row that shows the object best; in a cone, the guide's middle
     notices: list[Notice]
     coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
-    coupling_basis: str = "the run began without it"
+    coupling_basis: str = "the run began without it"  # the reason for `coupled_rows`
     material: Material | None = None
     sheet: Sheet | None = None
     corrections: Sequence[Correction] = ()
     explained: bool = False  # whether the warnings account for a poor fit
-    cramped: bool = False
+    cramped: bool = False  # whether a cone's grid is too small for an object that is cut off
     middle_row: float | None = None  # a cone's, if the data showed it
 
     @property
     def extent(self) -> Extent:
-        """The one on which all slabs of a cone are solved."""
+        """The extent on which all slabs of a cone are solved."""
         return Extent(self.grid_size, self.half_acquisition, self.truncated, self.cramped)
 
     def as_json(self) -> dict[str, Any]:
+        """The survey as the resume state stores it."""
         fields = dataclasses.asdict(self)
         fields["conversion"]["faults"] = list(map(fault_as_json, self.conversion.faults))
         del fields["notices"]
@@ -80,17 +82,29 @@ class Survey:
         return cls(**fields)
 
     def scan(self, source: Source, options: Options, rows: range | None = None) -> Scan:
-        """`rows` are those of a cone that are solved together, by default all."""
-        geometry, (count, views, columns) = source.geometry, source.shape
+        """The `Scan` that the solver works on, with the survey's centre, size and priors.
+
+        `rows` are those of a cone that are solved together, by default all.
+        """
+        geometry, (row_count, view_count, columns) = source.geometry, source.shape
         geometry = geometry.with_middle_row(self.middle_row)
-        if geometry.has_central_fan and rows is not None and len(rows) < count:
-            geometry, count = geometry.for_rows(rows, count), len(rows)
+        if geometry.has_central_fan and rows is not None and len(rows) < row_count:
+            geometry, row_count = geometry.for_rows(rows, row_count), len(rows)
         options = dataclasses.replace(options, center=self.center, size=self.size)
-        shape = count, views, columns
-        mended = [fault.name for fault in self.conversion.faults] + ["air"] * bool(self.conversion.air)
+        shape = row_count, view_count, columns
+        mended = [fault.name for fault in self.conversion.faults]
+        if self.conversion.air:
+            mended.append("air")
         summary = ScanSummary(self.contrast, mended, self.explained, source.origin.smoothing)
         return Scan(
-            geometry, shape, options, source.projector, summary, self.material, self.sheet, source.gpu
+            geometry,
+            shape,
+            options,
+            source.projector,
+            summary,
+            material=self.material,
+            sheet=self.sheet,
+            gpu=source.gpu,
         )
 
 
@@ -100,30 +114,37 @@ def survey_scan(
     values: str | None = LINE_INTEGRALS,
     subtract_air: bool = False,
     among: range | None = None,
-    memory: float = _USUAL_MEMORY,
+    memory: float = _MOST_SAMPLE_BYTES,
     pilots: bool = True,
 ) -> Survey:
     """Find the centre, the faults, the image's size and what is known of the object, from a few rows.
 
-    `values` None is guessed. `among` keeps the samples to some rows. Without `pilots`, faults that need one
-    are not looked for.
+    `values` is line integrals or intensities, or None for a guess. `among` keeps the samples to some rows.
+    `memory` is in bytes. Without `pilots`, faults that need one are not looked for.
     """
-    geometry, (rows, _, columns) = source.geometry, source.shape
+    geometry, (row_count, _, columns) = source.geometry, source.shape
     if options.center is not None:
         require_center(options.center, columns)
-    of_angles = require_radians(geometry.angles) if geometry.is_circular else []
-    among = among or range(rows)
-    sampler = Sampler(source, options, values, subtract_air, among, min(memory, _USUAL_MEMORY))
-    findings, mended = _search(sampler, source, options, pilots)
-    conversion, of_air = sampler.conversion(findings.faults)
+    angle_notices = require_radians(geometry.angles) if geometry.is_circular else []
+    among = among or range(row_count)
+    sampler = Sampler(
+        source,
+        options,
+        values=values,
+        subtract_air=subtract_air,
+        among=among,
+        memory=min(memory, _MOST_SAMPLE_BYTES),
+    )
+    findings, mended = _find_faults(sampler, source, options, pilots)
+    conversion, air_notices = sampler.conversion(findings.faults)
 
     # How wide the object is must be judged without the user's size and masks.
-    unsized = dataclasses.replace(options, center=mended.center, size=columns, **_NO_IMAGES)
+    unsized = dataclasses.replace(options, center=mended.center, size=columns, **_NO_MASKS)
     scan = Scan(geometry.with_middle_row(findings.middle_row), source.shape, unsized, source.projector)
     extents = [scan.extent_of(mended.sinograms[row]) for row in mended.informative_rows]
     richest_row, contrast = mended.richest, mended.contrast
-    if geometry.has_central_fan and len(among) == rows:  # the sampled rows lie near the source's level
-        others, richest_row, contrast = over_the_height(mended, scan)
+    if geometry.has_central_fan and len(among) == row_count:  # the sampled rows lie near the middle row
+        others, richest_row, contrast = sample_cone_height(mended, scan)
         extents = others + extents if mended.contrast >= FAINT * contrast else others
         mended.forget()
     half_acquisition = any(extent.half_acquisition for extent in extents)
@@ -139,19 +160,21 @@ def survey_scan(
         grid_size=max(size, *(extent.size for extent in extents)),
         contrast=contrast,
         richest_row=richest_row,
-        notices=of_air + of_angles + _check_center(mended) + findings.notices,
+        notices=air_notices + angle_notices + _center_notices(mended) + findings.notices,
         corrections=findings.corrections,
         explained=findings.explained,
         middle_row=findings.middle_row,
     )
     if geometry.has_central_fan:
-        survey = _on_one_grid(survey, scan, options, extents)
+        survey = _with_slab_grid(survey, scan, options, extents)
     if options.one_material or options.thickness:
-        survey = _with_what_is_known(survey, source, unsized, mended.samples[mended.richest].values)
+        survey = _with_material_and_sheet(survey, source, unsized, mended.samples[mended.richest].values)
     return survey
 
 
-def _search(sampler: Sampler, source: Source, options: Options, pilots: bool) -> tuple[Findings, SampledRows]:
+def _find_faults(
+    sampler: Sampler, source: Source, options: Options, pilots: bool
+) -> tuple[Findings, SampledRows]:
     """The faults that are found, and the sampled rows with those that are wanted mended."""
     sample = SampledRows(
         geometry=source.geometry,
@@ -177,18 +200,20 @@ def _search(sampler: Sampler, source: Source, options: Options, pilots: bool) ->
         sample.forget()
 
 
-def _on_one_grid(found: Survey, scan: Scan, options: Options, extents: list[Extent]) -> Survey:
+def _with_slab_grid(survey: Survey, scan: Scan, options: Options, extents: list[Extent]) -> Survey:
     """The survey with the grid on which all slabs of a cone are solved, within the user's size and masks."""
     # The crop must fall on whole pixels.
-    margin = 0 if options.fixes_grid else math.ceil((found.grid_size - found.size) / 2)
-    is_cut = found.truncated or any(extent.cramped for extent in extents)
-    size = found.size + 2 * margin
-    return dataclasses.replace(found, grid_size=size, cramped=is_cut and is_too_small(size, scan.coverage))
+    margin = 0 if options.fixes_grid else math.ceil((survey.grid_size - survey.size) / 2)
+    is_cut = survey.truncated or any(extent.cramped for extent in extents)
+    size = survey.size + 2 * margin
+    return dataclasses.replace(survey, grid_size=size, cramped=is_cut and is_too_small(size, scan.coverage))
 
 
-def _with_what_is_known(found: Survey, source: Source, options: Options, sinogram: np.ndarray) -> Survey:
-    """From the richest row."""
-    geometry, row, sheet = source.geometry, found.richest_row, None
+def _with_material_and_sheet(
+    survey: Survey, source: Source, options: Options, sinogram: np.ndarray
+) -> Survey:
+    """The survey with the sheet's place and the one material, as asked for, fitted to the richest row."""
+    geometry, row, sheet = source.geometry, survey.richest_row, None
     if not geometry.is_circular or source.projector:
         raise InputError("one_material and thickness need a parallel, fan or cone beam: give support instead")
     geometry = geometry.central_fan()
@@ -206,30 +231,32 @@ def _with_what_is_known(found: Survey, source: Source, options: Options, sinogra
                 f"in which a voxel measures {geometry.voxel_size:.6g}"
             )
         sheet = locate_sheet(slice_in(widest_sheet(thickness, columns)), thickness)
-        grid_size = max(found.grid_size, slice_in(sheet).extent.size)
-        found = dataclasses.replace(found, sheet=sheet, grid_size=grid_size)
+        grid_size = max(survey.grid_size, slice_in(sheet).extent.size)
+        survey = dataclasses.replace(survey, sheet=sheet, grid_size=grid_size)
     if options.one_material:
         material, notices = material_of(slice_in(sheet), source.geometry.is_3d)
-        conversion = dataclasses.replace(found.conversion, hardening=material.hardening)
-        found = dataclasses.replace(
-            found, conversion=conversion, material=material, notices=found.notices + notices
+        conversion = dataclasses.replace(survey.conversion, hardening=material.hardening)
+        survey = dataclasses.replace(
+            survey, conversion=conversion, material=material, notices=survey.notices + notices
         )
-    return found
+    return survey
 
 
-def with_coupling(found: Survey, source: Source, options: Options) -> Survey:
+def with_coupling(survey: Survey, source: Source, options: Options) -> Survey:
+    """The survey with its decision on whether slices are coupled, and in blocks of how many rows."""
     # The trial runs the quickest penalty: whether the slices are one volume does not depend on that.
     quickest = {"penalty": "nonneg", "penalty_weight": None, "accelerate": True}
 
     def examine(rows: range) -> list[ProblemData]:
-        scan = found.scan(source, dataclasses.replace(options, **quickest))  # type: ignore[arg-type]
-        return PreparedRows(source, found.conversion).slices(scan, rows)
+        scan = survey.scan(source, dataclasses.replace(options, **quickest))  # type: ignore[arg-type]
+        return PreparedRows(source, survey.conversion).slices(scan, rows)
 
-    rows, basis = coupling_for(source, options, found.grid_size, found.richest_row, examine)
-    return dataclasses.replace(found, coupled_rows=rows, coupling_basis=basis)
+    rows, basis = coupling_for(source, options, survey.grid_size, survey.richest_row, examine)
+    return dataclasses.replace(survey, coupled_rows=rows, coupling_basis=basis)
 
 
-def _check_center(sample: SampledRows) -> list[Notice]:
+def _center_notices(sample: SampledRows) -> list[Notice]:
+    """A warning if the centre cannot be found, or if the given one is far from where the data put it."""
     given, found = sample.options.center, sample.found_center
     if given is None and found is None and sample.geometry.is_circular:
         return [NO_CENTER]

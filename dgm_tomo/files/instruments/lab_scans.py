@@ -13,6 +13,7 @@ from ..text import Section
 
 
 def unsupported(path: Path, kind: str) -> InputError:
+    """The error for a `kind` of scan that cannot be reconstructed."""
     return InputError(
         f"{path} describes {kind}, which is not supported: only one circular orbit about an upright axis is. "
         "Use the maker's software"
@@ -20,17 +21,20 @@ def unsupported(path: Path, kind: str) -> InputError:
 
 
 def cone_of(scan: Section, to_axis: str, to_detector: str) -> Cone:
-    """The keys are those of two distances from the source."""
-    source, detector = scan.number(to_axis, above=0), scan.number(to_detector, above=0)
-    if detector < source:
+    """The cone, from the keys of the source's distances to the axis and to the detector."""
+    source_distance, source_to_detector = scan.number(to_axis, above=0), scan.number(to_detector, above=0)
+    if source_to_detector < source_distance:
         raise InputError(f"{to_detector} in {scan.path} is less than {to_axis}: check both")
-    return Cone(source, float(f"{detector - source:.12g}"))
+    return Cone(source_distance, float(f"{source_to_detector - source_distance:.12g}"))
 
 
 def projections_of(
     scan: Section, folder: Path, prefix: str, count: int, size_keys: tuple[str, str], digits: int = 0
 ) -> Contents:
-    """The TIFF files named by `prefix` and a number. The keys are those of their rows and columns."""
+    """The `count` TIFF files named by `prefix` and a number, checked against the scan's own record.
+
+    `size_keys` are the keys of their rows and columns. `digits` is the numbers' width, if it is recorded.
+    """
     pattern = re.compile(rf"{re.escape(prefix)}[_ ]?(\d{{1,12}})\.tiff?", re.IGNORECASE)
     with reading(folder):
         named = [(match[1], path) for path in folder.iterdir() if (match := pattern.fullmatch(path.name))]

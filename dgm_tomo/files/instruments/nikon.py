@@ -10,10 +10,12 @@ from ..contents import VERTICAL, Contents, unit_named
 from ..text import Section, section_named, sections_of, text_of
 from .lab_scans import cone_of, projections_of, unsupported
 
-_MOST_TILT, _HARMLESS_TILT = 1.0, 0.1  # degrees, of the axis towards the source
+# Degrees of the axis towards the source: more than the first is refused, and more than the second warned of.
+_MOST_TILT, _HARMLESS_TILT = 1.0, 0.1
 
 
 def read_xtekct(path: Path, wants_angles: bool) -> Contents:
+    """The cone-beam scan that a .xtekct file describes."""
     sections = sections_of(path, text_of(path))
     scan = section_named("XTekCT", sections)
     if "heli" in path.suffix.lower() or any(map(_is_helical, sections)):
@@ -54,12 +56,13 @@ def _is_helical(section: Section) -> bool:
 
 
 def _folder(scan: Section) -> Path:
-    """The name may be a whole path on the scanner's computer."""
+    """The folder of the projections. Its recorded name may be a whole path on the scanner's computer."""
     home, named = scan.path.parent, PureWindowsPath(scan.text("InputFolderName", ""))
     return next(path for path in (home / named.as_posix(), home / named.name, home) if path.is_dir())
 
 
 def _take_angles(contents: Contents, scan: Section, count: int) -> None:
+    """Put the angles in `contents`: from a list beside the file, or else from its start and step."""
     names = dict.fromkeys((scan.path.stem, scan.text("Name")))
     wanted = [f"{name}{end}".lower() for end in (".ang", "_ctdata.txt") for name in names] + ["_ctdata.txt"]
     present = {path.name.lower(): path for path in scan.path.parent.iterdir()}

@@ -16,6 +16,7 @@ def is_skyscan_log(path: Path) -> bool:
 
 
 def read_log(path: Path) -> Contents:
+    """The cone-beam scan that a SkyScan log describes."""
     scan = section_named("Acquisition", sections_of(path, text_of(path)))
     if scan is None:
         raise InputError(f"{path} has no [Acquisition] section: check that it is a whole SkyScan log")
@@ -41,12 +42,12 @@ def read_log(path: Path) -> Contents:
 
 
 def _require_supported(scan: Section) -> None:
+    """Refuse a scan that is not one circular orbit, or is stitched."""
     trajectory = scan.text("Scanning Trajectory", "round").lower()
     if trajectory not in ("round", "circular"):
         is_helical = "spiral" in trajectory or "heli" in trajectory
-        raise unsupported(
-            scan.path, f"a {'helical ' * is_helical}scan with the trajectory {trajectory[:40]!a}"
-        )
+        kind = "a helical scan" if is_helical else "a scan"
+        raise unsupported(scan.path, f"{kind} with the trajectory {trajectory[:40]!a}")
     if (parts := scan.number("Number of connected scans", 1.0)) > 1:
         raise unsupported(scan.path, f"a stitched scan, of {parts:g} connected scans")
     if (parts := scan.number("Number Of Horizontal Offset Positions", 1.0)) > 1:

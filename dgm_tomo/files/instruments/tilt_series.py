@@ -12,12 +12,12 @@ from ..text import Section, sections_of
 _SECTION = re.compile(r"ZValue\s*=\s*(\d{1,9})", re.IGNORECASE)
 _AXIS = re.compile(r"Tilt ?axis ?angle *[=:] *([-+]?\d{1,3}(\.\d+)?)", re.IGNORECASE)
 
-_STAMP = re.compile(r"^[ \t]*\d+[-/.]\d+[-/.]\d+[ \t]+\d+:\d+:\d+( [AP]M)?", re.MULTILINE)
+_TIME_STAMP = re.compile(r"^[ \t]*\d+[-/.]\d+[-/.]\d+[ \t]+\d+:\d+:\d+( [AP]M)?", re.MULTILINE)
 _UNIT = re.compile(r"\[[^][\n]*\]")
 
 
 def mdoc_angles(path: Path, text: str) -> np.ndarray | None:
-    """In degrees, in the stack's order. None for another kind of text."""
+    """An .mdoc's tilt angles in degrees, in the stack's order. None for another kind of text."""
     if not (_SECTION.search(text) or path.suffix.lower() == ".mdoc"):
         return None
     frames: dict[int, Section] = {}
@@ -33,12 +33,15 @@ def mdoc_angles(path: Path, text: str) -> np.ndarray | None:
 
 
 def mdoc_pixel_size(path: Path, text: str) -> float | None:
-    """In ångström."""
+    """An .mdoc's pixel size in ångström, or None."""
     return sections_of(path, text)[0].number("PixelSpacing", 0.0) or None
 
 
 def mdoc_axis(text: str) -> tuple[str | None, float]:
-    """The nearer direction, and the degrees by which it is missed. The angle is from the vertical."""
+    """Whether the tilt axis is nearer to vertical or horizontal, and the degrees by which it misses that.
+
+    The recorded angle is from the vertical. Without one, the direction is None.
+    """
     if not (match := _AXIS.search(text)):
         return None, 0.0
     quarters, rest = divmod(float(match[1]) + 45, 90)
@@ -46,10 +49,10 @@ def mdoc_axis(text: str) -> tuple[str | None, float]:
 
 
 def fei_angles(path: Path, text: str) -> np.ndarray | None:
-    """In degrees and rising, as the stack is sorted. None for another kind of text."""
+    """An FEI log's tilt angles in degrees, rising as the stack is sorted. None for another kind of text."""
     if "max negative tilt" not in text.lower():
         return None
-    log = sections_of(path, _UNIT.sub("", _STAMP.sub("", text)), ":")[0]
+    log = sections_of(path, _UNIT.sub("", _TIME_STAMP.sub("", text)), ":")[0]
     if "linear tilt scheme" not in text.lower():
         raise InputError(f"{path} has no linear tilt scheme, so its angles are not known: give the .rawtlt")
     low, high = -abs(log.number("Max negative tilt")), log.number("Max positive tilt")

@@ -14,19 +14,80 @@ from ..frames import Frames, Indices, cut_off, reading, require_within_limits
 from .lab_scans import unsupported
 
 SUFFIXES = (".txrm", ".xrm")
-_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
-_CONE_BEAM = 1
+_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Zeiss's code
+_CONE_BEAM = 1  # in ImageInfo/XrayGeometry
 _MOST_RISE = 0.25  # of the detector's height, by which the stage may follow a drift
 
 
+def read_txrm(path: Path) -> Contents:
+    """The scan in a .txrm or .xrm file, with its flats, angles, geometry and recorded shifts."""
+    with _opened(path) as file:
+        count = int(_required_values(path, file, "ImageInfo/NoOfImages", "<i4")[0])
+        count = min(count, int(_number(file, "ImageInfo/ImagesTaken")) or count)
+        require_within_limits(path, (count, 1, 1), np.dtype(float))
+        if _number(file, "ImageInfo/MosiacRows") * _number(file, "ImageInfo/MosiacColumns") > 1:  # sic
+            raise unsupported(path, "a stitched scan (a mosaic)")
+        streams = [f"ImageData{k // 100 + 1}/Image{k + 1}" for k in range(count)]
+        frames = ZeissFrames(path, file, streams, "ImageInfo/DataType")
+        contents = Contents(
+            frames, _reference_frames(path, file), values=INTENSITIES, layout=PROJECTIONS, axis=VERTICAL
+        )
+        contents.angles, contents.angle_unit = _values(file, "ImageInfo/Angles", "<f4", count), "deg"
+        contents.angle_source, contents.reversed_angles = path.name, True
+        _take_geometry(contents, path, file)
+        shifts = [_values(file, f"Alignment/{axis}-Shifts", "<f4", count) for axis in "YX"]
+    if shifts[0] is not None and shifts[1] is not None and np.any(shifts):  # type: ignore[arg-type]
+        contents.shifts = np.stack(shifts, axis=1)  # type: ignore[arg-type]
+        if not np.all(np.abs(contents.shifts) < frames.shape[1:]):
+            raise InputError(f"{path} has shifts larger than its frames: check that it is not damaged")
+    return contents
+
+
+def _reference_frames(path: Path, file: Any) -> Frames | None:
+    """The flats, which Zeiss calls references, or None."""
+    several = [
+        "/".join(name)
+        for name in file.listdir()
+        if len(name) == 2 and name[0].lower() == "multireferencedata" and name[1][5:].isdigit()
+    ]
+    for folder, streams in ("MultiReferenceData", several), ("ReferenceData", ["ReferenceData/Image"]):
+        if streams and file.exists(streams[0]):
+            return ZeissFrames(path, file, streams, f"{folder}/DataType")
+    return None
+
+
+def _take_geometry(contents: Contents, path: Path, file: Any) -> None:
+    """Put the pixel size and any cone in `contents`. An error for a helical scan."""
+    if (voxel := _number(file, "ImageInfo/PixelSize", "<f4")) <= 0:
+        return
+    count, rows, _ = contents.frames.shape
+    heights = _values(file, "ImageInfo/YPosition", "<f4", count)
+    if heights is not None and np.ptp(heights) > _MOST_RISE * rows * voxel:
+        raise unsupported(path, f"a helical scan, whose stage rises by {np.ptp(heights):.3g} um")
+    source_distance, detector_distance = (
+        abs(_number(file, f"ImageInfo/{end}toRADistance", "<f4")) for end in "SD"
+    )
+    is_cone = _number(file, "ImageInfo/XrayGeometry") == _CONE_BEAM or not file.exists(
+        "ImageInfo/XrayGeometry"
+    )
+    if is_cone and source_distance and (source_distance, detector_distance) != (1, 1):  # which stand for none
+        contents.cone, contents.length_unit = Cone(source_distance, detector_distance), "mm"
+        contents.pixel_size = voxel / 1000 * (1 + detector_distance / source_distance)
+    else:
+        contents.pixel_size, contents.length_unit = voxel, "um"
+
+
 class ZeissFrames(Frames):
+    """The frames in those streams of a Zeiss file."""
+
     reads_rows = False
 
     def __init__(self, path: Path, file: Any, streams: list[str], type_stream: str) -> None:
         rows, columns = (
-            int(_needed(path, file, f"ImageInfo/Image{side}", "<i4")[0]) for side in ("Height", "Width")
+            int(_required_values(path, file, f"ImageInfo/Image{side}", "<i4")[0])
+            for side in ("Height", "Width")
         )
-        code = int(_needed(path, file, type_stream, "<i4")[0])
+        code = int(_required_values(path, file, type_stream, "<i4")[0])
         if code not in _TYPES:
             raise InputError(f"{path} has the unknown data type {code}: export it as TIFF")
         self.paths, self.dtype, self._streams = [path], np.dtype(_TYPES[code]), streams
@@ -55,71 +116,20 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _values(file: Any, stream: str, dtype: str, count: int = 1) -> np.ndarray | None:
+    """The first `count` four-byte values of a stream, or None if it is absent or too short."""
     if not file.exists(stream):
         return None
     content = file.openstream(stream).read()
     return np.frombuffer(content, dtype, count).astype(float) if len(content) >= 4 * count else None
 
 
-def _needed(path: Path, file: Any, stream: str, dtype: str, count: int = 1) -> np.ndarray:
+def _required_values(path: Path, file: Any, stream: str, dtype: str, count: int = 1) -> np.ndarray:
     if (values := _values(file, stream, dtype, count)) is None or not np.isfinite(values).all():
         raise InputError(f"{path} has no sound {stream}: check that it is a whole Zeiss scan")
     return values
 
 
 def _number(file: Any, stream: str, dtype: str = "<i4") -> float:
+    """A stream's first value, or 0 if it has no usable one."""
     values = _values(file, stream, dtype)
     return 0.0 if values is None or not np.isfinite(values[0]) else float(f"{values[0]:.7g}")
-
-
-def read_txrm(path: Path) -> Contents:
-    with _opened(path) as file:
-        count = int(_needed(path, file, "ImageInfo/NoOfImages", "<i4")[0])
-        count = min(count, int(_number(file, "ImageInfo/ImagesTaken")) or count)
-        require_within_limits(path, (count, 1, 1), np.dtype(float))
-        if _number(file, "ImageInfo/MosiacRows") * _number(file, "ImageInfo/MosiacColumns") > 1:  # sic
-            raise unsupported(path, "a stitched scan (a mosaic)")
-        streams = [f"ImageData{k // 100 + 1}/Image{k + 1}" for k in range(count)]
-        frames = ZeissFrames(path, file, streams, "ImageInfo/DataType")
-        contents = Contents(
-            frames, _references(path, file), values=INTENSITIES, layout=PROJECTIONS, axis=VERTICAL
-        )
-        contents.angles, contents.angle_unit = _values(file, "ImageInfo/Angles", "<f4", count), "deg"
-        contents.angle_source, contents.reversed_angles = path.name, True
-        _take_geometry(contents, path, file)
-        shifts = [_values(file, f"Alignment/{axis}-Shifts", "<f4", count) for axis in "YX"]
-    if shifts[0] is not None and shifts[1] is not None and np.any(shifts):  # type: ignore[arg-type]
-        contents.shifts = np.stack(shifts, axis=1)  # type: ignore[arg-type]
-        if not np.all(np.abs(contents.shifts) < frames.shape[1:]):
-            raise InputError(f"{path} has shifts larger than its frames: check that it is not damaged")
-    return contents
-
-
-def _references(path: Path, file: Any) -> Frames | None:
-    several = [
-        "/".join(name)
-        for name in file.listdir()
-        if len(name) == 2 and name[0].lower() == "multireferencedata" and name[1][5:].isdigit()
-    ]
-    for folder, streams in ("MultiReferenceData", several), ("ReferenceData", ["ReferenceData/Image"]):
-        if streams and file.exists(streams[0]):
-            return ZeissFrames(path, file, streams, f"{folder}/DataType")
-    return None
-
-
-def _take_geometry(contents: Contents, path: Path, file: Any) -> None:
-    if (voxel := _number(file, "ImageInfo/PixelSize", "<f4")) <= 0:
-        return
-    count, rows, _ = contents.frames.shape
-    heights = _values(file, "ImageInfo/YPosition", "<f4", count)
-    if heights is not None and np.ptp(heights) > _MOST_RISE * rows * voxel:
-        raise unsupported(path, f"a helical scan, whose stage rises by {np.ptp(heights):.3g} um")
-    source, detector = (abs(_number(file, f"ImageInfo/{end}toRADistance", "<f4")) for end in "SD")
-    is_cone = _number(file, "ImageInfo/XrayGeometry") == _CONE_BEAM or not file.exists(
-        "ImageInfo/XrayGeometry"
-    )
-    if is_cone and source and (source, detector) != (1, 1):  # which stand for none
-        contents.cone, contents.length_unit = Cone(source, detector), "mm"
-        contents.pixel_size = voxel / 1000 * (1 + detector / source)
-    else:
-        contents.pixel_size, contents.length_unit = voxel, "um"

@@ -15,22 +15,22 @@ _NUMBER = re.compile(r"([-+]?)(\d+)(\.\d+)?", re.ASCII)
 _NOT_DATA = re.compile(r"flat|dark|white|thumb|preview", re.IGNORECASE)
 
 
-def tiff_series(source: Path) -> tuple[list[Path], list[Notice]]:
-    """The files of a stack in numeric order, and warnings about strays and gaps."""
-    if source.is_file():
-        return [source], []
-    entries = list(source.iterdir()) if source.is_dir() else [Path(name) for name in glob.glob(str(source))]
+def tiff_series(where: Path) -> tuple[list[Path], list[Notice]]:
+    """The TIFF files in a file, folder or glob, in numeric order, and warnings about strays and gaps."""
+    if where.is_file():
+        return [where], []
+    entries = list(where.iterdir()) if where.is_dir() else [Path(name) for name in glob.glob(str(where))]
     entries = natsorted(entries, key=lambda path: str(path).lower())
     tiffs = [p for p in entries if p.suffix.lower() in TIFF_SUFFIXES and p.name[0] != "." and p.is_file()]
     if not tiffs:
-        cause = "holds no TIFF file" if entries or source.is_dir() else "does not exist"
-        raise InputError(f"{source} {cause}: check the path")
-    series = _largest_family(source, [p for p in tiffs if not _is_aside(p, tiffs)])
-    require_one_axis(source, _micro_manager_axes(series))
-    series, counter = _in_order(series)
+        cause = "holds no TIFF file" if entries or where.is_dir() else "does not exist"
+        raise InputError(f"{where} {cause}: check the path")
+    series = _largest_family(where, [p for p in tiffs if not _is_aside(p, tiffs)])
+    require_one_axis(where, _micro_manager_axes(series))
+    series, counter = _sort_by_number(series)
     strays = [path.name for path in natsorted(set(entries) - set(series))]
     notices = (
-        [Notice("stray-files", f"left out of {source}, as not part of the series: {_listed(strays)}")]
+        [Notice("stray-files", f"left out of {where}, as not part of the series: {_short_list(strays)}")]
         if strays
         else []
     )
@@ -38,7 +38,7 @@ def tiff_series(source: Path) -> tuple[list[Path], list[Notice]]:
         notices.append(
             Notice(
                 "missing-files",
-                f"the series in {source} lacks the numbers {_listed(missing)}",
+                f"the series in {where} lacks the numbers {_short_list(missing)}",
                 "check that it is whole",
             )
         )
@@ -46,40 +46,45 @@ def tiff_series(source: Path) -> tuple[list[Path], list[Notice]]:
 
 
 def _is_aside(path: Path, tiffs: list[Path]) -> bool:
-    """A flat or a thumbnail, unless the word is in every name."""
+    """Whether the name is that of a flat, a dark or a thumbnail, by a word that is not in every name."""
     words = _NOT_DATA.findall(path.name)
     return any(not all(word in other.name for other in tiffs) for word in words)
 
 
 def _family(path: Path) -> str:
+    """A file's name with # for each number, which all files of a series share."""
     return re.sub(r"[-+]?\d+(\.\d+)?", "#", path.stem.lower())
 
 
-def _largest_family(source: Path, tiffs: list[Path]) -> list[Path]:
+def _largest_family(where: Path, tiffs: list[Path]) -> list[Path]:
+    """The files of the commonest family. An error unless it has at least twice as many as the next."""
     families = Counter(map(_family, tiffs)).most_common(2)
     if len(families) == 1:
         return tiffs
     if not families or 2 * families[1][1] > families[0][1]:
         kinds = " and ".join(name for name, _ in families) or "flats and darks"
-        raise InputError(f"{source} holds more than one series ({kinds}): name one with a glob in quotes")
+        raise InputError(f"{where} holds more than one series ({kinds}): name one with a glob in quotes")
     return [path for path in tiffs if _family(path) == families[0][0]]
 
 
 def angles_in_names(series: list[Path]) -> np.ndarray | None:
-    """The numbers by which they are sorted, unless those could be a plain count."""
-    numbers = _in_order(series)[1]
+    """The numbers by which the files are sorted, or None if those could be a plain count."""
+    numbers = _sort_by_number(series)[1]
     return None if all(map(str.isdigit, numbers)) else np.array(numbers, float)
 
 
 def _micro_manager_axes(series: list[Path]) -> dict[str, int]:
-    """It names a file for each frame, as in img_channel000_position000_time000000007_z000."""
+    """The length of each axis, if the names are Micro-Manager's.
+
+    It names a file for each frame, as in img_channel000_position000_time000000007_z000.
+    """
     places = [dict(re.findall(r"_(channel|position|time|z)(\d+)", path.stem)) for path in series]
     is_its = all(len(place) == 4 for place in places)
     return {axis: len({place[axis] for place in places}) for axis in places[0]} if is_its else {}
 
 
-def _in_order(series: list[Path]) -> tuple[list[Path], list[str]]:
-    """By the first number that changes from name to name, which is also returned.
+def _sort_by_number(series: list[Path]) -> tuple[list[Path], list[str]]:
+    """The files sorted by the first number that changes from name to name, and those numbers as given.
 
     A dash that all names have is a hyphen, and so is a point after a part that they all share.
     """
@@ -102,6 +107,7 @@ def _in_order(series: list[Path]) -> tuple[list[Path], list[str]]:
 
 
 def _missing_numbers(counter: list[str]) -> list[str]:
+    """The gaps in the files' numbering, in words."""
     if not counter or not all(number.lstrip("-+").isdigit() and len(number) < 10 for number in counter):
         return []
     numbers = np.unique([int(number) for number in counter])
@@ -111,11 +117,12 @@ def _missing_numbers(counter: list[str]) -> list[str]:
     return [str(first) if first == last else f"{first} to {last}" for first, last in ends]
 
 
-def _listed(names: list[str]) -> str:
+def _short_list(names: list[str]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
 def require_one_axis(path: Path, lengths: dict[str, int]) -> None:
+    """Refuse a stack whose pages run along more than one axis, such as time and channel."""
     if len(long := [f"{length} along {axis}" for axis, length in lengths.items() if length > 1]) > 1:
         raise InputError(
             f"{path} has more than three axes, with {' and '.join(long)}: "

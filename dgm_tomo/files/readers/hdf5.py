@@ -12,7 +12,7 @@ from ..contents import PROJECTIONS, SINOGRAMS, Contents
 from ..frames import Frames, Swapped, reading
 from .hdf5_frames import (
     Hdf5Frames,
-    dangling,
+    dangling_link,
     get,
     number_in,
     take_angles,
@@ -21,6 +21,7 @@ from .hdf5_frames import (
     values_in,
 )
 
+# Data Exchange's groups, and its names for the pixel size.
 _DETECTOR, _ROTATION = "/measurement/instrument/detector", "/process/acquisition/rotation"
 _AT_SAMPLE = [
     f"{_DETECTOR}/actual_pixel_size_x",
@@ -29,9 +30,9 @@ _AT_SAMPLE = [
 ]
 _AT_DETECTOR = [f"{_DETECTOR}/pixel_size_x", f"{_DETECTOR}/x_pixel_size"]
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
-_STANDARD = "/instrument/detector/data"
-_ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega")
+_PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys
+_NXTOMO_FRAMES = "/instrument/detector/data"
+_ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega")  # in a dataset's name, the best first
 
 
 def is_hdf5(path: Path) -> bool:
@@ -40,7 +41,10 @@ def is_hdf5(path: Path) -> bool:
 
 
 def read_hdf5(path: Path, frames: str | None, keys: str | None, angles: str | None) -> Contents:
-    """The three names override what is found."""
+    """The scan in an HDF5 file.
+
+    The datasets named by `frames`, `keys` and `angles` override what is found.
+    """
     with reading(path), h5py.File(path) as file:
         for flag, name in (
             ("--frames-dataset", frames),
@@ -48,13 +52,13 @@ def read_hdf5(path: Path, frames: str | None, keys: str | None, angles: str | No
             ("--angles-dataset", angles),
         ):
             if name and not isinstance(get(file, name), h5py.Dataset):
-                raise InputError(dangling(file, name) or f"{path} has no dataset {name}: check {flag}")
+                raise InputError(dangling_link(file, name) or f"{path} has no dataset {name}: check {flag}")
         if frames and file[frames].ndim != 3:
             raise InputError(
                 f"{frames} in {path} must have three axes, not {file[frames].shape}: check the name"
             )
         name = frames or "/exchange/data"
-        if cause := dangling(file, name):
+        if cause := dangling_link(file, name):
             raise InputError(cause)
         if name.lstrip("/").startswith("exchange") and getattr(get(file, name), "ndim", 0) == 3 and not keys:
             return read_data_exchange(path, file, name, angles)
@@ -62,6 +66,7 @@ def read_hdf5(path: Path, frames: str | None, keys: str | None, angles: str | No
 
 
 def read_data_exchange(path: Path, file: h5py.File, name: str, angles: str | None) -> Contents:
+    """The scan in a Data Exchange file, whose frames are the dataset `name`."""
     group, by_slice = posixpath.dirname(name), text_in(file[name], "axes").startswith("y")
     contents = Contents(Hdf5Frames(path, file, name), layout=SINOGRAMS if by_slice else PROJECTIONS)
     names = {
@@ -69,9 +74,9 @@ def read_data_exchange(path: Path, file: h5py.File, name: str, angles: str | Non
         "darks": f"{group}/data_dark",
         "angles": angles or f"{group}/theta",
     }
-    contents.lost = {part: cause for part, own in names.items() if (cause := dangling(file, own))}
+    contents.lost = {part: cause for part, own in names.items() if (cause := dangling_link(file, own))}
     contents.flats, contents.darks = (
-        _frames(path, file, names[f"{kind}s"], by_slice)
+        _field_frames(path, file, names[f"{kind}s"], by_slice)
         or number_in(file, f"/process/acquisition/{kind}_fields/{kind}_field_value")
         for kind in ("flat", "dark")
     )
@@ -85,8 +90,11 @@ def read_data_exchange(path: Path, file: h5py.File, name: str, angles: str | Non
     return contents
 
 
-def _frames(path: Path, file: h5py.File, name: str, by_slice: bool) -> Frames | None:
-    """With its axes in the data's order. None for a single frame of zeros, which is a placeholder."""
+def _field_frames(path: Path, file: h5py.File, name: str, by_slice: bool) -> Frames | None:
+    """The flats or darks, with their axes in the data's order.
+
+    None if there are none, or only a single frame of zeros, which is a placeholder.
+    """
     if getattr(dataset := get(file, name), "ndim", 0) not in (2, 3) or not dataset.size:
         return None
     frames, axes = Hdf5Frames(path, file, name), text_in(dataset, "axes")
@@ -96,22 +104,13 @@ def _frames(path: Path, file: h5py.File, name: str, by_slice: bool) -> Frames | 
     return Swapped(frames) if dataset.ndim == 3 and is_by_slice != by_slice else frames
 
 
-def _datasets(group: h5py.Group, prefix: str = "", depth: int = 6) -> Iterator[tuple[str, h5py.Dataset]]:
-    """Follows links, as h5py's own visit does not."""
-    for key in group:
-        item = get(group, key)
-        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "fiu":
-            yield f"{prefix}/{key}", item
-        elif isinstance(item, h5py.Group) and depth:
-            yield from _datasets(item, f"{prefix}/{key}", depth - 1)
-
-
 def read_nexus(
     path: Path, file: h5py.File, frames: str | None, keys: str | None, angles: str | None
 ) -> Contents:
+    """The scan in an NXtomo or other NeXus file, whose image keys tell projections, flats and darks apart."""
     datasets = dict(_datasets(file))
     if not any(dataset.ndim == 3 for dataset in datasets.values()):
-        for lost in filter(None, (dangling(file, f"{entry}{_STANDARD}") for entry in file)):
+        for lost in filter(None, (dangling_link(file, f"{entry}{_NXTOMO_FRAMES}") for entry in file)):
             raise InputError(lost)
     frames = "/" + frames.lstrip("/") if frames else _find_frames(path, datasets)
     count = len(file[frames])
@@ -124,7 +123,7 @@ def read_nexus(
     keys = keys or next(
         (n for end in ("/image_key_control", "/image_key") for n in per_frame if n.endswith(end)), None
     )
-    if not keys and (cause := dangling(file, f"{posixpath.dirname(frames)}/image_key")):
+    if not keys and (cause := dangling_link(file, f"{posixpath.dirname(frames)}/image_key")):
         raise InputError(f"{cause}, or give --keys-dataset")
     kinds = values_in(file, keys) if keys else np.zeros(count, int)
     if len(kinds) != count or not np.any(kinds == _PROJECTION):
@@ -141,7 +140,7 @@ def read_nexus(
         raise InputError(f"no image_key in {path} has one value for each frame: name one with --keys-dataset")
 
     moving = [name for name in per_frame if np.ptp(datasets[name][()]) != 0]
-    if not angles and (cause := dangling(file, rotation)):
+    if not angles and (cause := dangling_link(file, rotation)):
         contents.lost["angles"] = cause
     if (
         not angles
@@ -164,10 +163,11 @@ def read_nexus(
 
 
 def _find_frames(path: Path, datasets: dict[str, h5py.Dataset]) -> str:
+    """The name of the file's one stack of frames, preferring NXtomo's. An error if there is not just one."""
     stacks = {
         name: dataset for name, dataset in datasets.items() if dataset.ndim == 3 and dataset.shape[2] > 3
     }
-    standard = {name: d for name, d in stacks.items() if name.endswith(_STANDARD)}
+    standard = {name: d for name, d in stacks.items() if name.endswith(_NXTOMO_FRAMES)}
     distinct: dict[tuple, str] = {}
     # One dataset has many names; the one among the instruments has its keys beside it.
     for name, dataset in sorted((standard or stacks).items(), key=lambda pair: "/instrument/" not in pair[0]):
@@ -182,3 +182,13 @@ def _find_frames(path: Path, datasets: dict[str, h5py.Dataset]) -> str:
             f"{path} holds {found}: check that its linked files are there, or give --frames-dataset"
         )
     return next(iter(distinct.values()))
+
+
+def _datasets(group: h5py.Group, prefix: str = "", depth: int = 6) -> Iterator[tuple[str, h5py.Dataset]]:
+    """Yield the numeric datasets under a group, by name. It follows links, as h5py's own visit does not."""
+    for key in group:
+        item = get(group, key)
+        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "fiu":
+            yield f"{prefix}/{key}", item
+        elif isinstance(item, h5py.Group) and depth:
+            yield from _datasets(item, f"{prefix}/{key}", depth - 1)

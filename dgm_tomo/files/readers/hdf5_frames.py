@@ -13,10 +13,10 @@ import hdf5plugin  # noqa: F401  registers the detectors' compression filters
 import numpy as np
 
 from ...errors import InputError
-from ..contents import Contents, converted, known_length
+from ..contents import Contents, convert_length, known_length
 from ..frames import Frames, Indices, reading, require_within_limits, runs
 
-_DEEPEST = 16
+_MOST_NESTING = 16  # of virtual datasets: more is taken for a circle
 
 
 class Hdf5Frames(Frames):
@@ -50,22 +50,26 @@ class Hdf5Frames(Frames):
 
 
 def text_in(dataset: h5py.Dataset, attribute: str) -> str:
+    """An attribute as text, with the parts of a list joined by colons. Empty if it is absent."""
     parts = np.ravel(dataset.attrs.get(attribute, ""))
     return ":".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts).strip()
 
 
 def number_in(file: h5py.File, name: str) -> float | None:
+    """The first value of a numeric dataset, or None if there is none."""
     dataset = get(file, name)
     is_number = isinstance(dataset, h5py.Dataset) and dataset.size and dataset.dtype.kind in "fiub"
     return float(np.ravel(dataset[()])[0]) if is_number else None
 
 
 def values_in(file: h5py.File, name: str) -> np.ndarray:
+    """A dataset's values in one dimension. An error if a file that holds them is missing."""
     files_of(file[name], Path(file.filename))
     return np.ravel(file[name][()])
 
 
 def take_angles(contents: Contents, file: h5py.File, name: str, chosen: Any = slice(None)) -> None:
+    """Put the `chosen` values of a dataset in `contents` as its angles, with their unit if it is named."""
     unit = text_in(file[name], "units").lower()[:3]
     contents.angles, contents.angle_source = values_in(file, name).astype(float)[chosen], name
     contents.angle_unit = unit if unit in ("deg", "rad") else None
@@ -74,7 +78,7 @@ def take_angles(contents: Contents, file: h5py.File, name: str, chosen: Any = sl
 def take_pixel_sizes(
     contents: Contents, file: h5py.File, at_sample: list[str], at_detector: list[str], usual_unit: str = ""
 ) -> None:
-    """From the first of each list of datasets that has one."""
+    """Put the pixel sizes in `contents`, from the first of each list of datasets that has one."""
 
     def first(names: list[str]) -> tuple[float, str | None] | None:
         sizes = ((size, name) for name in names if 0 < (size := number_in(file, name) or 0) < np.inf)
@@ -84,18 +88,18 @@ def take_pixel_sizes(
 
     pitch = first(at_detector)
     contents.pixel_size, contents.length_unit = first(at_sample) or pitch or (None, None)
-    contents.detector_pitch = pitch and converted(*pitch, contents.length_unit)
+    contents.detector_pitch = pitch and convert_length(*pitch, contents.length_unit)
 
 
 def get(group: h5py.Group, name: str) -> Any:
-    """None for a dangling link too."""
+    """The item of that name, or None if it is absent or a dangling link."""
     try:
         return group.get(name)
     except (OSError, RuntimeError, KeyError):
         return None
 
 
-def dangling(file: h5py.File, name: str) -> str | None:
+def dangling_link(file: h5py.File, name: str) -> str | None:
     """In words, the link on the way to `name` that leads nowhere, if there is one."""
     group, place = file, ""
     for part in name.strip("/").split("/"):
@@ -109,33 +113,37 @@ def dangling(file: h5py.File, name: str) -> str | None:
 
 
 def files_of(dataset: h5py.Dataset, owner: Path, depth: int = 0) -> set[Path]:
-    """All that hold its values, through any depth of virtual datasets. An error if one is missing."""
+    """The files that hold a dataset's values, through any virtual datasets. An error if one is missing."""
     home = Path(dataset.file.filename).absolute()
     files = {home}
-    if depth > _DEEPEST:
+    if depth > _MOST_NESTING:
         raise InputError(f"the virtual datasets of {owner} refer to each other in a circle: mend them")
     sources = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()} if dataset.is_virtual else set()
     for file_name, name in sorted(sources):
         if "%b" in file_name + name:  # as many as there are, so none can be missing
             continue
         file_name, name = file_name.replace("%%", "%"), name.replace("%%", "%")
-        path = home if file_name == "." else next(filter(Path.is_file, _places(file_name, home)), None)
+        path = home if file_name == "." else next(filter(Path.is_file, _search_paths(file_name, home)), None)
         if path is None:
             raise InputError(
                 f"{owner} takes values from {home.parent / file_name}, which is missing: copy it too"
             )
         with h5py.File(path) as file:
-            if not isinstance(source := get(file, name), h5py.Dataset):
+            if not isinstance(inner := get(file, name), h5py.Dataset):
                 cause = (
-                    dangling(file, name) or f"{path} has no dataset {name}: check that it is the right file"
+                    dangling_link(file, name)
+                    or f"{path} has no dataset {name}: check that it is the right file"
                 )
                 raise InputError(f"{owner} takes values from another dataset, but {cause}")
-            files |= {path.absolute()} | files_of(source, owner, depth + 1)
+            files |= {path.absolute()} | files_of(inner, owner, depth + 1)
     return files
 
 
-def _places(name: str, home: Path) -> Iterator[Path]:
-    """In the order of HDF5's own search. Of an absolute path that has moved, it keeps the last part."""
+def _search_paths(name: str, home: Path) -> Iterator[Path]:
+    """Yield the places where HDF5 looks for a virtual dataset's file, in its order.
+
+    Of an absolute path that has moved, it keeps the last part.
+    """
     path = Path(name)
     if path.is_absolute():
         yield path

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..angle_lists import read_angles
 from ..contents import PROJECTIONS, VERTICAL, Contents
-from ..frames import Frames, Indices, cut_off, reading, require_within_limits, runs, stored_rows
+from ..frames import Frames, Indices, cut_off, read_raw_rows, reading, require_within_limits, runs
 from ..instruments.tilt_series import mdoc_axis, mdoc_pixel_size
 from ..text import text_of
 
@@ -19,6 +19,8 @@ _IMOD_STAMP, _IMOD_PLACE = 1146047817, 152  # the flags follow the stamp
 
 
 class MrcFrames(Frames):
+    """The sections of an MRC file. `angstroms` is its pixel size, if it records one."""
+
     reads_rows = True
 
     def __init__(self, path: Path) -> None:
@@ -50,7 +52,9 @@ class MrcFrames(Frames):
         step = math.prod(self.shape[1:]) * self.dtype.itemsize
         with reading(self.paths[0]), self.paths[0].open("rb") as file:
             for k, target in zip(frames, out, strict=True):
-                target[...] = stored_rows(file, self._start + k * step, self._stored, self.shape[2], row_runs)
+                target[...] = read_raw_rows(
+                    file, self._start + k * step, self._stored, self.shape[2], row_runs
+                )
         return out
 
 
@@ -59,6 +63,7 @@ def is_mrc(path: Path, start: bytes) -> bool:
 
 
 def read_mrc(path: Path, wants_angles: bool) -> Contents:
+    """The tilt series in an MRC file, with the angles, axis and pixel size from the files beside it."""
     frames = MrcFrames(path)
     contents, angstroms = Contents(frames, layout=PROJECTIONS), frames.angstroms
     is_aligned = path.suffix.lower() == ".ali"  # by IMOD, which then refines the angles too
@@ -72,17 +77,21 @@ def read_mrc(path: Path, wants_angles: bool) -> Contents:
         contents.pixel_size, contents.length_unit = float(f"{angstroms / 10:.7g}"), "nm"
     contents.sidecars = lists + notes
     if wants_angles and contents.sidecars:
-        source = contents.sidecars[0]
-        (contents.angles, contents.angle_unit), contents.angle_source = read_angles(source), source.name
+        angle_file = contents.sidecars[0]
+        (contents.angles, contents.angle_unit), contents.angle_source = (
+            read_angles(angle_file),
+            angle_file.name,
+        )
         if len(contents.angles) != frames.shape[0]:
             raise InputError(
-                f"{source} has {len(contents.angles)} angles, but {path} has {frames.shape[0]} frames: "
+                f"{angle_file} has {len(contents.angles)} angles, but {path} has {frames.shape[0]} frames: "
                 "give --angles with one for each"
             )
     return contents
 
 
 def _beside(path: Path, *suffixes: str) -> list[Path]:
+    """The files that exist with those suffixes, added to the name or in place of its own."""
     names = (
         stem + form for end in suffixes for stem in (path.name, path.stem) for form in (end, end.upper())
     )

@@ -16,8 +16,8 @@ import numpy as np
 import tifffile
 
 from ...errors import InputError
-from ..contents import Contents, converted, known_length
-from ..frames import Frames, Indices, cut_off, reading, require_within_limits, runs, stored_rows
+from ..contents import Contents, convert_length, known_length
+from ..frames import Frames, Indices, cut_off, read_raw_rows, reading, require_within_limits, runs
 from .folders import angles_in_names, require_one_axis, tiff_series
 
 _MICRO_MANAGER_TAG = 51123
@@ -28,6 +28,8 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 class _Frame(NamedTuple):
+    """Where one frame lies in its file."""
+
     path: Path
     dtype: np.dtype
     offset: int  # of its pixels if they are stored as they are, else of its page's directory
@@ -64,21 +66,22 @@ class TiffFrames(Frames):
             with reading(path), path.open("rb") as file:
                 for frame, target in group:
                     if frame.plane is None:
-                        target[...] = stored_rows(file, frame.offset, frame.dtype, self.shape[2], row_runs)
+                        target[...] = read_raw_rows(file, frame.offset, frame.dtype, self.shape[2], row_runs)
                     else:
                         target[...] = self._decoded(file, frame)[np.asarray(rows)]
         return out
 
     def _decoded(self, file: Any, frame: _Frame) -> np.ndarray:
+        """One frame, from a page that must be decoded whole."""
         with tifffile.TiffFile(file, offset=0) as tiff:
             # Straight to the page: walking there from the first would take quadratic time over a stack.
             tiff.filehandle.seek(frame.offset)
             return tifffile.TiffPage(tiff, index=0).asarray().reshape(-1, *self.shape[1:])[frame.plane]
 
 
-def read_tiff(source: Path) -> Contents:
-    """A file, a folder or a glob."""
-    paths, notices = tiff_series(source)
+def read_tiff(path_or_glob: Path) -> Contents:
+    """The stack in a TIFF file, a folder or a glob."""
+    paths, notices = tiff_series(path_or_glob)
     frames = TiffFrames([path.absolute() for path in paths])
     contents = Contents(frames, named_angles=angles_in_names(paths), is_only_a_scale=True, notices=notices)
     if frames.pixel_size:
@@ -93,6 +96,10 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 
 def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame]]]:
+    """Yield each page's shape and frames, without thumbnails.
+
+    An error for colour, or a file that is cut off.
+    """
     listed = len(tiff.pages)
     if not listed or _has_broken_link(tiff):
         raise cut_off(path)
@@ -126,14 +133,17 @@ def _pages(tiff: Any, path: Path) -> Iterator[tuple[tuple[int, int], list[_Frame
 
 
 def _has_broken_link(tiff: Any) -> bool:
-    """tifffile ends the list of pages in silence where a link points beyond the file."""
+    """Whether the last page links to another.
+
+    tifffile ends the list of pages in silence where a link points beyond the file.
+    """
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     link = tiff.filehandle.read(tiff.tiff.offsetsize)
     return len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0] != 0
 
 
 def claimed_frames(tiff: Any, path: Path) -> int:
-    """Refuses pages that run along more than one axis."""
+    """The number of frames that the metadata claim. An error if they run along more than one axis."""
     page, axes = tiff.pages.first, {}
     require_one_axis(path, _micro_manager_axes(tiff))
     require_one_axis(path, _ome_axes(tiff))
@@ -152,6 +162,7 @@ def claimed_frames(tiff: Any, path: Path) -> int:
 
 
 def _ome_pixels(tiff: Any) -> dict[str, str]:
+    """The attributes of the first Pixels element in the OME metadata, if any."""
     match = re.search(r"<(?:\w+:)?Pixels\s([^>]*)>", tiff.ome_metadata or "")
     pairs = re.findall(r"""(\w+)\s*=\s*["']([^"']*)["']""", match[1]) if match else []
     return {name: html.unescape(value) for name, value in pairs}
@@ -163,7 +174,7 @@ def _ome_axes(tiff: Any) -> dict[str, int]:
 
 
 def _micro_manager_axes(tiff: Any) -> dict[str, int]:
-    """By the acquisition's summary, or else by each page's own place."""
+    """The length of each axis, by Micro-Manager's summary or else by each page's own place."""
     if _MICRO_MANAGER_TAG not in tiff.pages.first.tags:
         return {}
     summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
@@ -180,7 +191,10 @@ def _micro_manager_axes(tiff: Any) -> dict[str, int]:
 
 
 def pixel_size_in(tiff: Any) -> tuple[float, float, str] | None:
-    """The width, the height and their unit. The resolution tags alone are mostly a printer's."""
+    """A pixel's width, height and unit, by OME or ImageJ.
+
+    The resolution tags alone are mostly a printer's.
+    """
 
     def along(axis: str) -> tuple[float, str | None]:
         if "PhysicalSizeX" in (pixels := _ome_pixels(tiff)):
@@ -192,5 +206,5 @@ def pixel_size_in(tiff: Any) -> tuple[float, float, str] | None:
     with contextlib.suppress(ValueError, KeyError, ZeroDivisionError):
         (width, unit), height = along("X"), along("Y")
         if unit and 0 < width < math.inf and 0 < height[0] < math.inf:
-            return width, converted(*height, unit), unit
+            return width, convert_length(*height, unit), unit
     return None

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..contents import converted, in_fitting_unit
+from ..contents import convert_length, in_fitting_unit
 from .volume import Volume
 
 _MOST_SLICES = 300  # that are read for the upright cuts
 
 
 @dataclass(frozen=True, eq=False)
-class Stop:
-    """Of one slice. `misfits` is the curve that was tested, and `threshold` is τδ, or NaN for none."""
+class SliceStop:
+    """One slice as it was at its stop.
+
+    `misfits` is the tested curve, and `threshold` is τδ, or NaN for none.
+    """
 
     title: str
     image: np.ndarray
@@ -24,12 +27,14 @@ class Stop:
     threshold: float
 
 
-def thinned(image: np.ndarray, longest: int = 1024) -> np.ndarray:
+def subsample(image: np.ndarray, longest: int = 1024) -> np.ndarray:
+    """Every so-many-th row and column of an image, so that neither side exceeds `longest`."""
     rows, columns = (math.ceil(length / longest) for length in image.shape)
     return image[::rows, ::columns]
 
 
-def draw_preview(path: Path, volume: Volume, stop: Stop) -> None:
+def draw_preview(path: Path, volume: Volume, stop: SliceStop) -> None:
+    """Write the preview as a PNG."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 9))
@@ -71,7 +76,7 @@ def scale_bar(volume: Volume) -> tuple[float, str]:
     power = 10 ** math.floor(math.log10(most))
     length = max(k * power for k in (1, 2, 5) if k == 1 or k * power <= most)
     name = unit.replace("u", "µ") if unit else "pixels" if volume.voxel_size == 1 else "units"
-    return converted(length, unit, volume.unit) / volume.voxel_size, f"{length:g} {name}"
+    return convert_length(length, unit, volume.unit) / volume.voxel_size, f"{length:g} {name}"
 
 
 def _draw_scale_bar(axes: Any, volume: Volume) -> None:
@@ -83,7 +88,8 @@ def _draw_scale_bar(axes: Any, volume: Volume) -> None:
     axes.add_artist(bar)
 
 
-def _draw_stop(axes: Any, stop: Stop) -> None:
+def _draw_stop(axes: Any, stop: SliceStop) -> None:
+    """Plot the misfit at each iteration, and the threshold."""
     axes.plot(stop.misfits, marker="." if len(stop.misfits) < 60 else "", label="misfit")
     if stop.threshold > 0:
         axes.axhline(stop.threshold, color="black", linestyle="--", label="threshold (τδ)")

@@ -16,6 +16,7 @@ _FINEST_IN_TAG = 1e-6  # the resolution is a fraction of 32-bit numbers
 
 
 def _imagej_options(volume: Volume) -> dict[str, Any]:
+    """tifffile's keywords for an ImageJ stack with the volume's voxel size and scale."""
     size, unit = volume.voxel_size, volume.unit
     if unit and size < _FINEST_IN_TAG:
         size, unit = in_fitting_unit(size, unit)
@@ -49,6 +50,7 @@ class TiffVolume(Volume):
         tifffile.imwrite(self.path, shape=self.shape, dtype=self.dtype, photometric="minisblack", **options)
 
     def _seek(self, file: Any, index: int) -> None:
+        """Move to a slice's pixels. The slices lie one after another, uncompressed."""
         with tifffile.TiffFile(file) as tiff:
             start = tiff.pages.first.dataoffsets[0]
         file.seek(start + self.slices.index(index) * self.dtype.itemsize * self.size**2)
@@ -70,6 +72,8 @@ class TiffVolume(Volume):
 
 
 class FolderVolume(Volume):
+    """A folder with a TIFF file for each slice, numbered as in the whole volume."""
+
     def create(self) -> None:
         self.path.mkdir(exist_ok=True)
 

@@ -19,15 +19,19 @@ class Scale:
 
     @property
     def step(self) -> float:
+        """The value of one integer step."""
         return (self.high - self.low) / np.iinfo(self.dtype).max
 
-    def encoded(self, image: np.ndarray) -> np.ndarray:
+    def encode(self, image: np.ndarray) -> np.ndarray:
+        """The image as integers, rounded and clipped."""
         levels = np.rint((image.astype(float) - self.low) / self.step)
         return np.clip(levels, 0, np.iinfo(self.dtype).max).astype(self.dtype)
 
 
 @dataclass(frozen=True)
 class Volume(ABC):
+    """A stack of square slices in one of the output formats. It holds no open file."""
+
     path: Path
     slices: range  # of the whole scan, which are also the indices for `write` and `read`
     size: int
@@ -44,16 +48,19 @@ class Volume(ABC):
         return np.dtype(self.scale.dtype if self.scale else "f4").newbyteorder("<")
 
     @abstractmethod
-    def create(self) -> None: ...
+    def create(self) -> None:
+        """Make the empty volume on disk."""
 
     @abstractmethod
-    def write(self, index: int, image: np.ndarray) -> None: ...
+    def write(self, index: int, image: np.ndarray) -> None:
+        """Store one slice."""
 
     @abstractmethod
-    def read(self, index: int) -> np.ndarray: ...
+    def read(self, index: int) -> np.ndarray:
+        """One slice as stored."""
 
     def finish(self) -> None:  # noqa: B027
-        """Once every slice is written. It may be called again."""
+        """Complete the volume once every slice is written. It may be called again."""
 
     @staticmethod
     @abstractmethod

@@ -52,6 +52,7 @@ class ZarrVolume(Volume):
         return self._first_level()[self.slices.index(index)]
 
     def finish(self) -> None:
+        """Build the pyramid, and write the OME metadata."""
         import zarr
 
         level, spans = self._first_level(), [np.ones(3, int)]
@@ -65,7 +66,8 @@ class ZarrVolume(Volume):
         unit = {"unit": UNITS[self.unit][2]} if self.unit else {}
         axes = [{"name": axis, "type": "space", **unit} for axis in "zyx"]
         datasets = [
-            {"path": str(k), "coordinateTransformations": self._placed(span)} for k, span in enumerate(spans)
+            {"path": str(k), "coordinateTransformations": self._coordinate_transformations(span)}
+            for k, span in enumerate(spans)
         ]
         attributes: dict[str, Any] = {
             "multiscales": [{"version": "0.4", "axes": axes, "datasets": datasets, "type": "mean"}]
@@ -74,12 +76,11 @@ class ZarrVolume(Volume):
             attributes |= {"scale_factor": self.scale.step, "add_offset": self.scale.low}
         zarr.open_group(str(self.path), mode="r+", zarr_format=2).update_attributes(attributes)
 
-    def _placed(self, span: np.ndarray) -> list[dict[str, Any]]:
-        """Of a level whose voxels span that many of the first one's."""
+    def _coordinate_transformations(self, span: np.ndarray) -> list[dict[str, Any]]:
+        """The scale and shift of a level whose voxels span that many of the first one's."""
         shift = {"type": "translation", "translation": (self.voxel_size * (span - 1) / 2).tolist()}
-        return [{"type": "scale", "scale": (self.voxel_size * span).tolist()}] + [shift] * bool(
-            span.max() > 1
-        )
+        scale = {"type": "scale", "scale": (self.voxel_size * span).tolist()}
+        return [scale, shift] if span.max() > 1 else [scale]
 
     @staticmethod
     def is_one(path: Path) -> bool:
