@@ -40,7 +40,11 @@ _FOREIGN = (
 def contents_of(
     path: Path, datasets: tuple[str | None, str | None, str | None] = (None,) * 3, wants_angles: bool = False
 ) -> Contents:
-    """`datasets` are the names of an HDF5 file's frames, keys and angles."""
+    """What a file, folder or glob holds, from the reader of its format.
+
+    `datasets` are the names of an HDF5 file's frames, keys and angles. `wants_angles` says that the user
+    gave none.
+    """
     if is_hdf5(path):
         try:
             return read_hdf5(path.absolute(), *datasets)
@@ -69,7 +73,7 @@ def contents_of(
 
 
 def _series(source: Path, wants_angles: bool) -> Contents:
-    """A folder stands for its scanner's own file, unless the user has described the scan."""
+    """The contents of a folder or glob. A scanner's own file in it is read, unless angles were given."""
     entries = list(source.iterdir()) if source.is_dir() else list(map(Path, glob.glob(str(source))))
     own = sorted(path for path in entries if source.is_dir() and path.is_file() and _describes_a_scan(path))
     if wants_angles and len(own) > 1:
@@ -92,6 +96,7 @@ def _series(source: Path, wants_angles: bool) -> Contents:
 
 
 def _describes_a_scan(path: Path) -> bool:
+    """Whether it is a Nikon or SkyScan scan's own file."""
     suffix = path.suffix.lower()
     if suffix != ".log" or path.stem.lower().endswith("_rec"):  # NRecon's copy
         return suffix.startswith(".xtek")

@@ -19,13 +19,11 @@ from ..projectors import devices
 from ..recon.calibration import can_calibrate
 from .source import Source
 
-_LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20
-_BLOCK_PIXELS = 40 * 1280**2
-_EXAMINED_ROWS = 7
-
-_MOST_STEPS = 40
-_USUAL_COUNT = 5
-_FEWEST_COLUMNS = 256
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20  # rows
+_BLOCK_PIXELS = 40 * 1280**2  # in a block, within those limits, so that wide images take no more memory
+_EXAMINED_ROWS = 7  # around the richest, among which three alike ones are sought for the trial
+_TRIAL_STEPS, _TRIAL_COLUMNS = 40, 256  # at most, and at least
+_USUAL_COUNT = 5  # of steps, for which the trial's grid is chosen
 
 
 def coupling_for(
@@ -33,9 +31,9 @@ def coupling_for(
     options: Options,
     size: int,
     richest_row: int,
-    examine: Callable[[range], list[ProblemData]],
+    read_slices: Callable[[range], list[ProblemData]],
 ) -> tuple[int, str]:
-    """The rows in a block, 0 for slices on their own, and why."""
+    """The number of rows in a coupled block, or 0 for slices on their own, and the reason."""
     rows = source.shape[0]
     if options.couple_slices is False:
         return 0, "given"
@@ -54,7 +52,7 @@ def coupling_for(
     if not options.stops_itself:
         return 0, "the stop was given"
     start = max(min(richest_row - _EXAMINED_ROWS // 2, rows - _EXAMINED_ROWS), 0)
-    slices = examine(range(rows)[start : start + _EXAMINED_ROWS])
+    slices = read_slices(range(rows)[start : start + _EXAMINED_ROWS])
     changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
     run = max(linked_runs(slices, changes), key=len)
     if len(run) < FEWEST_ROWS:
@@ -69,6 +67,7 @@ def coupling_for(
 
 
 def _obstacle(source: Source, options: Options) -> str | None:
+    """Why these slices cannot be coupled, if so."""
     if source.block_rows == 1:
         return "the result would depend on how the stack is split into chunks"
     if options.penalty_description.halo is None:
@@ -85,10 +84,10 @@ def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[n
     alone = stack.slices[middle]
     columns = coarse.columns_for(stack, ramp_for(stack), _USUAL_COUNT)
     if coarse.can_coarsen(stack):  # half the band tells as well, in a quarter of the time
-        columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _FEWEST_COLUMNS))
+        columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _TRIAL_COLUMNS))
     with devices.using(stack.gpu):
         coupled_error, own_error = (
-            stack.held_out.least_error(problem_for(data, choose_tuning(data, columns)), _MOST_STEPS, row)
+            stack.held_out.least_error(problem_for(data, choose_tuning(data, columns)), _TRIAL_STEPS, row)
             for data, row in ((stack, middle), (alone, None))
         )
     return coupled_error < own_error
