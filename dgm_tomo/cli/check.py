@@ -55,6 +55,7 @@ def run_checks() -> bool:
                 ""
                 ""
                 ""
+                ""
                 f"{verdict.projection_error:>11.2%}{verdict.adjoint_mismatch:>9.0e}{verdict.image_error:>8.1%}"
                 f"{1e3 * verdict.seconds:>7.1f} ms  {'ok' if verdict.passed else 'FAILED'}{chosen}"
             )

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from ..errors import Notice
 from ..model import coarse
 from ..model.coupling import change_between
-from ..model.data import ProblemData, stacked
+from ..model.data import ProblemData, stack_slices
 from ..model.problem import problem_for
 from ..model.scan import Extent, Scan
 from ..model.tuning import Tuning, noise_model_for
@@ -56,7 +56,7 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
     """The guide from solving `slices`, the rows around `row`, as one stack of fan-beam slices."""
     slices = [dataclasses.replace(data, extent=extent) for data in slices]
     changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
-    stack = stacked(slices, changes, gpu=slices[0].gpu)
+    stack = stack_slices(slices, changes, gpu=slices[0].gpu)
     with devices.using(stack.gpu):
         end = next(state for state in solve_in_steps(stack) if state.reason)
         notices = stack_outcomes(stack, end)(len(slices) // 2).notices if stack.scan.material else []

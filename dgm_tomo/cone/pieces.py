@@ -17,7 +17,7 @@ from ..projectors.base import Projector
 from ..solver.arrays import Array, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
-from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach, in_parts, overlap, within
+from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach, overlap, split_evenly, within
 
 _PADDING_VALUES = 32  # that the CPU's projector adds to each pillar of voxels and each detector column
 
@@ -98,7 +98,7 @@ class PiecewiseProjector:
         """Yield runs of slices that fit in 3/4 of `piece_bytes`, and the rows `among` that each casts on."""
         copies = 2 if self.slab.paged else 1
         most = (0.75 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING_VALUES) / copies
-        for slices in in_parts(self.slab.crossed, max(int(most), LEAST_PIECE)):
+        for slices in split_evenly(self.slab.crossed, max(int(most), LEAST_PIECE)):
             if rows := overlap(crossing_reach(self.setup).rows_of(slices), among):
                 yield slices, rows
 
@@ -106,7 +106,9 @@ class PiecewiseProjector:
         """The views in batches that fit, for so many rows, in the other quarter of `piece_bytes`."""
         _, view_count, columns = self.data_shape
         most = 0.25 * self.slab.piece_bytes / (4 * columns * (3 * row_count + _PADDING_VALUES))
-        return [within(part, range(view_count)) for part in in_parts(range(view_count), max(int(most), 1))]
+        return [
+            within(part, range(view_count)) for part in split_evenly(range(view_count), max(int(most), 1))
+        ]
 
     def _projector(self, rows: range, slices: range, views: slice) -> Projector:
         self.watch()
@@ -148,7 +150,7 @@ class PagedPenalty:
             x, everything = empty(xi.shape, xi), range(len(xi))
             most = self.piece_bytes / (images * 4 * xi.shape[1] * xi.shape[2]) - 2 * halo
             before, after = waiting.pop() if waiting else None, tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
-            for part in in_parts(everything, max(int(most), LEAST_PIECE)):
+            for part in split_evenly(everything, max(int(most), LEAST_PIECE)):
                 wide = overlap(range(part.start - halo, part.stop + halo), everything)
                 own = pickle.load(before) if before else fresh_primal(self.penalty)
                 x[within(part, everything)] = own(xi[within(wide, everything)])[within(part, wide)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model import coarse
 from ..model.coupling import stiffness_of
-from ..model.data import ProblemData, fill_gaps
+from ..model.data import ProblemData, mend_gaps
 from ..model.mass_limit import MassLimit, mass_of
 from ..model.problem import build_penalty
 from ..model.start import constraint_of, has_start, start_of
@@ -58,7 +58,7 @@ def gather_rows(
     values, amplitudes, measured = storage.zeros(shape), _LazyOnes(storage, shape), _LazyOnes(storage, shape)
     changes, gaps, mass, count, before = [], [], 0.0, 0, None
     for k, (sinogram, weights, own_gaps) in enumerate(_bridge_dead_rows(rows)):
-        sinogram, left_out = fill_gaps(sinogram, weights)
+        sinogram, left_out = mend_gaps(sinogram, weights)
         values[k] = storage.upload(sinogram)
         weights = weights / max_weight if weights is not None else noise.weights(sinogram) if noise else None
         kept = 1 if left_out is None else ~left_out
@@ -102,7 +102,7 @@ def slab_problem(
     start *= step * cone_norm_factor(sample.scan, sample.extent)
     if guess is not None:
         start += guess
-    alpha = coarse.ALPHA if options.accelerate else None
+    alpha = coarse.MOMENTUM_ALPHA if options.accelerate else None
     return Problem(
         operator=A,
         data=y,

@@ -12,7 +12,7 @@ from ..model.scan import Extent, Scan
 _MARGIN_ROWS = 4  # rows beyond those that a slab casts on, over which the filter and TV still reach
 _SMALL_WORK, _LARGE_WORK = 4e8, 3e10  # voxels times views: about a second's work, and a few minutes'
 _MOST_HALO_RATIO = 2.0  # times a slab's own slices: beyond it, a thicker slab on disk is faster
-THINNEST = 16  # slices in a slab on disk, if there are that many
+THINNEST_SLAB = 16  # slices in a slab on disk, if there are that many
 LEAST_PIECE = 8  # slices
 PRIMAL_IMAGES = 3  # of a piece's size, that any primal map holds: ξ, x and a copy
 _MOST_PIECE_BYTES = 3e8  # unless the smallest piece needs more
@@ -63,7 +63,7 @@ class Divider:
         singles = (self._slab_around(range(k, k + 1)) for run in wanted for k in run)
         return self.least_piece + (0 if may_page else max(map(self.array_bytes, singles), default=0))
 
-    def divided(self, wanted: list[range], free: float, may_page: bool, thickest: int | None) -> list[Slab]:
+    def divide(self, wanted: list[range], free: float, may_page: bool, thickest: int | None) -> list[Slab]:
         """The slabs that deliver the `wanted` runs of slices in `free` bytes, of at most `thickest` slices
         each.
 
@@ -89,7 +89,9 @@ class Divider:
                 # A long run is cut even if it fits, so that a kill loses only a part of it.
                 worth_its_halo = _longest_prefix(
                     most,
-                    lambda slices: self._halo_slices(slices) * 3 > len(slices) or len(slices) < 4 * THINNEST,
+                    lambda slices: (
+                        self._halo_slices(slices) * 3 > len(slices) or len(slices) < 4 * THINNEST_SLAB
+                    ),
                 )
                 fitting = _longest_prefix(worth_its_halo if self._work > _LARGE_WORK else most, fits)
                 is_thin = len(fitting) < len(most) and self._halo_slices(
@@ -97,7 +99,7 @@ class Divider:
                 ) > _MOST_HALO_RATIO * len(fitting)
                 if may_page and (is_thin or not fitting):
                     thick = _longest_prefix(
-                        most, lambda slices: len(slices) < max(self._halo_slices(slices), THINNEST)
+                        most, lambda slices: len(slices) < max(self._halo_slices(slices), THINNEST_SLAB)
                     )
                     slabs.append(
                         self._slab_around(
@@ -132,7 +134,7 @@ def setup_of(scan: Scan, extent: Extent) -> Setup:
     has nothing there.
     """
     setup = scan.setup
-    is_round = scan.coverage.missing < 0.05 and not scan.fixed_grid
+    is_round = scan.coverage.missing_share < 0.05 and not scan.fixed_grid
     return Setup(
         scan.geometry,
         columns=setup.columns,
@@ -186,7 +188,7 @@ def within(part: range, whole: range) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
-def in_parts(cells: range, longest: int) -> list[range]:
+def split_evenly(cells: range, longest: int) -> list[range]:
     """`cells` cut into the fewest parts of at most `longest`, of about equal length."""
     length = math.ceil(len(cells) / math.ceil(len(cells) / longest))
     return [cells[start : start + length] for start in range(0, len(cells), length)]

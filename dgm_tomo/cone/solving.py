@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import Notice
 from ..model.data import prepare_data
 from ..model.scan import Extent, Scan
-from ..prepare.air import FAINT, contrast_of
+from ..prepare.air import FAINT_CONTRAST, contrast_of
 from ..prepare.stacks import sample_indices
 from ..projectors import devices
 from ..recon import diagnosis
@@ -127,5 +127,6 @@ def _has_unexpected_truncation(data: SlabData, fan: Scan, extent: Extent) -> boo
         return False
     rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))
     return any(
-        fan.extent_of(row).truncated and contrast_of(row) > FAINT * fan.summary.contrast for row in rows
+        fan.extent_of(row).truncated and contrast_of(row) > FAINT_CONTRAST * fan.summary.contrast
+        for row in rows
     )

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..errors import Notice
-from ..prepare.resampling import REACH
+from ..prepare.resampling import LANCZOS_REACH
 from .rows import Row, Rows
 from .sampled import SampledRows
 
@@ -41,18 +41,18 @@ class Fault(ABC):
         """The fault and its size, as the user is told of them."""
 
     @abstractmethod
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         """Row `index` of `rows` with this fault mended."""
 
     @property
     def halo(self) -> int:
-        """The number of rows on each side that `mended` reads."""
+        """The number of rows on each side that `mend_row` reads."""
         return 0
 
     @property
     def reach(self) -> int:
         """The number of rows by which mending moves the data: the halo without the interpolation's."""
-        return max(self.halo - REACH, 0)
+        return max(self.halo - LANCZOS_REACH, 0)
 
     @property
     def harms(self) -> bool:
@@ -83,7 +83,7 @@ def improves(fault: Fault, sampled: SampledRows) -> bool:
 def _fits_to_noise(sampled: SampledRows) -> bool:
     """Whether the coarse pilot's squared misfit in the richest row is under twice that of noise alone."""
     pilot = sampled.coarse_pilot
-    residual = pilot.fitted(pilot.binned(sampled.pilot_sinograms[sampled.richest]))[1]
+    residual = pilot.fitted(pilot.binned(sampled.pilot_sinograms[sampled.richest_row]))[1]
     return pilot.problem.misfit(residual) ** 2 < 2 * sampled.noise_misfit(pilot)
 
 

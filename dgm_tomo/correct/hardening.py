@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..penalties.description import typical_value
-from ..prepare.counts import hardening_of, is_clear, straightened
+from ..prepare.counts import hardening_of, is_clear_hardening, undo_hardening
 from .fault import Fault
 from .pilot import LinearPilot
 from .rows import Row, Rows
@@ -33,10 +33,10 @@ class Hardening(Fault):
         The pilot is linear, so its fit of y + a·y² follows from one fit of y and one of y².
         """
         # Truncation and a missing wedge make an image uneven too.
-        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing > 0.1:
+        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing_share > 0.1:
             return None
         pilot = sampled.quick_pilot(int(np.clip(sampled.scan.coverage.directions.directions, *_BIN_LIMITS)))
-        sinogram = sampled.pilot_sinograms[sampled.richest]
+        sinogram = sampled.pilot_sinograms[sampled.richest_row]
         values, squares = pilot.binned(sinogram), pilot.binned(np.maximum(sinogram, 0) ** 2)
         images, residuals = zip(
             *(pilot.fitted(data, _PILOT_STEPS) for data in (values, squares)), strict=True
@@ -46,15 +46,15 @@ class Hardening(Fault):
         if not 0 < a * values.max() <= _MAX_EFFECT:
             return None
         if "hardening" in sampled.options.corrections.named:
-            return cls(a) if explained > _MIN_EXPLAINED_IF_NAMED and is_clear(a, values) else None
+            return cls(a) if explained > _MIN_EXPLAINED_IF_NAMED and is_clear_hardening(a, values) else None
         return cls(a) if explained > _MIN_EXPLAINED and a * values.max() > _MIN_EFFECT else None
 
     def in_words(self) -> str:
         return f"beam hardening, with a = {self.size:.2g} in y + a*y^2"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
-        return row.with_values(straightened(row.values, self.size))
+        return row.with_values(undo_hardening(row.values, self.size))
 
 
 def _fit_by_flatness(

@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry.beams import beam_in_pixels
 from ..geometry.coverage import Coverage, smooth_rise
 from ..geometry.setup import Setup
-from ..model.coarse import ALPHA
+from ..model.coarse import MOMENTUM_ALPHA
 from ..model.grid import Grid
 from ..model.pilot import Bins, Pilot, bin_places
 from ..model.scan import Extent
@@ -54,7 +54,7 @@ class LinearPilot(Pilot):
             self.ray_weights *= smooth_rise(bins.average(5 * usable.astype(np.float32)) - 4)
 
         # The views' moments say nothing if they are cut off, and a missing wedge leaks out of the detector.
-        missing = Coverage(beam_in_pixels(angles, source_distance), columns, center).missing
+        missing = Coverage(beam_in_pixels(angles, source_distance), columns, center).missing_share
         self.has_moments = missing < 0.05 and not is_cut_off
         self._moments = np.zeros((bin_count, 0), np.float32)
         if self.has_moments:  # a constant and a slope
@@ -72,7 +72,7 @@ class LinearPilot(Pilot):
         weighting = grid.weighting(Ramp(bins.count, _KNEE), np.sqrt(self.ray_weights))
         disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
         step = constant_step(1 / grid.measure(weighting))
-        return Problem(projector, self.ray_weights, disc, step, grid.zeros(), ALPHA, weighting)
+        return Problem(projector, self.ray_weights, disc, step, grid.zeros(), MOMENTUM_ALPHA, weighting)
 
     def with_beam(self, angles: np.ndarray, source_distance: float) -> "LinearPilot":
         """The same pilot for views that were taken in another geometry."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.beams import Geometry
-from ..prepare.gaps import filled
+from ..prepare.gaps import fill_gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Rows:
 
         def values(row: int) -> np.ndarray:
             missing[row] = np.isnan(self.at(row).values)
-            return filled(self.at(row).values)
+            return fill_gaps(self.at(row).values)
 
         def ray_weights(row: int) -> np.ndarray:
             return np.ones_like(own.values) if (found := self.at(row).ray_weights) is None else found
@@ -66,6 +66,6 @@ class Origin:
     """What the search for faults must know of how the input was read and prepared."""
 
     binning: int = 1  # by which messages turn a column or a row into the input's
-    smoothing: float = 0.0  # the length of the phase filter, in pixels
-    level_is_given: bool = True  # if false, a cone's middle row is the file's, and yields to the data
+    phase_filter_length: float = 0.0  # the length of the phase filter, in pixels
+    middle_row_is_given: bool = True  # if false, a cone's middle row is the file's, and yields to the data
     recorded_tilt: float = 0.0  # the file's, in radians, of a sign that the data must decide

@@ -13,10 +13,10 @@ from ..geometry.beams import Geometry
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Extent, Scan
 from ..options import Options
-from ..prepare.air import FAINT, contrast_of, find_air
+from ..prepare.air import FAINT_CONTRAST, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
 from ..prepare.fields import RobustFields
-from ..prepare.gaps import filled, wide_gaps
+from ..prepare.gaps import fill_gaps, wide_gaps
 from .pilot import LinearPilot
 from .rows import Origin, Row
 
@@ -37,8 +37,8 @@ class SampledRows:
     geometry: Geometry
     shape: tuple[int, int, int]  # rows, views, columns
     options: Options
-    fields: RobustFields | None  # the flats and darks
-    sampled: list[int]  # the rows' indices
+    robust_fields: RobustFields | None  # the flats and darks
+    indices: list[int]  # the rows' indices
     reader: Callable[[Sequence[Any], Sequence[int]], Iterator[Row]]  # given faults to mend, and rising rows
     pilots: bool = True  # whether any may be fitted
     origin: Origin = field(default_factory=Origin)
@@ -63,7 +63,7 @@ class SampledRows:
         """A version with another geometry or other rows, which shares no measurement with this one."""
         return dataclasses.replace(self, **fields)
 
-    def forget(self) -> None:
+    def drop_versions(self) -> None:
         """Drop the other versions. They hold each other, and would wait for the garbage collector."""
         self._versions.clear()
 
@@ -78,14 +78,14 @@ class SampledRows:
         return self.reader(self.faults, indices)
 
     @functools.cached_property
-    def samples(self) -> dict[int, Row]:
+    def by_index(self) -> dict[int, Row]:
         """The sampled rows, by their index."""
-        return dict(zip(self.sampled, self.rows(self.sampled), strict=True))
+        return dict(zip(self.indices, self.rows(self.indices), strict=True))
 
     @functools.cached_property
     def sinograms(self) -> dict[int, np.ndarray]:
         """Each sampled row's line integrals, with the missing ones filled in."""
-        return {index: filled(row.values) for index, row in self.samples.items()}
+        return {index: fill_gaps(row.values) for index, row in self.by_index.items()}
 
     @functools.cached_property
     def contrasts(self) -> dict[int, float]:
@@ -96,14 +96,16 @@ class SampledRows:
     def _inner_rows(self) -> list[int]:
         """The sampled rows whose mending needs none beyond the detector; all, if those show no object."""
         reach = sum(fault.reach for fault in self.faults)
-        inner = [row for row in self.sampled if reach <= row < self.shape[0] - reach]
+        inner = [row for row in self.indices if reach <= row < self.shape[0] - reach]
         highest_contrast = max(self.contrasts.values())
         return (
-            inner if any(self.contrasts[row] >= FAINT * highest_contrast for row in inner) else self.sampled
+            inner
+            if any(self.contrasts[row] >= FAINT_CONTRAST * highest_contrast for row in inner)
+            else self.indices
         )
 
     @functools.cached_property
-    def richest(self) -> int:
+    def richest_row(self) -> int:
         """The index of the row of highest contrast; of equal ones, the most central."""
         central_first = sorted(self._inner_rows, key=lambda row: abs(row - self.shape[0] // 2))
         return max(central_first, key=self.contrasts.__getitem__)
@@ -111,12 +113,12 @@ class SampledRows:
     @property
     def contrast(self) -> float:
         """The contrast of the richest row."""
-        return self.contrasts[self.richest]
+        return self.contrasts[self.richest_row]
 
     @property
     def informative_rows(self) -> list[int]:
         """The sampled rows that show the object."""
-        return [row for row in self._inner_rows if self.contrasts[row] >= FAINT * self.contrast]
+        return [row for row in self._inner_rows if self.contrasts[row] >= FAINT_CONTRAST * self.contrast]
 
     @functools.cached_property
     def centers(self) -> dict[int, float]:
@@ -125,7 +127,7 @@ class SampledRows:
             return {}
         with ThreadPoolExecutor(self.options.cores) as pool:
             found = centers_of(list(self.sinograms.values()), self.geometry, pool.map)
-        return {row: center for row, center in zip(self.sampled, found, strict=True) if center is not None}
+        return {row: center for row, center in zip(self.indices, found, strict=True) if center is not None}
 
     @property
     def found_center(self) -> float | None:
@@ -206,7 +208,7 @@ class SampledRows:
         None if there are no such rays to leave out, or too many.
         """
         missing = [
-            gaps for row in self.informative_rows if (gaps := np.isnan(self.samples[row].values)).any()
+            gaps for row in self.informative_rows if (gaps := np.isnan(self.by_index[row].values)).any()
         ]
         unusable = np.mean(list(map(wide_gaps, missing)), axis=0) >= 0.5 if missing else np.array(False)
         return ~unusable if unusable.any() and unusable.mean() < 0.7 else None
@@ -235,7 +237,8 @@ class SampledRows:
         1, and negating every other column folds them down to the lowest.
         """
         ripples = (
-            np.diff(np.pad(self.pilot_sinograms[self.richest], ((0, 0), (1, 1)), "reflect"), 2, axis=1) / 4
+            np.diff(np.pad(self.pilot_sinograms[self.richest_row], ((0, 0), (1, 1)), "reflect"), 2, axis=1)
+            / 4
         )
         ripples[:, ::2] *= -1
         return ripples

@@ -41,7 +41,7 @@ class Findings:
     middle_row: float | None = None  # a cone's, if it is not the detector's middle one
 
 
-def search(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
+def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     """Look for every fault but the `skipped` names: in the frames, then in the alignment, then the rest.
 
     A fault that the user does not want mended is mended here all the same, or it would mislead the search.
@@ -87,7 +87,7 @@ def search(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         *check_recorded_tilt(sampled),
     ]
     if sampled.geometry is not geometry:
-        sampled.forget()
+        sampled.drop_versions()
     return Findings(
         faults=mended, corrections=corrections, explained=explained, notices=notices, middle_row=middle_row
     )
@@ -131,7 +131,7 @@ def _pilot_fits(sampled: SampledRows, share: float) -> bool:
     if not sampled.allows_pilots:
         return True
     pilot = sampled.quick_pilot()
-    values = pilot.binned(sampled.pilot_sinograms[sampled.richest])
+    values = pilot.binned(sampled.pilot_sinograms[sampled.richest_row])
     noise = math.sqrt(sampled.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
     return pilot.misfit(values) < max(share, 2.5 * noise)
 

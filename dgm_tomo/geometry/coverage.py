@@ -24,24 +24,24 @@ class Coverage:
         self._places = np.arange(columns) - center
         self._fan_angles = np.arctan(self._places / geometry.source_in_voxels)
         # The distances, in columns, from the axis to the detector's nearer and farther edge.
-        self.near, self.reach = sorted([center + 0.5, columns - 0.5 - center])
+        self.near_reach, self.reach = sorted([center + 0.5, columns - 0.5 - center])
 
         arc = self.directions
         # The share of a half turn that no view sees.
-        self.missing = 0.0 if arc.closed else max(0.0, 1 - arc.length / np.pi)
+        self.missing_share = 0.0 if arc.closed else max(0.0, 1 - arc.length / np.pi)
         # The frequency, as a share of Nyquist, up to which neighbouring views overlap. On a full turn, a
         # fan's opposite rays lie between them.
-        self.sampled = 2 / (arc.step * columns) * (2 if arc.closed and not parallel else 1)
+        self.overlap_frequency = 2 / (arc.step * columns) * (2 if arc.closed and not parallel else 1)
 
     @property
     def allows_half_acquisition(self) -> bool:
         """Whether the views make a full turn, with the axis well off the detector's middle."""
-        return self.turn.closed and self.reach > 1.25 * self.near
+        return self.turn.closed and self.reach > 1.25 * self.near_reach
 
     @property
     def is_short_arc(self) -> bool:
         """Whether so much of the half turn is missing that an image takes many steps to fill the wedge."""
-        return self.missing > 0.1
+        return self.missing_share > 0.1
 
     def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
         """Each ray's share of its line, so that all parts of the image converge alike."""
@@ -70,7 +70,7 @@ class Coverage:
     def _detector_taper(self, places: np.ndarray) -> np.ndarray:
         """A weight for each place on the detector, which falls to zero at its edges across the overlap."""
         inside = np.minimum(places - self._places[0], self._places[-1] - places) + 0.5
-        return smooth_rise(inside / max(2 * self.near, 1))
+        return smooth_rise(inside / max(2 * self.near_reach, 1))
 
 
 @dataclass(frozen=True)

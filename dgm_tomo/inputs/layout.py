@@ -13,9 +13,9 @@ from ..errors import InputError, Notice
 from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL, Contents
 from ..files.frames import Frames
 from ..options import Options
-from ..prepare.air import in_bands, pixel_noise
+from ..prepare.air import band_means, pixel_noise
 from ..prepare.counts import INTENSITIES, brightest, kind_of_values, minus_log
-from ..prepare.gaps import filled
+from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32, sample_indices
 from ..results import GIVEN, Guess
 from .scan_geometry import Angles
@@ -150,10 +150,10 @@ def _change_of_sums(planes: list[np.ndarray]) -> float:
     Turning moves mass and keeps its sum, so this is near 0 for sinograms. It is 1 if nothing moves.
     """
     moved = drifted = 0.0
-    for plane in map(filled, planes):
+    for plane in map(fill_gaps, planes):
         if kind_of_values(plane) == INTENSITIES:
-            plane = filled(minus_log(plane, brightest(plane), 0))
-        bands = in_bands(plane, 16)
+            plane = fill_gaps(minus_log(plane, brightest(plane), 0))
+        bands = band_means(plane, 16)
         change = bands - bands.mean(axis=0)
         noise = pixel_noise(plane) * np.sqrt(bands.shape[1] / plane.shape[1])
         if change.std() > 2 * noise + 1e-4 * np.abs(bands).max():
@@ -203,7 +203,7 @@ def _layout_by_ends(block: np.ndarray) -> str | None:
     """
 
     def has_ends(planes: np.ndarray) -> bool:
-        reliefs = np.array([np.ptp(in_bands(filled(plane), 16), axis=1).mean() for plane in planes])
+        reliefs = np.array([np.ptp(band_means(fill_gaps(plane), 16), axis=1).mean() for plane in planes])
         is_empty = reliefs < _EMPTY_RELIEF * np.percentile(reliefs, 90)
         return bool(is_empty[:2].all() or is_empty[-2:].all())
 
@@ -319,7 +319,7 @@ def _thumbnails(images: Iterable[np.ndarray]) -> np.ndarray:
     Each has its own floor subtracted, which removes flicker and offsets.
     """
     small = np.array(
-        [in_bands(in_bands(filled(image), _THUMBNAIL_SIDE).T, _THUMBNAIL_SIDE).T for image in images],
+        [band_means(band_means(fill_gaps(image), _THUMBNAIL_SIDE).T, _THUMBNAIL_SIDE).T for image in images],
         np.float32,
     )
     if not np.ptp(small):
@@ -328,7 +328,7 @@ def _thumbnails(images: Iterable[np.ndarray]) -> np.ndarray:
     kinds = [kind_of_values(plane) for plane in planes if plane.shape[1] >= 8]
     has_bright_rim = np.median(small[:, :, [0, -1]]) > small.mean() > 0
     if INTENSITIES in kinds or (not any(kinds) and has_bright_rim):
-        small = filled(minus_log(planes[0], brightest(planes[0]), 0)).reshape(small.shape)
+        small = fill_gaps(minus_log(planes[0], brightest(planes[0]), 0)).reshape(small.shape)
     return small - np.percentile(small, 3, axis=(1, 2), keepdims=True)
 
 

@@ -18,7 +18,7 @@ from ..geometry.beams import Geometry
 from ..geometry.setup import require_center
 from ..options import Options
 from ..prepare.counts import LINE_INTEGRALS
-from ..prepare.resampling import in_bins
+from ..prepare.resampling import binned_index
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
 from ..results import Guess
@@ -103,7 +103,9 @@ def open_input(path: Path, options: Options) -> Input:
     if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
         raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     is_recorded = options.middle_row is None and not isinstance(options.angles, Geometry)
-    origin = Origin(options.bin, level_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt))
+    origin = Origin(
+        options.bin, middle_row_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt)
+    )
     weights = _read_weights(options, stored)
     source = Source(
         sinograms.read,
@@ -228,7 +230,7 @@ def _options_for_source(options: Options, source: Source, sinograms: Sinograms) 
     changes: dict[str, Any] = {"support": _read_image(options.support)}
     if options.bin > 1 and options.center is not None:
         require_center(options.center, source.shape[-1] * options.bin)
-        changes["center"] = max(in_bins(options.center, options.bin), 0)
+        changes["center"] = max(binned_index(options.center, options.bin), 0)
     if options.bin > 1 and options.noise_level:
         changes["noise_level"] = options.noise_level / math.sqrt(sinograms.averaged)
     return dataclasses.replace(options, **changes)

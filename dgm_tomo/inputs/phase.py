@@ -11,7 +11,7 @@ from ..files.contents import METRES, PROJECTIONS
 from ..files.frames import Frames, Indices, in_batches, runs
 from ..options import Options
 from ..prepare.counts import INTENSITIES
-from ..prepare.gaps import filled
+from ..prepare.gaps import fill_gaps
 from ..prepare.phase import decay_length, paganin_filter
 from ..prepare.stacks import as_float32, sample_indices
 from ..results import Guess
@@ -77,7 +77,7 @@ class _RetrievedFrames(Frames):
     def _filter_keeping_gaps(self, transmission: np.ndarray) -> np.ndarray:
         """The filtered transmission. Gaps are filled for the filter, and are NaN again afterwards."""
         gaps = np.isnan(transmission)
-        whole = np.stack(list(map(filled, transmission))) if gaps.any() else transmission
+        whole = np.stack(list(map(fill_gaps, transmission))) if gaps.any() else transmission
         return np.where(gaps, np.float32(np.nan), paganin_filter(whole, self._length, self._cores))
 
 
@@ -126,7 +126,7 @@ def with_phase_retrieved(
     )
     return RetrievedInput(
         source=dataclasses.replace(
-            source, read=filtered.read, origin=dataclasses.replace(source.origin, smoothing=length)
+            source, read=filtered.read, origin=dataclasses.replace(source.origin, phase_filter_length=length)
         ),
         sinograms=filtered,
         values=values,

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cone.slabs import coverage_in_words, fully_seen
-from ..correct.checks.geometry import REVERSED
+from ..correct.checks.geometry import REVERSED_ROTATION
 from ..errors import InputError, Notice
 from ..geometry.beams import Geometry
 from ..inputs.opening import Input
 from ..machine import require_memory, usable_memory
 from ..model.scan import Sheet
 from ..options import Options
-from ..prepare.resampling import unbinned
+from ..prepare.resampling import unbinned_index
 from ..priors.outline import HULL
 from ..projectors.backends import choose_backend
 from ..results import GIVEN, NO_OUTLINE, Guess, Material
@@ -69,7 +69,7 @@ class Plan:
     @property
     def center(self) -> float:
         """The centre, as a column of the unbinned input."""
-        return unbinned(self.survey.center, self.input.source.origin.binning)
+        return unbinned_index(self.survey.center, self.input.source.origin.binning)
 
     @property
     def fully_seen(self) -> range | None:
@@ -122,7 +122,7 @@ def make_plan(opened: Input) -> Plan:
             return survey_input(opened, opened.slices)
 
     survey = take_survey(opened)
-    if opened.may_reverse and any(notice.code == REVERSED.code for notice in survey.notices):
+    if opened.may_reverse and any(notice.code == REVERSED_ROTATION.code for notice in survey.notices):
         opened = opened.with_reversed_angles()
         survey = take_survey(opened)
     free = free_bytes(opened.options.memory_cap)
@@ -158,7 +158,7 @@ def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Gues
         "values": Guess(survey.conversion.values, survey.conversion.basis, "--values"),
         **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
         "center": Guess(
-            unbinned(survey.center, source.origin.binning), basis(given.center, searched), "--center"
+            unbinned_index(survey.center, source.origin.binning), basis(given.center, searched), "--center"
         ),
         "truncated": Guess(
             survey.truncated, basis(given.truncated, "the detector's edges"), "--[no-]truncated"
@@ -182,10 +182,10 @@ def _guesses_of_cone(survey: Survey, source: Source) -> dict[str, Guess]:
     if survey.middle_row is not None:
         row, basis = survey.middle_row, "found from the data"
     elif beam.middle_row is not None:
-        row, basis = beam.middle_row, GIVEN if source.origin.level_is_given else "from the file"
+        row, basis = beam.middle_row, GIVEN if source.origin.middle_row_is_given else "from the file"
     else:
         row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
-    return {"middle_row": Guess(unbinned(row, source.origin.binning), basis, "--middle-row")}
+    return {"middle_row": Guess(unbinned_index(row, source.origin.binning), basis, "--middle-row")}
 
 
 def _guesses_of_material(material: Material | None) -> dict[str, Guess]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cone.slabs import THINNEST
+from ..cone.slabs import THINNEST_SLAB
 from ..errors import Notice, warn
 from ..files.writers.preview import SliceStop, draw_preview
 from ..files.writers.volume import Scale, Volume
@@ -128,7 +128,7 @@ def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine,
     if client is not None:
         at_once, on_a_worker = cluster.threads_and_memory(client)
         for_a_slab = min(free, on_a_worker)
-        thickest = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST)
+        thickest = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST_SLAB)
         rows_per_task = slab_size or 1 + 4 * plan.survey.conversion.halo
     engine = Engine(
         memory=free,

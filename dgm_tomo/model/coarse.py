@@ -15,7 +15,7 @@ from .data import ProblemData
 from .scan import Extent
 from .weighting import Ramp
 
-ALPHA = 3.0  # α in the momentum (n − 1)/(n + α)
+MOMENTUM_ALPHA = 3.0  # α in the momentum (n − 1)/(n + α)
 _COLUMN_SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
 _MOST_GAIN_AT_CUTOFF = 0.45  # the share of a frequency beyond the cut-off that a whole run may fit
@@ -60,7 +60,7 @@ def can_coarsen(data: ProblemData) -> bool:
 def fitting_rates(data: ProblemData, ramp: Ramp) -> np.ndarray:
     """How fast each frequency is fitted, relative to the lowest. It is faster where views do not overlap."""
     f = spectrum.frequencies(ramp.columns)
-    return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.sampled)
+    return ramp.damping(f) * np.maximum(1, f / data.scan.coverage.overlap_frequency)
 
 
 def summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
@@ -71,7 +71,7 @@ def summed_gain(rates: np.ndarray, steps: float) -> np.ndarray:
     previous_hat = xi_hat = xi = np.zeros_like(rates)
     for n in range(math.ceil(steps)):
         xi_next = xi_hat + 1 - rates * xi_hat
-        previous_hat, xi_hat, xi = xi_hat, xi_next + n / (n + 1 + ALPHA) * (xi_next - xi), xi_next
+        previous_hat, xi_hat, xi = xi_hat, xi_next + n / (n + 1 + MOMENTUM_ALPHA) * (xi_next - xi), xi_next
     return xi_hat + (previous_hat - xi_hat) * (math.ceil(steps) - steps)
 
 
@@ -96,7 +96,7 @@ def coarse_extent(data: ProblemData, columns: int) -> Extent:
     return dataclasses.replace(data.extent, size=size)
 
 
-def thinned(smooth: np.ndarray | None, columns: int) -> np.ndarray | None:
+def at_coarse_columns(smooth: np.ndarray | None, columns: int) -> np.ndarray | None:
     """Values that vary slowly along the detector, sampled at the middles of `columns` wider columns."""
     if smooth is None or columns == smooth.shape[-1]:
         return smooth

@@ -97,7 +97,7 @@ def stiffness_of(changes: np.ndarray | None, scan: Scan, ramp: Ramp) -> np.ndarr
     noise = np.median([spectrum.noise_variance(change) for change in changes]) / 2  # of one row
     width = max(1, len(f) / 64)
     smooth, scale = (gaussian_filter1d(a * f**2, width, mode="nearest") for a in (changes, 1))
-    tolerated = _TOLERATED_CHANGE * noise * np.minimum(1, f / scan.coverage.sampled)
+    tolerated = _TOLERATED_CHANGE * noise * np.minimum(1, f / scan.coverage.overlap_frequency)
     return for_equal_rows / np.maximum(
         1, for_equal_rows * (smooth / scale - 2 * noise) / np.maximum(tolerated, 1e-200)
     )

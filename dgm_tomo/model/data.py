@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..prepare import spectrum
-from ..prepare.gaps import filled, wide_gaps
+from ..prepare.gaps import fill_gaps, wide_gaps
 from ..projectors.base import Projector
 from ..threads import ForEach, in_turn
 from .grid import Grid, RowwiseProjector
@@ -90,7 +90,7 @@ def prepare_data(
     `sinogram` is float32, with NaN for what is missing. `gaps` is the number of those that the user is told
     of. `row` picks the GPU.
     """
-    sinogram, left_out = fill_gaps(sinogram, weights)
+    sinogram, left_out = mend_gaps(sinogram, weights)
     if left_out is not None and left_out.all():  # a blank slice is fitted as the zeros it was filled with
         left_out = weights = None
     ray_weights = _ray_weights(left_out, weights)
@@ -109,7 +109,7 @@ def prepare_data(
     )
 
 
-def fill_gaps(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+def mend_gaps(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
     """The sinogram with its gaps filled, and a mask of the rays that must still be left out, if any."""
     missing = np.isnan(sinogram)
     unusable = wide_gaps(missing) if missing.any() else missing
@@ -117,7 +117,7 @@ def fill_gaps(sinogram: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndar
         unusable = unusable | (weights == 0)
         sinogram = np.where(weights == 0, np.float32(np.nan), sinogram)
     if missing.any() or weights is not None:
-        sinogram = filled(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
+        sinogram = fill_gaps(sinogram.reshape(-1, sinogram.shape[-1])).reshape(sinogram.shape)
     return sinogram, unusable if unusable.any() else None
 
 
@@ -125,7 +125,7 @@ def _ray_weights(left_out: np.ndarray | None, weights: np.ndarray | None) -> np.
     return weights if left_out is None else ~left_out * (np.float32(1) if weights is None else weights)
 
 
-def stacked(
+def stack_slices(
     slices: Sequence[ProblemData],
     changes: Sequence[np.ndarray],
     run_tasks: ForEach = in_turn,
@@ -179,6 +179,6 @@ def sample_rows(stack: ProblemData) -> slice:
 def substack(stack: ProblemData, rows: slice) -> ProblemData:
     """Some consecutive rows of a stack, as a stack of their own."""
     assert stack.changes is not None
-    return stacked(
+    return stack_slices(
         stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.run_tasks, stack.gpu
     )

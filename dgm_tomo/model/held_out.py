@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry.coverage import Coverage
 from ..penalties.description import StopRule
 from ..prepare import spectrum
-from ..prepare.center import vertex
+from ..prepare.center import parabola_vertex
 from ..solver.arrays import Array, like, namespace
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
@@ -29,7 +29,7 @@ class HeldOutViews:
         directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
         count, views = len(directions), np.flatnonzero(usable)
         self.possible = count >= LEAST_DIRECTIONS
-        missing = coverage.missing
+        missing = coverage.missing_share
         # Views between fitted ones say nothing about the missing wedge; views beyond them do.
         self._unseen = missing / (1 - missing) if ends and missing > 0.05 else 0.0
         self._wedge = min(self._unseen, 1)
@@ -46,7 +46,7 @@ class HeldOutViews:
         self._kept = np.ones((len(usable), 1))
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
         self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
-        self._sampled = coverage.sampled
+        self._overlap_frequency = coverage.overlap_frequency
 
     @property
     def kept(self) -> np.ndarray:
@@ -74,7 +74,7 @@ class HeldOutViews:
         `data_power` is for the real detector, also on a coarse grid.
         """
         roughness = spectrum.noise_variance(data_power)
-        cost = rule.step_cost * min(1, 4 * self._sampled) * roughness * len(data_power) / 2
+        cost = rule.step_cost * min(1, 4 * self._overlap_frequency) * roughness * len(data_power) / 2
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         scores = [self._error(run.current.residual, data_power, rule, 0)]
         started = 0
@@ -89,7 +89,7 @@ class HeldOutViews:
             spent = cost * (run.current.n - started)
             scores.append(self._error(run.current.residual, data_power, rule, spent))
         best = int(np.argmin(scores))
-        count = vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
+        count = parabola_vertex(np.array(scores), best) if 0 < best < len(scores) - 1 else best
         # The arc's ends see only the wedge's margins. Its depths go on filling after those have settled.
         if (lengthening := min(rule.wedge_pace * self._unseen, _MOST_LENGTHENING)) > 1:
             count = max(count, min(count * lengthening, cap - 1))
@@ -129,12 +129,12 @@ class HeldOutViews:
         bands = np.arange(len(f)) * min(_BANDS, len(f)) // len(f)
         left = np.bincount(bands, fitted) / np.maximum(np.bincount(bands, held), 1e-300)
         fitted_share = 1 - np.sqrt(np.minimum(left, 1))[bands]
-        share = rule.noise_share * max(1, rule.sparse / self._sampled)
+        share = rule.noise_share * max(1, rule.sparse / self._overlap_frequency)
         noise = share * min(roughness, spectrum.noise_variance(held))
         # Fine detail can pass for noise, but not in the band that is predicted best.
         floor = min(roughness, float(np.min(np.bincount(bands, held) / np.bincount(bands))))
         whiteness = floor / roughness if roughness else 0.0
-        noise += rule.floor_share * max(0.0, 1 - 2 * self._sampled) * floor * whiteness**2
-        unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._sampled) * fitted_share**2))
+        noise += rule.floor_share * max(0.0, 1 - 2 * self._overlap_frequency) * floor * whiteness**2
+        unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._overlap_frequency) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..compiling import compiled
-from ..prepare.air import in_bands, pixel_noise
+from ..prepare.air import band_means, pixel_noise
 from ..solver.arrays import Array, dot, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative
@@ -90,7 +90,7 @@ def _clip_at_zero(xi: np.ndarray, lengths: np.ndarray, x: np.ndarray, mu: float)
 def mass_of(sinogram: np.ndarray) -> float:
     """Σy, without air that lies clearly below zero, which would eat into faint parts of the object."""
     views = sinogram.reshape(-1, sinogram.shape[-1])
-    bands = in_bands(views, 32)
+    bands = band_means(views, 32)
     width = views.shape[1] / bands.shape[1]
     # Bands more than three standard errors below zero.
     sunken = bands[bands < -3 * pixel_noise(views) / math.sqrt(width)]

@@ -11,14 +11,14 @@ import numpy as np
 from ..geometry.beams import beam_in_pixels
 from ..options import Options
 from ..prepare import spectrum
-from ..prepare.resampling import in_bins
+from ..prepare.resampling import binned_index
 from ..prepare.stacks import sample_indices
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
 from .data import ProblemData, prepare_data
 from .problem import problem_for
 from .scan import Scan
-from .start import after_steps
+from .start import run_steps
 from .tuning import choose_tuning
 
 _BLUR = 0.75  # of Gaussian bins, in their own width; it leaves next to no aliasing, which no image explains
@@ -41,7 +41,7 @@ class Bins:
         def average(views: np.ndarray) -> np.ndarray:
             return views[:, : count * width].reshape(len(views), count, width).mean(axis=2, dtype=np.float32)
 
-        return cls(count, width, min(max(in_bins(center, width), 0), count - 1), average)
+        return cls(count, width, min(max(binned_index(center, width), 0), count - 1), average)
 
     @classmethod
     def gaussian(cls, columns: int, center: float, count: int) -> Self:
@@ -113,7 +113,7 @@ class Pilot:
 
     def run(self, values: np.ndarray, steps: int | None = None, **changes: Any) -> Run:
         """The finished run on binned `values`. `changes` replace parts of the problem, as its penalty."""
-        return after_steps(dataclasses.replace(self.problem, data=values, **changes), steps or self.steps)
+        return run_steps(dataclasses.replace(self.problem, data=values, **changes), steps or self.steps)
 
     def fitted(
         self, values: np.ndarray, steps: int | None = None, **changes: Any

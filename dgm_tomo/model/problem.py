@@ -16,11 +16,11 @@ from ..solver.penalties import L1, Box, Entropy, Nonnegative, Penalty, Unconstra
 from ..solver.stopping import Discrepancy, Stop
 from ..solver.total_variation import TotalVariation
 from . import coarse
-from .coarse import ALPHA
+from .coarse import MOMENTUM_ALPHA
 from .data import ProblemData
 from .grid import RowwisePenalty
 from .mass_limit import MassLimit
-from .start import after_steps, constraint_of, has_start, start_of
+from .start import constraint_of, has_start, run_steps, start_of
 from .tuning import Tuning, weighting_for
 
 _ROUGH_STEPS = 5  # for the image from which a penalty's weight is chosen
@@ -31,7 +31,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     full, data = data, coarse.coarse_data(data, tuning.columns)
     options, grid = data.scan.options, data.grid
     operator = data.operator(grid)
-    slice_weighting = grid.weighting(tuning.ramp, coarse.thinned(tuning.amplitudes, tuning.columns))
+    slice_weighting = grid.weighting(tuning.ramp, coarse.at_coarse_columns(tuning.amplitudes, tuning.columns))
     constraint = constraint_of(data)
     constraint_only = Problem(
         operator=operator,
@@ -39,7 +39,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
         penalty=constraint,
         step=steps.constant_step(1 / tuning.squared_norm),
         start=start_of(data),
-        alpha=ALPHA,
+        alpha=MOMENTUM_ALPHA,
         weighting=weighting_for(full, slice_weighting, tuning.ramp),
         measured=None if data.left_out is None else grid.upload(~data.left_out),
     )
@@ -57,7 +57,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     if damped and isinstance(penalty, Box | Nonnegative):
         penalty = with_mass_limit(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
-    alpha = ALPHA if options.accelerate and not options.is_plain else None
+    alpha = MOMENTUM_ALPHA if options.accelerate and not options.is_plain else None
     return dataclasses.replace(
         constraint_only, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full
     )
@@ -107,7 +107,7 @@ def with_mass_limit(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
 
 def _rough_image(problem: Problem) -> np.ndarray:
     """The image after a few steps, scaled so that its projections sum to the data's."""
-    run = after_steps(problem, _ROUGH_STEPS)
+    run = run_steps(problem, _ROUGH_STEPS)
     xp = namespace(problem.data)
     wanted = float(xp.sum(problem.data))
     projected = wanted + float(xp.sum(run.current.residual))

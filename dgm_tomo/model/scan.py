@@ -14,7 +14,7 @@ from ..geometry.beams import Geometry
 from ..geometry.coverage import Coverage
 from ..geometry.setup import Setup
 from ..options import Options
-from ..prepare.air import shadow
+from ..prepare.air import shadow_columns
 from ..projectors import backends, devices
 from ..projectors.astra_batches import BATCH, BatchedParallel
 from ..projectors.base import Projector
@@ -62,7 +62,7 @@ class ScanSummary:
     contrast: float = 0.0  # the object's, as a line integral
     mended: Sequence[str] = ()  # names in `correct`, and "air" if that was tried
     explained: bool = False  # whether its own warnings account for a poor fit
-    smoothing: float = 0.0  # the phase filter's length
+    phase_filter_length: float = 0.0  # the phase filter's length
 
 
 _NO_SUMMARY = ScanSummary()
@@ -116,7 +116,7 @@ class Scan:
                     f"{name} must have the image's shape {self.image_shape}; got {np.shape(image)}"
                 )
 
-    def afresh(self) -> "Scan":
+    def without_cached_grids(self) -> "Scan":
         """A copy without the cached grids, including those that failed to be built."""
         other = copy.copy(self)
         other._grids, other._widened, other._coarsened = {}, {}, {}
@@ -153,7 +153,7 @@ class Scan:
         Each slice decides for itself, so the result does not depend on how a stack is divided.
         """
         setup, options, coverage = self.setup, self.options, self.coverage
-        first, last = shadow(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
+        first, last = shadow_columns(sinogram.reshape(-1, setup.columns)) or (setup.center, setup.center)
         left_cut, right_cut = first == 0, last == setup.columns - 1
         near_cut, far_cut = (
             (left_cut, right_cut) if 2 * setup.center < setup.columns else (right_cut, left_cut)

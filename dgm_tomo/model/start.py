@@ -9,7 +9,7 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative
 from ..solver.steps import constant_step
 from ..solver.stopping import Run
-from .coarse import ALPHA
+from .coarse import MOMENTUM_ALPHA
 from .data import ProblemData
 from .weighting import Ramp
 
@@ -88,10 +88,10 @@ def _truncated_start(data: ProblemData) -> Array:
         penalty=Nonnegative(),
         step=step,
         start=grid.zeros(operator),
-        alpha=ALPHA,
+        alpha=MOMENTUM_ALPHA,
         weighting=grid.weighting(ramp),
     )
-    run = after_steps(data.held_out.blinded(problem), _BLURRED_STEPS)
+    run = run_steps(data.held_out.blinded(problem), _BLURRED_STEPS)
     return run.current.x * grid.upload(_hollow_mask(data.scan.setup.columns / 2, data.extent.size))
 
 
@@ -125,7 +125,7 @@ def _hollow_mask(radius: float, size: int) -> np.ndarray:
     return smooth_rise((np.hypot(axis[:, None], axis) / radius - 0.25) / 0.5)
 
 
-def after_steps(problem: Problem, steps: int) -> Run:
+def run_steps(problem: Problem, steps: int) -> Run:
     """A run of `problem` that has taken `steps` steps."""
     run = Run(problem, None, steps)
     run.advance()

@@ -12,7 +12,7 @@ from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse
 from .coupling import stiffness_of
 from .data import ProblemData
-from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, knee_for, noise_model
+from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, fit_noise_model, knee_for
 
 # A given noise level is compared with the unweighted residual, which a high knee keeps above the noise.
 _GIVEN_NOISE_KNEE_DIVISOR = 3.0
@@ -55,7 +55,7 @@ def choose_tuning(data: ProblemData, columns: int | None = None, has_noise_level
         weighting = weighting_for(data, grid.weighting(ramp, amplitudes), ramp)
         squared_norm = grid.measure(weighting, data.operator(grid))
     else:
-        squared_norm = grid.squared_norm(ramp, coarse.thinned(amplitudes, columns))
+        squared_norm = grid.squared_norm(ramp, coarse.at_coarse_columns(amplitudes, columns))
     views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
     # The margin beyond 1/L is too thin for a back projection that is not the exact transpose.
@@ -78,7 +78,7 @@ def ramp_for(data: ProblemData, has_noise_level: bool = False) -> Ramp | None:
         return None
     share = pace.knee_share * (_cleanness(data) if pace is _BRISK_PACE else 1)
     share *= _STACK_KNEE_LIFT if data.is_stack else 1
-    knee = pace.knee_lift * knee_for(data.power, scan.coverage.sampled, share)
+    knee = pace.knee_lift * knee_for(data.power, scan.coverage.overlap_frequency, share)
     return Ramp(
         scan.setup.columns, knee / (_GIVEN_NOISE_KNEE_DIVISOR if has_noise_level else 1), pace.falloff
     )
@@ -106,7 +106,7 @@ def noise_model_for(data: ProblemData) -> NoiseModel | None:
     if data.weights is not None or options.is_plain:
         return None
     return (
-        noise_model(data.sinogram, bool(wanted))
+        fit_noise_model(data.sinogram, bool(wanted))
         if wanted or (wanted is None and options.precondition)
         else None
     )

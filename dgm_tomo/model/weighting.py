@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..prepare import spectrum
-from ..prepare.air import in_bands
+from ..prepare.air import band_means
 from ..solver.arrays import Array, like
 from ..threads import ForEach, by_rows
 
@@ -129,7 +129,7 @@ class NoiseModel:
         return np.exp(-self.spread * shares).astype(np.float32)
 
 
-def noise_model(sinogram: np.ndarray, forced: bool) -> NoiseModel | None:
+def fit_noise_model(sinogram: np.ndarray, forced: bool) -> NoiseModel | None:
     """The sinogram's noise model, or None if the noise is too even for weights to help.
 
     Counting noise has variance a·exp(b·y). Fitting b, rather than taking 1, keeps the data's scale out. With
@@ -140,7 +140,7 @@ def noise_model(sinogram: np.ndarray, forced: bool) -> NoiseModel | None:
     local_means = (sample[:, 1:-3] + sample[:, 2:-2] + sample[:, 3:-1]).ravel() / 3
     # A fourth difference has the variance 70σ², and the median size of normal noise is σ/1.4826.
     ripples = np.abs(np.diff(sample, 4, axis=1)).ravel() * (1.4826 / math.sqrt(70))  # their median is σ
-    low, high = np.percentile(in_bands(sample), [1, 99])
+    low, high = np.percentile(band_means(sample), [1, 99])
     if not high > low:
         return None
     classes = np.floor((local_means - low) / (high - low) * 8).clip(0, 7)

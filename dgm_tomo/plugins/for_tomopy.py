@@ -12,7 +12,7 @@ from ..geometry.beams import ParallelBeam
 from ..machine import usable_cores
 from ..options import Options
 from ..prepare.center import centers_of
-from ..prepare.gaps import filled
+from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32
 from ..projectors.astra_bridge import require_gpu
 from ..results import NOTHING_FINITE
@@ -92,7 +92,7 @@ def tomopy_algorithm(
 
 def _check_convention(sinogram: np.ndarray, theta: np.ndarray, center: float, edge: float) -> list[Notice]:
     """A warning if the data put the axis where the other convention does."""
-    (found,) = centers_of([filled(as_float32(sinogram))], ParallelBeam(theta))
+    (found,) = centers_of([fill_gaps(as_float32(sinogram))], ParallelBeam(theta))
     if found is None or abs(found - (center - (0.5 - edge))) > _CENTER_TOLERANCE:
         return []
     if edge:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .gaps import filled
+from .gaps import fill_gaps
 from .stacks import for_each_slice
 
-FAINT = 0.25  # of the stack's contrast: a slice with less shows mostly the beam's own flaws
+FAINT_CONTRAST = 0.25  # of the stack's contrast: a slice with less shows mostly the beam's own flaws
 _BANDS = 64  # the detector is judged in this many bands; air must fill the outer two on one side
 _LEAST_EFFECT = 0.01  # of the contrast: a smaller offset or flicker is left alone
 
@@ -47,7 +47,7 @@ def subtract_air(sinograms: Any) -> np.ndarray:
     """
 
     def corrected(sinogram: np.ndarray) -> np.ndarray:
-        air = find_air(filled(sinogram))
+        air = find_air(fill_gaps(sinogram))
         return sinogram - air.correction() if air else sinogram
 
     return for_each_slice(corrected, sinograms)
@@ -64,7 +64,7 @@ def pixel_noise(sinogram: np.ndarray) -> float:
     return float(1.4826 * ripples[len(ripples) // 2] / np.sqrt(6))
 
 
-def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
+def band_means(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
     """Each view's means over that many bands of columns, as (views, bands)."""
     edges = np.linspace(0, sinogram.shape[1], min(bands, sinogram.shape[1]) + 1).round().astype(int)
     if not sinogram.shape[1] % (len(edges) - 1) and sinogram.dtype == np.float32:  # several times faster
@@ -74,7 +74,7 @@ def in_bands(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
 
 def contrast_of(sinogram: np.ndarray) -> float:
     """How far the views rise above their own lowest part, or 0 if that is no more than noise."""
-    bands = in_bands(sinogram, _BANDS // 2)
+    bands = band_means(sinogram, _BANDS // 2)
     contrast = float(np.median(np.ptp(bands, axis=1)))
     noise = pixel_noise(sinogram) * np.sqrt(bands.shape[1] / sinogram.shape[1])
     return contrast if contrast > 5.5 * noise + 1e-5 * np.abs(bands).max() else 0.0
@@ -86,7 +86,7 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     Air is flat and is the lowest part of its view. `least_contrast` is that of the stack, by which an empty
     slice is judged flat.
     """
-    bands = in_bands(sinogram)
+    bands = band_means(sinogram)
     width = sinogram.shape[1] / bands.shape[1]
     floor = bands.min(axis=1)
     contrast = max(float(np.percentile(bands.max(axis=1) - floor, 90)), least_contrast)
@@ -122,9 +122,9 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     return Air(levels, noise, stripes, contrast)
 
 
-def shadow(sinogram: np.ndarray) -> tuple[int, int] | None:
+def shadow_columns(sinogram: np.ndarray) -> tuple[int, int] | None:
     """The first and last column that the object reaches, in line integrals whose air is at 0."""
-    peak = np.median(in_bands(sinogram).max(axis=1))
+    peak = np.median(band_means(sinogram).max(axis=1))
     hits = np.count_nonzero(sinogram > max(0.05 * peak, 0) + 3.5 * pixel_noise(sinogram), axis=0)
     reached = np.flatnonzero(hits > 0.02 * len(sinogram) + 1)
     return (int(reached[0]), int(reached[-1])) if len(reached) else None

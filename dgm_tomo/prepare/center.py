@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import Notice, warn
 from ..geometry.beams import Geometry, as_geometry
 from ..geometry.coverage import arc_of, require_radians
-from .air import contrast_of, shadow
-from .gaps import filled
+from .air import contrast_of, shadow_columns
+from .gaps import fill_gaps
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 
 NO_CENTER = Notice(
@@ -34,16 +34,14 @@ def find_center(sinograms: Any, angles: Any) -> float:
     sinograms = checked_stack(sinograms, len(geometry.angles))
     for notice in require_radians(geometry.angles):
         warn(notice)
-    samples = [
-        filled(read_slice(sinograms, k)) for k in informative_rows_of(slice_count(sinograms), geometry)
-    ]
+    samples = [fill_gaps(read_slice(sinograms, k)) for k in rows_to_sample(slice_count(sinograms), geometry)]
     center = typical_center(centers_of(samples, geometry), sinograms.shape[-1])
     if center is None:
         warn(NO_CENTER)
     return (sinograms.shape[-1] - 1) / 2 if center is None else center
 
 
-def informative_rows_of(count: int, geometry: Geometry) -> list[int]:
+def rows_to_sample(count: int, geometry: Geometry) -> list[int]:
     """The rows to sample: spread over the stack, or in a cone near the middle row.
 
     Only there are a cone's rows like fan-beam scans.
@@ -94,12 +92,12 @@ def _center_of(sinogram: np.ndarray, angles: np.ndarray, source_distance: float)
         inside = np.full(len(places), True)
         if not arc.closed:
             inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
-        rebinned = at_angles(views, places, places[inside, None] + fan_angles, arc.closed)
+        rebinned = interpolate_views(views, places, places[inside, None] + fan_angles, arc.closed)
         center = _parallel_center(rebinned, places[inside], arc.step) if inside.any() else None
     return center
 
 
-def at_angles(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
+def interpolate_views(views: np.ndarray, places: np.ndarray, wanted: np.ndarray, closed: bool) -> np.ndarray:
     """The sinogram interpolated from the rising angles `places` to the angles `wanted`.
 
     `wanted` has a row for each new view, and broadcasts over columns. A `closed` arc wraps round.
@@ -126,7 +124,7 @@ def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> floa
     if span > 1.4 * np.pi and len(paired) > 1:
         paired = paired[:: len(paired) // _MOST_PAIRS + 1]
         return _center_by_mirroring(
-            views[paired], at_angles(views, places, places[paired, None] + np.pi, False)
+            views[paired], interpolate_views(views, places, places[paired, None] + np.pi, False)
         )
     return _center_by_harmonics(views, places - places[0])
 
@@ -150,7 +148,7 @@ def _center_by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | Non
     misfit = (power - 2 * np.fft.irfft(spectrum, 2 * n)[:-1] / width + floor) / (variance + floor)
     margin = max(6, n // 25)
     best = margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
-    return _refine_mirror_axis(a, b, best, vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
+    return _refine_mirror_axis(a, b, best, parabola_vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
 
 
 def _refine_mirror_axis(views: np.ndarray, opposite: np.ndarray, best: int, otherwise: float) -> float:
@@ -180,7 +178,7 @@ def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
     harmonics of θ and its imaginary part only odd ones, up to order ωR for an object of radius R.
     """
     n = views.shape[1]
-    extent = shadow(views)
+    extent = shadow_columns(views)
     cut = extent is not None and (extent[0] == 0 or extent[1] == n - 1)
     bases = _harmonic_bases(places.tobytes())
     omega = np.pi * np.arange(1, n) / n
@@ -203,7 +201,7 @@ def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
         noise = np.maximum(least, 1e-9 * power.max()) / (len(views) - kept.sum(axis=0))
         taper = np.cos(np.pi / 2 * np.arange(len(omega)) / len(omega)) ** 2
         misfit = np.fft.irfft(np.append(0, taper * swing / noise), 16 * n)  # on a grid of 1/16 column
-        center = vertex(misfit, 16 + int(np.argmin(misfit[16:-32]))) / 16
+        center = parabola_vertex(misfit, 16 + int(np.argmin(misfit[16:-32]))) / 16
         # Cut-off views are symmetric only as far as the nearer edge.
         distance = np.abs(np.arange(n - 1) + 0.5 - center) / min(center, n - 1 - center)
         window = np.sin(np.pi / 2 * np.clip(4 * (1 - distance), 0, 1)) ** 2
@@ -220,7 +218,7 @@ def _harmonic_bases(packed_places: bytes) -> list[np.ndarray]:
     return [np.linalg.qr(np.cos(np.outer(places, m) - np.pi / 2 * (index % 2) * (m > 0)))[0] for m in orders]
 
 
-def vertex(values: np.ndarray, k: int) -> float:
+def parabola_vertex(values: np.ndarray, k: int) -> float:
     """The fractional index of the vertex of the parabola through the minimum at `k` and its neighbours."""
     before, at, after = values[k - 1 : k + 2]
     curvature = before - 2 * at + after

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, Notice, warn
-from .air import contrast_of, find_air, in_bands
-from .gaps import filled
+from .air import band_means, contrast_of, find_air
+from .gaps import fill_gaps
 from .stacks import as_float32, checked_stack, for_each_slice
 
 LINE_INTEGRALS, INTENSITIES = "line-integrals", "intensities"
@@ -43,7 +43,7 @@ def line_integrals(counts: Any, flats: Any = None, darks: Any = None) -> np.ndar
 
     def against_air(sinogram: np.ndarray) -> np.ndarray:
         integrals = minus_log(sinogram, brightest(sinogram), 0)
-        if air := find_air(filled(integrals)):
+        if air := find_air(fill_gaps(integrals)):
             return integrals - air.correction(however_small=True)
         warn(NO_AIR)
         return integrals
@@ -76,7 +76,7 @@ def is_saturated(counts: np.ndarray, top: float | None = None) -> np.ndarray:
 
 def brightest(counts: np.ndarray) -> float:
     """The open beam, as far as a sinogram without flats shows it."""
-    return float(np.percentile(in_bands(filled(counts)), 99.5))
+    return float(np.percentile(band_means(fill_gaps(counts)), 99.5))
 
 
 # Line integrals or intensities?
@@ -89,7 +89,7 @@ def kind_of_values(sinogram: np.ndarray) -> str | None:
     """
     if not contrast_of(sinogram):
         return None
-    bands = in_bands(sinogram, 48)
+    bands = band_means(sinogram, 48)
     low, high = np.median(bands.min(axis=1)), np.median(bands.max(axis=1))
     heights = (bands - bands.min(axis=1, keepdims=True)) / (high - low)
     tops = (bands.max(axis=1, keepdims=True) - bands) / (high - low)
@@ -117,7 +117,7 @@ def _has_flat_edge(distances: np.ndarray) -> bool:
 # Beam hardening.
 
 
-def straightened(sinogram: np.ndarray, hardening: float) -> np.ndarray:
+def undo_hardening(sinogram: np.ndarray, hardening: float) -> np.ndarray:
     """y + a·y² with a = `hardening`. Negative values stay as they are."""
     return sinogram + np.float32(hardening) * np.maximum(sinogram, 0) ** 2 if hardening else sinogram
 
@@ -133,11 +133,11 @@ def hardening_of(values: np.ndarray, squares: np.ndarray, flat: np.ndarray) -> f
     return float(quadratic / linear) if linear > 0 and quadratic > 0 else 0.0
 
 
-def factor_for(values: np.ndarray, flat: np.ndarray) -> float:
+def scale_between(values: np.ndarray, flat: np.ndarray) -> float:
     """The factor c in `values` ≈ c·`flat`, with `flat` as in `hardening_of`."""
     return float(np.sum(values**2, dtype=float) / np.sum(values * flat, dtype=float))
 
 
-def is_clear(hardening: float, values: np.ndarray) -> bool:
+def is_clear_hardening(hardening: float, values: np.ndarray) -> bool:
     """Whether that hardening bends the longest paths by more than a pilot's own errors could."""
     return bool(hardening * np.percentile(values, 99) > _LEAST_HARDENING)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .air import in_bands, pixel_noise
+from .air import band_means, pixel_noise
 
 _ODD_FLAT_DIFFERENCE = 0.04  # of the beam: a flat that differs this much in some part has something in it
 _ODD_FLAT_BRIGHTNESS = 0.3  # of the beam: a flat that is this much brighter or darker is odd
@@ -65,7 +65,7 @@ def combine_frames(
             total, peak = total + values, np.fmax(peak, values)
             if len(thumbnails) < count:
                 values = np.nan_to_num(values, posinf=0, neginf=0)
-                thumbnails.append(in_bands(in_bands(values, 32).T, 8))
+                thumbnails.append(band_means(band_means(values, 32).T, 8))
                 noises.append(pixel_noise(values) * np.sqrt(thumbnails[0].size / values.size))
         return total, peak
 
@@ -116,7 +116,7 @@ def drift_between(sets: Sequence[CombinedFrames], dark: np.ndarray | float) -> f
     for later in sets[1:]:
         change, beam = (np.nan_to_num(a) for a in (later.robust - sets[0].robust, sets[0].robust - dark))
         width = min(4, change.shape[1])
-        smooth = float(np.sqrt(np.mean(in_bands(change, change.shape[1] // width) ** 2)))
+        smooth = float(np.sqrt(np.mean(band_means(change, change.shape[1] // width) ** 2)))
         if smooth > max(1.7 * pixel_noise(change) / np.sqrt(width), 0.002 * np.sqrt(np.mean(beam**2))):
             drifts.append(smooth / float(np.sqrt(np.mean(beam**2))))
     return max(drifts)

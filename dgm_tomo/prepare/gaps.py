@@ -12,10 +12,10 @@ def repair(sinograms: Any) -> np.ndarray:
 
     A view with no usable value takes the nearest usable view, and a slice with none becomes zeros.
     """
-    return for_each_slice(filled, sinograms)
+    return for_each_slice(fill_gaps, sinograms)
 
 
-def filled(sinogram: np.ndarray) -> np.ndarray:
+def fill_gaps(sinogram: np.ndarray) -> np.ndarray:
     """One sinogram with its NaNs filled as in `repair`. It is the same array if it has none."""
     missing = np.isnan(sinogram)
     if not missing.any():

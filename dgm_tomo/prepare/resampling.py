@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-REACH = 3  # pixels on each side that the Lanczos kernel reads
+LANCZOS_REACH = 3  # pixels on each side that the Lanczos kernel reads
 
 
 def _taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The indices and weights that interpolate `count` pixels at `places`, along a new first axis."""
-    indices = np.add.outer(np.arange(1 - REACH, REACH + 1), np.floor(places).astype(int))
-    weights = np.sinc(places - indices) * np.sinc((places - indices) / REACH)
+    indices = np.add.outer(np.arange(1 - LANCZOS_REACH, LANCZOS_REACH + 1), np.floor(places).astype(int))
+    weights = np.sinc(places - indices) * np.sinc((places - indices) / LANCZOS_REACH)
     return np.clip(indices, 0, count - 1), (weights / weights.sum(axis=0)).astype(np.float32)
 
 
@@ -21,9 +21,9 @@ def at_columns(views: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.sum([views.take(k, axis=-1) * w for k, w in zip(indices, weights, strict=True)], axis=0)
 
 
-def shifted(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def shift_views(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The views, each interpolated at its columns plus its own offset."""
-    columns, margin = views.shape[-1], math.ceil(np.abs(offsets).max()) + REACH
+    columns, margin = views.shape[-1], math.ceil(np.abs(offsets).max()) + LANCZOS_REACH
     padded = np.pad(views, [(0, 0)] * (views.ndim - 1) + [(margin, margin)], "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, columns, axis=-1)
     total, each = np.zeros_like(views), np.arange(len(offsets))
@@ -44,11 +44,11 @@ def between_rows(row: Callable[[int], np.ndarray], count: int, places: np.ndarra
     return total
 
 
-def in_bins(index: float, factor: float) -> float:
+def binned_index(index: float, factor: float) -> float:
     """Where a place on the detector lies once `factor` pixels are one."""
     return index if factor == 1 else (index + 0.5) / factor - 0.5
 
 
-def unbinned(index: float, factor: int) -> float:
-    """Where a place on the binned detector lies on the unbinned one: the inverse of `in_bins`."""
+def unbinned_index(index: float, factor: int) -> float:
+    """Where a place on the binned detector lies on the unbinned one: the inverse of `binned_index`."""
     return index if factor == 1 else (index + 0.5) * factor - 0.5

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .air import contrast_of
-from .gaps import filled
+from .gaps import fill_gaps
 from .stacks import checked_stack, for_each_slice
 
 
@@ -27,7 +27,7 @@ def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     find_a_cache()
     from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
 
-    whole, columns = filled(sinogram), sinogram.shape[1]
+    whole, columns = fill_gaps(sinogram), sinogram.shape[1]
     if not contrast_of(whole):
         return sinogram
     # Algotom's own windows, 51 and 21, suit 2000 columns and would erase a narrow object.

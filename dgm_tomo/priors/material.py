@@ -13,7 +13,7 @@ from ..errors import InputError, Notice
 from ..model.data import ProblemData
 from ..model.pilot import slice_pilot
 from ..model.start import has_start
-from ..prepare.counts import factor_for, hardening_of, is_clear
+from ..prepare.counts import hardening_of, is_clear_hardening, scale_between
 from ..results import NO_OUTLINE, Material
 from ..solver.penalties import Box
 from ..solver.total_variation import LineSolvedTV
@@ -76,8 +76,8 @@ def material_of(data: ProblemData, is_cone: bool) -> tuple[Material, list[Notice
         best.misfit <= _MOST_MISFIT_RATIO * best.misfit_if_free(hull)
         and grey_share(best.image, 1.5) < _MOST_GREY_SHARE
     )
-    if not (fits and is_clear(hardening, values)):
-        hardening, value = 0.0, factor_for(values, lengths) if lengths.any() else value
+    if not (fits and is_clear_hardening(hardening, values)):
+        hardening, value = 0.0, scale_between(values, lengths) if lengths.any() else value
     voxel = data.scan.geometry.voxel_size
     widths = [float(width * voxel) for width in best.outline.widths]
     material = Material(
@@ -214,7 +214,7 @@ class _BinaryFit:
         elif lengths.any():
             strongest = _STRONGEST_HARDENING / float(values.max())
             self.hardening = min(hardening_of(values, squares, lengths), strongest)
-            self.value = factor_for(values + self.hardening * squares, lengths)
+            self.value = scale_between(values + self.hardening * squares, lengths)
 
     def usable_rays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The usable rays' values, their squares, and their lengths within the image's material."""

@@ -37,7 +37,7 @@ def widest_sheet(thickness: float, columns: int) -> Sheet:
     return Sheet(thickness + 2 * _MOST_HEIGHT_SHARE * columns, 0.0)
 
 
-def level_without_sheet(sinogram: np.ndarray, angles: np.ndarray) -> float:
+def air_level_without_sheet(sinogram: np.ndarray, angles: np.ndarray) -> float:
     """The air level: what the line integrals would be without the sheet.
 
     A view crosses the sheet in proportion to 1/cos, so this is the intercept of the views' means against

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
-from ..model.data import ProblemData, stacked
+from ..model.data import ProblemData, stack_slices
 from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..threads import Executor
@@ -34,7 +34,7 @@ def solve_coupled_block(
     gpu = slices[rows[len(rows) // 2]].gpu
     for run in linked_runs([slices[row] for row in rows], changes):
         if len(run) >= FEWEST_ROWS:
-            stacks[rows[run.start]] = stacked(
+            stacks[rows[run.start]] = stack_slices(
                 [slices.pop(rows[k]) for k in run], changes[run.start : run.stop - 1], run_on_gpu, gpu
             )
 

@@ -12,7 +12,7 @@ from ..model.data import ProblemData, sample_rows, substack
 from ..model.problem import problem_for
 from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
-from ..prepare.air import in_bands
+from ..prepare.air import band_means
 from ..solver.arrays import Array, rms
 from ..solver.stopping import DEFAULT_TAU
 
@@ -96,7 +96,9 @@ def _misfit_rise_in_stack(stack: ProblemData, rows: slice, tuning: Tuning, count
         axis=0
     )
     rates = tuning.stretch * tuning.gain * coarse.fitting_rates(stack, tuning.ramp)[band]
-    fittable = np.minimum(1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.sampled)
+    fittable = np.minimum(
+        1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.overlap_frequency
+    )
 
     def modes(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The modes across `size` rows: their shapes, their weights, and the share of noise left unfitted."""
@@ -138,7 +140,7 @@ def _most_typical_first(slices: Mapping[int, ProblemData]) -> list[int]:
 
 def _blurred_sinogram(data: ProblemData) -> np.ndarray:
     """A thumbnail of the sinogram: about 32 views, each averaged in 32 bands."""
-    return in_bands(data.sinogram[:: max(1, len(data.sinogram) // 32)], 32)
+    return band_means(data.sinogram[:: max(1, len(data.sinogram) // 32)], 32)
 
 
 def _are_alike(

@@ -7,7 +7,7 @@ from ..model.data import ProblemData
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Scan, ScanSummary
 from ..model.tuning import Tuning
-from ..prepare.air import FAINT, contrast_of, find_air, pixel_noise
+from ..prepare.air import FAINT_CONTRAST, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..prepare.phase import noise_gain
 from ..priors.material import grey_share
@@ -109,9 +109,12 @@ def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray)
     """The warnings for one solved slice: about its values, its stop and its residual."""
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
-    noise, options = pixel_noise(sinogram) * noise_gain(data.scan.summary.smoothing), data.scan.options
+    noise, options = (
+        pixel_noise(sinogram) * noise_gain(data.scan.summary.phase_filter_length),
+        data.scan.options,
+    )
     summary, contrast = data.scan.summary, contrast_of(sinogram)
-    matters = contrast > FAINT * summary.contrast  # a nearly empty slice is not worth most warnings
+    matters = contrast > FAINT_CONTRAST * summary.contrast  # a nearly empty slice is not worth most warnings
     found = _check_values(sinogram, summary) if matters and not data.scan.sheet else []  # a sheet has no air
     if matters or not summary.contrast:
         found += data.scan.penalty.check_data(data.scan.coverage.directions.directions, contrast, noise)
@@ -175,7 +178,7 @@ def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[Notice]:
     if not air:
         return []
     found = []
-    if air.flickers and not summary.smoothing:
+    if air.flickers and not summary.phase_filter_length:
         found.append(_flicker_notice(summary))
     if air.offset and "rings" not in summary.mended:
         found.append(_OFFSET_REMAINS if "air" in summary.mended else _OFFSET)
@@ -199,7 +202,7 @@ def _check_residual(
     has_stripes = many or (far_above and np.abs(stripes).max() > max(10 * standard_error, 0.025 * signal))
     if has_stripes and not summary.explained:
         found.append(_STRIPES_REMAIN if "rings" in summary.mended else _STRIPES)
-    independent = residual.shape[1] / (1 + 2 * np.pi * summary.smoothing)  # of a view's values
+    independent = residual.shape[1] / (1 + 2 * np.pi * summary.phase_filter_length)  # of a view's values
     flickers = rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size
     if flickers and not summary.explained:
         found.append(_flicker_notice(summary))

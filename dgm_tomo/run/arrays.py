@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from ..cone.slabs import THINNEST, coverage_in_words, fully_seen
+from ..cone.slabs import THINNEST_SLAB, coverage_in_words, fully_seen
 from ..errors import InputError, Notice, warn
 from ..geometry.beams import Geometry, ParallelBeam, as_geometry
 from ..machine import require_memory, usable_memory
@@ -134,7 +134,7 @@ def _solve_lazily(sinograms: Any, source: Source, survey: Survey, options: Optio
     engine = Engine(
         memory=free,
         slab_memory=free / options.cores,
-        thickest_slab=max(stack.chunksize[0], math.ceil(len(rows) / _MOST_LAZY_SLABS), THINNEST),
+        thickest_slab=max(stack.chunksize[0], math.ceil(len(rows) / _MOST_LAZY_SLABS), THINNEST_SLAB),
         rows_per_task=max(stack.chunksize[0], 4 * survey.conversion.halo),
     )
     weights, parts = source.weights_of(rows), []

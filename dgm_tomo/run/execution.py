@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-from ..cone.slabs import Slab, in_parts, slab_around
+from ..cone.slabs import Slab, slab_around, split_evenly
 from ..cone.solving import solve_slab
 from ..errors import DeviceError
 from ..model.scan import Scan
@@ -54,7 +54,7 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
         left = (
             dataclasses.replace(b, wanted=[row for row in b.wanted if row not in delivered]) for b in blocks
         )
-        blocks, scan = [block for block in left if block.wanted], scan.afresh()
+        blocks, scan = [block for block in left if block.wanted], scan.without_cached_grids()
 
 
 def _run_blocks(
@@ -116,7 +116,7 @@ def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink) -> None:
     with Executor(scan.cores) as executor:
         for k, slab in enumerate(slabs):
             if _ran_out_of_gpu_memory(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
-                halves = in_parts(slab.slices, math.ceil(len(slab.slices) / 2))
+                halves = split_evenly(slab.slices, math.ceil(len(slab.slices) / 2))
                 slabs[k + 1 : k + 1] = (
                     slab_around(scan, survey.extent, half, slab.piece_bytes / 2, slab.paged)
                     for half in halves

@@ -176,7 +176,7 @@ def slabs_within(
     least = divider.least_bytes(slices, may_page)
     if (needed := max(aside + least, _ALLOWANCE / 2 + _guide_bytes(scan, survey))) > free:
         raise InputError(_slab_refusal(needed, free, may_page))
-    return divider.divided(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
+    return divider.divide(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
 
 
 def _slab_refusal(needed: float, free: float, may_page: bool) -> str:

@@ -17,12 +17,12 @@ from ..prepare.counts import (
     brightest,
     kind_of_values,
     minus_log,
-    straightened,
+    undo_hardening,
 )
-from ..prepare.gaps import filled
+from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
-from ..priors.sheet import level_without_sheet
+from ..priors.sheet import air_level_without_sheet
 from .source import Source
 
 Samples = Mapping[int, np.ndarray]  # sinograms as stored, by row
@@ -57,14 +57,14 @@ class Conversion:
         def mend(row: Row, in_frames: bool) -> Row:
             for fault in self.faults[: self._first_resampling]:
                 if fault.in_frames == in_frames:
-                    row = fault.mended(
+                    row = fault.mend_row(
                         Rows({index: row}.__getitem__, source.shape[0], source.geometry), index
                     )
             return row
 
         row = mend(row, in_frames=True)
         sinogram = row.values
-        if self.usual_air is not None and np.any(whole := filled(sinogram)):
+        if self.usual_air is not None and np.any(whole := fill_gaps(sinogram)):
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
             # Broad stripes would pass for an offset that differs from row to row.
             if air and self.open_beam is None and any(fault.name == "rings" for fault in self.faults):
@@ -73,7 +73,7 @@ class Conversion:
                 sinogram -= air.correction(self.open_beam is not None) if air else usual
         if self.remove_stripes:
             sinogram = remove_stripes(sinogram, source.geometry.angles)
-        return mend(row.with_values(straightened(sinogram, self.hardening)), in_frames=False)
+        return mend(row.with_values(undo_hardening(sinogram, self.hardening)), in_frames=False)
 
     @property
     def _first_resampling(self) -> int:
@@ -134,7 +134,7 @@ def conversion_for(
 
 def _guess_values(samples: Samples) -> str | None:
     """Line integrals or intensities, by the samples that show the object best. None if all are blank."""
-    sinograms = [filled(as_float32(sample)) for sample in samples.values()]
+    sinograms = [fill_gaps(as_float32(sample)) for sample in samples.values()]
     contrasts = list(map(contrast_of, sinograms))
     if not any(contrasts):
         return None
@@ -167,8 +167,10 @@ def with_open_beam_from_sheet(conversion: Conversion, source: Source, samples: S
     """
     if conversion.open_beam is None:
         return conversion
-    mean = np.mean([filled(conversion.line_integrals(source, *sample)) for sample in samples.items()], axis=0)
-    air_level = min(level_without_sheet(mean, source.geometry.angles), 0)
+    mean = np.mean(
+        [fill_gaps(conversion.line_integrals(source, *sample)) for sample in samples.items()], axis=0
+    )
+    air_level = min(air_level_without_sheet(mean, source.geometry.angles), 0)
     air = "none seen, so the open beam is from the sheet's darkening with the tilt"
     return dataclasses.replace(
         conversion, open_beam=conversion.open_beam * float(np.exp(-air_level)), air=air
@@ -179,7 +181,7 @@ def with_air_correction(
     conversion: Conversion, source: Source, samples: Samples
 ) -> tuple[Conversion, list[Notice]]:
     """The conversion that removes the offset and flicker seen in the air beside the object, and warnings."""
-    sinograms = [filled(conversion.line_integrals(source, row, sample)) for row, sample in samples.items()]
+    sinograms = [fill_gaps(conversion.line_integrals(source, row, sample)) for row, sample in samples.items()]
     contrast, has_no_flats = max(map(contrast_of, sinograms)), conversion.open_beam is not None
     airs = [air for sinogram in sinograms if sinogram.any() and (air := find_air(sinogram, contrast))]
     if not airs:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..model import coarse
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
-from ..model.data import ProblemData, stacked
+from ..model.data import ProblemData, stack_slices
 from ..model.problem import problem_for
 from ..model.tuning import choose_tuning, ramp_for
 from ..options import Options
@@ -79,7 +79,7 @@ def _obstacle(source: Source, options: Options) -> str | None:
 
 def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> bool:
     """Whether the middle slice's held-out views are predicted better with its neighbours than alone."""
-    stack = with_material_prior(stacked(slices, changes, gpu=slices[0].gpu))
+    stack = with_material_prior(stack_slices(slices, changes, gpu=slices[0].gpu))
     middle = len(slices) // 2
     alone = stack.slices[middle]
     columns = coarse.columns_for(stack, ramp_for(stack), _USUAL_COUNT)

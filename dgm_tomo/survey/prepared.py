@@ -71,7 +71,7 @@ class PreparedRows:
                 return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
             earlier: Callable[[int], Row] = functools.partial(self._at_stage, stage - 1)
             fault = self._conversion.resampling_faults[stage - 1]
-            return fault.mended(Rows(earlier, source.shape[0], source.geometry), row)
+            return fault.mend_row(Rows(earlier, source.shape[0], source.geometry), row)
 
         return once(self._stages[stage], make, row)[0]
 

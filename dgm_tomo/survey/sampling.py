@@ -14,9 +14,9 @@ from ..errors import Notice
 from ..model.scan import Extent, Scan
 from ..options import Options
 from ..prepare import spectrum
-from ..prepare.air import FAINT, contrast_of
-from ..prepare.center import informative_rows_of
-from ..prepare.gaps import filled
+from ..prepare.air import FAINT_CONTRAST, contrast_of
+from ..prepare.center import rows_to_sample
+from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32, sample_indices
 from .conversion import Conversion, Samples, conversion_for, with_air_correction, with_open_beam_from_sheet
 from .prepared import PreparedRows
@@ -61,7 +61,7 @@ class Sampler:
     def _choose_samples(self, among: range) -> Samples:
         """A few rows as stored: ones that show the object, if any can be found."""
         geometry = self._source.geometry.for_rows(among, self._source.shape[0])
-        rows = [among[k] for k in informative_rows_of(len(among), geometry)]
+        rows = [among[k] for k in rows_to_sample(len(among), geometry)]
         # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
         near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
         self._kept = dict(zip(near, self._read(near), strict=True))
@@ -114,7 +114,7 @@ class Sampler:
 
 
 def _shows_object(stored: np.ndarray) -> bool:
-    return bool(contrast_of(filled(as_float32(stored))))
+    return bool(contrast_of(fill_gaps(as_float32(stored))))
 
 
 def sample_cone_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int, float]:
@@ -124,11 +124,11 @@ def sample_cone_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], 
     contrast.
     """
     row_count, middle_row = sampled.shape[0], scan.setup.middle_row
-    rows = sorted({*sample_indices(row_count, _HEIGHT_ROWS), sampled.richest})
+    rows = sorted({*sample_indices(row_count, _HEIGHT_ROWS), sampled.richest_row})
     frames_mended = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
     contrasts, extents, details = [], [], []
     for row in frames_mended.rows(rows):
-        contrasts.append(contrast_of(sinogram := filled(row.values)))
+        contrasts.append(contrast_of(sinogram := fill_gaps(row.values)))
         extents.append(scan.extent_of(sinogram))
         details.append(spectrum.detail(spectrum.power(sinogram)))
     # The guide should have typical detail, and lie near the middle row, where a row is most like a fan.
@@ -137,6 +137,8 @@ def sample_cone_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], 
         int(np.argmin(atypical + _MIDDLE_ROW_PULL * np.abs(np.array(rows) - middle_row) / row_count))
     ]
     showing = [
-        e for e, contrast in zip(extents, contrasts, strict=True) if contrast >= FAINT * max(contrasts)
+        e
+        for e, contrast in zip(extents, contrasts, strict=True)
+        if contrast >= FAINT_CONTRAST * max(contrasts)
     ]
     return showing, guiding, max(contrasts)

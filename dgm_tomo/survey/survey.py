@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..correct.sampled import SampledRows
-from ..correct.search import Findings, fault_as_json, fault_from_json, search
+from ..correct.search import Findings, fault_as_json, fault_from_json, find_faults
 from ..errors import InputError, Notice
 from ..geometry.coverage import require_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
 from ..model.scan import Extent, Scan, ScanSummary, Sheet, is_too_small
 from ..options import Options
-from ..prepare.air import FAINT
+from ..prepare.air import FAINT_CONTRAST
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
-from ..prepare.resampling import unbinned
+from ..prepare.resampling import unbinned_index
 from ..priors.material import material_of
 from ..priors.sheet import locate_sheet, widest_sheet
 from ..results import Correction, Material
@@ -95,7 +95,7 @@ class Survey:
         mended = [fault.name for fault in self.conversion.faults]
         if self.conversion.air:
             mended.append("air")
-        summary = ScanSummary(self.contrast, mended, self.explained, source.origin.smoothing)
+        summary = ScanSummary(self.contrast, mended, self.explained, source.origin.phase_filter_length)
         return Scan(
             geometry,
             shape,
@@ -142,11 +142,11 @@ def survey_scan(
     unsized = dataclasses.replace(options, center=mended.center, size=columns, **_NO_MASKS)
     scan = Scan(geometry.with_middle_row(findings.middle_row), source.shape, unsized, source.projector)
     extents = [scan.extent_of(mended.sinograms[row]) for row in mended.informative_rows]
-    richest_row, contrast = mended.richest, mended.contrast
+    richest_row, contrast = mended.richest_row, mended.contrast
     if geometry.has_central_fan and len(among) == row_count:  # the sampled rows lie near the middle row
         others, richest_row, contrast = sample_cone_height(mended, scan)
-        extents = others + extents if mended.contrast >= FAINT * contrast else others
-        mended.forget()
+        extents = others + extents if mended.contrast >= FAINT_CONTRAST * contrast else others
+        mended.drop_versions()
     half_acquisition = any(extent.half_acquisition for extent in extents)
     size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half_acquisition else columns))
 
@@ -168,7 +168,7 @@ def survey_scan(
     if geometry.has_central_fan:
         survey = _with_slab_grid(survey, scan, options, extents)
     if options.one_material or options.thickness:
-        survey = _with_material_and_sheet(survey, source, unsized, mended.samples[mended.richest].values)
+        survey = _with_material_and_sheet(survey, source, unsized, mended.by_index[mended.richest_row].values)
     return survey
 
 
@@ -176,17 +176,17 @@ def _find_faults(
     sampler: Sampler, source: Source, options: Options, pilots: bool
 ) -> tuple[Findings, SampledRows]:
     """The faults that are found, and the sampled rows with those that are wanted mended."""
-    sample = SampledRows(
+    sampled = SampledRows(
         geometry=source.geometry,
         shape=source.shape,
         options=options,
-        fields=source.robust_fields,
-        sampled=sorted(sampler.stored),
+        robust_fields=source.robust_fields,
+        indices=sorted(sampler.stored),
         reader=sampler.rows,
         pilots=pilots,
         origin=source.origin,
     )
-    if all(np.isnan(row.values).all() for row in sample.samples.values()):
+    if all(np.isnan(row.values).all() for row in sampled.by_index.values()):
         raise InputError("the sampled slices hold no finite value: check the input, and any flats and darks")
     skipped = []
     if options.remove_stripes and "rings" not in options.corrections.named:
@@ -194,10 +194,10 @@ def _find_faults(
     if options.one_material:  # which fits its own curve
         skipped.append("hardening")
     try:
-        findings = search(sample, skipped)
-        return findings, sample.with_faults(*findings.faults)
+        findings = find_faults(sampled, skipped)
+        return findings, sampled.with_faults(*findings.faults)
     finally:
-        sample.forget()
+        sampled.drop_versions()
 
 
 def _with_slab_grid(survey: Survey, scan: Scan, options: Options, extents: list[Extent]) -> Survey:
@@ -255,13 +255,13 @@ def with_coupling(survey: Survey, source: Source, options: Options) -> Survey:
     return dataclasses.replace(survey, coupled_rows=rows, coupling_basis=basis)
 
 
-def _center_notices(sample: SampledRows) -> list[Notice]:
+def _center_notices(sampled: SampledRows) -> list[Notice]:
     """A warning if the centre cannot be found, or if the given one is far from where the data put it."""
-    given, found = sample.options.center, sample.found_center
-    if given is None and found is None and sample.geometry.is_circular:
+    given, found = sampled.options.center, sampled.found_center
+    if given is None and found is None and sampled.geometry.is_circular:
         return [NO_CENTER]
-    if given is not None and found is not None and abs(found - given) > 1.5 + sample.shape[-1] / 500:
-        found, given = (unbinned(column, sample.origin.binning) for column in (found, given))
+    if given is not None and found is not None and abs(found - given) > 1.5 + sampled.shape[-1] / 500:
+        found, given = (unbinned_index(column, sampled.origin.binning) for column in (found, given))
         return [
             Notice(
                 "other-center", f"the data put the centre at {found:.1f}, not at {given:g}", "check --center"

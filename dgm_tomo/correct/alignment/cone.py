@@ -18,9 +18,9 @@ import numpy as np
 
 from ...errors import Notice
 from ...model.pilot import gaussian_kernel
-from ...prepare.center import at_angles, informative_rows_of
-from ...prepare.gaps import filled
-from ...prepare.resampling import unbinned
+from ...prepare.center import interpolate_views, rows_to_sample
+from ...prepare.gaps import fill_gaps
+from ...prepare.resampling import unbinned_index
 from ..sampled import SampledRows
 
 _BAND_ROWS = 4  # neighbouring rows in a band
@@ -61,9 +61,9 @@ class _BandProducts:
 def find_middle_row(sampled: SampledRows) -> tuple[float | None, list[Notice]]:
     """The row to use in place of the detector's middle one, if any, and warnings."""
     found, given = _estimate_middle_row(sampled), sampled.geometry.middle_row
-    if found is None or given is None or not sampled.origin.level_is_given:
+    if found is None or given is None or not sampled.origin.middle_row_is_given:
         return found, []
-    found, given = (unbinned(row, sampled.origin.binning) for row in (found, given))
+    found, given = (unbinned_index(row, sampled.origin.binning) for row in (found, given))
     return None, [
         Notice(
             "other-middle-row",
@@ -75,12 +75,12 @@ def find_middle_row(sampled: SampledRows) -> tuple[float | None, list[Notice]]:
 
 def central_rows(sampled: SampledRows, middle_row: float | None) -> SampledRows:
     """The rows near a cone's middle row, taken as fan-beam scans. `middle_row` None is the geometry's own."""
-    beam, indices = sampled.geometry, sampled.sampled
+    beam, indices = sampled.geometry, sampled.indices
     if middle_row is not None:
-        indices = informative_rows_of(sampled.shape[0], beam.with_middle_row(middle_row))
+        indices = rows_to_sample(sampled.shape[0], beam.with_middle_row(middle_row))
     # The chosen back end is the cone's, and may not run a fan. Pilots have their own.
     options = dataclasses.replace(sampled.options, backend="fourier")
-    return sampled.changed(geometry=beam.central_fan(), sampled=indices, options=options)
+    return sampled.changed(geometry=beam.central_fan(), indices=indices, options=options)
 
 
 def check_central_rows(fans: SampledRows) -> list[Notice]:
@@ -233,7 +233,7 @@ def has_opposite_rays(sampled: SampledRows) -> bool:
         return False
     coverage = sampled.scan.coverage
     has_opposites = coverage.turn.closed or coverage.turn.length > _MIN_ARC_RADIANS
-    return has_opposites and view_count >= _MIN_VIEWS and coverage.near >= _MIN_BINS / 2
+    return has_opposites and view_count >= _MIN_VIEWS and coverage.near_reach >= _MIN_BINS / 2
 
 
 def _band_products(sampled: SampledRows, among: range | None = None) -> _BandProducts:
@@ -270,8 +270,8 @@ class _ParallelRebinner:
         coverage, (_, view_count, columns) = sampled.scan.coverage, sampled.shape
         # A point must not move by more than about a bin from one view to the next.
         width = max(columns / min(_MAX_BINS, max(view_count / 2.5, _MIN_BINS)), 1.5)
-        self._width = width = min(width, 2 * coverage.near / (_MIN_BINS / 2))
-        half = int(coverage.near / width) - 1
+        self._width = width = min(width, 2 * coverage.near_reach / (_MIN_BINS / 2))
+        half = int(coverage.near_reach / width) - 1
         self._u = (np.arange(2 * half) - half + 0.5) * width
         self._kernel = gaussian_kernel(np.arange(columns)[:, None] - sampled.center - self._u, width)
         self._source_distance = sampled.geometry.source_in_voxels
@@ -289,8 +289,8 @@ class _ParallelRebinner:
 
     def products(self, sinograms: Sequence[np.ndarray], height: float) -> np.ndarray:
         """The products (sectors, 4, 4) of one band, which lies `height` rows above the detector's middle."""
-        binned = (filled(sinogram)[self._order] @ self._kernel for sinogram in sinograms)
-        rays = np.array([at_angles(views, self._places, self._wanted, True) for views in binned])
+        binned = (fill_gaps(sinogram)[self._order] @ self._kernel for sinogram in sinograms)
+        rays = np.array([interpolate_views(views, self._places, self._wanted, True) for views in binned])
         opposite = np.roll(rays, self._direction_count, axis=1)[..., ::-1]
         means, differences = (rays + opposite) / 2, (rays - opposite).mean(axis=0)
         one, other = (self._terms(differences, means[k::2], height) for k in (0, 1))

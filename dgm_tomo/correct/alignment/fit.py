@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...prepare.resampling import between_rows, shifted
+from ...prepare.resampling import between_rows, shift_views
 from ..pilot import LinearPilot
 
 _MAX_EVALUATIONS = 14  # of the misfit in one fit, by default
@@ -61,13 +61,13 @@ class RowStack:
         """The probes' values with the alignment undone, and their change from row to row."""
         row_count, pilot, slant = len(self.values), self.pilot, np.tan(alignment.tilt)
         if not self.is_contiguous:
-            values = shifted(self.values[self.probes], alignment.across / pilot.bins.width)
+            values = shift_views(self.values[self.probes], alignment.across / pilot.bins.width)
             return values, np.zeros_like(values)
 
         @functools.cache
         def upright(row: int) -> np.ndarray:
             sheared = between_rows(self.values.__getitem__, row_count, row - slant * pilot.places[None])
-            return shifted(sheared, (alignment.across + slant * self.heights[row]) / pilot.bins.width)
+            return shift_views(sheared, (alignment.across + slant * self.heights[row]) / pilot.bins.width)
 
         below, values, above = (
             np.array(

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...prepare.gaps import filled
-from ...prepare.resampling import REACH, between_rows, shifted
+from ...prepare.gaps import fill_gaps
+from ...prepare.resampling import LANCZOS_REACH, between_rows, shift_views
 from ...solver.penalties import Box
 from ..fault import Fault, improves
 from ..pilot import LinearPilot
@@ -61,16 +61,16 @@ class Motion(Fault):
 
     @property
     def halo(self) -> int:
-        return math.ceil(np.abs(self.along).max()) + REACH if any(self.along) else 0
+        return math.ceil(np.abs(self.along).max()) + LANCZOS_REACH if any(self.along) else 0
 
     def offsets(self, row: int) -> np.ndarray:
         return np.array(self.across)
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         def shift_back(row: Callable[[int], np.ndarray]) -> np.ndarray:
             heights = index + np.array(self.along)[:, None]
             views = between_rows(row, rows.count, heights) if self.halo else row(index)
-            return shifted(views, np.array(self.across)) if any(self.across) else views
+            return shift_views(views, np.array(self.across)) if any(self.across) else views
 
         return rows.resampled(index, shift_back)
 
@@ -134,7 +134,7 @@ def _quick_alignment(sampled: SampledRows) -> Alignment:
     pairs = [(max(row - 1, 0), min(row + 1, row_count - 1)) for row in rows]
     needed = sorted({row for pair in pairs for row in pair})
     binned = dict(
-        zip(needed, (pilot.binned(filled(row.values)) for row in sampled.rows(needed)), strict=True)
+        zip(needed, (pilot.binned(fill_gaps(row.values)) for row in sampled.rows(needed)), strict=True)
     )
     row_slopes = np.array([(binned[above] - binned[below]) / max(above - below, 1) for below, above in pairs])
     return estimate_alignment(pilot, stack.values, row_slopes, stack.heights)
@@ -172,9 +172,9 @@ def _fit_neighbouring_rows(sampled: SampledRows, alignment: Alignment, may_tilt:
     """
     pilot, (row_count, _, columns) = sampled.coarse_pilot, sampled.shape
     height = min(int(np.clip(columns / 12, *_STACK_ROW_LIMITS)), row_count)
-    rows = range(row_count)[int(np.clip(sampled.richest - height // 2, 0, row_count - height)) :][:height]
+    rows = range(row_count)[int(np.clip(sampled.richest_row - height // 2, 0, row_count - height)) :][:height]
     values = np.array(
-        [pilot.binned(sampled.with_air_at_zero(filled(row.values))) for row in sampled.rows(rows)]
+        [pilot.binned(sampled.with_air_at_zero(fill_gaps(row.values))) for row in sampled.rows(rows)]
     )
     sharp = RowStack(pilot, values, np.array(rows) - (row_count - 1) / 2, np.arange(height))
     no_axial: dict[str, Any] = {"along": 0 * alignment.along}
@@ -212,7 +212,7 @@ def _confirm_shifts_across(sampled: SampledRows, alignment: Alignment) -> Alignm
     """
     from scipy.ndimage import gaussian_filter1d
 
-    angles, missing = sampled.geometry.angles, sampled.scan.coverage.missing
+    angles, missing = sampled.geometry.angles, sampled.scan.coverage.missing_share
 
     def without(moves: np.ndarray) -> Alignment:
         return dataclasses.replace(alignment, across=alignment.across - moves)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...errors import Notice
-from ...prepare.resampling import REACH, at_columns, between_rows
+from ...prepare.resampling import LANCZOS_REACH, at_columns, between_rows
 from ...prepare.stacks import sample_indices
 from ..fault import Fault, improves
 from ..rows import Row, Rows
@@ -70,7 +70,7 @@ class Tilt(Fault):
         def upright(angle: float) -> SampledRows:
             return sampled.also_mending(cls.at_angle(angle, sampled)) if angle else sampled
 
-        spread = sampled.changed(sampled=sample_indices(row_count, _CONE_CENTER_ROWS))
+        spread = sampled.changed(indices=sample_indices(row_count, _CONE_CENTER_ROWS))
         angle = math.atan(_slope_of_centers(spread, _MIN_SHIFT_PIXELS))
         min_angle = 2 * _MIN_SHIFT_PIXELS / max(row_count, columns)
         if has_opposite_rays(sampled):
@@ -99,12 +99,15 @@ class Tilt(Fault):
     def halo(self) -> int:
         reach = max(self.center, self.columns - 1 - self.center)
         angle = math.radians(self.size)
-        return math.ceil(abs(math.tan(angle)) * reach + (1 / math.cos(angle) - 1) * self.rows / 2) + REACH
+        return (
+            math.ceil(abs(math.tan(angle)) * reach + (1 / math.cos(angle) - 1) * self.rows / 2)
+            + LANCZOS_REACH
+        )
 
     def offsets(self, row: int) -> float:
         return math.tan(math.radians(self.size)) * (row - (self.rows - 1) / 2)
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         """The row of the frames turned about `center`: a shear along the columns, then one along the rows."""
         angle, middle = math.radians(self.size), (self.rows - 1) / 2
         u, v = np.arange(self.columns) - self.center, index - middle

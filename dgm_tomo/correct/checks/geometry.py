@@ -10,9 +10,9 @@ import numpy as np
 from ...errors import Notice
 from ...geometry.beams import Geometry
 from ...model.pilot import Bins, Pilot
-from ...prepare.air import contrast_of, in_bands
-from ...prepare.center import vertex
-from ...prepare.resampling import shifted
+from ...prepare.air import band_means, contrast_of
+from ...prepare.center import parabola_vertex
+from ...prepare.resampling import shift_views
 from ...prepare.stacks import sample_indices
 from ...solver.penalties import Box
 from ..alignment.fit import Alignment, refine_alignment
@@ -29,7 +29,7 @@ _TRIAL_STEPS = 40  # of the pilot in each trial
 _ARC_FACTORS = np.exp(np.r_[-6:0:1.5, 0:7] * 0.035)  # on the given arc; an overlap makes a narrow valley
 _FAN_OPENINGS = 1 / np.array([48, 24, 12, 6, 3, 1.6])  # the detector's width over the source's distance
 
-REVERSED = Notice(
+REVERSED_ROTATION = Notice(
     "reversed-rotation",
     "the opposite direction of rotation fits the data better",
     "negate the angles (add or drop --reverse-angles)",
@@ -45,7 +45,7 @@ _SORTED_VIEWS = Notice(
 
 def check_geometry(sampled: SampledRows) -> list[Notice]:
     """A warning if another arc, or a fan in place of parallel rays, explains the data far better."""
-    if not sampled.allows_pilots or sampled.scan.coverage.missing > 0.25:
+    if not sampled.allows_pilots or sampled.scan.coverage.missing_share > 0.25:
         return []
     stack = stack_richest_rows(sampled, pilot := sampled.quick_pilot(), max_rows=1)
     values = stack.values[0]
@@ -63,7 +63,7 @@ def check_geometry(sampled: SampledRows) -> list[Notice]:
         return []
     # A sample that moved can pass for either, but is then explained better still.
     still = np.zeros(len(values))
-    moved = shifted(
+    moved = shift_views(
         values, refine_alignment(stack, Alignment(still, still), rounds=8).across / pilot.bins.width
     )
     if misfit > 1.2 * _recentred_misfit(pilot, moved):
@@ -144,7 +144,7 @@ def _recentred_misfit(pilot: LinearPilot, values: np.ndarray) -> float:
         weighted = problem.weighting(change)
         step = -float(np.sum(residual * weighted) / (np.sum(change * weighted) + 1e-30))
         offset += float(np.clip(step, -2, 2))
-        recentred = shifted(values, np.full(len(values), offset))
+        recentred = shift_views(values, np.full(len(values), offset))
         if abs(step) < 0.3:
             break
     # Over half a turn, a free image explains nearly any geometry.
@@ -160,7 +160,7 @@ def _find_minimum(misfit: Callable[[float], float], places: np.ndarray) -> tuple
     best = int(np.argmin(misfits))
     if not 0 < best < len(places) - 1:
         return math.inf, 0.0
-    place = float(np.interp(vertex(misfits, best), np.arange(len(places)), places))
+    place = float(np.interp(parabola_vertex(misfits, best), np.arange(len(places)), places))
     least, place = min((misfit(place), place), (float(misfits[best]), float(places[best])))
     return least if min(misfits[0], misfits[-1]) > 1.3 * least else math.inf, place
 
@@ -177,7 +177,11 @@ def check_rotation_sense(sampled: SampledRows) -> list[Notice]:
         sampled.sinograms[sampled.informative_rows[k]]
         for k in sample_indices(len(sampled.informative_rows), 2)
     ]
-    return [REVERSED] if any(_is_reversed(sinogram, geometry, sampled.center) for sinogram in tried) else []
+    return (
+        [REVERSED_ROTATION]
+        if any(_is_reversed(sinogram, geometry, sampled.center) for sinogram in tried)
+        else []
+    )
 
 
 def _is_reversed(sinogram: np.ndarray, geometry: Geometry, center: float) -> bool:
@@ -206,7 +210,7 @@ def check_view_order(sampled: SampledRows) -> list[Notice]:
         return []
     if np.median(np.abs(np.diff(angles))) <= 3 * np.median(np.diff(angles[order])):
         return []
-    views = in_bands(sampled.sinograms[sampled.richest])
+    views = band_means(sampled.sinograms[sampled.richest_row])
     views -= views.mean(axis=1, keepdims=True)
     as_stored, by_angle = (np.abs(each[3:] - each[:-3]).mean() for each in (views, views[order]))
     return [_SORTED_VIEWS] if as_stored < 0.8 * by_angle else []

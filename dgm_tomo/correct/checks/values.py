@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...errors import Notice
-from ...prepare.air import find_air, in_bands, pixel_noise
-from ...prepare.resampling import unbinned
+from ...prepare.air import band_means, find_air, pixel_noise
+from ...prepare.resampling import unbinned_index
 from ...solver.penalties import Box
 from ..sampled import SampledRows
 
@@ -32,12 +32,12 @@ def _check_offset(sampled: SampledRows) -> list[Notice]:
     Such flats look like a wider or narrower object, so only the extremes can be told.
     """
     sinogram, has_flats = (
-        sampled.sinograms[sampled.richest],
-        sampled.samples[sampled.richest].open_beam is not None,
+        sampled.sinograms[sampled.richest_row],
+        sampled.by_index[sampled.richest_row].open_beam is not None,
     )
     if sampled.options.thickness or not has_flats or find_air(sinogram):
         return []
-    bands = in_bands(sinogram, 16)
+    bands = band_means(sinogram, 16)
     if np.percentile(bands, 5) < -0.03 * sampled.contrast - pixel_noise(sinogram):
         return [_offset_notice("the flats are darker than the projections")]
     # A cylinder's squared shadow is proportional to R² − s².
@@ -80,7 +80,7 @@ def check_opposite_views(sampled: SampledRows, least_pairs: int) -> list[Notice]
     """
     if not (sampled.allows_pilots and sampled.geometry.rays_are_parallel):
         return []
-    angles, sinogram = sampled.geometry.angles, sampled.pilot_sinograms[sampled.richest]
+    angles, sinogram = sampled.geometry.angles, sampled.pilot_sinograms[sampled.richest_row]
     tested = np.arange(0, len(angles), len(angles) // 200 + 1)
     tested = np.union1d(tested, np.argmin(angles))
     apart = np.abs((angles - angles[tested, None]) % (2 * np.pi) - np.pi)
@@ -97,7 +97,7 @@ def check_opposite_views(sampled: SampledRows, least_pairs: int) -> list[Notice]
         np.median(brightness), abs(np.median((leans + others[3])[alike])) / 1.5
     ) < _OPPOSITE_TOLERANCE / 2 * (1 + (alike.sum() < 5)):
         return []
-    center = unbinned(float(np.median((middles + others[1])[alike])) / 2, sampled.origin.binning)
+    center = unbinned_index(float(np.median((middles + others[1])[alike])) / 2, sampled.origin.binning)
     return [
         Notice(
             "opposite-views-differ",

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ...prepare.air import in_bands, pixel_noise
+from ...prepare.air import band_means, pixel_noise
 from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -25,7 +25,7 @@ class LostBeam(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The views that are dark in most of the sampled rows, if there are any."""
-        rows = [row for row in sampled.samples.values() if np.isfinite(row.values).mean() > 0.3]
+        rows = [row for row in sampled.by_index.values() if np.isfinite(row.values).mean() > 0.3]
         lost = np.flatnonzero(np.sum(list(map(_find_dark_views, rows)), axis=0) > len(rows) / 2).tolist()
         return cls(len(lost), tuple(lost)) if lost else None
 
@@ -33,7 +33,7 @@ class LostBeam(Fault):
         noun, verb = ("view", "has") if len(self.views) == 1 else ("views", "have")
         return f"{noun} {in_ranges(self.views)} (counted from 0) {verb} no beam"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         return row.without(np.isin(np.arange(len(row.values)), self.views)[:, None])
 
@@ -45,7 +45,7 @@ def _find_dark_views(row: Row) -> np.ndarray:
     """
     missing = np.isnan(row.values)
     values = np.where(missing, np.nanmax(row.values), row.values) if missing.any() else row.values
-    bands = in_bands(values, 16)
+    bands = band_means(values, 16)
     floors = bands.min(axis=1)
     usual = floors <= np.percentile(floors, 30)
     # Line integrals may be on any scale.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...prepare.air import contrast_of, find_air, pixel_noise
-from ...prepare.gaps import filled
+from ...prepare.gaps import fill_gaps
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -31,7 +31,7 @@ class Borders(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The median widths of the sampled rows' borders, from the flats or else from the views."""
-        rows = list(sampled.samples.values())
+        rows = list(sampled.by_index.values())
         beams = [row.open_beam for row in rows if row.open_beam is not None]
         dimmest = _UNLIT_ROW_SHARE * max((_beam_brightness(open_beam) for open_beam in beams), default=0)
         widths = (
@@ -45,7 +45,7 @@ class Borders(Fault):
     def in_words(self) -> str:
         return f"{self.left} columns on the left and {self.right} on the right are outside the beam"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         left, right = (self.left, self.right) if row.open_beam is None else _widths_from_flats(row.open_beam)
         if row.open_beam is not None and _beam_brightness(row.open_beam) <= self.dimmest:
@@ -117,7 +117,7 @@ def _fill_borders_with_air(row: Row, start: int, stop: int) -> np.ndarray:
     values = row.values.copy()
     if stop - start < 8 or np.isnan(values).all():
         return values
-    lit = filled(values[:, start:stop])
+    lit = fill_gaps(values[:, start:stop])
     if not (air := find_air(lit)) and row.open_beam is None:
         return values
     air_level = air.correction(however_small=True) if air else np.zeros((1, 1), np.float32)

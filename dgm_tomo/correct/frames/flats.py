@@ -21,11 +21,19 @@ class Flats(Fault):
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        fields = sampled.fields
-        if not (fields and (fields.odd_flats or fields.odd_darks or fields.struck or fields.drift)):
+        robust_fields = sampled.robust_fields
+        if not (
+            robust_fields
+            and (
+                robust_fields.odd_flats
+                or robust_fields.odd_darks
+                or robust_fields.struck
+                or robust_fields.drift
+            )
+        ):
             return None
-        flats, darks = tuple(fields.odd_flats), tuple(fields.odd_darks)
-        return cls(len(flats + darks), flats, darks, fields.struck, fields.drift)
+        flats, darks = tuple(robust_fields.odd_flats), tuple(robust_fields.odd_darks)
+        return cls(len(flats + darks), flats, darks, robust_fields.struck, robust_fields.drift)
 
     def in_words(self) -> str:
         def describe_frames(kind: str, odd: tuple[int, ...], cause: str) -> str:
@@ -45,6 +53,6 @@ class Flats(Fault):
             parts.append(f"the beam changed by {self.drift:.1%} between the sets of flats")
         return "; ".join(parts)
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         """The row as it is, since it was made with the robust flats and darks already."""
         return rows.at(index)

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from ...errors import Notice
-from ...model.weighting import noise_model
-from ...prepare.air import in_bands
+from ...model.weighting import fit_noise_model
+from ...prepare.air import band_means
 from ...prepare.counts import is_saturated
-from ...prepare.gaps import filled
+from ...prepare.gaps import fill_gaps
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -42,7 +42,7 @@ class Saturation(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The saturation, if the counts pile up at the end of a converter's range."""
-        rows = [(row, row.counts) for row in sampled.samples.values() if row.counts is not None]
+        rows = [(row, row.counts) for row in sampled.by_index.values() if row.counts is not None]
         top = float(max((np.nanmax(counts, initial=0) for _, counts in rows), default=0))
         if not is_saturated(np.array(top)):
             return None
@@ -59,7 +59,7 @@ class Saturation(Fault):
     def in_words(self) -> str:
         return f"{self.size:.2g}% of the pixels are saturated, at {self.top:.0f}"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         assert row.counts is not None
         return row.without(
@@ -81,10 +81,10 @@ class Starvation(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The starvation, if enough rays have few photons and the usual ray has far more."""
-        bands = [in_bands(sinogram) for sinogram in sampled.sinograms.values()]
+        bands = [band_means(sinogram) for sinogram in sampled.sinograms.values()]
         if not np.log(_MIN_PHOTON_RATIO) < np.ptp(bands) < 20:
             return None
-        rows = [row.values[:: len(row.values) // 256 + 1] for row in sampled.samples.values()]
+        rows = [row.values[:: len(row.values) // 256 + 1] for row in sampled.by_index.values()]
         photons = _estimate_photons(np.concatenate(rows))
         counts = np.concatenate([photons * _blur_columns(_transmission(values)) for values in rows])
         share = float(np.mean(counts < _STARVED_PHOTONS))
@@ -95,7 +95,7 @@ class Starvation(Fault):
     def in_words(self) -> str:
         return f"{self.size:.2g}% of the rays are starved, with under {_STARVED_PHOTONS:.0f} photons"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         counts = self.photons * _transmission(row.values)
         if not (starved := _blur_columns(counts) < _STARVED_PHOTONS).any():
@@ -103,7 +103,7 @@ class Starvation(Fault):
         # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
         floored_counts = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
         row = row.with_values(np.where(starved, np.log(self.photons / floored_counts), row.values))
-        model = noise_model(sinogram := filled(row.values), forced=True)
+        model = fit_noise_model(sinogram := fill_gaps(row.values), forced=True)
         by_noise = model.weights(sinogram) if model else None
         ray_weights = np.where(
             starved, np.float32(_STARVED_WEIGHT), np.float32(1) if by_noise is None else by_noise
@@ -125,7 +125,7 @@ class Starvation(Fault):
 
 def _transmission(values: np.ndarray) -> np.ndarray:
     """The transmission exp(−y) of each ray, with gaps filled in."""
-    return np.exp(-filled(values))
+    return np.exp(-fill_gaps(values))
 
 
 def _blur_columns(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...prepare.air import pixel_noise
 from ...prepare.counts import is_saturated
-from ...prepare.gaps import filled
+from ...prepare.gaps import fill_gaps
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -53,7 +53,7 @@ class Zingers(Fault):
 
         if not ((count and bright_spots_dominate()) or "zingers" in sampled.options.corrections.named):
             return None
-        pairs = zip(sampled.samples.values(), spikes, strict=True)
+        pairs = zip(sampled.by_index.values(), spikes, strict=True)
         saturated = any(is_saturated(row.counts[at[:2]]).any() for row, at in pairs if row.counts is not None)
         return cls(100 * count / np.size(sinograms), min_depth, saturated)
 
@@ -61,9 +61,9 @@ class Zingers(Fault):
         kinds = "zingers or lone saturated pixels" if self.saturated else "zingers"
         return f"{kinds} in {self.size:.2g}% of the values"
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
-        values, repaired = row.values, filled(row.values).copy()
+        values, repaired = row.values, fill_gaps(row.values).copy()
         for _ in range(2):  # zingers side by side hide each other
             views, columns, usual = _find_spikes(repaired, self.least_depth)
             repaired[views, columns] = usual

@@ -9,7 +9,7 @@ import numpy as np
 from ...geometry.beams import Geometry
 from ...prepare import spectrum
 from ...prepare.air import pixel_noise
-from ...prepare.gaps import filled
+from ...prepare.gaps import fill_gaps
 from ...prepare.phase import noise_gain
 from ..fault import Fault
 from ..rows import Row, Rows
@@ -56,18 +56,21 @@ class Rings(Fault):
 
         # Stripes stay with the detector, however the object moves.
         unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
-        angles, flat_count = sampled.geometry.angles, sampled.fields.flat_count if sampled.fields else 0
+        angles, flat_count = (
+            sampled.geometry.angles,
+            sampled.robust_fields.flat_count if sampled.robust_fields else 0,
+        )
         rows = [
             (unmoved.sinograms[row], sampled.center + offsets(row).mean()) for row in sampled.informative_rows
         ]
-        gain = noise_gain(sampled.origin.smoothing)
+        gain = noise_gain(sampled.origin.phase_filter_length)
         noise = gain * float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
         flat_noise = (
-            gain * _noise_in_air(unmoved.samples[sampled.richest]) / np.sqrt(flat_count)
+            gain * _noise_in_air(unmoved.by_index[sampled.richest_row]) / np.sqrt(flat_count)
             if flat_count
             else 0.0
         )
-        narrow = _NarrowStripes(rows, angles, sampled.scan.coverage.missing)
+        narrow = _NarrowStripes(rows, angles, sampled.scan.coverage.missing_share)
         broad = _broad_stripe_amplitude(sampled, flat_noise or _STRONG_SIGMAS * noise)
         strong_limit = max(_STRONG_SIGMAS * noise, _INVISIBLE_SHARE * sampled.contrast)
         strong = broad > strong_limit or narrow.exceed(strong_limit)
@@ -80,8 +83,8 @@ class Rings(Fault):
             return None
         across, slope = tuple(offsets(0).tolist()), float(np.mean(offsets(1) - offsets(0)))
         found = cls(size=0.0, strong=bool(strong), center=sampled.center, across=across, slope=slope)
-        sinogram = unmoved.sinograms[sampled.richest]
-        change = found._without_stripes(sinogram, sampled.geometry, sampled.richest) - sinogram
+        sinogram = unmoved.sinograms[sampled.richest_row]
+        change = found._without_stripes(sinogram, sampled.geometry, sampled.richest_row) - sinogram
         size, deepest = change.std() / sampled.contrast, np.abs(change).max() / sampled.contrast
         is_visible = size > _INVISIBLE_SHARE or deepest > 10 * _INVISIBLE_SHARE
         return dataclasses.replace(found, size=float(100 * size)) if is_visible or is_named else None
@@ -93,7 +96,7 @@ class Rings(Fault):
     def harms(self) -> bool:
         return self.strong
 
-    def mended(self, rows: Rows, index: int) -> Row:
+    def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         return row.with_values(self._without_stripes(row.values, rows.geometry, index))
 
@@ -114,7 +117,7 @@ def _noise_in_air(row: Row) -> float:
 
     Counting noise in y grows as exp(y/2), so 2·exp(−y/2) has the air's noise everywhere.
     """
-    views = filled(row.values[:: len(row.values) // 64 + 1])
+    views = fill_gaps(row.values[:: len(row.values) // 64 + 1])
     return pixel_noise(np.exp(-np.clip(views, -2, 20) / 2)) * 2
 
 
@@ -174,8 +177,8 @@ def _broad_stripe_amplitude(sampled: SampledRows, harmless: float) -> float:
     No object has a stripe on one side of the axis in one view, and none on the other half a turn later.
     `harmless` is an amplitude of white stripes that is expected anyway.
     """
-    is_starved = any(row.ray_weights is not None for row in sampled.samples.values())
-    if sampled.scan.coverage.missing > 0.02 or is_starved:
+    is_starved = any(row.ray_weights is not None for row in sampled.by_index.values())
+    if sampled.scan.coverage.missing_share > 0.02 or is_starved:
         return 0.0
     pilot, (_, view_count, columns) = sampled.quick_pilot(_PILOT_BINS), sampled.shape
 
@@ -206,7 +209,7 @@ def _broad_stripe_amplitude(sampled: SampledRows, harmless: float) -> float:
     )
     rows = sorted(sampled.pilot_sinograms, key=sampled.contrasts.__getitem__)[-2:]
     seen = asymmetric_power([sampled.pilot_sinograms[row] for row in rows], recentred=True)
-    noise = pixel_noise(sampled.pilot_sinograms[sampled.richest])
+    noise = pixel_noise(sampled.pilot_sinograms[sampled.richest_row])
     # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
     whole = np.diff(edges) * pilot.bins.count / columns / 2
     chance = harmless**2 * white + noise**2 / len(pilot.angles) * np.sqrt(white * whole)

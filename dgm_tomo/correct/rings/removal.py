@@ -9,12 +9,12 @@ import functools
 import ducc0
 import numpy as np
 
-from ...model.coarse import thinned
+from ...model.coarse import at_coarse_columns
 from ...model.pilot import Bins, Pilot
 from ...model.scan import Scan
 from ...prepare import spectrum
-from ...prepare.gaps import filled, wide_gaps
-from ...prepare.resampling import shifted
+from ...prepare.gaps import fill_gaps, wide_gaps
+from ...prepare.resampling import shift_views
 
 _REMOVAL_ROUNDS, _PILOT_STEPS = 2, 9  # of fitting and subtracting, and of the pilot in each round
 _MEAN_VIEW_WEIGHT = 0.35  # the share of its usual weight that the mean view's detail keeps
@@ -33,22 +33,22 @@ def without_stripes(
 
     `offsets` is how far the axis stands from `center` in each view. NaNs stay.
     """
-    missing, sinogram = np.isnan(values), filled(values)
+    missing, sinogram = np.isnan(values), fill_gaps(values)
     if not np.ptp(sinogram):
         return values
     bins, scan = _pilot_scan(angles.tobytes(), source_distance, values.shape[1], center)
     pilot, axis = None, center + float(offsets.mean())
     for _ in range(_REMOVAL_ROUNDS):
-        views = bins.average(shifted(sinogram, offsets) if offsets.any() else sinogram)
+        views = bins.average(shift_views(sinogram, offsets) if offsets.any() else sinogram)
         if pilot:
             unexplained = pilot.fitted(views)[1]
         else:  # its first data have their gaps filled again after binning
             pilot = _stripe_pilot(bins, scan, views, missing)
             unexplained = pilot.fitted(pilot.problem.data)[1]
         model = _upsample_views(views - unexplained, values.shape[1])
-        residual = np.where(missing, 0, sinogram - (shifted(model, -offsets) if offsets.any() else model))
+        residual = np.where(missing, 0, sinogram - (shift_views(model, -offsets) if offsets.any() else model))
         if (erratic := erratic_columns(residual, axis)).any():
-            repaired = filled(np.where(erratic, np.float32(np.nan), residual))
+            repaired = fill_gaps(np.where(erratic, np.float32(np.nan), residual))
             sinogram, residual = sinogram + (repaired - residual), repaired
         sinogram = sinogram - _estimate_stripes(residual.mean(axis=0), axis).astype(np.float32)
     return np.where(missing, values, sinogram)
@@ -118,7 +118,7 @@ def _pilot_scan(
 
 def _stripe_pilot(bins: Bins, scan: Scan, views: np.ndarray, missing: np.ndarray) -> Pilot:
     """A TV pilot that gives the mean view's detail little weight, so that stripes stay in its residual."""
-    usable = thinned(~wide_gaps(missing), bins.count) if missing.any() else None
+    usable = at_coarse_columns(~wide_gaps(missing), bins.count) if missing.any() else None
     plain = Pilot.like_a_run(bins, scan, views, _PILOT_STEPS, usable).problem
     # `damped` acts on both sides of the weighting, hence the root.
     dropped = 1 - np.sqrt(1 - (1 - _MEAN_VIEW_WEIGHT) * _high_pass(bins.count))
