@@ -1,11 +1,18 @@
-"""The cores and memory that this process may really use."""
+"""The cores and memory that this process may really use, and Numba's compiler with a writable cache."""
 
+import atexit
+import functools
 import math
+import shutil
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 from .errors import InputError
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_Function = TypeVar("_Function", bound=Callable)
 
 
 def usable_cores() -> int:
@@ -50,3 +57,25 @@ def require_memory(needed: float, available: float, what: str, remedy: str) -> N
             f"{what} needs about {needed / 1e9:.3g} GB of memory and {max(available, 0) / 1e9:.3g} GB may be "
             f"used: {remedy}"
         )
+
+
+@functools.cache
+def find_a_cache() -> None:
+    """Numba refuses to compile with a cache if neither the package nor the home folder is writable, as in
+    many containers. This process then gets its own, which serves Algotom's loops too.
+    """
+    import numba
+
+    try:
+        numba.njit(cache=True)(find_a_cache.__wrapped__)
+    except RuntimeError:
+        numba.config.CACHE_DIR = folder = tempfile.mkdtemp(prefix="dgm-tomo-")  # type: ignore[attr-defined]
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+
+def compiled(**options: Any) -> Callable[[_Function], _Function]:
+    """A decorator. The loops release the interpreter's lock."""
+    import numba
+
+    find_a_cache()
+    return numba.njit(nogil=True, cache=True, **options)

@@ -39,7 +39,8 @@ class SliceResult:
 
     `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
     that it was tested against (None if there was none). If held-out views set the stop, they are in the
-    weighted norm of the data space; with a given noise level they equal `residuals` and `target`.
+    weighted norm of the data space; with a given noise level that is reached, they equal `residuals` and
+    `target`.
 
     `coupled` says that the slice was solved with its neighbours. They then share the stop, and with it
     `misfits` and `threshold`; with a given level, those are for all of them together.

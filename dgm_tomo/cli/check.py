@@ -1,20 +1,38 @@
-"""`dgm-tomo check`."""
+"""`dgm-tomo check`: each back end against an object whose line integrals are known exactly."""
 
 import importlib.metadata
 import platform
+import time
+from dataclasses import dataclass
 
 import click
+import numpy as np
 
 from ..errors import InputError
+from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam
+from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
 from ..machine import usable_cores, usable_memory
-from ..options import BACKENDS
+from ..options import BACKENDS, Options
 from ..projectors import astra_bridge, devices
-from ..projectors.backends import backends_for, choose_backend
+from ..projectors.backends import backends_for, choose_backend, projector
 from ..projectors.devices import load_astra
+from ..run.arrays import reconstruct_arrays
+from ..solver.arrays import norm
 from ..version import __version__
-from .selftest import GEOMETRIES, examine
 
 _LIBRARIES = ("astra", "cupy", "cuda-toolkit", "ducc", "h5py", "numba", "numpy", "scipy", "tifffile")
+SIZE, ROWS, CENTER = 128, 32, 65.3
+_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+GEOMETRIES: dict[str, Geometry] = {
+    "parallel": ParallelBeam(_ANGLES + np.tile([0, 0.02], 60)),
+    "fan": FanBeam(_ANGLES, 400, 400, 2),
+    "cone": ConeBeam(_ANGLES, 400, 400, 2),
+}
+_BLOBS = [
+    (1.0, (20, 8, 3), 4.0),
+    (0.6, (-25, 15, -4), 3.0),
+    (0.8, (4, -30, 0), 4.5),
+]  # value, (x, y, z), width
 
 
 def run_checks() -> bool:
@@ -56,6 +74,9 @@ def run_checks() -> bool:
                 ""
                 ""
                 ""
+                ""
+                ""
+                ""
                 f"{verdict.projection_error:>11.2%}{verdict.adjoint_mismatch:>9.0e}{verdict.image_error:>8.1%}"
                 f"{1e3 * verdict.seconds:>7.1f} ms  {'ok' if verdict.passed else 'FAILED'}{chosen}"
             )
@@ -63,7 +84,7 @@ def run_checks() -> bool:
         "\nprojection: error against exact line integrals. adjoint: distance from the exact transpose.\n"
         "image: error of a reconstruction. pair: time of one forward and one back projection."
     )
-    return (_run_drills() if astra_bridge.has_gpu() else True) and passed
+    return passed
 
 
 def _machine() -> list[str]:
@@ -89,15 +110,64 @@ def _machine() -> list[str]:
     ]
 
 
-def _run_drills() -> bool:
-    from .gpu_drills import drills
+@dataclass(frozen=True)
+class Verdict:
+    """Relative errors, and the time of one forward and one back projection."""
 
-    click.echo()
-    passed = True
-    for name, drill in drills().items():
-        try:
-            click.echo(f"{name:<15}ok: {drill()}")
-        except Exception as error:  # one failure must not hide the others
-            click.echo(f"{name:<15}FAILED: {type(error).__name__}: {' '.join(str(error).split())[-300:]}")
-            passed = False
-    return passed
+    projection_error: float
+    adjoint_mismatch: float
+    image_error: float
+    seconds: float
+
+    @property
+    def passed(self) -> bool:
+        return (
+            self.projection_error < 0.03
+            and self.adjoint_mismatch < SUSPECT_MISMATCH
+            and self.image_error < 0.1
+        )
+
+
+def examine(geometry: Geometry, backend: str) -> Verdict:
+    image, exact = true_image(geometry.is_3d), integrals(geometry)
+    A = projector(geometry, SIZE, backend, center=CENTER, rows=ROWS if image.ndim == 3 else None)
+    error, mismatch = norm(A.forward(image) - exact) / norm(exact), adjoint_mismatch(A, exact)
+    start = time.perf_counter()
+    A.adjoint(A.forward(image))
+    seconds = time.perf_counter() - start
+    # Several slices, so that on a GPU the batches and the device arrays are tried too.
+    stack = exact if image.ndim == 3 else np.stack([exact] * 3)
+    options = Options(center=CENTER, backend=backend, max_iterations=25)
+    volume = reconstruct_arrays(stack, geometry, options, pilots=False)[
+        0
+    ].volume  # they run on another back end
+    return Verdict(
+        error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
+    )
+
+
+def true_image(three_d: bool) -> np.ndarray:
+    axis = np.arange(SIZE) - (SIZE - 1) / 2
+    x, y, z = axis, -axis[:, None], (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if three_d else 0
+    parts = (
+        v * np.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / (2 * w**2)) for v, (a, b, c), w in _BLOBS
+    )
+    return np.asarray(sum(parts), np.float32)
+
+
+def integrals(geometry: Geometry) -> np.ndarray:
+    """A Gaussian's line integral depends only on the line's distance from its middle."""
+    cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
+    u, source = np.arange(SIZE) - CENTER, geometry.source_in_voxels
+    v = (np.arange(ROWS) - (ROWS - 1) / 2)[:, None, None] if geometry.is_3d else 0
+    total = 0
+    for value, (x, y, z), width in _BLOBS:
+        along, depth, up = x * cos + y * sin - u, y * cos - x * sin, z - v
+        on_ray = (along * u / source + depth + up * v / source) ** 2 / (1 + (u**2 + v**2) / source**2)
+        total += (
+            value
+            * width
+            * np.sqrt(2 * np.pi)
+            * np.exp((on_ray - along**2 - depth**2 - up**2) / (2 * width**2))
+        )
+    return np.asarray(total, np.float32)

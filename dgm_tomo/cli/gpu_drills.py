@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import click
 import numpy as np
 
 from ..errors import DgmWarning
@@ -19,7 +20,7 @@ from ..projectors.devices import load_astra
 from ..run.arrays import reconstruct_arrays
 from ..solver.arrays import norm, to_host
 from ..solver.penalties import Box, ConvexSet
-from .selftest import CENTER, GEOMETRIES, ROWS, SIZE, integrals, true_image
+from .check import CENTER, GEOMETRIES, ROWS, SIZE, integrals, true_image
 
 _BEAM = GEOMETRIES["parallel"]
 _SPARE_BYTES = 2**21  # less than a cone's projection needs
@@ -163,3 +164,16 @@ def drills() -> dict[str, Callable[[], str]]:
 def _quiet(drill: Callable[[], str]) -> str:
     with warnings.catch_warnings(action="ignore", category=DgmWarning):
         return drill()
+
+
+def run_drills() -> bool:
+    """Print how each drill went, and say whether all passed."""
+    click.echo()
+    passed = True
+    for name, drill in drills().items():
+        try:
+            click.echo(f"{name:<15}ok: {drill()}")
+        except Exception as error:  # one failure must not hide the others
+            click.echo(f"{name:<15}FAILED: {type(error).__name__}: {' '.join(str(error).split())[-300:]}")
+            passed = False
+    return passed

@@ -79,9 +79,14 @@ def check() -> None:
     With a GPU, this also tries what can go wrong there, and fills its memory for a moment. Paste the output
     into a bug report.
     """
+    from ..projectors.astra_bridge import has_gpu
     from .check import run_checks
+    from .gpu_drills import run_drills
 
-    if not run_checks():
+    passed = run_checks()
+    if has_gpu():
+        passed &= run_drills()
+    if not passed:
         raise click.ClickException("a back end failed its checks: choose another with --backend")
 
 

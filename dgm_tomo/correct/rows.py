@@ -1,7 +1,7 @@
-"""Detector rows on their way from the files to the solver."""
+"""Detector rows on their way from the files to the solver, and what is known of how they were made."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,3 +69,25 @@ class Origin:
     phase_filter_length: float = 0.0  # the length of the phase filter, in pixels
     middle_row_is_given: bool = True  # if false, a cone's middle row is the file's, and yields to the data
     recorded_tilt: float = 0.0  # the file's, in radians, of a sign that the data must decide
+
+
+@dataclass(frozen=True, eq=False)
+class RobustFields:
+    """Flats and darks without their odd frames and zingers.
+
+    A set is the flats that were taken between the same two views. Each view takes its `shares` (views, sets)
+    of the `flats` (rows, sets, columns). Without drift, `shares` has one row for all views.
+    """
+
+    flats: np.ndarray | None
+    shares: np.ndarray
+    darks: np.ndarray | None  # (rows, columns)
+    odd_flats: Sequence[int] = ()  # the numbers of the frames that were left out
+    odd_darks: Sequence[int] = ()
+    struck: int = 0  # pixels that had a zinger
+    drift: float = 0.0  # of the beam between the sets, as a share of it; 0 if it is not clear
+    flat_count: int = 0  # the frames that are averaged in one view's flat
+
+    def for_rows(self, part: slice) -> "RobustFields":
+        flats, darks = (None if field is None else field[part] for field in (self.flats, self.darks))
+        return dataclasses.replace(self, flats=flats, darks=darks)

@@ -15,10 +15,9 @@ from ..model.scan import Extent, Scan
 from ..options import Options
 from ..prepare.air import FAINT_CONTRAST, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
-from ..prepare.fields import RobustFields
 from ..prepare.gaps import fill_gaps, wide_gaps
 from .pilot import LinearPilot
-from .rows import Origin, Row
+from .rows import Origin, RobustFields, Row
 
 _COARSE_BINS, _MAX_FINE_BINS = 64, 384  # across the detector, in the coarse pilot and in the fine one
 _MIN_PILOT_COLUMNS = 32  # of the detector, for any pilot

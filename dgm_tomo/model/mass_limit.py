@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..compiling import compiled
+from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
 from ..solver.arrays import Array, dot, empty, namespace
 from ..solver.paged import Paged

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..api import reconstruct
-from ..compiling import find_a_cache
 from ..errors import InputError, require_number
+from ..machine import find_a_cache
 from ..prepare.counts import minus_log
 from ..prepare.stacks import as_float32
 

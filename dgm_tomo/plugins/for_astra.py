@@ -15,13 +15,12 @@ from ..model.data import ProblemData
 from ..options import Options
 from ..prepare.stacks import require_stack_shape
 from ..projectors import devices
-from ..projectors.astra_bridge import borrowed_projector
-from ..projectors.astra_geometry import from_astra
+from ..projectors.astra_bridge import borrowed_projector, from_astra
 from ..projectors.devices import load_astra
 from ..recon.outcome import outcome_of
 from ..recon.stop import SolveState, solve_in_steps
 from ..results import NOTHING_FINITE, SliceResult, gap_notices
-from ..survey.prepared import PreparedRows
+from ..survey.conversion import PreparedRows
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey_scan
 
@@ -43,7 +42,7 @@ def register_astra() -> None:
 
 
 class _Algorithm:
-    """The dual gradient method, stopped at the noise level measured from the data.
+    """The dual gradient method, stopped where held-out views say that the image is best.
 
     Give ProjectorId, ProjectionDataId and ReconstructionDataId. The options are those of
     dgm_tomo.reconstruct, except center, size, backend and workers, which the projector decides;

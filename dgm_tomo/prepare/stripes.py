@@ -22,7 +22,7 @@ def remove_stripes(sinograms: Any, angles: ArrayLike | None = None) -> np.ndarra
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     """One sinogram, whose views are in order, after the filter. One that shows no object is left alone."""
-    from ..compiling import find_a_cache
+    from ..machine import find_a_cache
 
     find_a_cache()
     from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting

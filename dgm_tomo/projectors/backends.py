@@ -8,7 +8,7 @@ from ..geometry.setup import Setup
 from ..machine import usable_cores
 from ..options import BACKENDS
 from . import astra_bridge
-from .astra_geometry import from_astra
+from .astra_bridge import from_astra
 from .base import Projector
 from .devices import load_astra
 

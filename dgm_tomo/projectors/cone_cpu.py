@@ -13,8 +13,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..compiling import compiled
 from ..geometry.setup import Setup
+from ..machine import compiled
 from .base import Projector
 from .intrinsics import LANES, all_of, counting, least, load, minus, most, plus, store, times
 

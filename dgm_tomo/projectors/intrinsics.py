@@ -101,11 +101,6 @@ least, most = _chooser("<"), _chooser(">")
 # Patches of a complex grid, for gridding.
 
 
-def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), ir.VectorType(ir.FloatType(), LANES).as_pointer())
-
-
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
     """A vector of those lanes of another."""
     return builder.shuffle_vector(
@@ -120,10 +115,10 @@ def _patch(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[
     taps = context.make_array(signature.args[3])(context, builder, table).data
     for i in range(TAPS):
         start = builder.add(corner, builder.mul(width, width.type(i)))
-        rows.append(_vector_at(context, builder, signature.args[0], cells, start))
+        rows.append(_address(context, builder, signature.args[0], cells, start))
         weight = builder.load(builder.gep(taps, [builder.add(down, down.type(2 * i))]))
         weights.append(_pick(builder, _packed(builder, [weight]), [0] * LANES))
-    return rows, weights, builder.load(_vector_at(context, builder, signature.args[3], table, along), align=4)
+    return rows, weights, builder.load(_address(context, builder, signature.args[3], table, along), align=4)
 
 
 def _packed(builder: Any, values: list) -> Any:

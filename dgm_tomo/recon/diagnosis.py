@@ -65,19 +65,20 @@ _POOR_FIT = Notice(
 _STALLED = Notice(
     "stalled",
     "stalled: the residual cannot reach the noise level, so the image is the one that the data support",
-    "Likely causes: too low a noise level (leave it out to have it measured), a wrong centre, stripes, "
+    "Likely causes: too low a noise level (leave it out, so that held-out views set the stop), a wrong "
+    "centre, stripes, "
     "truncation or flicker",
 )
 _LOW_NOISE_LEVEL = Notice(
     "low-noise-level",
     "the given noise level is under half the noise between neighbouring pixels, so the image may be noisy",
-    "leave it out to have it measured",
+    "leave it out, so that held-out views set the stop",
 )
 _HIGH_NOISE_LEVEL = Notice(
     "high-noise-level",
     "the given noise level is far above the noise between neighbouring pixels, so the image is blurred or "
     "empty",
-    "leave it out to have it measured. It is that of a line integral, not of the counts",
+    "leave it out, so that held-out views set the stop. It is that of a line integral, not of the counts",
 )
 _UNFINISHED = Notice(
     "unfinished",

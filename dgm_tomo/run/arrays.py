@@ -15,7 +15,7 @@ from ..geometry.beams import Geometry, ParallelBeam, as_geometry
 from ..machine import require_memory, usable_memory
 from ..options import Options
 from ..prepare.stacks import checked_stack
-from ..projectors.astra_geometry import from_astra
+from ..projectors.astra_bridge import from_astra
 from ..projectors.backends import choose_backend
 from ..recon.outcome import Outcome
 from ..results import Reconstruction, SliceResult, gap_notices, merged_notices

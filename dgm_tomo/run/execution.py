@@ -19,7 +19,7 @@ from ..model.scan import Scan
 from ..projectors import devices
 from ..recon.block import solve_block, solve_coupled_block
 from ..recon.outcome import Outcome
-from ..survey.prepared import PreparedRows
+from ..survey.conversion import PreparedRows
 from ..survey.source import Source
 from ..survey.survey import Survey
 from ..threads import POLL_SECONDS, Executor

@@ -18,7 +18,7 @@ from ..files.frames import runs
 from ..model.coupling import FEWEST_ROWS, halo_for
 from ..model.scan import Scan
 from ..options import Options
-from ..survey.prepared import PreparedRows, with_halo
+from ..survey.conversion import PreparedRows, with_halo
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .memory import ROWS_PER_READ, Capacity, capacity_for, scratch_bytes, slabs_within, solve_bytes

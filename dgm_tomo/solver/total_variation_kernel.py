@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from ..compiling import compiled
+from ..machine import compiled
 
 # Finite-math flags stay off: a missing bound is infinite.
 _compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})

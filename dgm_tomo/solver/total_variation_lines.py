@@ -11,7 +11,7 @@ along each line, and a step reaches far beyond a pixel's neighbours.
 
 import numpy as np
 
-from ..compiling import compiled
+from ..machine import compiled
 
 # Finite-math flags stay off: a missing bound is infinite.
 _compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})

@@ -1,14 +1,20 @@
-"""From a row as stored to line integrals, by choices made once for the scan."""
+"""From rows as stored to mended line integrals, by choices that are made once for the scan."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..cone.problem import SolverRow
 from ..correct.fault import Fault
 from ..correct.rows import Row, Rows
 from ..errors import InputError, Notice
+from ..model.data import ProblemData, prepare_data
+from ..model.scan import Scan
 from ..prepare.air import contrast_of, find_air
 from ..prepare.counts import (
     INTENSITIES,
@@ -23,6 +29,7 @@ from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
 from ..priors.sheet import air_level_without_sheet
+from ..threads import once
 from .source import Source
 
 Samples = Mapping[int, np.ndarray]  # sinograms as stored, by row
@@ -197,3 +204,106 @@ def with_air_correction(
         removed.append("flicker")
     words = f"{' and '.join(removed)} removed" if removed else "at zero"
     return dataclasses.replace(conversion, air=words, contrast=contrast, usual_air=usual), []
+
+
+def with_halo(rows: range, halo: int, count: int) -> range:
+    """The rows with `halo` more on each side, within a detector of `count` rows."""
+    return range(max(rows.start - halo, 0), min(rows.stop + halo, count))
+
+
+class PreparedRows:
+    """A cache of a source's rows: as stored, and after each stage of their mending.
+
+    Stage 0 is all that can be done to a row alone. Each fault that needs neighbouring rows adds a stage. It
+    is safe to share between threads.
+    """
+
+    def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
+        self._source, self._conversion, self._keeps_counts = source, conversion, keeps_counts
+        self._stored: dict[int, np.ndarray] = {}
+        self._stages: list[dict[Hashable, Future]] = [
+            {} for _ in range(len(conversion.resampling_faults) + 1)
+        ]
+
+    def needed_for(self, rows: range) -> range:
+        """The rows that must be read to mend these."""
+        return with_halo(rows, self._conversion.halo, self._source.shape[0])
+
+    def read(self, rows: Iterable[int]) -> None:
+        """Read those rows from the source, unless they are held.
+
+        A row must be read before it is asked for.
+        """
+        if missing := sorted(set(rows) - self._stored.keys()):
+            self._stored.update(zip(missing, self._source.read(missing), strict=True))
+
+    def release(self, row: int) -> None:
+        """Forget a row, at every stage."""
+        for held in self._stored, *self._stages:
+            held.pop(row, None)  # type: ignore[attr-defined]
+
+    def before_resampling(self, row: int) -> Row:
+        """A row as line integrals, before the corrections that need its neighbours."""
+        return self._at_stage(0, row)
+
+    def row(self, row: int) -> Row:
+        """A row with every fault mended."""
+        return self._at_stage(len(self._stages) - 1, row)
+
+    def _at_stage(self, stage: int, row: int) -> Row:
+        """A row after that stage, which is computed once however many threads ask."""
+        source = self._source
+
+        def make(row: int) -> Row:
+            if not stage:
+                row_alone = self._conversion.before_resampling(source, row, self._stored[row])
+                return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
+            earlier: Callable[[int], Row] = functools.partial(self._at_stage, stage - 1)
+            fault = self._conversion.resampling_faults[stage - 1]
+            return fault.mend_row(Rows(earlier, source.shape[0], source.geometry), row)
+
+        return once(self._stages[stage], make, row)[0]
+
+    def stream(
+        self, rows: range, rows_per_read: int, map_: Callable[..., Iterable[Any]]
+    ) -> Iterator[SolverRow]:
+        """Read, mend and yield the rows in order, holding only those that are still needed."""
+        for start in range(0, len(rows), rows_per_read):
+            part = rows[start : start + rows_per_read]
+            self.read(needed := self.needed_for(part))
+            list(
+                map_(self.before_resampling, needed)
+            )  # first, or the threads would wait for the same neighbours
+            yield from map_(self._solver_row, part)
+            for row in range(needed.start, part.stop - self._conversion.halo):
+                self.release(row)
+
+    def _solver_row(self, index: int) -> SolverRow:
+        """A row's line integrals, its ray weights (the user's times the corrections'), and its gap count."""
+        row, weights = self.row(index), self._source.weights_of(range(index, index + 1))
+        ray_weights = (
+            row.ray_weights
+            if weights is None
+            else weights[0] * (1 if row.ray_weights is None else row.ray_weights)
+        )
+        return row.values, ray_weights, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
+
+    def slices(self, scan: Scan, rows: range) -> list[ProblemData]:
+        """Read those rows, and give each as a slice of its own."""
+        self.read(self.needed_for(rows))
+        return [self.slice_data(scan, range(row, row + 1)) for row in rows]
+
+    def slice_data(self, scan: Scan, rows: range) -> ProblemData:
+        """The solver's data for one row, or for all those of a cone."""
+        values, all_weights, gaps = zip(*map(self._solver_row, rows), strict=True)
+        if len(scan.image_shape) == 2:
+            return prepare_data(scan, rows.start, values[0], all_weights[0], gaps[0])
+        weights = None
+        if any(ray_weights is not None for ray_weights in all_weights):
+            weights = np.stack(
+                [
+                    np.ones_like(values[0]) if ray_weights is None else ray_weights
+                    for ray_weights in all_weights
+                ]
+            )
+        return prepare_data(scan, rows.start, np.stack(values), weights, sum(gaps))

@@ -18,8 +18,14 @@ from ..prepare.air import FAINT_CONTRAST, contrast_of
 from ..prepare.center import rows_to_sample
 from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import as_float32, sample_indices
-from .conversion import Conversion, Samples, conversion_for, with_air_correction, with_open_beam_from_sheet
-from .prepared import PreparedRows
+from .conversion import (
+    Conversion,
+    PreparedRows,
+    Samples,
+    conversion_for,
+    with_air_correction,
+    with_open_beam_from_sheet,
+)
 from .source import Source
 
 _SEARCHED_ROWS = 40  # at most, when the first samples show no object

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..correct.rows import Origin
+from ..correct.rows import Origin, RobustFields
 from ..errors import InputError
 from ..geometry.beams import Geometry
-from ..prepare.fields import RobustFields
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 

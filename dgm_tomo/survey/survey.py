@@ -23,9 +23,8 @@ from ..prepare.resampling import unbinned_index
 from ..priors.material import material_of
 from ..priors.sheet import locate_sheet, widest_sheet
 from ..results import Correction, Material
-from .conversion import Conversion
+from .conversion import Conversion, PreparedRows
 from .coupling import coupling_for
-from .prepared import PreparedRows
 from .sampling import Sampler, sample_cone_height
 from .source import Source
 

@@ -12,7 +12,7 @@ import dgm_tomo as dt
 import phantoms
 from dgm_tomo.geometry.setup import Setup
 from dgm_tomo.projectors import astra_batches, astra_bridge, backends
-from dgm_tomo.projectors.astra_geometry import to_astra
+from dgm_tomo.projectors.astra_bridge import to_astra
 from tests.cases import ANGLES, FULL_TURN, N, error, needs_no_gpu, scan_of, sinogram, truth
 
 astra = pytest.importorskip("astra")
