@@ -9,6 +9,7 @@ from ..geometry.coverage import Coverage, smooth_rise
 from ..geometry.setup import Setup
 from ..model.coarse import MOMENTUM_ALPHA
 from ..model.grid import Grid
+from ..model.held_out import HeldOutViews
 from ..model.pilot import Bins, Pilot, bin_places
 from ..model.scan import Extent
 from ..model.weighting import Ramp
@@ -17,10 +18,9 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Box
 from ..solver.steps import constant_step
 
-_KNEE = 0.5
-_STEPS = 16
+_KNEE = 0.5  # of the ramp filter, where 1 is the bins' Nyquist frequency
+_STEPS = 16  # of a usual fit
 _MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
-_EVERY = 12  # of the views is held out
 
 
 class LinearPilot(Pilot):
@@ -54,8 +54,8 @@ class LinearPilot(Pilot):
             self.ray_weights *= smooth_rise(bins.average(5 * usable.astype(np.float32)) - 4)
 
         # The views' moments say nothing if they are cut off, and a missing wedge leaks out of the detector.
-        missing = Coverage(beam_in_pixels(angles, source_distance), columns, center).missing_share
-        self.has_moments = missing < 0.05 and not is_cut_off
+        self._coverage = Coverage(beam_in_pixels(angles, source_distance), columns, center)
+        self.has_moments = self._coverage.missing_share < 0.05 and not is_cut_off
         self._moments = np.zeros((bin_count, 0), np.float32)
         if self.has_moments:  # a constant and a slope
             self._moments = np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(
@@ -89,12 +89,11 @@ class LinearPilot(Pilot):
         return self.problem.weighting(residuals) + self.ray_weights * moments
 
     def held_out_misfit(self, sinograms: list[np.ndarray]) -> float:
-        """In views that the images were not fitted to, as a share of those views' values."""
-        held = np.argsort(np.argsort(self.angles)) % _EVERY == min(_EVERY, len(self.angles)) // 2
-        kept = (~held[:, None]).astype(np.float32)
-        values, weighting = list(map(self.binned, sinograms)), self.problem.weighting
-        left = [self.fitted(v, weighting=lambda r: weighting(r * kept))[1] for v in values]
+        """The misfit in views that the images were not fitted to, as a share of those views' values."""
+        held_out = HeldOutViews(self._coverage, self.ray_weights.sum(axis=1) > 0, ends=False)
+        values, blinded = list(map(self.binned, sinograms)), held_out.blinded(self.problem).weighting
+        residuals = [self.fitted(own, weighting=blinded)[1] for own in values]
         misfit, signal = (
-            np.sum((np.square(a) * self.ray_weights)[:, held], dtype=float) for a in (left, values)
+            held_out.power(np.sqrt(self.ray_weights) * part).sum() for part in (residuals, values)
         )
         return math.sqrt(misfit / signal) if signal else 0.0

@@ -1,4 +1,7 @@
-"""How far the data support iterating: fit most views, and watch how well the rest are predicted."""
+"""Held-out views: fit most views, and see how well the rest are predicted.
+
+That is the one score behind the stop, the trial of coupling, and the test of a correction.
+"""
 
 import dataclasses
 import math
@@ -14,16 +17,16 @@ from ..solver.arrays import Array, like, namespace
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
 
-LEAST_DIRECTIONS = 10
-_EVERY = 12
-_BANDS = 32
-_LONGEST_WAIT = 100
-_END_SHARE = 0.04
-_MOST_LENGTHENING = 4.0
+LEAST_DIRECTIONS = 10  # with fewer, none can be spared
+_EVERY = 12  # one direction in so many is held out
+_BANDS = 32  # of frequency, in which the share of the noise that was fitted is judged
+_LONGEST_WAIT = 100  # steps, for a penalty's threshold to let the image move
+_END_SHARE = 0.04  # of a limited arc, that is held out at each end
+_MOST_LENGTHENING = 4.0  # of the count, for a missing wedge
 
 
 class HeldOutViews:
-    """Every twelfth direction, and with `ends` those of a limited arc, from the views that are `usable`."""
+    """Every twelfth direction among the `usable` views. With `ends`, also the ends of a limited arc."""
 
     def __init__(self, coverage: Coverage, usable: np.ndarray, ends: bool = True) -> None:
         directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
@@ -54,11 +57,16 @@ class HeldOutViews:
         return np.flatnonzero(self._kept[:, 0] + (not self.possible))
 
     def blinded(self, problem: Problem) -> Problem:
-        """The held-out views still get a residual, but no say."""
+        """The problem in which the held-out views get a residual, but have no effect on the image."""
         if not self.possible:
             return problem
         kept = like(self._kept, problem.data)
         return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
+
+    def power(self, residual: Array, views: np.ndarray | None = None) -> np.ndarray:
+        """The mean square of a residual at each frequency, in the held-out views or in some others."""
+        xp, views = namespace(residual), self._between if views is None else views
+        return spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
 
     def best_step(
         self,
@@ -68,10 +76,9 @@ class HeldOutViews:
         cap: int,
         watch: Callable[[], None],
     ) -> tuple[float, float]:
-        """The step, with its fraction, at which the image error is estimated to be lowest, and the misfit
-        that all views would have there.
+        """The step at which the image's error is estimated to be lowest, and all views' misfit there.
 
-        `data_power` is for the real detector, also on a coarse grid.
+        The step has a fraction. `data_power` is for the real detector, also on a coarse grid.
         """
         roughness = spectrum.noise_variance(data_power)
         cost = rule.step_cost * min(1, 4 * self._overlap_frequency) * roughness * len(data_power) / 2
@@ -99,31 +106,28 @@ class HeldOutViews:
         return count, misfit / math.sqrt(self._kept_share)
 
     def least_error(self, problem: Problem, most_steps: int, row: int | None) -> float:
-        """The least misfit that a run has in the held-out views of one row, weighted as an image's error."""
-        run, xp, errors = Run(self.blinded(problem), None, most_steps), namespace(problem.data), [math.inf]
+        """The least `image_error` that a blinded run reaches, in one `row` if it is of a stack."""
+        run, errors = Run(self.blinded(problem), None, most_steps), [math.inf]
         while run.reason is None and errors[-1] == min(errors):
             run.advance(1)
             residual = run.current.residual if row is None else run.current.residual[row, ...]
-            held = spectrum.power(xp.take(residual, xp.asarray(self._between), axis=0))
-            errors.append(float(held @ spectrum.frequencies(len(held))))
+            errors.append(image_error(self.power(residual)))
         return min(errors)
 
     def _error(self, residual: Array, data_power: np.ndarray, rule: StopRule, cost: float) -> float:
-        """An estimate of the squared image error, up to a constant."""
-        xp, columns, roughness = namespace(residual), residual.shape[-1], spectrum.noise_variance(data_power)
+        """The held-out views' `image_error`, plus what they miss: fitted noise, and the steps' `cost`."""
+        columns, roughness = residual.shape[-1], spectrum.noise_variance(data_power)
 
         def power(views: np.ndarray) -> np.ndarray:
-            in_band = spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+            in_band = self.power(residual, views)
             # A coarse grid fits nothing beyond its band.
             return np.concatenate([in_band * len(data_power) / columns, data_power[columns:]])
 
         held, fitted = power(self._between), power(self._fitted)
         f = spectrum.frequencies(len(held))
-        # The ramp turns a misfit in the data into an error in the image.
-        ramp = f / (1 + (f / rule.band) ** 6)
-        error = float(np.sum(ramp * held))
+        error = image_error(held, rule.band)
         if self._wedge:
-            error += 2 * self._wedge * float(np.sum(ramp * power(self._outermost)))
+            error += 2 * self._wedge * image_error(power(self._outermost), rule.band)
         # Where views are sparse, noise fitted in one never reaches its neighbours. The share that was
         # fitted shows in how much smaller the fitted residual is.
         bands = np.arange(len(f)) * min(_BANDS, len(f)) // len(f)
@@ -138,3 +142,12 @@ class HeldOutViews:
         unseen = cost + noise * float(np.sum(np.minimum(f, 4 * self._overlap_frequency) * fitted_share**2))
         # Beside a wide wedge, neither counts for much.
         return error + max(0.0, 1 - 2 * self._wedge) * unseen
+
+
+def image_error(power: np.ndarray, band: float = math.inf) -> float:
+    """The squared error in an image, up to a constant, whose views have an error of that `power`.
+
+    By the Fourier slice theorem, each frequency counts by its size. Those above `band` fade out.
+    """
+    f = spectrum.frequencies(len(power))
+    return float(np.sum(f / (1 + (f / band) ** 6) * power))
