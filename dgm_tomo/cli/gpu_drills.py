@@ -157,7 +157,9 @@ def little_memory() -> str:
 
 def drills() -> dict[str, Callable[[], str]]:
     """Those that this machine allows, by name."""
-    found = [each_gpu, penalties] + [linked_data, batches, full_memory, little_memory] * bool(devices.cupy())
+    found = [each_gpu, penalties]
+    if devices.cupy():
+        found += [linked_data, batches, full_memory, little_memory]
     return {drill.__name__.replace("_", " "): functools.partial(_quiet, drill) for drill in found}
 
 

@@ -93,10 +93,8 @@ def _run_to_stop(
     if end.reason == StopReason.ITERATIONS:
         stop = Iterations(guide.steps)
     elif end.reason == StopReason.DISCREPANCY and end.noise_level:
-        stop, cap = (
-            Discrepancy(end.noise_level * math.sqrt(data.count), tau),
-            _MOST_STEPS_RATIO * (guide.steps + 1),
-        )
+        stop = Discrepancy(end.noise_level * math.sqrt(data.count), tau)
+        cap = _MOST_STEPS_RATIO * (guide.steps + 1)
     run = Run(problem, stop, cap, STALL, lambda step: on_step(min(step.n / guide.steps, 1)))
     run.advance()
     residual, norms = run.current.residual, np.array(run.residuals)

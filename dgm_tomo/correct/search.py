@@ -42,7 +42,7 @@ class Findings:
 
 
 def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
-    """Look for every fault but the `skipped` names: in the frames, then in the alignment, then the rest.
+    """Look for faults: in the frames, then in the views' alignment, then the rest but for those `skipped`.
 
     A fault that the user does not want mended is mended here all the same, or it would mislead the search.
     """

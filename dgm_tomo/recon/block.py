@@ -72,10 +72,8 @@ def solve_block(
     calibrations = dict(zip(needed, for_each(calibrate_row, needed), strict=True))
 
     def solve_row(row: int) -> None:
-        data, shared = (
-            with_material_prior(slices[row]),
-            calibrations[leader_of[row]] if row in leader_of else None,
-        )
+        data = with_material_prior(slices[row])
+        shared = calibrations[leader_of[row]] if row in leader_of else None
         with devices.using(data.gpu):
             steps = solve_in_steps(data, watch, own=calibrations.get(row), shared=shared)
             outcome = outcome_of(data, _final_state(steps, watch))

@@ -110,11 +110,8 @@ def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray)
     """The warnings for one solved slice: about its values, its stop and its residual."""
     # A cone's middle row stands for the rest.
     sinogram, residual = (a[len(a) // 2] if a.ndim == 3 else a for a in (data.sinogram, residual))
-    noise, options = (
-        pixel_noise(sinogram) * noise_gain(data.scan.summary.phase_filter_length),
-        data.scan.options,
-    )
-    summary, contrast = data.scan.summary, contrast_of(sinogram)
+    options, summary, contrast = data.scan.options, data.scan.summary, contrast_of(sinogram)
+    noise = pixel_noise(sinogram) * noise_gain(summary.phase_filter_length)
     matters = contrast > FAINT_CONTRAST * summary.contrast  # a nearly empty slice is not worth most warnings
     found = _check_values(sinogram, summary) if matters and not data.scan.sheet else []  # a sheet has no air
     if matters or not summary.contrast:

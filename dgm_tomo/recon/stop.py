@@ -101,29 +101,17 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
     """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
     problem = dataclasses.replace(problem_for(data, tuning), own_misfit=calibration.misfit)
+    start = SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED)
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
-        run = Run(problem, None, math.ceil(count))
-        return (
-            yield from _run_to_end(
-                _states(
-                    data,
-                    run,
-                    SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED),
-                )
-            )
-        )
+        return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
     threshold = options.tau * calibration.delta
-    last = min(
-        math.ceil(_STACK_LATEST_CROSSING * count if data.is_stack else _LATEST_CROSSING * count + 1),
-        options.cap,
-    )
+    latest = _STACK_LATEST_CROSSING * count if data.is_stack else _LATEST_CROSSING * count + 1
+    last = min(math.ceil(latest), options.cap)
     # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
     kept_step = last if data.is_stack else math.ceil(count)
     run = Run(problem, WeightedDiscrepancy(threshold), last)
-    for state in _states(
-        data, run, SolveState(tuning, threshold=threshold, noise_level=None, why_unproved=_WHY_UNPROVED)
-    ):
+    for state in _states(data, run, dataclasses.replace(start, threshold=threshold)):
         if state.steps == kept_step:
             kept = run.previous, state
         if state.steps and not state.reason:

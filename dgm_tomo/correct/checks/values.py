@@ -31,10 +31,8 @@ def _check_offset(sampled: SampledRows) -> list[Notice]:
 
     Such flats look like a wider or narrower object, so only the extremes can be told.
     """
-    sinogram, has_flats = (
-        sampled.sinograms[sampled.richest_row],
-        sampled.by_index[sampled.richest_row].open_beam is not None,
-    )
+    sinogram = sampled.sinograms[sampled.richest_row]
+    has_flats = sampled.by_index[sampled.richest_row].open_beam is not None
     if sampled.options.thickness or not has_flats or find_air(sinogram):
         return []
     bands = band_means(sinogram, 16)

@@ -56,10 +56,8 @@ class Rings(Fault):
 
         # Stripes stay with the detector, however the object moves.
         unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
-        angles, flat_count = (
-            sampled.geometry.angles,
-            sampled.robust_fields.flat_count if sampled.robust_fields else 0,
-        )
+        angles = sampled.geometry.angles
+        flat_count = sampled.robust_fields.flat_count if sampled.robust_fields else 0
         rows = [
             (unmoved.sinograms[row], sampled.center + offsets(row).mean()) for row in sampled.informative_rows
         ]
