@@ -22,7 +22,7 @@ if typing.TYPE_CHECKING:
     from .penalties.description import Description
 
 BACKENDS = ("auto", "astra-cuda", "astra-cpu", "fourier", "cone-cpu")
-# The names in `correct`, in the order in which the faults are mended.
+# The names in `correct`, in the order of mending. Those that show in the frames are mended first in any case.
 CORRECTIONS = ["flats", "beam", "borders", "zingers", "starvation", "rings", "tilt", "motion", "hardening"]
 ONLY_BY_NAME = {"hardening"}  # it changes all values, on an assumption about the object
 FILE_DEFAULTS: dict[str, Any] = {

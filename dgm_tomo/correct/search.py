@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import DivergenceError, InputError, Notice
 from ..options import CORRECTIONS, ONLY_BY_NAME
 from ..results import Correction
@@ -175,10 +177,12 @@ def _uncorrected_notice(fault: Fault) -> Notice:
 
 
 def fault_kinds() -> list[type[Fault]]:
-    """Every subclass of `Fault` in this folder whose name is in `CORRECTIONS`, in that list's order."""
+    """The subclasses of `Fault` that `CORRECTIONS` names: those in the frames, then the rest, as listed."""
     _import_every_fault()
-    listed = (kind for kind in Fault.__subclasses__() if kind.name in CORRECTIONS)
-    return sorted(listed, key=lambda kind: CORRECTIONS.index(kind.name))
+    listed = [kind for kind in Fault.__subclasses__() if kind.name in CORRECTIONS]
+    if lacking := set(CORRECTIONS) - {kind.name for kind in listed}:
+        raise LookupError(f"no subclass of Fault under correct/ has the name {' or '.join(sorted(lacking))}")
+    return sorted(listed, key=lambda kind: (not kind.in_frames, CORRECTIONS.index(kind.name)))
 
 
 @functools.cache
@@ -189,21 +193,29 @@ def _import_every_fault() -> None:
 
 
 def in_mending_order(faults: Sequence[Fault]) -> list[Fault]:
-    """The faults, sorted as their names are in `CORRECTIONS`."""
+    """The faults, in the order of `fault_kinds`."""
     kinds = fault_kinds()
     return sorted(faults, key=lambda fault: kinds.index(type(fault)))
 
 
 def fault_as_json(fault: Fault) -> dict[str, Any]:
     """The fault as the resume state stores it."""
-    return {"kind": _stored_name(type(fault)), **dataclasses.asdict(fault)}
+    fields = {name: _plain(value) for name, value in dataclasses.asdict(fault).items()}
+    return {"kind": _stored_name(type(fault)), **fields}
 
 
 def fault_from_json(stored: dict[str, Any]) -> Fault:
     """The fault that `fault_as_json` stored."""
-    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+    fields = {name: _plain(value) for name, value in stored.items()}
     name = fields.pop("kind")
-    return next(kind for kind in fault_kinds() if _stored_name(kind) == name)(**fields)  # type: ignore[arg-type]
+    return next(kind for kind in fault_kinds() if _stored_name(kind) == name)(**fields)
+
+
+def _plain(value: Any) -> Any:
+    """A field's value in Python's own numbers and tuples, whether it comes from NumPy or from JSON."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _stored_name(kind: type[Fault]) -> str:

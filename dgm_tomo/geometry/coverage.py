@@ -125,7 +125,7 @@ def arc_of(angles: np.ndarray, period: float) -> Arc:
     )
 
 
-def require_radians(angles: np.ndarray) -> list[Notice]:
+def check_radians(angles: np.ndarray) -> list[Notice]:
     """Refuse angles that must be degrees, and return warnings about those that may be."""
     span, distinct = float(np.ptp(angles)), np.unique(angles)
     step = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0

@@ -17,7 +17,7 @@ from ..prepare.resampling import unbinned_index
 from ..priors.outline import HULL
 from ..projectors.backends import choose_backend
 from ..results import GIVEN, NO_OUTLINE, Guess, Material
-from ..run.memory import coupled_if_it_fits, free_bytes, survey_bytes
+from ..run.memory import decide_coupling, free_bytes, survey_bytes
 from ..survey.source import Source
 from ..survey.survey import Survey, survey_scan
 
@@ -126,7 +126,7 @@ def make_plan(opened: Input) -> Plan:
         opened = opened.with_reversed_angles()
         survey = take_survey(opened)
     free = free_bytes(opened.options.memory_cap)
-    return Plan(opened, coupled_if_it_fits(survey, opened.source, opened.options, free))
+    return Plan(opened, decide_coupling(survey, opened.source, opened.options, free))
 
 
 def survey_input(opened: Input, among: range | None = None) -> Survey:

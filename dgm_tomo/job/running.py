@@ -20,7 +20,7 @@ from ..inputs.opening import open_input
 from ..options import Options
 from ..run.execution import run_task
 from ..run.memory import ROWS_PER_READ, free_bytes
-from ..run.schedule import Engine, Schedule, in_groups, make_schedule, with_guide
+from ..run.schedule import Limits, Schedule, in_groups, make_schedule, with_guide
 from . import cluster
 from .destination import Destination
 from .plan import Plan
@@ -77,12 +77,12 @@ def _solve_what_is_left(
 ) -> Sequence[Notice]:
     """Schedule and solve the slices that are not yet on disk. Returns the schedule's warnings."""
     source, options, done = plan.input.source, plan.options, workspace.finished()[0]
-    engine, at_once = _make_engine(plan, workspace, client)
-    schedule = make_schedule(source, plan.survey, options, plan.slices, engine, done)
+    limits, at_once = _make_engine(plan, workspace, client)
+    schedule = make_schedule(source, plan.survey, options, plan.slices, limits, done)
     tasks, reads = schedule.tasks, len(schedule.tasks)
     if is_local := bool(tasks) and client is None:
         scan = tasks[0].scan(source)
-        capacity = tasks[0].capacity(scan, engine.memory, engine.stored_row_bytes)
+        capacity = tasks[0].capacity(scan, limits.memory, limits.stored_row_bytes)
         capacity = dataclasses.replace(capacity, rows_per_read=options.slab_size or capacity.rows_per_read)
         reads = len(in_groups(tasks[0].blocks, capacity.rows_per_read))
     if tasks and tasks[0].slabs:
@@ -121,7 +121,7 @@ def _solve_what_is_left(
     return schedule.notices
 
 
-def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine, int]:
+def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Limits, int]:
     """This machine or the cluster, as the schedule sees it, and the number of tasks that it runs at once."""
     free, slab_size = free_bytes(plan.options.memory_cap), plan.options.slab_size
     at_once, for_a_slab, thickest, rows_per_task = 1, free, slab_size, None
@@ -130,7 +130,7 @@ def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine,
         for_a_slab = min(free, on_a_worker)
         thickest = slab_size or max(math.ceil(len(plan.slices) / at_once), THINNEST_SLAB)
         rows_per_task = slab_size or 1 + 4 * plan.survey.conversion.halo
-    engine = Engine(
+    limits = Limits(
         memory=free,
         slab_memory=workspace.keep_value(
             "slab_memory", for_a_slab, lambda before: before <= _MEMORY_TOLERANCE * for_a_slab
@@ -140,7 +140,7 @@ def _make_engine(plan: Plan, workspace: Workspace, client: Any) -> tuple[Engine,
         thickest_slab=thickest,
         rows_per_task=rows_per_task,
     )
-    return engine, at_once
+    return limits, at_once
 
 
 def _announce(plan: Plan, schedule: Schedule, scratch_bytes: int, done: int) -> None:

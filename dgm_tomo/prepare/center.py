@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import Notice, warn
 from ..geometry.beams import Geometry, as_geometry
-from ..geometry.coverage import arc_of, require_radians
+from ..geometry.coverage import arc_of, check_radians
 from .air import contrast_of, shadow_columns
 from .gaps import fill_gaps
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
@@ -32,7 +32,7 @@ def find_center(sinograms: Any, angles: Any) -> float:
     """
     geometry = as_geometry(angles)
     sinograms = checked_stack(sinograms, len(geometry.angles))
-    for notice in require_radians(geometry.angles):
+    for notice in check_radians(geometry.angles):
         warn(notice)
     samples = [fill_gaps(read_slice(sinograms, k)) for k in rows_to_sample(slice_count(sinograms), geometry)]
     center = typical_center(centers_of(samples, geometry), sinograms.shape[-1])

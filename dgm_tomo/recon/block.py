@@ -55,7 +55,7 @@ def solve_coupled_block(
 def solve_block(
     slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
 ) -> None:
-    """Solve the `wanted` rows one by one and deliver them, with one calibration for those that are alike.
+    """Solve each `wanted` slice, or whole cone, as a problem of its own. Alike ones share a calibration.
 
     A row's outcome is the same whichever others are wanted.
     """

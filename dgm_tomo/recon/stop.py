@@ -1,7 +1,8 @@
 """The stop: a problem's steps until its misfit crosses τδ, or until the count or noise level that was given.
 
 δ comes from the calibration, which has also counted the steps at which held-out views were predicted best.
-A run that does not cross soon after that count is fitting noise, and goes back to the count.
+A run that does not cross soon after that count is taken to be fitting noise. A slice then goes back to the
+count, and a stack by at most one step.
 """
 
 import dataclasses
@@ -33,7 +34,7 @@ _LEAST_NOISE_SHARE = 0.002  # of the data's RMS: no grid of pixels fits an objec
 
 # When the misfit may cross the threshold, in multiples of the calibration's count.
 _EARLIEST_CROSSING = 0.67  # a slice that crosses sooner is unlike the one that was calibrated after all
-_LATEST_CROSSING = 1.5  # a run that has not crossed by then never will
+_LATEST_CROSSING = 1.5  # a run that has not crossed by then is given up
 _STACK_LATEST_CROSSING = 1.3  # a stack's steps cost more
 
 _WHY_UNPROVED = "the noise level was measured, not given"
@@ -52,9 +53,9 @@ class SolveState:
     steps: float = 0  # with a fraction, if the state lies between two steps
     x: Array = None
     xi: Array = None  # on a coarse grid only
-    residual: Array = None
-    residuals: tuple[Any, ...] = ()  # in a stack, each step has a list with each slice's
-    misfits: tuple[float, ...] = ()
+    residual: Array = None  # Ax − y now
+    residuals: tuple[Any, ...] = ()  # its norm after each step; in a stack, a list with each slice's
+    misfits: tuple[float, ...] = ()  # what the stop tested after each step
     reason: StopReason | None = None
 
 
@@ -73,10 +74,10 @@ def solve_in_steps(
     """
     options = data.scan.options
     if options.iterations:
-        end = yield from _run_to_given_stop(data, Iterations(options.iterations), None)
+        end = yield from _run_without_calibration(data, Iterations(options.iterations), None)
     elif options.noise_level or not can_calibrate(data):
         noise_level = options.noise_level or _pixel_noise_level(data)
-        end = yield from _run_to_given_stop(
+        end = yield from _run_without_calibration(
             data, Discrepancy(data.delta(noise_level), options.tau), noise_level
         )
         if end.reason == StopReason.STALLED and can_calibrate(data):
@@ -127,7 +128,9 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
     return crossing if crossing.misfits[-1] <= threshold else state
 
 
-def _run_to_given_stop(data: ProblemData, stop: Discrepancy | Iterations, noise_level: float | None) -> Steps:
+def _run_without_calibration(
+    data: ProblemData, stop: Discrepancy | Iterations, noise_level: float | None
+) -> Steps:
     """Run for the user's count, or by the paper's discrepancy principle on the unweighted residual."""
     options = data.scan.options
     tuning = choose_tuning(data, has_noise_level=noise_level is not None)

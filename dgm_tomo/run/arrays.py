@@ -22,8 +22,8 @@ from ..results import Reconstruction, SliceResult, gap_notices, merged_notices
 from ..survey.source import BLOCK_ROWS, Source, array_source, checked_weights
 from ..survey.survey import Survey, survey_scan
 from .execution import run_task
-from .memory import coupled_if_it_fits, free_bytes
-from .schedule import Engine, Task, make_schedule, with_guide
+from .memory import decide_coupling, free_bytes
+from .schedule import Limits, Task, make_schedule, with_guide
 
 log = logging.getLogger("dgm_tomo")
 _MOST_LAZY_SLABS = 8  # of a cone: each solves its halo again
@@ -44,7 +44,8 @@ def reconstruct_arrays(
     shape = tuple(sinograms.shape)
     if geometry.is_3d and len(shape) != 3:
         raise InputError(f"cone-beam data are (rows, angles, columns); got {shape}. For one row use FanBeam")
-    if detector and shape[::2][-len(detector) :] != detector and shape[-1:] != detector:
+    rows_and_columns = (*shape[:-2], shape[-1])
+    if detector and detector not in (rows_and_columns, shape[-1:]):
         raise InputError(f"the ASTRA geometry's detector is {detector}, but the data have shape {shape}")
     choose_backend(geometry, options.backend)
     weights = None if options.weights is None else checked_weights(options.weights, shape)
@@ -52,7 +53,7 @@ def reconstruct_arrays(
 
     survey, is_lazy = survey_scan(source, options, pilots=pilots), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * survey.size**2
-    survey = coupled_if_it_fits(survey, source, options, free_bytes(None) - volume_bytes)
+    survey = decide_coupling(survey, source, options, free_bytes(None) - volume_bytes)
     for correction in survey.corrections:
         log.info(correction.description)
     if survey.middle_row is not None:
@@ -89,10 +90,10 @@ def _in_memory(source: Source, survey: Survey, options: Options) -> _Solved:
     """Solve all slices now, into one array."""
     free = _free_beside_volume(source, survey, source.shape[0])
     schedule = make_schedule(
-        source, survey, options, range(source.shape[0]), Engine(memory=free, slab_memory=0.8 * free)
+        source, survey, options, range(source.shape[0]), Limits(memory=free, slab_memory=0.8 * free)
     )
     (task,) = with_guide(schedule.tasks, source)
-    return _gather(task, source)
+    return _solve_into_array(task, source)
 
 
 def _free_beside_volume(source: Source, survey: Survey, slices: int) -> float:
@@ -105,7 +106,7 @@ def _free_beside_volume(source: Source, survey: Survey, slices: int) -> float:
     return free - needed
 
 
-def _gather(task: Task, source: Source) -> _Solved:
+def _solve_into_array(task: Task, source: Source) -> _Solved:
     """Solve a task into a new array."""
     scan, slices = task.scan(source), task.slices
     capacity = task.capacity(scan, _free_beside_volume(source, task.survey, len(slices)))
@@ -131,7 +132,7 @@ def _solve_lazily(sinograms: Any, source: Source, survey: Survey, options: Optio
     import dask.array
 
     stack, rows, free = sinograms.reshape(source.shape), range(source.shape[0]), free_bytes(None)
-    engine = Engine(
+    limits = Limits(
         memory=free,
         slab_memory=free / options.cores,
         thickest_slab=max(stack.chunksize[0], math.ceil(len(rows) / _MOST_LAZY_SLABS), THINNEST_SLAB),
@@ -140,7 +141,7 @@ def _solve_lazily(sinograms: Any, source: Source, survey: Survey, options: Optio
     weights, parts = source.weights_of(rows), []
     weights = None if weights is None else dask.array.from_array(weights, stack.chunks, name=False)
     image_shape = survey.scan(source, options).image_shape[-2:]
-    for task in with_guide(make_schedule(source, survey, options, rows, engine).tasks, source):
+    for task in with_guide(make_schedule(source, survey, options, rows, limits).tasks, source):
         needed = task.rows(source)
         part = slice(needed.start, needed.stop)
         # Dask would take the dataclasses apart, were they arguments of their own.
@@ -163,7 +164,7 @@ def _solve_chunk(
     def read(rows: Sequence[int]) -> list[np.ndarray]:
         return [chunk[row - first_row] for row in rows]
 
-    volume, _, notices = _gather(task, Source(read, shape, geometry, weights, first_row=first_row))
+    volume, _, notices = _solve_into_array(task, Source(read, shape, geometry, weights, first_row=first_row))
     for notice in notices:
         warn(notice)
     return volume

@@ -43,7 +43,7 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
         sink(rows, outcome)
         delivered.update(rows)
 
-    while _ran_out_of_gpu_memory(
+    while not _try_solving(
         scan,
         functools.partial(_run_blocks, source, task.survey, scan, blocks, deliver, capacity),
         can_shrink=capacity.threads * capacity.blocks > 1,
@@ -77,20 +77,22 @@ def _run_blocks(
         """Prepare a block's rows, release those that no other block needs, and solve it."""
         # The rows of a cone that does not go in slabs are one problem.
         parts = [block.rows] if scan.geometry.is_3d else [range(row, row + 1) for row in block.rows]
-        together, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
+        rows_by_start, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
         wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
         if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
             executor.for_each(prepared.before_resampling, needed)
-        prepared_rows = executor.for_each(lambda start: prepared.slice_data(scan, together[start]), together)
-        slices = dict(zip(together, prepared_rows, strict=True))
-        del prepared_rows
+        problems = executor.for_each(
+            lambda start: prepared.slice_data(scan, rows_by_start[start]), rows_by_start
+        )
+        slices = dict(zip(rows_by_start, problems, strict=True))
+        del problems
         with lock:
             uses.subtract(needed)
             for row in needed:
                 if not uses[row]:
                     prepared.release(row)
         solver = solve_coupled_block if block.coupled else solve_block
-        solver(slices, wanted, lambda k, outcome: sink(together[k], outcome), executor)
+        solver(slices, wanted, lambda k, outcome: sink(rows_by_start[k], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
     with ThreadPoolExecutor(capacity.blocks) as foremen, Executor(capacity.threads) as executor:
@@ -115,7 +117,7 @@ def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink) -> None:
 
     with Executor(scan.cores) as executor:
         for k, slab in enumerate(slabs):
-            if _ran_out_of_gpu_memory(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
+            if not _try_solving(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
                 halves = split_evenly(slab.slices, math.ceil(len(slab.slices) / 2))
                 slabs[k + 1 : k + 1] = (
                     slab_around(scan, survey.extent, half, slab.piece_bytes / 2, slab.paged)
@@ -146,11 +148,11 @@ class _SlabProgress:
         )
 
 
-def _ran_out_of_gpu_memory(scan: Scan, work: Callable[[], object], can_shrink: bool) -> bool:
-    """Do the work, and say whether it must be tried again in smaller parts."""
+def _try_solving(scan: Scan, work: Callable[[], object], can_shrink: bool) -> bool:
+    """Do the work. False if a GPU's memory ran out, so that it must be tried again in smaller parts."""
     try:
         work()
-        return False
+        return True
     except Exception as error:
         if not devices.is_device_error(error):
             raise
@@ -163,4 +165,4 @@ def _ran_out_of_gpu_memory(scan: Scan, work: Callable[[], object], can_shrink: b
     logging.getLogger("dgm_tomo").info("The GPU failed (%s): going on with less at once", cause)
     gc.collect()  # the error's frames held the arrays
     devices.release_memory()
-    return True
+    return False

@@ -142,7 +142,7 @@ def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
     return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
 
 
-def coupled_if_it_fits(survey: Survey, source: Source, options: Options, free: float) -> Survey:
+def decide_coupling(survey: Survey, source: Source, options: Options, free: float) -> Survey:
     """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
     survey = with_coupling(survey, source, options)
     if not survey.coupled_rows or options.couple_slices:

@@ -42,7 +42,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Engine:
+class Limits:
     """What the schedule must know of whatever will run it. Memory is in bytes."""
 
     memory: float  # free, for a cone that must be solved whole
@@ -102,7 +102,7 @@ def make_schedule(
     survey: Survey,
     options: Options,
     slices: range,
-    engine: Engine,
+    limits: Limits,
     done: Collection[int] = (),
 ) -> Schedule:
     """The tasks that give those `slices`, but for any that are `done`."""
@@ -110,15 +110,15 @@ def make_schedule(
     if not left:
         return Schedule([], slices)
     if _goes_in_slabs(source, options):
-        scan, may_page = survey.scan(source, options), engine.scratch is not None
+        scan, may_page = survey.scan(source, options), limits.scratch is not None
         slabs = slabs_within(
-            engine.slab_memory,
+            limits.slab_memory,
             source,
             scan,
             survey,
             slices=runs(sorted(left)),
             may_page=may_page,
-            thickest=engine.thickest_slab,
+            thickest=limits.thickest_slab,
         )
         blocks = [Block(slab.rows, slab.slices, slab=slab) for slab in slabs]
         rows, on_disk = _rows_read(blocks, source, survey), scratch_bytes(slabs, scan, survey)
@@ -126,16 +126,16 @@ def make_schedule(
         blocks = _blocks_of_rows(source, survey, options, left)
         # Counted from the run's beginning, so that a resumed run finds its working copy of them.
         rows = _rows_read(_blocks_of_rows(source, survey, options, slices), source, survey)
-        if source.geometry.is_3d and not _whole_cone_serves(source, survey, options, slices, engine):
+        if source.geometry.is_3d and not _can_solve_whole_cone(source, survey, options, slices, limits):
             blocks, notices = [Block(slices, slices)], [_PART_OF_A_CONE]
 
     groups, options = [blocks], options.for_solving()
-    if engine.rows_per_task:
-        groups = [[block] for block in blocks] if blocks[0].slab else in_groups(blocks, engine.rows_per_task)
+    if limits.rows_per_task:
+        groups = [[block] for block in blocks] if blocks[0].slab else in_groups(blocks, limits.rows_per_task)
         if len(groups) > 1 or not source.geometry.is_3d:  # the engine's own threads fill the cores
             options = dataclasses.replace(options, workers=options.workers or 1)
     return Schedule(
-        [Task(group, survey, options, engine.scratch) for group in groups],
+        [Task(group, survey, options, limits.scratch) for group in groups],
         rows,
         scratch_bytes=on_disk,
         notices=notices,
@@ -143,7 +143,7 @@ def make_schedule(
 
 
 def with_guide(tasks: list[Task], source: Source) -> list[Task]:
-    """The tasks with the guide that their slabs follow. It takes a run on a few rows, so it is made last."""
+    """The tasks with the guide that their slabs follow. Making it solves five rows, so call this last."""
     if not (tasks and tasks[0].slabs):
         return tasks
     survey, count = tasks[0].survey, source.shape[0]
@@ -185,8 +185,8 @@ def _blocks_of_rows(source: Source, survey: Survey, options: Options, wanted: Co
     return [block for block in blocks if block.wanted]
 
 
-def _whole_cone_serves(
-    source: Source, survey: Survey, options: Options, slices: range, engine: Engine
+def _can_solve_whole_cone(
+    source: Source, survey: Survey, options: Options, slices: range, limits: Limits
 ) -> bool:
     """Whether some slices of a cone can be cut from the whole, which must fit the memory and any mask."""
     rows = source.shape[0]
@@ -194,7 +194,7 @@ def _whole_cone_serves(
         return True
     if any(np.ndim(image) == 3 and len(image) != rows for image in options.images.values()):
         return False
-    return solve_bytes(survey.scan(source, options), survey) + rows * engine.stored_row_bytes <= engine.memory
+    return solve_bytes(survey.scan(source, options), survey) + rows * limits.stored_row_bytes <= limits.memory
 
 
 def _rows_read(blocks: list[Block], source: Source, survey: Survey) -> range:

@@ -11,7 +11,7 @@ import numpy as np
 from ..correct.sampled import SampledRows
 from ..correct.search import Findings, fault_as_json, fault_from_json, find_faults
 from ..errors import InputError, Notice
-from ..geometry.coverage import require_radians
+from ..geometry.coverage import check_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
 from ..model.scan import Extent, Scan, ScanSummary, Sheet, is_too_small
@@ -42,11 +42,12 @@ class Survey:
     center_found: bool  # whether the data showed it, and it was not given
     size: int  # of the output image, in voxels
     half_acquisition: bool
-    truncated: bool  # whether any sampled row is
+    truncated: bool  # whether the object overhangs the detector in any sampled row
     grid_size: int  # the widest solving grid that a sampled row needs, in voxels
-    contrast: float  # the highest of the sampled rows
+    contrast: float  # the highest contrast of any sampled row
     richest_row: int  # the sampled row that shows the object best; in a cone, the guide's middle
     notices: list[Notice]
+    # `with_coupling` sets these two. Their defaults are for resume states from before there was coupling.
     coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
     coupling_basis: str = "the run began without it"  # the reason for `coupled_rows`
     material: Material | None = None
@@ -124,7 +125,7 @@ def survey_scan(
     geometry, (row_count, _, columns) = source.geometry, source.shape
     if options.center is not None:
         require_center(options.center, columns)
-    angle_notices = require_radians(geometry.angles) if geometry.is_circular else []
+    angle_notices = check_radians(geometry.angles) if geometry.is_circular else []
     among = among or range(row_count)
     sampler = Sampler(
         source,

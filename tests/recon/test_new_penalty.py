@@ -106,6 +106,14 @@ def test_a_tv_object_is_coupled_and_goes_in_slabs(tmp_path):
     assert error(volume, CONE_SCANNER.truth(BODY) / 16) < 0.13
 
 
+@pytest.mark.parametrize("bounds", [None, dt.Box(0, 0.1, support=np.ones((32, 32)))], ids=["free", "masked"])
+@pytest.mark.parametrize("kind", [dt.L1, dt.TotalVariation])
+def test_an_object_may_hold_one_slices_mask_or_no_constraint(kind, bounds, tmp_path):
+    volume, first_slices = in_slabs(tmp_path, penalty=kind(0.02, bounds))
+    assert first_slices == [0, 12]
+    assert error(volume, CONE_SCANNER.truth(BODY) / 16) < 0.2
+
+
 class OfOneSlice:
     def primal(self, xi):
         assert xi.shape == (SIZE, SIZE)
