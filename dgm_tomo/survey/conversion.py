@@ -48,6 +48,7 @@ class Conversion:
     remove_stripes: bool = False
     hardening: float = 0.0  # a in y + a·y²
     faults: Sequence[Fault] = ()  # to mend, in this order
+    scale: float = 1.0  # a power of two that brings stored line integrals of an extreme size to a usual one
 
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
         """A row's line integrals, before the corrections that need other rows."""
@@ -110,6 +111,8 @@ class Conversion:
             open_beam = None if flat is None else (flat - dark).mean(axis=0)
             flat = dark + np.float32(self.open_beam or 0) if flat is None else flat
             counts, sinogram = sinogram, minus_log(sinogram, flat, dark)
+        else:
+            sinogram *= np.float32(self.scale)
         gaps = np.isnan(sinogram)
         weights = source.weights_of(range(row, row + 1))
         if weights is not None and weights.any():  # what a ray without weight holds is no evidence
@@ -199,7 +202,7 @@ def with_air_correction(
     corrections = np.broadcast_arrays(*(air.correction(has_no_flats) for air in airs))
     usual = np.median(corrections, axis=0).astype(np.float32).ravel().tolist()
     offset = max((air.offset for air in airs), key=abs)
-    removed = [f"offset of {offset:.3g}"] if offset else []
+    removed = [f"offset of {offset / conversion.scale:.3g}"] if offset else []
     if any(air.flickers for air in airs):
         removed.append("flicker")
     words = f"{' and '.join(removed)} removed" if removed else "at zero"
