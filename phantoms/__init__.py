@@ -3,8 +3,9 @@
 from .cone import ConeScanner
 from .ellipsoids import Ellipsoid, Ellipsoids, cone_rays, fan_rays, parallel_rays
 from .fresnel import propagated
+from .instrument import IDEAL, Instrument
 from .noise import hardened, matthews, photon_noise, psnr, registered
-from .objects import asymmetric, asymmetric_3d, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
+from .objects import asymmetric, asymmetric_3d, cluster, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
 from .plates import OUTLINES, plate
 from .pores import porous
 from .raw import RawScan, raw_scan
@@ -13,14 +14,17 @@ from .textures import textured
 from .waves import textured_rod
 
 __all__ = [
+    "IDEAL",
     "OUTLINES",
     "ConeScanner",
     "Ellipsoid",
     "Ellipsoids",
+    "Instrument",
     "RawScan",
     "Scanner",
     "asymmetric",
     "asymmetric_3d",
+    "cluster",
     "cone_rays",
     "fan_rays",
     "foam",

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,10 +26,22 @@ class Ellipsoid:
     def from_middle(self, points: Sequence[np.ndarray]) -> list[np.ndarray]:
         return self.to_unit_ball([p - m for p, m in zip(points, self.middle, strict=True)])
 
+    def box(self, shape: Sequence[int]) -> tuple[slice, ...]:
+        """The voxels of an image or a volume that it can touch."""
+        (x, y, *z), (a, b, *c) = self.middle, self.radii
+        return tuple(
+            slice(max(int(n / 2 + middle - reach) - 1, 0), max(int(n / 2 + middle + reach) + 2, 0))
+            for n, middle, reach in zip(shape, [*z, -y, x], [*c, max(a, b), max(a, b)], strict=True)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoids:
     parts: Sequence[Ellipsoid]
+
+    def moved(self, *shift: float) -> "Ellipsoids":
+        """Shifted by x, y[, z]."""
+        return Ellipsoids([replace(part, middle=np.add(part.middle, shift).tolist()) for part in self.parts])
 
     def cut(self, z: float) -> "Ellipsoids":
         """The ellipses in one plane."""
@@ -46,9 +58,10 @@ class Ellipsoids:
         total = np.zeros(shape)
         for offsets in itertools.product(_within_pixel(samples), repeat=len(shape)):
             axes = [np.arange(n) - (n - 1) / 2 + offset for n, offset in zip(shape, offsets, strict=True)]
-            *z, row, x = np.ix_(*axes)
             for part in self.parts:
-                total += part.value * (sum(v**2 for v in part.from_middle([x, -row, *z])) <= 1)
+                box = part.box(shape)
+                *z, row, x = np.ix_(*(axis[own] for axis, own in zip(axes, box, strict=True)))
+                total[box] += part.value * (sum(v**2 for v in part.from_middle([x, -row, *z])) <= 1)
         return (total / samples ** len(shape)).astype(np.float32)
 
     def integrals(self, rays: Rays, samples: int = 4) -> np.ndarray:

@@ -115,6 +115,17 @@ def grains_3d(size: float, height: float, seed: int = 0) -> Ellipsoids:
     )
 
 
+def cluster(size: float, height: float, seed: int = 0) -> Ellipsoids:
+    """A few lumps that end within `height` voxels along the axis, so that other rows show only air."""
+    random, parts = np.random.default_rng(seed), []
+    for place in np.exp(2j * np.pi * (np.arange(5) + random.uniform(0, 0.5, 5)) / 5):
+        middle, radii = place * random.uniform(0.1, 0.25) * size, random.uniform(0.07, 0.15, 2) * size
+        z, half = random.uniform(-0.1, 0.1) * height, random.uniform(0.25, 0.4) * height
+        value, turn = random.uniform(0.4, 1.2), random.uniform(0, np.pi)
+        parts.append(Ellipsoid(value, (middle.real, middle.imag, z), (*radii, half), turn))
+    return Ellipsoids(parts)
+
+
 def sheet(size: float, thickness: float, height: float = 0, matrix: float = 0.4, seed: int = 0) -> Ellipsoids:
     """Grains and voids in a sheet along x, far wider than `size`, whose middle is at y = `height`."""
     rng, half = np.random.default_rng(seed), thickness / 2

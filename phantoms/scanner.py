@@ -1,4 +1,4 @@
-"""A scanner that can be misaligned, with exact line integrals of 3D objects. Each row is its own slice."""
+"""A scanner that can be misaligned, with exact line integrals of 3D objects."""
 
 import itertools
 from dataclasses import dataclass
@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .ellipsoids import Ellipsoid, Ellipsoids
+from .tracer import trace
 
 _OFFSETS = (-1 / 3, 0, 1 / 3), (-0.25, 0.25)  # within a pixel: along the row, and across it
 
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
+    """A parallel beam, or a fan if `source` gives its distance from the axis. Lengths are in pixels there."""
+
     angles: np.ndarray
     rows: int
     columns: int
@@ -20,9 +23,40 @@ class Scanner:
     tilt: float = 0.0  # radians; the axis moves to higher columns in higher rows
     across: np.ndarray | float = 0.0  # the object's shift in each view, in pixels
     along: np.ndarray | float = 0.0
+    cone: bool = False  # whether the rays also spread over the rows
+    level: float = 0.0  # the source's row in a cone, from the middle one
+    lean: float = 0.0  # radians; the axis moves away from the source in higher rows
+    pitch: float = 0.0  # the object's travel towards higher rows in one turn
+    curved: bool = False  # whether the detector is an arc about the source
+
+    @property
+    def axis(self) -> float:
+        """The axis's column in the middle row."""
+        return (self.columns - 1) / 2 if self.center is None else self.center
+
+    def places(self, du: float, dv: float) -> tuple[np.ndarray, np.ndarray]:
+        """How far this point of each pixel (rows, columns) lies across the axis, and along it."""
+        u, v = np.arange(self.columns) - self.axis + du, np.arange(self.rows) - (self.rows - 1) / 2 + dv
+        u, v = np.broadcast_arrays(u, v[:, None])
+        return u * np.cos(self.tilt) - v * np.sin(self.tilt), u * np.sin(self.tilt) + v * np.cos(self.tilt)
+
+    def shifts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The object's shift in each view, across the axis and along it."""
+        turns = (self.angles - (self.angles.min() + self.angles.max()) / 2) / (2 * np.pi)
+        return np.broadcast_to(self.across, turns.shape), self.along + self.pitch * turns
+
+    def traced(self, thing: Ellipsoids) -> np.ndarray:
+        """The line integrals (rows, views, columns), by the compiled tracer."""
+        return trace(self, thing, *_OFFSETS)
 
     def integrals(self, thing: Ellipsoids) -> np.ndarray:
-        """(rows, views, columns)"""
+        """As `traced`. Where each ray stays in one slice, they come from a slower formula for ellipses.
+
+        The two differ only by rounding. But that changes the noise that a seed draws, and the ideal
+        instrument's scans must stay the same for figures to be compared between releases.
+        """
+        if self.cone or self.lean or self.curved:
+            return self.traced(thing)
         offsets = list(itertools.product(*_OFFSETS))
         return np.mean([self._through(thing, *offset) for offset in offsets], axis=0)
 
@@ -34,18 +68,15 @@ class Scanner:
         return np.mean(planes, axis=1)
 
     def _through(self, thing: Ellipsoids, du: float, dv: float) -> np.ndarray:
-        center = (self.columns - 1) / 2 if self.center is None else self.center
-        u, v = np.arange(self.columns) - center + du, np.arange(self.rows) - (self.rows - 1) / 2 + dv
-        u, v = np.broadcast_arrays(u, v[:, None, None])
-        u, v = u * np.cos(self.tilt) - v * np.sin(self.tilt), u * np.sin(self.tilt) + v * np.cos(self.tilt)
-        fan = np.arctan(u / self.source)
+        u, v = (place[:, None] for place in self.places(du, dv))
+        (across, along), fan = self.shifts(), np.arctan(u / self.source)
         # Each ray is the line x cos φ + y sin φ = s in the plane z.
         phi, s, z = (
             np.ascontiguousarray(part, np.float32)
             for part in np.broadcast_arrays(
                 self.angles[:, None] - fan,
-                (u - np.reshape(self.across, (-1, 1))) * np.cos(fan),
-                v - np.reshape(self.along, (-1, 1)),
+                (u - across[:, None]) * np.cos(fan),
+                v - along[:, None],
             )
         )
         total, cos, sin = np.zeros_like(s), np.cos(phi), np.sin(phi)
