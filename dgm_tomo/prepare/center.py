@@ -12,6 +12,7 @@ from ..geometry.beams import Geometry, as_geometry
 from ..geometry.coverage import arc_of, check_radians
 from .air import contrast_of, shadow_columns
 from .gaps import fill_gaps
+from .object_rows import RowSummary, object_rows, row_bands
 from .stacks import checked_stack, read_slice, sample_indices, slice_count
 
 NO_CENTER = Notice(
@@ -34,7 +35,15 @@ def find_center(sinograms: Any, angles: Any) -> float:
     sinograms = checked_stack(sinograms, len(geometry.angles))
     for notice in check_radians(geometry.angles):
         warn(notice)
-    samples = [fill_gaps(read_slice(sinograms, k)) for k in rows_to_sample(slice_count(sinograms), geometry)]
+    count = slice_count(sinograms)
+    rows = object_rows(
+        rows_to_sample(count, geometry),
+        range(count),
+        lambda rows: (RowSummary.of(row_bands(read_slice(sinograms, k)), geometry.angles) for k in rows),
+        is_flat_corrected=True,
+        near=geometry.middle_row_of(count) if geometry.has_central_fan else None,
+    )
+    samples = [fill_gaps(read_slice(sinograms, k)) for k in rows]
     center = typical_center(centers_of(samples, geometry), sinograms.shape[-1])
     if center is None:
         warn(NO_CENTER)
@@ -42,7 +51,7 @@ def find_center(sinograms: Any, angles: Any) -> float:
 
 
 def rows_to_sample(count: int, geometry: Geometry) -> list[int]:
-    """The rows to sample: spread over the stack, or in a cone near the middle row.
+    """The rows to sample first: spread over the stack, or in a cone near the middle row.
 
     Only there are a cone's rows like fan-beam scans.
     """

@@ -16,7 +16,9 @@ from ..options import Options
 from ..prepare import spectrum
 from ..prepare.air import FAINT_CONTRAST, contrast_of
 from ..prepare.center import rows_to_sample
+from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.gaps import fill_gaps
+from ..prepare.object_rows import RowSummary, object_rows, row_bands
 from ..prepare.stacks import as_float32, sample_indices
 from .conversion import (
     Conversion,
@@ -28,8 +30,6 @@ from .conversion import (
 )
 from .source import Source
 
-_SEARCHED_ROWS = 40  # at most, when the first samples show no object
-_KEPT_ROWS = 5  # that search ends once so many show it
 _BYTES_PER_VALUE = 16  # of a row as stored, and at each stage of its mending
 _HEIGHT_ROWS = 16  # sampled over a cone's whole height
 # As a guide, a row at the detector's end is as good as a middle row with e^1.5 times the usual detail.
@@ -39,7 +39,8 @@ _MIDDLE_ROW_PULL = 3.0
 class Sampler:
     """Chooses the rows that the survey samples, and gives any rows with a set of faults mended.
 
-    `stored` holds the samples as they are in the input. The arguments are those of `survey_scan`.
+    `stored` holds the samples as they are in the input. They show the object, unless no row does. The
+    arguments are those of `survey_scan`.
     """
 
     def __init__(
@@ -57,31 +58,50 @@ class Sampler:
         self._read, self._kept = source.read, dict[int, np.ndarray]()
         self._conversions: dict[tuple[Fault, ...], tuple[Conversion, list[Notice]]] = {}
         self._source = source
-        self.stored = self._choose_samples(among)
+        self.stored, self._with_empty = self._choose_samples(among)
 
     def _read_unless_kept(self, rows: Sequence[int]) -> list[np.ndarray]:
         missing = [row for row in rows if row not in self._kept]
         fresh = dict(zip(missing, self._read(missing), strict=True)) if missing else {}
         return [fresh[row] if row in fresh else self._kept[row] for row in rows]
 
-    def _choose_samples(self, among: range) -> Samples:
-        """A few rows as stored: ones that show the object, if any can be found."""
-        geometry = self._source.geometry.for_rows(among, self._source.shape[0])
-        rows = [among[k] for k in rows_to_sample(len(among), geometry)]
-        # Their neighbours show motion along the axis, and compressed frames are costly to read twice.
+    def _choose_samples(self, among: range) -> tuple[Samples, Samples]:
+        """A few rows as stored that show the object if any does, and the same with some empty rows."""
+        source = self._source
+        geometry = source.geometry.for_rows(among, source.shape[0])
+        first = [among[k] for k in rows_to_sample(len(among), geometry)]
+        self._keep(first, among)
+        rows = object_rows(
+            first,
+            among,
+            self._summarise,
+            is_flat_corrected=source.flats is not None or self._values == LINE_INTEGRALS,
+            near=source.geometry.middle_row_of(source.shape[0]) if geometry.has_central_fan else None,
+        )
+        with_empty = {row: self._kept[row] for row in first}
+        self._keep(rows, among)
+        showing = {row: self._kept[row] for row in rows}
+        return showing, with_empty | showing
+
+    def _keep(self, rows: Sequence[int], among: range) -> None:
+        """Hold those rows and their neighbours, in place of any others."""
+        # The neighbours show motion along the axis, and compressed frames are costly to read twice.
         near = sorted({row + step for row in rows for step in (-1, 0, 1) if row + step in among})
-        self._kept = dict(zip(near, self._read(near), strict=True))
-        samples = {row: self._kept[row] for row in rows}
-        if geometry.is_3d or any(map(_shows_object, samples.values())):
-            return samples
-        # A small object can lie between the samples.
-        others = [among[k] for k in sample_indices(len(among), _SEARCHED_ROWS) if among[k] not in samples]
-        showing: dict[int, np.ndarray] = {}
-        while others and len(showing) < _KEPT_ROWS:
-            rows, others = others[:_KEPT_ROWS], others[_KEPT_ROWS:]
-            showing |= {row: s for row, s in zip(rows, self._read(rows), strict=True) if _shows_object(s)}
-        self._kept |= showing
-        return showing or samples
+        self._kept = dict(zip(near, self._read_unless_kept(near), strict=True))
+
+    def _summarise(self, rows: Sequence[int]) -> Iterator[RowSummary]:
+        """Yield the summaries of those rows: of their transmission, if there are flats."""
+        step = max(1, int(self._rows_at_once))
+        for part in (rows[start : start + step] for start in range(0, len(rows), step)):
+            for row, stored in zip(part, self._read_unless_kept(part), strict=True):
+                bands, (flat, dark) = row_bands(as_float32(stored)), self._source.fields(range(row, row + 1))
+                floor = 0 if dark is None else row_bands(dark)
+                bands -= floor
+                if flat is not None:
+                    beam = row_bands(flat) - floor
+                    is_lit = beam > FAINT_CONTRAST * max(beam.max(), 0)
+                    bands = np.divide(bands, beam, out=np.ones_like(bands), where=is_lit)
+                yield RowSummary.of(bands, self._source.geometry.angles)
 
     def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
         """The conversion to line integrals that mends those faults, and its warnings."""
@@ -92,7 +112,7 @@ class Sampler:
             if self._options.thickness:
                 conversion = with_open_beam_from_sheet(conversion, source, self.stored)
             elif self._subtract_air and not self._options.truncated:
-                conversion, notices = with_air_correction(conversion, source, self.stored)
+                conversion, notices = with_air_correction(conversion, source, self._with_empty)
             self._conversions[key] = conversion, notices
         conversion, notices = self._conversions[key]
         rest = {"faults": in_mending_order(faults), "remove_stripes": bool(self._options.remove_stripes)}
@@ -117,10 +137,6 @@ class Sampler:
             for done in [done for done in held if k + 1 == len(needs) or done < min(needs[k + 1])]:
                 held.remove(done)
                 prepared.release(done)
-
-
-def _shows_object(stored: np.ndarray) -> bool:
-    return bool(contrast_of(fill_gaps(as_float32(stored))))
 
 
 def sample_cone_height(sampled: SampledRows, scan: Scan) -> tuple[list[Extent], int, float]:
