@@ -18,11 +18,29 @@ import phantoms
 
 PENALTIES = {"nonneg": "default", "tv": "TV"}  # and their names on the scorecard
 SCANS = Path(folder) if (folder := os.environ.get("DGM_TOMO_SCANS")) else None  # the measured ones
+IDEAL_SWITCH = "DGM_TOMO_IDEAL"  # in the environment, so that worker processes see it too
 _ROUGHNESS = {"smooth texture": -1.0, "rough texture": 0.0}
 _Result = TypeVar("_Result")
 
 # Many cases are hard on purpose. Where warnings count, they are read from the result.
 warnings.simplefilter("ignore", dt.DgmWarning)
+
+
+def default_instrument() -> phantoms.Instrument:
+    """That of every benchmark: an ordinary one, or the ideal one under `scorecard.py --ideal`."""
+    return phantoms.IDEAL if os.environ.get(IDEAL_SWITCH) else phantoms.Instrument()
+
+
+def measured(integrals: np.ndarray, photons: float, peak: float = 2.0, seed: int = 0) -> np.ndarray:
+    """An exact sinogram, or those of neighbouring rows, as that instrument measures them."""
+    return default_instrument().measured(integrals, photons, peak, seed)
+
+
+def repeated(sinogram: np.ndarray, photons: float, slices: int) -> np.ndarray:
+    """The measured stack of an object that is the same in each slice."""
+    if default_instrument() == phantoms.IDEAL:  # its rows are independent
+        return np.stack([measured(sinogram, photons, seed=seed) for seed in range(slices)])
+    return measured(np.broadcast_to(sinogram, (slices, *sinogram.shape)), photons)
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -47,13 +65,10 @@ def in_parallel(function: Callable[..., _Result], *arguments: Iterable[Any]) -> 
     return joblib.Parallel(n_jobs=-1, batch_size=1, max_nbytes=None)(calls)
 
 
-def table(header: str, rows: Iterable[Iterable[object]]) -> None:
-    """Print a Markdown table; `header` has its titles between bars."""
-    print(f"\n| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
-    for row in rows:
-        print(
-            "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in row) + " |", flush=True
-        )
+def table(header: str, rows: Iterable[Iterable[object]]) -> str:
+    """A Markdown table; `header` has its titles between bars."""
+    cells = (" | ".join(f"{c:z.1f}" if isinstance(c, float) else str(c) for c in row) for row in rows)
+    return "\n".join([f"| {header} |", "|---" * (header.count("|") + 1) + "|", *(f"| {c} |" for c in cells)])
 
 
 def half_turn(views: int, arc: float = 180) -> np.ndarray:
@@ -68,7 +83,7 @@ def solve_centred(sinograms: np.ndarray, angles: np.ndarray, **options: Any) -> 
 def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
     """The highest PSNR of any iterate of the slice alone, on the full grid.
 
-    No public function gives the iterates, so this is the scripts' one use of the package's internals.
+    No public function gives the iterates, so this uses the package's internals.
     """
     from dgm_tomo.model.data import prepare_data
     from dgm_tomo.model.problem import problem_for
@@ -149,15 +164,13 @@ class Case:
         return exact(self.name, self.size, self.views, self.arc)[0]
 
     def sinogram(self, seed: int = 5) -> np.ndarray:
-        return phantoms.photon_noise(
-            exact(self.name, self.size, self.views, self.arc)[1], self.photons, seed=seed
-        )
+        return measured(exact(self.name, self.size, self.views, self.arc)[1], self.photons, seed=seed)
 
     def repeated(self, slices: int) -> np.ndarray:
         """A stack of the one sinogram, with other noise in each slice."""
-        return np.stack([self.sinogram(seed) for seed in range(slices)])
+        return repeated(exact(self.name, self.size, self.views, self.arc)[1], self.photons, slices)
 
     def stack(self, rows: int, planes: int = 2) -> tuple[np.ndarray, np.ndarray]:
         """The true volume and the noisy sinograms, for the name of a 3D object."""
         volume, sinograms = exact_stack(self.name, self.size, self.views, rows, planes)
-        return volume, phantoms.photon_noise(sinograms, self.photons, seed=5)
+        return volume, measured(sinograms, self.photons, seed=5)

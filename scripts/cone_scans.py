@@ -1,6 +1,7 @@
 """Simulated cone-beam scans of objects that are longer than the detector."""
 
 import numpy as np
+from common import measured
 
 import dgm_tomo as dt
 import phantoms
@@ -24,7 +25,7 @@ class ConeScan:
     def __init__(self, name: str, size: int, views: int) -> None:
         self.name, self.size, self.thing = name, size, long_object(name, size)
         self.scanner = phantoms.ConeScanner(views, size, size, SOURCE * size)
-        self.data = phantoms.photon_noise(self.scanner.integrals(self.thing) * (2 / size), 1e4)
+        self.data = measured(self.scanner.integrals(self.thing) * (2 / size), 1e4)
         self.beam = dt.ConeBeam(self.scanner.angles, self.scanner.source, 0)
         self.flags = f"--angles 0:360 --geometry cone --source-distance {SOURCE * size} --detector-distance 0"
 

@@ -1,6 +1,7 @@
-"""The pictures of docs/corrections.md."""
+"""The pictures of docs/corrections.md: all, or those of the corrections named on the command line."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import phantoms
 FOLDER = Path(__file__).parents[1] / "docs" / "corrections"
 SETUP = Setup("rod", 224, 300, 1e5, rows=8)
 FAULTS: dict[str, dict[str, Any]] = {
+    "pixels": {"stuck_pixels": 6, "module_gap": 2},
     "zingers": {"zingers": 0.001},
     "flats": {"shaded_flats": 3},
     "beam": {"lost_views": 6},
@@ -32,9 +34,9 @@ CHANGES: dict[str, dict[str, Any]] = {
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for name, faults in FAULTS.items():
+    for name in sys.argv[1:] or FAULTS:
         setup = dataclasses.replace(SETUP, **CHANGES.get(name, {}))
-        scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, **faults)
+        scan = phantoms.raw_scan(setup.thing, setup.scanner, setup.photons, **FAULTS[name])
         volumes = [solve_files(scan, correct=correct)[0] for correct in ("none", name)]
         cuts = [v[:, v.shape[1] // 2] if name == "tilt" else v[len(v) // 2] for v in volumes]
         # Each on its own scale, as hardening changes that.

@@ -85,4 +85,4 @@ if __name__ == "__main__":
     right.set(xlabel="δ", ylabel="iterations")
     figure.legend(loc="outside right center", fontsize=8)
     figure.savefig(Path(__file__).parents[1] / "docs/rates.png", dpi=90)
-    table("experiment | slope of the error | paper | slope of the count | paper", rows)
+    print(table("experiment | slope of the error | paper | slope of the count | paper", rows))

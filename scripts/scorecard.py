@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import json
+import os
 import platform
 import re
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import joblib
 import psutil
+from common import IDEAL_SWITCH
 from targets import EXTRA_SECTIONS, SECTIONS, Line, targets_in
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -38,7 +40,7 @@ def printed(line: Line, earlier: Line | None) -> str:
     if earlier:
         change = f", {earlier.verdict}" if earlier.verdict != line.verdict else ""
         text += f" [was {earlier.measured}{change}]"
-    return text
+    return f"{text}\n\n{line.table}\n" if line.table else text
 
 
 def hardware() -> str:
@@ -60,6 +62,7 @@ def write_table(results: dict[str, list[Line]]) -> None:
     for section, lines in results.items():
         rows.append(f"| **{section}** | | | | |")
         rows += [f"| {x.name} | {x.bound} | {x.measured} | {x.verdict} | {x.detail} |" for x in lines]
+    rows += [f"\n{line.table}" for lines in results.values() for line in lines if line.table]
     head, rest = PAGE.read_text(encoding="utf-8").split(START)
     PAGE.write_text("\n".join([head + START, "", *rows, "", END + rest.split(END)[1]]), encoding="utf-8")
 
@@ -80,6 +83,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     every = SECTIONS + EXTRA_SECTIONS
     parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"any of {', '.join(every)}")
     parser.add_argument("--all", action="store_true", help=f"also run {', '.join(EXTRA_SECTIONS)}")
+    parser.add_argument(
+        "--ideal", action="store_true", help="simulate an instrument that only counts photons"
+    )
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the figures")
     parser.add_argument("--compare", type=Path, metavar="FILE", help="show saved figures beside the new ones")
     parser.add_argument("--write", action="store_true", help="rewrite the table in docs/benchmarks.md")
@@ -90,12 +96,16 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.sections = every
     if options.write and not set(SECTIONS) <= set(options.sections):
         parser.error("--write replaces the whole table, so it needs all the usual sections")
+    if options.write and options.ideal:
+        parser.error("the table is for the ordinary instrument, so --write cannot go with --ideal")
     return options
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status: 1 if a measurement failed, or if a target met in the compared run is no longer met."""
     options = parse(arguments)
+    if options.ideal:
+        os.environ[IDEAL_SWITCH] = "1"
     earlier = load(options.compare) if options.compare else {}
     results: dict[str, list[Line]] = {}
     lost: list[str] = []

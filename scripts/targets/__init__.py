@@ -10,13 +10,23 @@ To add a section, add its file, and its name to `SECTIONS`. A bound is what the 
 moved to suit a measurement.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 
-SECTIONS = ["quality", "stop", "faults", "false-alarms", "speed", "cone", "memory"]
-# These run only when named, or with --all, so that a usual run takes about 20 minutes.
-EXTRA_SECTIONS = ["known", "measured", "projectors", "wide-stack"]
+SECTIONS = [
+    "quality",
+    "stop",
+    "faults",
+    "stored-faults",
+    "false-alarms",
+    "code-size",
+    "speed",
+    "cone",
+    "memory",
+]
+# These run only when named, or with --all, so that a usual run takes about 25 minutes.
+EXTRA_SECTIONS = ["known", "measured", "projectors", "variants", "wide-stack"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class Line:
     """One measured figure and its bound. Without a bound it is only reported; without a value it failed.
 
     `name` identifies the line between runs, so anything else that was measured belongs in `detail`.
+    A `table`, in Markdown, is shown below the line.
     """
 
     name: str
@@ -33,6 +44,7 @@ class Line:
     at_least: float | None = None
     detail: str = ""
     decimals: int = 2
+    table: str = ""
 
     def __post_init__(self) -> None:
         if self.value is not None:  # JSON cannot hold NumPy's numbers
@@ -59,6 +71,12 @@ class Line:
     @property
     def measured(self) -> str:
         return "" if self.value is None else f"{self.value:z.{self.decimals}f} {self.unit}".strip()
+
+
+def count(name: str, findings: Mapping[str, set[str]], at_most: float | None = None) -> Line:
+    """A line that counts the cases with any finding, and lists them."""
+    cases = [f"{case}: {', '.join(sorted(own))}" for case, own in findings.items() if own]
+    return Line(name, len(cases), at_most=at_most, detail="; ".join(cases), decimals=0)
 
 
 Target = Callable[[], Iterator[Line]]

@@ -1,12 +1,18 @@
-"""Faulty raw scans: the PSNR that they lose against the sound scan, mended and not."""
+"""Faulty raw scans: what they lose against the sound scan, and what is corrected or named in them."""
 
+import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from common import in_parallel
-from raw_scans import Setup, outcome
+from common import default_instrument, in_parallel, table
+from findings import Findings
+from raw_scans import Mistake, Setup, auto_and_none, outcome
+
+import phantoms
 
 from . import Line, target
 
@@ -15,80 +21,215 @@ FOAM = Setup("foam_3d", 112, 120, 3e4)
 GRAINS = Setup("grains_3d", 160, 100, 5e3)
 FAN = Setup("rod", 104, 200, arc=360, source=2.5)
 
+SMALL = Setup("foam_3d", 88, 110, 2e4, rows=12, width=0.9, aside=0.04)
+PAIR = Setup("rod", 96, 120, 2e4, rows=6), Setup("grains_3d", 112, 140, rows=6)
+
+
+def _pair(**changes: Any) -> tuple[Setup, ...]:
+    return tuple(dataclasses.replace(setup, **changes) for setup in PAIR)
+
+
+TURNS, TALL = _pair(arc=360), _pair(arc=360, rows=28, columns=72, height=1.5)
+WIDE_FANS = _pair(arc=360, source=1.1, width=0.9)
+
 
 @dataclass(frozen=True)
 class Fault:
     """A kind of fault, the loss in dB that may remain of it, and the scans that have it.
 
-    `strengths` are keywords of `phantoms.raw_scan`. The first scan is also run without mending.
+    `causes` are the corrections and the codes of warnings that are right for it, between spaces. With no
+    loss `allowed` it need only be named. The fault lies in `strengths`, which are keywords of
+    `phantoms.raw_scan`, in `changes` to the setup, or in the user's `mistake`.
     """
 
     name: str
-    allowed: float
+    causes: str
+    allowed: float | None
     strengths: dict[str, float]
-    setups: tuple[Setup, ...]
+    setups: tuple[Setup, ...] = PAIR
+    changes: dict[str, Any] = field(default_factory=dict)
+    mistake: Mistake | None = None
 
 
-# Tilt and motion cost most on the grains, so those are always among their objects.
-FAULTS = [
-    Fault("Rings", 1.5, {"rings": 0.04}, (ROD, FOAM, GRAINS, FAN)),
-    Fault("Broad rings", 1.5, {"broad_rings": 0.04}, (FOAM, GRAINS, FAN, ROD)),
-    Fault("Faint broad rings", 1.5, {"broad_rings": 0.015}, (ROD,)),
-    Fault("Tilted axis", 1.5, {"tilt": 5}, (FAN, FOAM, GRAINS)),
-    Fault("Jitter", 1.5, {"jitter": 3}, (ROD, GRAINS)),
-    Fault("A jump of the sample", 1.5, {"jump": 4}, (FOAM, GRAINS)),
-    Fault("Drift across the axis", 1.5, {"drift": 6}, (FAN, GRAINS)),
-    Fault("Drift along the axis", 1.5, {"rise": 4}, (ROD,)),
-    Fault("Zingers", 0.7, {"zingers": 0.01}, (FAN,)),
-    Fault("Views without beam", 1, {"lost_views": 6}, (FOAM,)),
-    Fault("Flats with the sample in them", 0.7, {"shaded_flats": 3}, (ROD,)),
-    Fault("Darks with the beam on", 0.7, {"lit_darks": 2}, (FOAM,)),
-    Fault("Unlit borders", 1, {"border": 0.1}, (GRAINS,)),
-    Fault("A drifting beam", 1, {"beam_drift": 0.1}, (ROD,)),
-    Fault("Saturated pixels", 1, {"saturated": 0.01}, (FAN,)),
-    Fault("Beam hardening", 3, {"hardening": 4}, (ROD, FOAM)),
-    Fault("Rings and a tilt", 1.5, {"rings": 0.02, "tilt": 2.5}, (ROD,)),
-    Fault("Rings and jitter", 1.5, {"rings": 0.02, "jitter": 1}, (FOAM,)),
-    Fault("Rings and drift along the axis", 1.5, {"rings": 0.02, "rise": 3}, (GRAINS,)),
+# These must be mended. Tilt and motion cost most on the grains, so those are always among their objects.
+MENDED = [
+    Fault("Rings", "rings", 1.5, {"rings": 0.04}, (ROD, FOAM, GRAINS, FAN)),
+    Fault("Broad rings", "rings", 1.5, {"broad_rings": 0.04}, (FOAM, GRAINS, FAN, ROD)),
+    Fault("Faint broad rings", "rings", 1.5, {"broad_rings": 0.015}, (ROD,)),
+    Fault("Tilted axis", "tilt", 1.5, {"tilt": 5}, (FAN, FOAM, GRAINS)),
+    Fault("Jitter", "motion", 1.5, {"jitter": 3}, (ROD, GRAINS)),
+    Fault("A jump of the sample", "motion", 1.5, {"jump": 4}, (FOAM, GRAINS)),
+    Fault("Drift across the axis", "motion", 1.5, {"drift": 6}, (FAN, GRAINS)),
+    Fault("Drift along the axis", "motion", 1.5, {"rise": 4}, (ROD,)),
+    Fault("Zingers", "zingers", 0.7, {"zingers": 0.01}, (FAN,)),
+    Fault("Views without beam", "beam", 1, {"lost_views": 6}, (FOAM,)),
+    Fault("Flats with the sample in them", "flats", 0.7, {"shaded_flats": 3}, (ROD,)),
+    Fault("Darks with the beam on", "flats", 0.7, {"lit_darks": 2}, (FOAM,)),
+    Fault("Unlit borders", "borders", 1, {"border": 0.1}, (GRAINS,)),
+    Fault("A drifting beam", "flats", 1, {"beam_drift": 0.1}, (ROD,)),
+    Fault("Saturated pixels", "starvation", 1, {"saturated": 0.01}, (FAN,)),
+    Fault("Beam hardening", "hardening", 3, {"hardening": 4}, (ROD, FOAM)),
+    Fault("Rings and a tilt", "rings tilt", 1.5, {"rings": 0.02, "tilt": 2.5}, (ROD,)),
+    Fault("Rings and jitter", "rings motion", 1.5, {"rings": 0.02, "jitter": 1}, (FOAM,)),
+    Fault("Rings and drift along the axis", "rings motion", 1.5, {"rings": 0.02, "rise": 3}, (GRAINS,)),
 ]
+# These must be mended or named.
+FURTHER = [
+    Fault("Stuck pixels", "pixels", 2.5, {"stuck_pixels": 3}),
+    Fault("A gap between modules", "pixels", 2.5, {"module_gap": 2}),
+    Fault("A dead row", "pixels", 1.5, {"dead_rows": 1}),
+    Fault("A post in the beam", "beam", 3, {"post": 20}),
+    Fault("Faded borders", "borders", 3, {"faded_borders": 0.85}, _pair(arc=360, width=0.7, flats=False)),
+    Fault("Flicker", "flicker", 1, {"flicker": 0.03}),
+    Fault("Scatter", "scatter", 1.5, {"scatter": 0.06}, TURNS),
+    Fault("Afterglow", "afterglow", 1.5, {"afterglow": 0.2}, TURNS),
+    Fault("Fringes", "fringes", None, {"fringes": 1.5}),
+    Fault("Lost frames", "lost-frames", None, {"lost_frames": 4}),
+    Fault("An unstored gap", "unstored-gap", None, {"unstored_gap": 2}),
+    Fault("A leaning axis", "leaning-axis", None, {"lean": 8}, TALL),
+    Fault("A helix", "helix", None, {"pitch": 12}, TALL, {"arc": 720}),
+    Fault("A curved detector", "curved-detector", None, {"curved": True}, WIDE_FANS),
+    Fault(
+        "An offset axis on half a turn",
+        "needs-full-turn",
+        None,
+        {},
+        _pair(arc=360, axis=0.2, width=1.6),
+        {"arc": 180},
+    ),
+    Fault("A wrong centre", "other-center", None, {}, mistake=lambda scanner: {"center": scanner.axis - 3}),
+    Fault(
+        "A wrong arc", "other-arc", None, {}, TURNS, mistake=lambda scanner: {"angles": scanner.angles / 2}
+    ),
+    Fault(
+        "A reversed rotation",
+        "reversed-rotation",
+        None,
+        {},
+        WIDE_FANS,
+        mistake=lambda scanner: {"angles": -scanner.angles},
+    ),
+    Fault(
+        "A cone run as parallel",
+        "fan-beam",
+        None,
+        {},
+        _pair(arc=360, source=2.0, cone=True),
+        mistake=lambda _: dict.fromkeys(["geometry", "source_distance", "detector_distance"]),
+    ),
+    Fault(
+        "Transposed axes",
+        "transposed-axes",
+        None,
+        {},
+        _pair(rows=48, views=48, columns=64),
+        mistake=lambda _: {"layout": "sinograms"},
+    ),
+]
+FAULTS = MENDED + FURTHER
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A faulty scan's loss in dB and its findings. `usual` are the causes found in the sound scan too."""
+
+    fault: Fault
+    loss: float
+    found: Findings
+    usual: set[str]
+
+    @property
+    def answered(self) -> bool:
+        """Whether the fault is mended within its limit, or a warning names it."""
+        mended = self.fault.allowed is not None and self.loss <= self.fault.allowed
+        return mended or self.found.named >= set(self.fault.causes.split())
+
+    @property
+    def confused_with(self) -> set[str]:
+        return self.found.causes - set(self.fault.causes.split()) - self.usual
+
+
+def setups_of(fault: Fault) -> tuple[Setup, ...]:
+    """Two or more, but on the ideal instrument, whose scans stay those of earlier scorecards."""
+    if len(fault.setups) > 1 or default_instrument() == phantoms.IDEAL:
+        return fault.setups
+    return (*fault.setups, SMALL)
 
 
 @functools.cache
-def sound_scores() -> dict[Setup, float]:
-    setups = ROD, FOAM, GRAINS, FAN
-    scores = in_parallel(lambda setup: outcome(setup, {}, "none").psnr, setups)
-    return dict(zip(setups, scores, strict=True))
+def sound(setup: Setup) -> tuple[float, set[str]]:
+    """The sound scan's PSNR, by the better of `auto` and `none`, and the causes that are found in it."""
+    auto, none = auto_and_none(setup)
+    return max(auto.psnr, none), auto.found.causes
 
 
-def mended_score(fault: Fault, setup: Setup) -> float:
-    return outcome(
-        setup, fault.strengths, "auto,hardening" if "hardening" in fault.strengths else "auto"
-    ).psnr
+def verdict(fault: Fault, setup: Setup, correct: str = "auto") -> Verdict:
+    if correct == "auto" and "hardening" in fault.strengths:
+        correct = "auto,hardening"
+    run = outcome(dataclasses.replace(setup, **fault.changes), fault.strengths, correct, fault.mistake)
+    psnr, usual = sound(setup)
+    return Verdict(fault, psnr - run.psnr, run.found, usual)
+
+
+@functools.cache
+def all_verdicts() -> list[Verdict]:
+    scans = [(fault, setup) for fault in FAULTS for setup in setups_of(fault)]
+    return in_parallel(lambda scan: verdict(*scan), scans)
+
+
+def verdicts_on(*faults: Fault) -> list[Verdict]:
+    names = {fault.name for fault in faults}
+    return [each for each in all_verdicts() if each.fault.name in names]
 
 
 @target
 def mended() -> Iterator[Line]:
-    scans = [(fault, setup) for fault in FAULTS for setup in fault.setups]
-    scores = in_parallel(lambda scan: mended_score(*scan), scans)
-    losses = np.array([sound_scores()[setup] for _, setup in scans]) - scores
     for fault in FAULTS:
-        own = losses[[other is fault for other, _ in scans]]
-        detail = f"mean of {len(own)}: {own.mean():z.2f} dB" if len(own) > 1 else ""
-        yield Line(
-            f"{fault.name}: loss when mended, worst", own.max(), "dB", at_most=fault.allowed, detail=detail
+        if fault.allowed is not None:
+            own = np.array([each.loss for each in verdicts_on(fault)])
+            detail = f"mean of {len(own)}: {own.mean():z.2f} dB" if len(own) > 1 else ""
+            # Scatter, afterglow and flicker may be named instead.
+            bound = None if fault.causes in ("scatter", "afterglow", "flicker") else fault.allowed
+            yield Line(
+                f"{fault.name}: loss when mended, worst", own.max(), "dB", at_most=bound, detail=detail
+            )
+    losses = [each.loss for each in verdicts_on(*MENDED)]
+    yield Line("All faulty scans: loss when mended, mean", float(np.mean(losses)), "dB")
+
+
+@target
+def confusion() -> Iterator[Line]:
+    def tally(names: list[set[str]]) -> str:
+        return ", ".join(
+            f"{name} ×{n}" for name, n in Counter(sorted(x for each in names for x in each)).items()
         )
-    yield Line("All faulty scans: loss when mended, mean", losses.mean(), "dB")
+
+    rows, unanswered, confused = [], [], []
+    for fault in FAULTS:
+        own = verdicts_on(fault)
+        unanswered += [fault.name.lower() for each in own if not each.answered]
+        confused += [
+            f"{fault.name.lower()} as {'+'.join(sorted(v.confused_with))}" for v in own if v.confused_with
+        ]
+        findings = zip(*((v.found.corrections, v.found.codes, v.confused_with) for v in own), strict=True)
+        answered = f"{sum(each.answered for each in own)} of {len(own)}"
+        rows.append(
+            [fault.name, answered, max(each.loss for each in own), *(tally(list(f)) for f in findings)]
+        )
+    printed = table("Fault | Mended or named | Worst loss, dB | Corrected | Warned of | Confused with", rows)
+    for name, scans in ("neither mended nor named", unanswered), ("reported as another fault", confused):
+        detail = tally([{scan} for scan in scans])
+        yield Line(f"Faulty scans that are {name}", len(scans), at_most=0, detail=detail, decimals=0)
+    yield Line("Faulty scans in the confusion table", len(all_verdicts()), decimals=0, table=printed)
 
 
 @target
 def left_alone() -> Iterator[Line]:
-    single = [fault for fault in FAULTS if len(fault.strengths) == 1]
-    runs = in_parallel(lambda fault: outcome(fault.setups[0], fault.strengths, "none"), single)
-    losses = [sound_scores()[fault.setups[0]] - run.psnr for fault, run in zip(single, runs, strict=True)]
+    single = [fault for fault in MENDED if len(fault.strengths) == 1]
+    runs = in_parallel(lambda fault: verdict(fault, fault.setups[0], "none"), single)
+    losses = [run.loss for run in runs]
     spread = f"from {min(losses):.1f} to {max(losses):.1f} dB"
     yield Line("Faults under `--correct none`: loss, mean", float(np.mean(losses)), "dB", detail=spread)
-    silent = [
-        f.name for f, run, loss in zip(single, runs, losses, strict=True) if loss > 1 and not run.warnings
-    ]
+    silent = [run.fault.name for run in runs if run.loss > 1 and not run.found.warnings]
     name = "Faults under `--correct none` that cost over 1 dB with no warning"
     yield Line(name, len(silent), at_most=0, detail=", ".join(silent).lower(), decimals=0)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from common import in_parallel, solve_centred
+from common import in_parallel, measured, solve_centred
 
 import dgm_tomo as dt
 import phantoms
@@ -21,7 +21,7 @@ def plate_score(outline: str, arc: int, seed: int) -> float:
     angles = np.radians(np.arange(0, arc + 0.1, 0.5) + random.uniform(0, 360))
     lengths = plate.integrals(phantoms.fan_rays(angles, SIZE, source))
     hardened = phantoms.hardened(lengths * random.uniform(2, 4.5) / SIZE, random.uniform(1.8, 3.5))
-    data = phantoms.photon_noise(hardened, 10 ** random.uniform(4, 5.5), hardened.max(), seed)
+    data = measured(hardened, 10 ** random.uniform(4, 5.5), hardened.max(), seed)
     result = dt.reconstruct(data, dt.FanBeam(angles, source, 0), penalty="tv", one_material=True, workers=1)
     return phantoms.matthews(result.volume, plate.image(SIZE))
 
@@ -39,7 +39,7 @@ def one_material() -> Iterator[Line]:
 @target
 def thickness() -> Iterator[Line]:
     sheet, angles = phantoms.sheet(256, 50, seed=100), np.radians(np.arange(-60, 61, 2))
-    data = phantoms.photon_noise(sheet.integrals(phantoms.parallel_rays(angles, 256)), 1e4)
+    data = measured(sheet.integrals(phantoms.parallel_rays(angles, 256)), 1e4)
     truth = sheet.image(256)
     plain, known = (phantoms.psnr(solve_centred(data, angles, thickness=t).volume, truth) for t in (None, 50))
     yield Line("A sheet over ±60°: gain from giving its thickness", known - plain, "dB")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import peers
-from common import PENALTIES, Case, half_turn, in_parallel, solve_centred
+from common import PENALTIES, Case, half_turn, in_parallel, measured, solve_centred
 
 import dgm_tomo as dt
 import phantoms
@@ -133,7 +133,7 @@ def centre_error(angles: np.ndarray, width: float, offsets: tuple[float, float])
         for offset, photons in zip(offsets, (1e3, 1e5), strict=True):
             center = 255.5 + offset
             exact = make(width * 512).integrals(phantoms.parallel_rays(angles, 512, center), 2)
-            errors.append(abs(dt.prepare.find_center(phantoms.photon_noise(exact, photons), angles) - center))
+            errors.append(abs(dt.prepare.find_center(measured(exact, photons), angles) - center))
     return max(errors)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import peers
 import tifffile
 from command import run, run_on_stack, warm_up
-from common import PENALTIES, SCANS, Case, half_turn, least_time, timed
+from common import PENALTIES, SCANS, Case, default_instrument, half_turn, least_time, repeated, timed
 
 import dgm_tomo as dt
 import phantoms
@@ -23,9 +23,14 @@ SLICES, VIEWS, SIZE = 32, 720, 1024
 
 def raw_frames() -> dict[str, np.ndarray]:
     """The uint16 projections, flats and darks of a rod with pores and grains, at 10⁴ photons."""
-    # So far a source makes the beam parallel, and this scanner is much the quickest to simulate.
+    thing, instrument = phantoms.rod(SIZE, SLICES), default_instrument()
+    if instrument != phantoms.IDEAL:
+        parallel = phantoms.Scanner(half_turn(VIEWS), SLICES, SIZE, center=(SIZE - 1) / 2 + 3.3)
+        scan = phantoms.raw_scan(thing, parallel, instrument=instrument)
+        return {name: getattr(scan, name) for name in ("projections", "flats", "darks")}
+    # So far a source makes the beam parallel, and this scanner is much quicker than an ideal `raw_scan`.
     scanner = phantoms.ConeScanner(VIEWS, SLICES, SIZE, source=1e6, off_center=3.3, arc=np.pi)
-    integrals = scanner.integrals(phantoms.rod(SIZE, SLICES)).swapaxes(0, 1)
+    integrals = scanner.integrals(thing).swapaxes(0, 1)
     beam, random = np.ones((10, SLICES, SIZE)), np.random.default_rng(0)
     light = {"projections": np.exp(-2 * integrals / integrals.max()), "flats": beam, "darks": 0 * beam}
     return {name: random.poisson(1e4 * share + 100).astype(np.uint16) for name, share in light.items()}
@@ -111,6 +116,6 @@ def sparse_object() -> Iterator[Line]:
 def fan_beam() -> Iterator[Line]:
     angles, source = half_turn(VIEWS, 360), 3.0 * SIZE
     exact = phantoms.shepp_logan(SIZE).integrals(phantoms.fan_rays(angles, SIZE, source), 2)
-    stack = np.stack([phantoms.photon_noise(exact, 1e4, seed=seed) for seed in range(SLICES)])
+    stack = repeated(exact, 1e4, SLICES)
     load_loops(dt.FanBeam(angles, source / 8, 0), stack, "nonneg")
     yield in_passes("10⁴ photons, default, fan beam", 5, stack, dt.FanBeam(angles, source, 0))
