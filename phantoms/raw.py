@@ -89,6 +89,7 @@ class _Faults:
     shaded_flats: float = 0
     lit_darks: float = 0
     exposure: float = 1
+    no_darks: float = False
     no_flats: float = False
     lost_frames: float = 0
     unstored_gap: float = 0
@@ -125,6 +126,7 @@ def raw_scan(
     shaded_flats, lit_darks
                          counts of flats with the sample in them, and of darks with the beam on
     exposure             that of the flats, as a factor
+    no_darks             True for a detector with no dark level, which stores no darks
     no_flats             True for an instrument that evens out its beam and pixels, and stores only views
     lost_frames          the count of frames in a row that are not stored; the user spreads the rest evenly
     unstored_gap         the count of columns between two chips that are not stored
@@ -152,7 +154,7 @@ def raw_scan(
     flats[: int(fault.shaded_flats)] *= shadows[0]
     darks[_FRAMES - int(fault.lit_darks) :] = beam
 
-    gain, dark = min(_FULL_SCALE / photons, 20), 0 if fault.no_flats else _DARK
+    gain, dark = min(_FULL_SCALE / photons, 20), 0 if fault.no_flats or fault.no_darks else _DARK
     gains = gain * (1 + (0 if fault.no_flats else instrument.gains) * pixels.normal(size=shape))
     drifted = gains * (1 + instrument.gain_drift * pixels.normal(size=shape))
 
@@ -262,4 +264,4 @@ def _stored(frames: list[np.ndarray], scanner: Scanner, scale: float, fault: _Fa
         frames = [np.delete(stack, int(0.62 * scanner.columns) + np.arange(gap), axis=2) for stack in frames]
         scanner = dataclasses.replace(scanner, columns=scanner.columns - gap)
     flats, darks, after, *_ = [*([] if fault.no_flats else frames[1:]), None, None, None]
-    return RawScan(scanner, scale, frames[0], flats, darks, after)
+    return RawScan(scanner, scale, frames[0], flats, None if fault.no_darks else darks, after)

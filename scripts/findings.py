@@ -12,6 +12,7 @@ import tifffile
 import dgm_tomo as dt
 from dgm_tomo.errors import Notice
 
+REFUSED = "refused"  # stands as the code of an input error
 # Warnings that tell of a symptom. Any other is taken to name a cause.
 SYMPTOMS = {
     "air-offset",
@@ -23,6 +24,7 @@ SYMPTOMS = {
     "no-air",
     "no-center",
     "poor-fit",
+    REFUSED,
     "stalled",
     "unfinished",
 }
@@ -58,6 +60,7 @@ class Findings:
 def solve(**arguments: Any) -> tuple[np.ndarray, Findings]:
     """The volume (slices, size, size) and the findings of `reconstruct_file`, on one core.
 
+    The volume is empty if the scan is refused, so that one such scan does not void a whole target.
     A report holds only the warnings' texts, so each notice's code is noted as it is put into words.
     """
     codes, in_words = {}, Notice.__str__
@@ -68,7 +71,10 @@ def solve(**arguments: Any) -> tuple[np.ndarray, Findings]:
         return in_words(notice)
 
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Notice, "__str__", noted):
-        report = dt.reconstruct_file(output=Path(folder) / "volume.tif", workers=1, **arguments)
+        try:
+            report = dt.reconstruct_file(output=Path(folder) / "volume.tif", workers=1, **arguments)
+        except dt.InputError as error:
+            return np.zeros((0, 0, 0)), Findings(set(), {REFUSED}, [str(error)], np.nan)
         volume = tifffile.imread(Path(folder) / "volume.tif")
     warnings = report["warnings"]
     return volume.reshape(-1, *volume.shape[-2:]), Findings(

@@ -39,6 +39,7 @@ class Setup:
     above: float = 0.0  # its place from the middle row, likewise
     cone: bool = False
     flats: bool = True
+    darks: bool = True
     instrument: phantoms.Instrument | None = None  # or the benchmarks' default
 
     @property
@@ -61,14 +62,13 @@ class Setup:
     def scan(self, **faults: Any) -> phantoms.RawScan:
         """The raw scan, with these faults of `phantoms.raw_scan`."""
         instrument = self.instrument or default_instrument()
-        return phantoms.raw_scan(
-            self.thing, self.scanner, self.photons, 2.0, SEED, instrument, no_flats=not self.flats, **faults
-        )
+        faults |= {"no_flats": not self.flats, "no_darks": not self.darks}
+        return phantoms.raw_scan(self.thing, self.scanner, self.photons, 2.0, SEED, instrument, **faults)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's PSNR against the truth, and what it found."""
+    """A run's PSNR against the truth, and what it found. A refused scan scores zero."""
 
     psnr: float
     found: Findings
@@ -96,6 +96,8 @@ def outcome(
     if correct == "none":
         scan = dataclasses.replace(scan, flats_after=None)
     volume, found = solve_files(scan, correct=correct, **options)
+    if not volume.size:
+        return Outcome(0.0, found)
     truth = scan.scale * _truth(setup, volume.shape[-1])
     if faults.keys() & {"jitter", "jump", "drift", "rise"}:
         volume = phantoms.registered(volume, truth)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from common import SCANS, default_instrument, in_parallel
-from findings import Findings
+from findings import REFUSED, Findings
 from measured_scans import ALIGNMENT, MEASURED, run
 from raw_scans import Setup, auto_and_none
 
@@ -98,6 +98,9 @@ def sound_scans() -> Iterator[Line]:
     losses = {name: none - auto.psnr for name, (auto, none) in runs.items()}
     scans, worst = f"{len(setups)} sound scans", max(losses, key=losses.__getitem__)
     yield count(f"{scans}: with a warning", {name: each.codes for name, each in found.items()}, at_most=1)
+    yield count(
+        f"{scans}: refused", {name: each.codes & {REFUSED} for name, each in found.items()}, at_most=0
+    )
     # A real instrument's gains drift, so rings are rightly found in many.
     corrected = {name: each.corrections - {"rings"} for name, each in found.items()}
     yield count(f"{scans}: with a correction other than of rings", corrected)
@@ -114,7 +117,8 @@ def sound_scans() -> Iterator[Line]:
 def findings_and_residual_ratio(name: str) -> tuple[Findings, float]:
     """Of a measured scan, with its final residual over that under `--correct none`."""
     auto = run(name)[1]
-    return auto, auto.residual / run(name, "none")[1].residual if auto.corrections else 1.0
+    none = run(name, "none")[1] if auto.corrections else auto
+    return auto, auto.residual / none.residual
 
 
 @target

@@ -30,6 +30,7 @@ def _pair(**changes: Any) -> tuple[Setup, ...]:
 
 
 TURNS, TALL = _pair(arc=360), _pair(arc=360, rows=28, columns=72, height=1.5)
+NO_DARKS = _pair(darks=False)  # with darks, a stuck pixel is plainly no brighter than its dark
 WIDE_FANS = _pair(arc=360, source=1.1, width=0.9)
 
 
@@ -75,14 +76,14 @@ MENDED = [
 ]
 # These must be mended or named.
 FURTHER = [
-    Fault("Stuck pixels", "pixels", 2.5, {"stuck_pixels": 3}),
-    Fault("A gap between modules", "pixels", 2.5, {"module_gap": 2}),
+    Fault("Stuck pixels", "pixels", 2.5, {"stuck_pixels": 6}, (*NO_DARKS, SMALL)),
+    Fault("A gap between modules", "pixels", 2.5, {"module_gap": 2}, (*NO_DARKS, SMALL)),
     Fault("A dead row", "pixels", 1.5, {"dead_rows": 1}),
     Fault("A post in the beam", "beam", 3, {"post": 20}),
     Fault("Faded borders", "borders", 3, {"faded_borders": 0.85}, _pair(arc=360, width=0.7, flats=False)),
     Fault("Flicker", "flicker", 1, {"flicker": 0.03}),
     Fault("Scatter", "scatter", 1.5, {"scatter": 0.06}, TURNS),
-    Fault("Afterglow", "afterglow", 1.5, {"afterglow": 0.2}, TURNS),
+    Fault("Afterglow", "afterglow", 1, {"afterglow": 0.3}, TURNS),
     Fault("Fringes", "fringes", None, {"fringes": 1.5}),
     Fault("Lost frames", "lost-frames", None, {"lost_frames": 4}),
     Fault("An unstored gap", "unstored-gap", None, {"unstored_gap": 2}),

@@ -41,6 +41,8 @@ def first_set_score(folder: Path) -> float:
     files = {path.stem.replace("-", "_"): path for path in folder.glob("*.tif")}
     correct = "auto,hardening" if folder.name == "hardening" else "auto"
     volume = solve(input=files.pop("projections"), angles="0:180", correct=correct, **files)[0]
+    if not volume.size:
+        return 0.0
     truth = tifffile.imread(folder.parent / "truth.tif")
     if folder.name in ("jitter", "drift-along-axis"):
         volume = registered(volume, truth)
@@ -73,7 +75,7 @@ def second_set_run(folder: Path) -> tuple[float, float, Findings]:
     truth = tifffile.imread(folder / "truth.tif")
     volume, found = solve(input=folder / "projections.tif", **options)
     margin = volume.shape[-1] - truth.shape[-1]
-    if margin % 2:  # the grids' voxels do not coincide
+    if not volume.size or margin % 2:  # refused, or the grids' voxels do not coincide
         return np.nan, np.nan, found
     cut = np.s_[:, abs(margin) // 2 : -abs(margin) // 2 or None, abs(margin) // 2 : -abs(margin) // 2 or None]
     volume, truth = (volume[cut], truth) if margin > 0 else (volume, truth[cut])

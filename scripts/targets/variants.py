@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from common import SCANS, in_parallel
+from findings import REFUSED
 from measured_scans import ALIGNMENT, MEASURED, VARIANTS, run
 
 from . import Line, count, target
@@ -10,7 +11,8 @@ from . import Line, count, target
 
 def causes_by_variant(name: str) -> dict[str | None, set[str]]:
     """What is corrected or named in the scan as stored (None), and in each variant."""
-    return {variant: run(name, variant=variant)[1].causes for variant in (None, *VARIANTS)}
+    runs = {variant: run(name, variant=variant)[1] for variant in (None, *VARIANTS)}
+    return {variant: found.causes | (found.codes & {REFUSED}) for variant, found in runs.items()}
 
 
 @target
