@@ -28,6 +28,7 @@ def reconstruct(
     truncated: bool | None = None,
     half_acquisition: bool | None = None,
     correct: str | Collection[str] = "none",
+    bad_pixels: ArrayLike | None = None,
     size: int | None = None,
     one_material: bool = False,
     thickness: float | None = None,
@@ -81,8 +82,12 @@ def reconstruct(
         A full turn with the axis near one edge. Recognised by default.
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
-        a list such as auto,-rings or zingers,tilt. The names are flats, beam, borders, zingers, starvation,
-        rings, tilt, motion, hardening; auto leaves out hardening.
+        a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
+        starvation, rings, tilt, motion, hardening; auto leaves out hardening.
+    bad_pixels
+        An image like one projection that is nonzero at bad pixels. They are left out, whatever the
+        corrections, and whole rows are filled in from their neighbours. An array, which for sinograms is
+        (slices, columns) or (columns,); `reconstruct_file` also takes a TIFF file's path.
     size
         The side of the image, which crops or pads it. By default the number of columns, or the field of view
         in half acquisition.
@@ -168,6 +173,7 @@ def reconstruct_file(
     truncated: bool | None = None,
     half_acquisition: bool | None = None,
     correct: str | Collection[str] = "auto",
+    bad_pixels: PathName | ArrayLike | None = None,
     remove_stripes: bool = False,
     subtract_air: bool = True,
     delta_beta: float | None = None,
@@ -283,8 +289,12 @@ def reconstruct_file(
         A full turn with the axis near one edge. Recognised by default.
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
-        a list such as auto,-rings or zingers,tilt. The names are flats, beam, borders, zingers, starvation,
-        rings, tilt, motion, hardening; auto leaves out hardening.
+        a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
+        starvation, rings, tilt, motion, hardening; auto leaves out hardening.
+    bad_pixels
+        An image like one projection that is nonzero at bad pixels. They are left out, whatever the
+        corrections, and whole rows are filled in from their neighbours. An array, which for sinograms is
+        (slices, columns) or (columns,); `reconstruct_file` also takes a TIFF file's path.
     remove_stripes
         Use Algotom's filters against rings, in place of the correction.
     subtract_air

@@ -23,7 +23,18 @@ if typing.TYPE_CHECKING:
 
 BACKENDS = ("auto", "astra-cuda", "astra-cpu", "fourier", "cone-cpu")
 # The names in `correct`, in the order of mending. Those that show in the frames are mended first in any case.
-CORRECTIONS = ["flats", "beam", "borders", "zingers", "starvation", "rings", "tilt", "motion", "hardening"]
+CORRECTIONS = [
+    "flats",
+    "pixels",
+    "beam",
+    "borders",
+    "zingers",
+    "starvation",
+    "rings",
+    "tilt",
+    "motion",
+    "hardening",
+]
 ONLY_BY_NAME = {"hardening"}  # it changes all values, on an assumption about the object
 FILE_DEFAULTS: dict[str, Any] = {
     "correct": "auto"
@@ -182,6 +193,15 @@ class Options:
         Scope.SOLVING,
         metavar="auto|none|LIST",
     )
+    bad_pixels: Any = _mending(
+        None,
+        "An image like one projection that is nonzero at bad pixels. They are left out, whatever the "
+        "corrections, and whole rows are filled in from their neighbours.",
+        Scope.SOLVING,
+        in_python="An array, which for sinograms is (slices, columns) or (columns,); `reconstruct_file` also "
+        "takes a TIFF file's path.",
+        metavar="PATH",
+    )
     remove_stripes: bool = _mending(False, "Use Algotom's filters against rings, in place of the correction.")
     subtract_air: bool = _mending(
         True, "Remove any offset and flicker that show in the air beside the object."
@@ -311,9 +331,8 @@ class Options:
 
     def for_solving(self) -> Self:
         """A copy without what the source already holds, such as flats and weights, to send to workers."""
-        return type(self)(
-            **{name: getattr(self, name) for name in names_in(Scope.SOLVING) if name != "weights"}
-        )
+        kept = set(names_in(Scope.SOLVING)) - {"weights", "bad_pixels"}
+        return type(self)(**{name: getattr(self, name) for name in kept})
 
     def __post_init__(self) -> None:
         # Other spellings become the one that the report holds.

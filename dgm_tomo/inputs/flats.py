@@ -13,6 +13,7 @@ from ..files.contents import PROJECTIONS
 from ..files.frames import Frames, binned
 from ..prepare.air import band_means, pixel_noise
 from ..prepare.stacks import as_float32
+from .pixels import patch_row
 from .sinograms import Sinograms
 
 Series = list[Callable[[], np.ndarray]]  # a reader for each frame, which gives (slices, columns)
@@ -41,21 +42,28 @@ def combine_flats_and_darks(
     views_before: Sequence[int] | None,
     data: Sinograms,
     factor: int = 1,
+    bad: np.ndarray | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray | None, RobustFields | None]:
     """The mean flat, the mean dark, and the robust flats and darks.
 
     `views_before` says how many views were taken before each of the `flats`. The frames are given for the
-    detector of `data`, and returned for bins of `factor` pixels each way.
+    detector of `data`, and returned for bins of `factor` pixels each way. `bad` pixels are patched first.
     """
     if flats is None and flats_after is not None:
         raise InputError("--flats-after needs flats from before the scan too: give --flats")
     if flats is None and darks is None:
         return None, None, None
 
+    def prepared(frame: np.ndarray) -> np.ndarray:
+        if bad is not None:
+            frame = as_float32(frame)
+            for row, own in zip(frame, bad, strict=True):
+                patch_row(row, own)
+        return binned(frame, (min(factor, data.shape[0]), factor))
+
     def series_of(name: str, given: Any) -> Series:
-        factors = min(factor, data.shape[0]), factor
         reads = [] if given is None else _frame_readers(name, given, data)
-        return [lambda read=read: binned(read(), factors) for read in reads]  # type: ignore[misc]
+        return [lambda read=read: prepared(read()) for read in reads]  # type: ignore[misc]
 
     view_count, frames = data.shape[1], series_of("flats", flats)
     dates = list(views_before or [0] * len(frames))

@@ -21,11 +21,12 @@ from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import binned_index
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
-from ..results import Guess
-from ..survey.source import Source, checked_weights
+from ..results import GIVEN, Guess
+from ..survey.source import Source, checked_bad_pixels, checked_weights
 from .flats import combine_flats_and_darks
 from .layout import layout_and_axis, mean_frame
 from .phase import with_phase_retrieved
+from .pixels import Patched, bad_pixels_of
 from .scan_geometry import angles_in_file_order, angles_of, geometry_of
 from .sinograms import Sinograms
 
@@ -90,6 +91,12 @@ def open_input(path: Path, options: Options) -> Input:
     geometry = geometry_of(
         options, contents, -radians if is_reversed else radians, _flag_with_length_unit(options)
     )
+    mask = _read_bad_pixels(options, stored, axis.value == HORIZONTAL)
+    bad = bad_pixels_of(stored, mask, options)
+    if mask is not None:
+        guesses["bad_pixels"] = Guess(int(mask.sum()), GIVEN, "--bad-pixels")
+    if bad.to_patch is not None:
+        stored = Sinograms(Patched(stored, bad.to_patch), stored.layout)
     sinograms, beam = stored.binned(options.bin), geometry.beam.binned(options.bin)
     flat, dark, robust = combine_flats_and_darks(
         flats=fields[0],
@@ -98,13 +105,20 @@ def open_input(path: Path, options: Options) -> Input:
         views_before=views_before_flats,
         data=stored,
         factor=options.bin,
+        bad=bad.to_patch,
     )
     chosen = options.slice_range(sinograms.shape[0])
-    if flat is not None and np.mean((flat > (0 if dark is None else dark))[chosen.start : chosen.stop]) < 0.1:
-        raise InputError("the flats are not brighter than the darks: check that they are not swapped")
+    if flat is not None:
+        bad = bad.with_unlit_rows(open_beam := flat - (0 if dark is None else dark))
+        live = [row for row in chosen if row not in bad.blank_rows] or range(len(flat))
+        if np.mean(open_beam[live] > 0) < 0.1:
+            raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     is_recorded = options.middle_row is None and not isinstance(options.angles, Geometry)
     origin = Origin(
-        options.bin, middle_row_is_given=not is_recorded, recorded_tilt=math.radians(contents.tilt)
+        options.bin,
+        middle_row_is_given=not is_recorded,
+        recorded_tilt=math.radians(contents.tilt),
+        stuck=bad.found,
     )
     weights = _read_weights(options, stored)
     source = Source(
@@ -116,6 +130,7 @@ def open_input(path: Path, options: Options) -> Input:
         darks=dark,
         robust_fields=robust,
         origin=origin,
+        bad_pixels=bad.given,
     )
 
     values, notices = options.values or contents.values, contents.notices + geometry.notices
@@ -135,7 +150,7 @@ def open_input(path: Path, options: Options) -> Input:
         guesses=guesses,
         notices=notices,
         values=values,
-        options=_options_for_source(options, source, sinograms),
+        options=_options_for_source(dataclasses.replace(options, bad_pixels=mask), source, sinograms),
         slices=chosen,
         may_reverse=may_reverse,
     )
@@ -161,9 +176,8 @@ def _recorded_guesses(options: Options, contents: Contents) -> dict[str, Guess]:
 def _files_read(options: Options, contents: Contents, fields: list[Any]) -> list[Path]:
     """Every file that the run reads, so that the output can be kept from replacing one."""
     stacks = [part for part in (contents.frames, *fields) if isinstance(part, Frames)]
-    lists = [
-        Path(name).absolute() for name in (options.angles, options.weights, options.support) if _is_path(name)
-    ]
+    named = options.angles, options.weights, options.support, options.bad_pixels
+    lists = [Path(name).absolute() for name in named if _is_path(name)]
     return (
         [name for part in stacks for name in part.paths]
         + contents.sidecars
@@ -194,6 +208,15 @@ def _read_weights(options: Options, stored: Sinograms) -> np.ndarray | None:
     if options.weights is None:
         return None
     return binned(checked_weights(_read_image(options.weights), stored.shape[1:]), (options.bin,), np.minimum)
+
+
+def _read_bad_pixels(options: Options, stored: Sinograms, is_horizontal: bool) -> np.ndarray | None:
+    """The user's mask, which lies as the frames do, with a row for each slice."""
+    if options.bad_pixels is None:
+        return None
+    shape = stored.shape[::2]
+    mask = checked_bad_pixels(_read_image(options.bad_pixels), shape[::-1] if is_horizontal else shape)
+    return mask.T if is_horizontal else mask
 
 
 def _is_path(value: object) -> bool:

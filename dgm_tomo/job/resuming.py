@@ -96,6 +96,7 @@ def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
         "flats_after": json_value(robust.flats if options.flats_after is not None and robust else None),
         "weights": json_value(source.weights),
         "support": json_value(plan.options.support),
+        "bad_pixels": json_value(plan.options.bad_pixels),
         "backend": plan.local_backend,
         "workers": None,
     }

@@ -8,9 +8,12 @@ import numpy as np
 from .gaps import fill_gaps
 from .stacks import for_each_slice
 
+DARK_LOG_DROP = 2.0  # a ray or view that is this far below the usual beam, in log counts, has none
 FAINT_CONTRAST = 0.25  # of the stack's contrast: a slice with less shows mostly the beam's own flaws
 _BANDS = 64  # the detector is judged in this many bands; air must fill the outer two on one side
-_LEAST_EFFECT = 0.01  # of the contrast: a smaller offset or flicker is left alone
+_LEAST_EFFECT = 0.01  # of the contrast: a smaller offset is left alone
+_PLATEAU_TOLERANCE = 0.03  # of the open beam: how level it is between its faded borders
+_LEAST_FADE = 0.25  # of the open beam: what is lost at the detector's side, if that has a border
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Air:
     noise: float
     stripes: float  # the part of the noise that is the same in every view
     contrast: float
+    faint_flicker: np.ndarray | None = None  # of each view, if it is clear though too small for `flickers`
 
     @property
     def offset(self) -> float:
@@ -35,9 +39,10 @@ class Air:
         return bool(self.levels.std() > max(2 * self.noise, _LEAST_EFFECT * self.contrast / 2))
 
     def correction(self, however_small: bool = False) -> np.ndarray:
-        """What to subtract from the sinogram: (views, 1) if it flickers, or else the offset as (1, 1)."""
-        offset = self.levels.mean() if however_small else self.offset
-        return (self.levels[:, None] if self.flickers else np.array([[offset]])).astype(np.float32)
+        """What to subtract from the sinogram: (views, 1) with flicker, or else the offset as (1, 1)."""
+        offset = np.array([self.levels.mean() if however_small else self.offset])
+        steady = offset if self.faint_flicker is None else offset + self.faint_flicker
+        return (self.levels if self.flickers else steady)[:, None].astype(np.float32)
 
 
 def subtract_air(sinograms: Any) -> np.ndarray:
@@ -119,7 +124,70 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     # Uneven air is taken at its lowest: too little removed is a haze, too much eats into the object.
     lowest = np.convolve(bands.mean(axis=0), np.ones(3) / 3, "valid").min()
     levels += min(0.0, lowest - levels.mean() + 4 * stripes)
-    return Air(levels, noise, stripes, contrast)
+    return Air(
+        levels, noise, stripes, contrast, _faint_flicker(bands, lowest + 0.04 * contrast + 4 * stripes)
+    )
+
+
+def _faint_flicker(bands: np.ndarray, highest_air: float) -> np.ndarray | None:
+    """The flicker in all the bands that always show air, or None unless two halves of those agree on it.
+
+    With a correlation r between the halves, the share 2r / (1 + r) of their mean's variance is flicker. To
+    subtract just that share leaves the least error.
+    """
+    means = bands.mean(axis=0)
+    changes = bands - means
+    spreads = np.where(means <= highest_air, changes.std(axis=0), np.inf)
+    air = changes[:, spreads < 1.5 * spreads.min()]
+    if air.shape[1] < 4:
+        return None
+    first, second = (half.mean(axis=1) for half in np.array_split(air, 2, axis=1))
+    flicker, whole = (first + second) / 2, changes.mean(axis=1)
+    # Hardening and scatter change a view's sum too, but slowly.
+    if (
+        np.corrcoef(first, second)[0, 1] < 4 / np.sqrt(len(air))
+        or np.dot(np.diff(flicker), np.diff(whole)) <= 0
+    ):
+        return None
+    return flicker * np.mean(first * second) / np.mean(flicker**2)
+
+
+def faded_columns(intensities: np.ndarray, may_be_line_integrals: bool = False) -> tuple[int, int]:
+    """The numbers of columns on the left and right in which the beam fades, in intensities without flats."""
+    views = intensities[:: len(intensities) // 32 + 1]
+    (left, left_loss), (right, right_loss) = (_fade(views[:, ::k], may_be_line_integrals) for k in (1, -1))
+    if max(left_loss, right_loss) < _LEAST_FADE:
+        return 0, 0
+    # With nothing between them, the dark sides are themselves the object.
+    return (left, right) if contrast_of(views[:, left : views.shape[1] - right]) else (0, 0)
+
+
+def _fade(views: np.ndarray, needs_plateau: bool) -> tuple[int, float]:
+    """The width of a faded border on the left, and the share of the beam that is lost there, or zeros.
+
+    It is the same in every view, and so is the wall of a tube on the axis. But the beam levels off, on a
+    plateau wider than its rise or at least abruptly, whereas a wall has a peak and a long tail.
+    """
+    from scipy.ndimage import median_filter
+
+    columns = views.shape[1]
+    profile = median_filter(np.median(views, axis=0), columns // 200 * 2 + 3, mode="nearest")
+    outer = profile[: columns // 3 + 1]
+    if not outer.max() > max(outer[0], profile.max() / 2, 0):
+        return 0, 0.0
+    beam = np.median(outer[outer >= (1 - 2 * _PLATEAU_TOLERANCE) * outer.max()])
+    leeway = _PLATEAU_TOLERANCE * beam
+    width, halfway = (int(np.argmax(outer >= level)) for level in (beam - leeway, (outer[0] + beam) / 2))
+    if not width or outer[:width].min() < outer[0] - 2 * leeway:
+        return 0, 0.0
+    end = width + max(width - halfway + 1, 3, columns // 50)
+    if np.abs(profile[width:end] - beam).max() > 2 * leeway and (needs_plateau or halfway < width / 2):
+        return 0, 0.0
+    # The brightest part of each view follows any flicker.
+    border, brightest = views[:, :width].mean(axis=1), band_means(views).max(axis=1)
+    changes = np.abs(border - brightest * np.median(border) / np.median(brightest))
+    is_still = np.percentile(changes, 75) < leeway + 2 * pixel_noise(views[:, :end]) / np.sqrt(width)
+    return (width, float(1 - outer[0] / beam)) if is_still else (0, 0.0)
 
 
 def shadow_columns(sinogram: np.ndarray) -> tuple[int, int] | None:

@@ -1,10 +1,13 @@
 """Missing values: filling them, and telling which gaps are too wide for that."""
 
+import bisect
 from typing import Any
 
 import numpy as np
 
 from .stacks import for_each_slice
+
+Runs = tuple[tuple[int, int, int], ...]  # a sparse mask: the line, first column and end of each run, in order
 
 
 def repair(sinograms: Any) -> np.ndarray:
@@ -36,3 +39,25 @@ def wide_gaps(missing: np.ndarray) -> np.ndarray:
     from scipy.ndimage import binary_opening
 
     return binary_opening(missing, np.ones((1,) * (missing.ndim - 1) + (4,), bool))
+
+
+def runs_of(mask: np.ndarray) -> Runs:
+    """A 2D mask as its runs along the detector."""
+    lines, ends = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
+    return tuple(zip(lines[::2].tolist(), ends[::2].tolist(), ends[1::2].tolist(), strict=True))
+
+
+def mask_of(runs: Runs, lines: range, columns: int) -> np.ndarray:
+    """Some consecutive lines of the mask that has those `runs`."""
+    first, end = (
+        bisect.bisect_left(runs, line, key=lambda run: run[0]) for line in (lines.start, lines.stop)
+    )
+    mask = np.zeros((len(lines), columns), bool)
+    for line, start, stop in runs[first:end]:
+        mask[line - lines.start, start:stop] = True
+    return mask
+
+
+def whole_lines(runs: Runs, columns: int) -> list[int]:
+    """The lines that one of the `runs` covers from end to end."""
+    return [line for line, start, stop in runs if stop - start == columns]

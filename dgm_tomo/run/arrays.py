@@ -1,5 +1,6 @@
 """A run on arrays, into a volume in memory or a lazy dask array."""
 
+import dataclasses
 import functools
 import logging
 import math
@@ -14,12 +15,13 @@ from ..errors import InputError, Notice, warn
 from ..geometry.beams import Geometry, ParallelBeam, as_geometry
 from ..machine import require_memory, usable_memory
 from ..options import Options
+from ..prepare.gaps import runs_of
 from ..prepare.stacks import checked_stack
 from ..projectors.astra_bridge import from_astra
 from ..projectors.backends import choose_backend
 from ..recon.outcome import Outcome
 from ..results import Reconstruction, SliceResult, gap_notices, merged_notices
-from ..survey.source import BLOCK_ROWS, Source, array_source, checked_weights
+from ..survey.source import BLOCK_ROWS, Source, array_source, checked_bad_pixels, checked_weights
 from ..survey.survey import Survey, survey_scan
 from .execution import run_task
 from .memory import decide_coupling, free_bytes
@@ -50,6 +52,9 @@ def reconstruct_arrays(
     choose_backend(geometry, options.backend)
     weights = None if options.weights is None else checked_weights(options.weights, shape)
     source = array_source(sinograms, geometry, weights=weights, block_rows=block_rows, gpu=gpu)
+    if options.bad_pixels is not None:
+        mask = checked_bad_pixels(options.bad_pixels, source.shape[::2])
+        source = dataclasses.replace(source, bad_pixels=runs_of(mask))
 
     survey, is_lazy = survey_scan(source, options, pilots=pilots), array_api_compat.is_dask_array(sinograms)
     volume_bytes = 0 if is_lazy else 4 * source.shape[0] * survey.size**2

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..cone.problem import SolverRow
 from ..correct.fault import Fault
+from ..correct.frames.pixels import Pixels, rows_to_fill, without_pixels
 from ..correct.rows import Row, Rows
 from ..errors import InputError, Notice
 from ..model.data import ProblemData, prepare_data
 from ..model.scan import Scan
-from ..prepare.air import contrast_of, find_air
+from ..prepare.air import DARK_LOG_DROP, contrast_of, faded_columns, find_air
 from ..prepare.counts import (
     INTENSITIES,
     LINE_INTEGRALS,
@@ -25,7 +26,7 @@ from ..prepare.counts import (
     minus_log,
     undo_hardening,
 )
-from ..prepare.gaps import fill_gaps
+from ..prepare.gaps import Runs, fill_gaps, mask_of, whole_lines
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
 from ..priors.sheet import air_level_without_sheet
@@ -49,6 +50,8 @@ class Conversion:
     hardening: float = 0.0  # a in y + a·y²
     faults: Sequence[Fault] = ()  # to mend, in this order
     scale: float = 1.0  # a power of two that brings stored line integrals of an extreme size to a usual one
+    bad_pixels: Runs = ()  # the user's, by row
+    masked_rows: Sequence[int] = ()  # those that `bad_pixels` covers wholly
 
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
         """A row's line integrals, before the corrections that need other rows."""
@@ -61,6 +64,9 @@ class Conversion:
         other faults that come before the first that needs neighbouring rows.
         """
         row = self._take_log(source, index, stored)
+        if index in self.dead_rows:
+            return without_pixels(row, np.array(True))
+        row = without_pixels(row, mask_of(self.bad_pixels, range(index, index + 1), source.shape[2]))
 
         def mend(row: Row, in_frames: bool) -> Row:
             for fault in self.faults[: self._first_resampling]:
@@ -76,9 +82,12 @@ class Conversion:
             air, usual = find_air(whole, self.contrast), np.array(self.usual_air, np.float32)[:, None]
             # Broad stripes would pass for an offset that differs from row to row.
             if air and self.open_beam is None and any(fault.name == "rings" for fault in self.faults):
-                sinogram -= air.correction() - air.correction().mean() + usual.mean()
+                levels = air.correction() - air.correction().mean() + usual.mean()
             else:
-                sinogram -= air.correction(self.open_beam is not None) if air else usual
+                levels = air.correction(self.open_beam is not None) if air else usual
+            if self.values == INTENSITIES:  # a view without beam must not be made to look like air
+                levels = np.where(levels > np.median(levels) + DARK_LOG_DROP, np.median(levels), levels)
+            sinogram -= levels
         if self.remove_stripes:
             sinogram = remove_stripes(sinogram, source.geometry.angles)
         return mend(row.with_values(undo_hardening(sinogram, self.hardening)), in_frames=False)
@@ -93,10 +102,22 @@ class Conversion:
         """The first fault that needs neighbouring rows, and all after it."""
         return self.faults[self._first_resampling :]
 
+    @functools.cached_property
+    def dead_rows(self) -> list[int]:
+        """The rows that hold no data, whether given or found."""
+        found = (row for fault in self.faults if isinstance(fault, Pixels) for row in fault.dead_rows)
+        return sorted({*self.masked_rows, *found})
+
+    @functools.cached_property
+    def filled_rows(self) -> dict[int, tuple[int, int]]:
+        """For each dead row that is filled in, the live ones before and after it."""
+        return rows_to_fill(self.dead_rows)
+
     @property
     def halo(self) -> int:
         """The rows on each side that are needed to mend one."""
-        return sum(fault.halo for fault in self.faults)
+        widest_band = max((after - before - 1 for before, after in self.filled_rows.values()), default=0)
+        return widest_band + sum(fault.halo for fault in self.faults)
 
     @property
     def uses_robust_fields(self) -> bool:
@@ -127,14 +148,17 @@ def conversion_for(
 
     `values` is the user's word, or None for a guess.
     """
-    basis = "given"
+    basis, samples = "given", {row: source.without_bad_pixels(row, own) for row, own in samples.items()}
     if values is None and not (source.flats is None and source.darks is None):
         values, basis = INTENSITIES, "there are flats or darks"
     elif values is None and (values := _guess_values(samples)):
         basis = f"the object is {'darker' if values == INTENSITIES else 'brighter'} than its surroundings"
     elif values is None:
         values, basis = LINE_INTEGRALS, "the sampled slices are empty"
-    conversion = Conversion(values, basis, faults=faults)
+    masked_rows = whole_lines(source.bad_pixels, source.shape[2])
+    conversion = Conversion(
+        values, basis, faults=faults, bad_pixels=source.bad_pixels, masked_rows=masked_rows
+    )
     if values == INTENSITIES and source.flats is None:
         return dataclasses.replace(
             conversion, open_beam=_estimate_open_beam(source, samples, conversion.uses_robust_fields)
@@ -144,7 +168,7 @@ def conversion_for(
 
 def _guess_values(samples: Samples) -> str | None:
     """Line integrals or intensities, by the samples that show the object best. None if all are blank."""
-    sinograms = [fill_gaps(as_float32(sample)) for sample in samples.values()]
+    sinograms = [_within_beam(fill_gaps(sample)) for sample in samples.values()]
     contrasts = list(map(contrast_of, sinograms))
     if not any(contrasts):
         return None
@@ -156,15 +180,20 @@ def _guess_values(samples: Samples) -> str | None:
     return kinds.pop()
 
 
+def _within_beam(sinogram: np.ndarray) -> np.ndarray:
+    """The columns between the borders, if the sinogram is intensities in a beam that fades at the sides."""
+    left, right = faded_columns(sinogram, may_be_line_integrals=True)
+    lit = sinogram[:, left : sinogram.shape[1] - right]
+    return lit if left + right and kind_of_values(lit) == INTENSITIES else sinogram
+
+
 def _estimate_open_beam(source: Source, samples: Samples, robust: bool) -> float:
     """The brightest counts of the samples above the dark.
 
     They stand in for flats until the air is measured.
     """
     darks = {row: source.fields_at(row, robust)[1] for row in samples}
-    open_beam = max(
-        brightest(as_float32(samples[row]) - (0 if dark is None else dark)) for row, dark in darks.items()
-    )
+    open_beam = max(brightest(samples[row] - (0 if dark is None else dark)) for row, dark in darks.items())
     if not open_beam > 0:
         raise InputError("the intensities are not above the dark: check --values and --darks")
     return open_beam
@@ -203,7 +232,7 @@ def with_air_correction(
     usual = np.median(corrections, axis=0).astype(np.float32).ravel().tolist()
     offset = max((air.offset for air in airs), key=abs)
     removed = [f"offset of {offset / conversion.scale:.3g}"] if offset else []
-    if any(air.flickers for air in airs):
+    if any(air.flickers or air.faint_flicker is not None for air in airs):
         removed.append("flicker")
     words = f"{' and '.join(removed)} removed" if removed else "at zero"
     return dataclasses.replace(conversion, air=words, contrast=contrast, usual_air=usual), []
@@ -217,15 +246,15 @@ def with_halo(rows: range, halo: int, count: int) -> range:
 class PreparedRows:
     """A cache of a source's rows: as stored, and after each stage of their mending.
 
-    Stage 0 is all that can be done to a row alone. Each fault that needs neighbouring rows adds a stage. It
-    is safe to share between threads.
+    Stage 0 is all that can be done to a row alone. Stage 1 fills in dead rows. Each fault that needs
+    neighbouring rows adds a stage. It is safe to share between threads.
     """
 
     def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
         self._source, self._conversion, self._keeps_counts = source, conversion, keeps_counts
         self._stored: dict[int, np.ndarray] = {}
         self._stages: list[dict[Hashable, Future]] = [
-            {} for _ in range(len(conversion.resampling_faults) + 1)
+            {} for _ in range(len(conversion.resampling_faults) + 2)
         ]
 
     def needed_for(self, rows: range) -> range:
@@ -262,10 +291,22 @@ class PreparedRows:
                 row_alone = self._conversion.before_resampling(source, row, self._stored[row])
                 return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
             earlier: Callable[[int], Row] = functools.partial(self._at_stage, stage - 1)
-            fault = self._conversion.resampling_faults[stage - 1]
+            if stage == 1:
+                return self._filled_in(row) if row in self._conversion.filled_rows else earlier(row)
+            fault = self._conversion.resampling_faults[stage - 2]
             return fault.mend_row(Rows(earlier, source.shape[0], source.geometry), row)
 
         return once(self._stages[stage], make, row)[0]
+
+    def _filled_in(self, row: int) -> Row:
+        """A dead row, interpolated between the live ones around it. At the detector's end there is one."""
+        live = [k for k in self._conversion.filled_rows[row] if 0 <= k < self._source.shape[0]]
+        if not live:
+            return self.before_resampling(row)
+        first, last = (self.before_resampling(k) for k in (live[0], live[-1]))
+        values = first.values + np.interp(row, live, range(len(live))) * (last.values - first.values)
+        values = np.where(np.isnan(values), np.fmax(first.values, last.values), values)
+        return dataclasses.replace(first.with_values(values), gaps=None)
 
     def stream(
         self, rows: range, rows_per_read: int, map_: Callable[..., Iterable[Any]]

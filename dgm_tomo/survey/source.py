@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..correct.frames.pixels import find_stuck_pixels
 from ..correct.rows import Origin, RobustFields
 from ..errors import InputError
 from ..geometry.beams import Geometry
+from ..prepare.gaps import Runs, mask_of
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 
@@ -32,6 +34,14 @@ class Source:
     gpu: int | None = None  # the user's choice; by default slices take turns on all
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
     origin: Origin = dataclasses.field(default_factory=Origin)
+    bad_pixels: Runs = ()  # the user's, by row
+
+    def without_bad_pixels(self, row: int, stored: np.ndarray) -> np.ndarray:
+        """A stored row as float32, with NaN at the pixels that were given as bad or found stuck."""
+        values = as_float32(stored)
+        for runs in self.bad_pixels, self.origin.stuck.runs if self.origin.stuck else ():
+            values[:, mask_of(runs, range(row, row + 1), self.shape[2])[0]] = np.nan
+        return values
 
     def _held_part(self, rows: range) -> slice:
         """Where those rows lie in the flats, darks and weights, which begin at `first_row`."""
@@ -78,7 +88,29 @@ def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:
         return [sinograms[row, ...] if len(sinograms.shape) == 3 else sinograms[...] for row in rows]
 
     view_count, columns = sinograms.shape[-2:]
-    return Source(read, (slice_count(sinograms), view_count, columns), geometry, **more)
+    shape, stuck = (slice_count(sinograms), view_count, columns), None
+    if isinstance(sinograms, np.ndarray):  # a few views of any other array may cost as much as all
+        stack = np.asarray(sinograms).reshape(shape)
+        stuck = find_stuck_pixels(lambda rows, views: stack[np.ix_(rows, views)], shape)
+    return Source(read, shape, geometry, origin=Origin(stuck=stuck), **more)
+
+
+def checked_bad_pixels(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The user's mask of bad pixels as booleans of the detector's `shape`. An error if it is not usable."""
+    try:
+        bad = as_float32(np.atleast_1d(mask)) != 0
+    except (TypeError, ValueError):
+        raise InputError(
+            "bad_pixels must be an array, or for reconstruct_file the path of an image"
+        ) from None
+    if bad.shape not in (shape, shape[1:]):
+        raise InputError(
+            f"the mask of bad pixels has shape {bad.shape}: give one image of {shape[0]} rows and {shape[1]} "
+            "columns, like a projection before any binning"
+        )
+    if bad.all():
+        raise InputError("the mask of bad pixels marks every pixel: make it zero at the good ones")
+    return np.broadcast_to(bad, shape)
 
 
 def checked_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -77,8 +77,9 @@ def test_a_run_with_a_stored_survey_ends_as_it_would_have_and_is_not_surveyed_ag
         patch.setattr("dgm_tomo.run.memory.with_coupling", None)
         volume, report = run.resume()
     assert error(volume, tifffile.imread(run.folder / f"{name}_whole.tif")) < 0.01
-    for part in "corrections", "guesses", "settings", "warnings":
+    for part in "corrections", "guesses", "warnings":
         assert report[part] == run.report[part]
+    assert run.report["settings"].items() <= report["settings"].items()
     assert keys(run.report) <= keys(report) & keys(run.fresh_report())
 
 

@@ -54,6 +54,9 @@ class Saturation(Fault):
             return None
         saturated_values = np.concatenate([row.values[counts == top] for row, counts in rows])
         in_flats = bool(np.mean(np.abs(saturated_values) < _AIR_LINE_INTEGRAL) > 0.9)
+        has_flats = any(row.open_beam is not None for row, _ in rows)
+        if in_flats and not has_flats:  # an image whose air was made white
+            return None
         return cls(100 * at_top / sum(counts.size for _, counts in rows), top, in_flats)
 
     def in_words(self) -> str:
