@@ -23,6 +23,9 @@ _BANDS = 32  # of frequency, in which the share of the noise that was fitted is 
 _LONGEST_WAIT = 100  # steps, for a penalty's threshold to let the image move
 _END_SHARE = 0.04  # of a limited arc, that is held out at each end
 _MOST_LENGTHENING = 4.0  # of the count, for a missing wedge
+# The share of its finest detail in which a view differs from the next, at least, in an ordinary scan.
+_USUAL_NOVELTY = 0.05
+_MOST_COST_FACTOR = 16.0  # for views that are all the same
 
 
 class HeldOutViews:
@@ -50,6 +53,7 @@ class HeldOutViews:
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
         self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
         self._overlap_frequency = coverage.overlap_frequency
+        self._turn = coverage.turn
 
     @property
     def kept(self) -> np.ndarray:
@@ -67,6 +71,20 @@ class HeldOutViews:
         """The mean square of a residual at each frequency, in the held-out views or in some others."""
         xp, views = namespace(residual), self._between if views is None else views
         return spectrum.power(xp.take(residual, xp.asarray(views), axis=residual.ndim - 2))
+
+    def cost_factor(self, sinogram: np.ndarray) -> float:
+        """The factor on the cost of a step, if the held-out views are near copies of their neighbours.
+
+        A round object near the axis falls on the pixels in the same way in each view. Without noise to tell
+        them apart, aliasing that is fitted in one view then counts as a gain in the next.
+        """
+        ranks = self._turn.ranks
+        in_order = np.unique(ranks, return_index=True)[1]
+        views = sinogram[..., self._between, :]
+        following = sinogram[..., in_order[(ranks[self._between] + 1) % len(in_order)], :]
+        own, change = (spectrum.noise_variance(spectrum.power(part)) for part in (views, following - views))
+        novelty = change / (2 * own) if own else 1.0  # 1 for unrelated views
+        return max(_USUAL_NOVELTY / max(novelty, _USUAL_NOVELTY / _MOST_COST_FACTOR), 1.0)
 
     def best_step(
         self,

@@ -62,12 +62,14 @@ def _calibrate_with_tuning(data: ProblemData, tuning: Tuning, watch: Callable[[]
     sample = substack(data, rows) if is_sampled else data
     options, problem = data.scan.options, problem_for(sample, tuning)
     penalty, rule = data.scan.penalty, data.scan.penalty.stop_rule
-    step_cost = rule.step_cost * (rule.stack_cost if data.is_stack else 1.0)
+    held_out = sample.held_out
+    step_cost = rule.step_cost * held_out.cost_factor(sample.sinogram)
+    step_cost *= rule.stack_cost if data.is_stack else 1.0
     # Without momentum or the filter, each step gains little even while the image improves.
     rule = dataclasses.replace(
         rule, step_cost=step_cost if options.accelerate and options.precondition else 0
     )
-    count, misfit = sample.held_out.best_step(problem, sample.power, rule, options.cap, watch)
+    count, misfit = held_out.best_step(problem, sample.power, rule, options.cap, watch)
     if penalty.takes_weight:
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:

@@ -106,3 +106,11 @@ def test_the_whole_reconstruction_keeps_to_the_array_api(penalty, monkeypatch):
     tolerance = 0.015 if penalty == "tv" else 2e-3  # other arrays get the plainer inner solver
     assert error(dt.reconstruct(sinogram(), ANGLES, penalty=penalty).volume, expected) < tolerance
     assert uploads
+
+
+def test_an_exact_disc_near_the_axis_stops_before_it_has_moire():
+    angles, disc = 2 * np.pi * np.arange(360) / 360, phantoms.Ellipsoid(1, (0.7, 0), (29, 29))
+    exact = phantoms.Ellipsoids([disc]).integrals(phantoms.fan_rays(angles, 96, 192), 1)
+    result = dt.reconstruct(exact, dt.FanBeam(angles, 192, 0), center=47.5, correct="none")
+    assert result.slices[0].iterations <= 12
+    assert result.volume[32:64, 32:64].std() < 0.007
