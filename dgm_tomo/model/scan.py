@@ -3,13 +3,13 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..geometry.beams import Geometry
 from ..geometry.coverage import Coverage
 from ..geometry.setup import Setup
@@ -23,6 +23,7 @@ from ..threads import once
 from .grid import Grid
 
 _TRUNCATED_WIDTH = 1.7  # the grid's width for a truncated object, over that of the field of view
+_OFFSET_REACH_RATIO = 2.0  # of the detector's two sides of the axis, from which on it is offset on purpose
 
 
 @dataclass(frozen=True)
@@ -258,3 +259,24 @@ class Scan:
 def is_too_small(size: int, coverage: Coverage) -> bool:
     """Whether a grid leaves a truncated object next to no room beyond the field of view."""
     return size < 1.1 * 2 * coverage.reach
+
+
+def check_offset_detector(coverage: Coverage, extents: Iterable[Extent]) -> list[Notice]:
+    """A warning if the axis is near an edge that cuts the object off, and the views are not a full turn.
+
+    The opposite views would show what lies beyond that edge. A short arc lacks more than those.
+    """
+    is_offset = coverage.reach > _OFFSET_REACH_RATIO * coverage.near_reach
+    is_cut = any(extent.truncated or extent.cramped for extent in extents)
+    if not (is_offset and is_cut) or coverage.turn.closed or coverage.is_short_arc:
+        return []
+    seen = 2 * coverage.near_reach / (coverage.reach + coverage.near_reach)
+    return [
+        Notice(
+            "needs-full-turn",
+            "the axis is near the detector's edge, which needs a full turn, but the views span "
+            f"{math.degrees(coverage.turn.length):.0f} degrees. So only a disc about the axis, {seen:.0%} as "
+            "wide as the detector, is seen from all sides, and the rest is distorted",
+            "Check --angles and --center, or scan again over 360 degrees",
+        )
+    ]

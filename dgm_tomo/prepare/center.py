@@ -23,6 +23,7 @@ NO_CENTER = Notice(
 )
 _LEAST_ARC = np.radians(170)  # that shows the centre
 _MOST_HARMONICS = 320  # of θ, in each of the even and the odd basis
+_CLEAR_MIRROR = 4.0  # the two end views overrule the harmonics if they match this many times better elsewhere
 _MOST_PAIRS = 360  # of opposite views that are compared
 
 
@@ -135,20 +136,38 @@ def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> floa
         return _center_by_mirroring(
             views[paired], interpolate_views(views, places, places[paired, None] + np.pi, False)
         )
-    return _center_by_harmonics(views, places - places[0])
+    center = _center_by_harmonics(views, places - places[0])
+    if center is None:
+        return None
+    # The harmonics can miss an axis near an edge, as most of each view then has no mirror image.
+    opposite = int(np.argmin(np.abs(places - places[0] - np.pi)))
+    misfit, best = _mirror_misfits(*_smoothed_pair(views[:1], views[opposite : opposite + 1]))
+    if _CLEAR_MIRROR * misfit[best] < min(misfit[max(round(2 * center) - 2, 0) :][:5].min(), 1):
+        return _center_by_harmonics(views, places - places[0], near=best / 2)
+    return center
 
 
 def _center_by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | None:
     """The axis about which opposite views correlate best where they overlap."""
+    a, b = _smoothed_pair(views, opposite)
+    misfit, best = _mirror_misfits(a, b)
+    return _refine_mirror_axis(a, b, best, parabola_vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
+
+
+def _smoothed_pair(views: np.ndarray, opposite: np.ndarray) -> list[np.ndarray]:
     from scipy.ndimage import gaussian_filter1d
 
-    n = views.shape[1]
-    a, b = (gaussian_filter1d(v - views.mean(dtype=float), 1.0, axis=1) for v in (views, opposite))
+    return [gaussian_filter1d(v - views.mean(dtype=float), 1.0, axis=1) for v in (views, opposite)]
+
+
+def _mirror_misfits(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, int]:
+    """How unlike the views `a` and the mirrored `b` are for an axis at each k/2, and the best k."""
+    n = a.shape[1]
 
     def overlap_mean(values: np.ndarray) -> np.ndarray:
         return np.convolve(values.mean(axis=0), np.ones(n)) / width
 
-    width = np.convolve(np.ones(n), np.ones(n))  # entry k is for an axis at column k/2
+    width = np.convolve(np.ones(n), np.ones(n))
     spectrum = np.mean(np.fft.rfft(a, 2 * n) * np.fft.rfft(b, 2 * n), axis=0)
     power = overlap_mean(a * a + b * b)
     variance = power - overlap_mean(a + b) ** 2 / 2
@@ -156,8 +175,7 @@ def _center_by_mirroring(views: np.ndarray, opposite: np.ndarray) -> float | Non
     floor = 1e-3 * variance.max()
     misfit = (power - 2 * np.fft.irfft(spectrum, 2 * n)[:-1] / width + floor) / (variance + floor)
     margin = max(6, n // 25)
-    best = margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
-    return _refine_mirror_axis(a, b, best, parabola_vertex(misfit, best)) / 2 if misfit[best] < 0.7 else None
+    return misfit, margin + int(np.argmin(misfit[margin:-margin])) if 2 * margin < len(misfit) else n - 1
 
 
 def _refine_mirror_axis(views: np.ndarray, opposite: np.ndarray, best: int, otherwise: float) -> float:
@@ -180,11 +198,12 @@ def _refine_mirror_axis(views: np.ndarray, opposite: np.ndarray, best: int, othe
     return float(min(roots, key=lambda root: abs(root - best), default=otherwise))
 
 
-def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
+def _center_by_harmonics(views: np.ndarray, places: np.ndarray, near: float | None = None) -> float | None:
     """The axis for which half a turn and its mirror image join into one band-limited full turn.
 
     Transformed along the detector and referred to the axis, a sinogram's real part holds only even
     harmonics of θ and its imaginary part only odd ones, up to order ωR for an object of radius R.
+    Cut-off views take a few rounds, which begin `near` some column if that is given.
     """
     n = views.shape[1]
     extent = shadow_columns(views)
@@ -199,7 +218,7 @@ def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
         return None
     kept = np.arange(bases[0].shape[1])[:, None] <= needed[: len(omega)]
     slopes, center = np.diff(views, axis=1), (n - 1) / 2  # slopes do not see an offset or flicker
-    window = np.ones(n - 1)
+    window = np.ones(n - 1) if near is None or not cut else _symmetric_window(n, near)
     for _ in range(4 if cut else 1):
         spectra = np.fft.rfft(slopes * window, 2 * n)[:, 1 : len(omega) + 1] / (np.exp(1j * omega) - 1)
         even, odd = (kept * (basis.T @ spectra) for basis in bases)
@@ -211,10 +230,14 @@ def _center_by_harmonics(views: np.ndarray, places: np.ndarray) -> float | None:
         taper = np.cos(np.pi / 2 * np.arange(len(omega)) / len(omega)) ** 2
         misfit = np.fft.irfft(np.append(0, taper * swing / noise), 16 * n)  # on a grid of 1/16 column
         center = parabola_vertex(misfit, 16 + int(np.argmin(misfit[16:-32]))) / 16
-        # Cut-off views are symmetric only as far as the nearer edge.
-        distance = np.abs(np.arange(n - 1) + 0.5 - center) / min(center, n - 1 - center)
-        window = np.sin(np.pi / 2 * np.clip(4 * (1 - distance), 0, 1)) ** 2
+        window = _symmetric_window(n, center)
     return center
+
+
+def _symmetric_window(columns: int, center: float) -> np.ndarray:
+    """Weights for the slopes between columns. Cut-off views are symmetric only as far as the nearer edge."""
+    distance = np.abs(np.arange(columns - 1) + 0.5 - center) / min(center, columns - 1 - center)
+    return np.sin(np.pi / 2 * np.clip(4 * (1 - distance), 0, 1)) ** 2
 
 
 @functools.lru_cache(maxsize=2)
