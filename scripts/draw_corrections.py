@@ -14,7 +14,7 @@ import phantoms
 FOLDER = Path(__file__).parents[1] / "docs" / "corrections"
 SETUP = Setup("rod", 224, 300, 1e5, rows=8)
 FAULTS: dict[str, dict[str, Any]] = {
-    "pixels": {"stuck_pixels": 6, "module_gap": 2},
+    "pixels": {"stuck_pixels": 16, "no_darks": True},
     "zingers": {"zingers": 0.001},
     "flats": {"shaded_flats": 3},
     "beam": {"lost_views": 6},

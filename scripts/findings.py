@@ -29,7 +29,12 @@ SYMPTOMS = {
     "unfinished",
 }
 # Warnings that name the same cause as a correction.
-SYNONYMS = {"stripes": "rings", "stripes-remain": "rings", "starved-rays": "starvation"}
+SYNONYMS = {
+    "filled-rows": "pixels",
+    "stripes": "rings",
+    "stripes-remain": "rings",
+    "starved-rays": "starvation",
+}
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,5 @@ def measured_scans() -> Iterator[Line]:
         name: (found.causes & ALIGNMENT) - MEASURED[name].misaligned for name, (found, _) in runs.items()
     }
     yield count("Measured scans with a false tilt or motion", false, at_most=0)
-    yield Line(
-        "needle: its motion is corrected", "motion" in runs["needle"][0].corrections, at_least=1, decimals=0
-    )
+    kept = runs["needle"][0].corrections & ALIGNMENT
+    yield Line("needle: corrections of its tilt and its motion", len(kept), at_least=2, decimals=0)
