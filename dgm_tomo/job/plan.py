@@ -18,6 +18,7 @@ from ..priors.outline import HULL
 from ..projectors.backends import choose_backend
 from ..results import GIVEN, NO_OUTLINE, Guess, Material
 from ..run.memory import decide_coupling, free_bytes, survey_bytes
+from ..run.scaling import unscaled_material
 from ..survey.source import Source
 from ..survey.survey import Survey, survey_scan
 
@@ -170,7 +171,7 @@ def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Gues
         ),
         "couple_slices": Guess(bool(survey.coupled_rows), survey.coupling_basis, "--[no-]couple-slices"),
         **_guesses_of_cone(survey, source),
-        **_guesses_of_material(survey.material),
+        **_guesses_of_material(unscaled_material(survey.material, survey.conversion.scale)),
         **_guesses_of_sheet(survey.sheet),
     }
 

@@ -20,6 +20,7 @@ from ..projectors.devices import load_astra
 from ..recon.outcome import outcome_of
 from ..recon.stop import SolveState, solve_in_steps
 from ..results import NOTHING_FINITE, SliceResult, gap_notices
+from ..run.scaling import scaled_options, unscaled_outcome
 from ..survey.conversion import PreparedRows
 from ..survey.source import array_source, checked_weights
 from ..survey.survey import survey_scan
@@ -55,6 +56,7 @@ class _Algorithm:
 
     astra_name = "DGM"
     finished = False
+    _scale = 1.0  # of the data, as the solver sees them
     result: SliceResult | None = None  # None before the first run
     _steps: Iterator[tuple[ProblemData, SolveState]] | None = None
 
@@ -132,7 +134,7 @@ class _Algorithm:
         self._steps = self._steps or self._start_solving()
         steps = itertools.islice(self._steps, None if iterations < 0 else iterations)
         ((data, progress),) = collections.deque(steps, maxlen=1)
-        outcome = outcome_of(data, progress)
+        outcome = unscaled_outcome(outcome_of(data, progress), self._scale)
         self._data.get_shared(self._cfg["ReconstructionDataId"])[...] = outcome.image
         self.result, self.finished = outcome.result, progress.reason is not None
         if self.finished:
@@ -161,7 +163,8 @@ class _Algorithm:
         survey, rows = survey_scan(source, self._options), range(source.shape[0])
         prepared = PreparedRows(source, survey.conversion)
         prepared.read(rows)
-        data = prepared.slice_data(survey.scan(source, self._options), rows)
+        self._scale = survey.conversion.scale
+        data = prepared.slice_data(survey.scan(source, scaled_options(self._options, self._scale)), rows)
         for notice in survey.notices + gap_notices(data.gaps):
             warn(notice)
         return ((data, progress) for progress in solve_in_steps(data))

@@ -25,6 +25,7 @@ from ..survey.source import BLOCK_ROWS, Source, array_source, checked_bad_pixels
 from ..survey.survey import Survey, survey_scan
 from .execution import run_task
 from .memory import decide_coupling, free_bytes
+from .scaling import unscaled_material
 from .schedule import Limits, Task, make_schedule, with_guide
 
 log = logging.getLogger("dgm_tomo")
@@ -74,7 +75,7 @@ def reconstruct_arrays(
         center=survey.center,
         slices=results or (),
         warnings=list(map(str, notices)),
-        material=survey.material,
+        material=unscaled_material(survey.material, survey.conversion.scale),
         corrections=survey.corrections,
     )
     return result, notices

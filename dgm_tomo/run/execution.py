@@ -24,6 +24,7 @@ from ..survey.source import Source
 from ..survey.survey import Survey
 from ..threads import POLL_SECONDS, Executor
 from .memory import ROWS_PER_READ, Capacity, within_the_gpus
+from .scaling import unscaled_outcome
 from .schedule import Block, Task, in_groups
 
 _QUIET_SECONDS = 20  # between two messages about a slab's progress
@@ -34,15 +35,15 @@ Sink = Callable[[range, Outcome], object]  # takes slices that were solved toget
 
 def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capacity) -> None:
     """Solve the task's blocks. If a GPU's memory runs out, the rest is tried with half as much at once."""
-    if task.slabs:
-        return _run_slabs(task, source, scan, sink)
     blocks, delivered = task.blocks, set[int]()
-    capacity = within_the_gpus(capacity, scan, task.survey)
 
     def deliver(rows: range, outcome: Outcome) -> None:
-        sink(rows, outcome)
+        sink(rows, unscaled_outcome(outcome, task.survey.conversion.scale))
         delivered.update(rows)
 
+    if task.slabs:
+        return _run_slabs(task, source, scan, deliver)
+    capacity = within_the_gpus(capacity, scan, task.survey)
     while not _try_solving(
         scan,
         functools.partial(_run_blocks, source, task.survey, scan, blocks, deliver, capacity),

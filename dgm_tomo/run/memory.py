@@ -17,6 +17,7 @@ from ..options import Options
 from ..projectors import devices
 from ..survey.source import BLOCK_ROWS, Source
 from ..survey.survey import Survey, with_coupling
+from .scaling import scaled_options
 
 ROWS_PER_READ = 8  # of a cone's slab
 _GPU_SHARE = 0.7  # of a GPU's free memory, for our arrays
@@ -144,7 +145,7 @@ def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
 
 def decide_coupling(survey: Survey, source: Source, options: Options, free: float) -> Survey:
     """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
-    survey = with_coupling(survey, source, options)
+    survey = with_coupling(survey, source, scaled_options(options, survey.conversion.scale))
     if not survey.coupled_rows or options.couple_slices:
         return survey
     scan = survey.scan(source, options)

@@ -22,6 +22,7 @@ from ..survey.conversion import PreparedRows, with_halo
 from ..survey.source import Source
 from ..survey.survey import Survey
 from .memory import ROWS_PER_READ, Capacity, capacity_for, scratch_bytes, slabs_within, solve_bytes
+from .scaling import scaled_options
 
 _PART_OF_A_CONE = Notice(
     "part-of-a-cone",
@@ -78,7 +79,8 @@ class Task:
 
     def scan(self, source: Source) -> Scan:
         """The scan of which its blocks are parts. A cone that is one block has only that block's rows."""
-        return self.survey.scan(source, self.options, None if self.slabs else self.blocks[0].rows)
+        options = scaled_options(self.options, self.survey.conversion.scale)
+        return self.survey.scan(source, options, None if self.slabs else self.blocks[0].rows)
 
     def capacity(self, scan: Scan, free: float, stored_row_bytes: int = 0) -> Capacity:
         """How much of it may be under way within `free` bytes. Slabs were cut to fit, and go one by one."""

@@ -1,6 +1,7 @@
 """The rows that the survey looks at: which they are, and how they are read as seldom as possible."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,7 +20,7 @@ from ..prepare.center import rows_to_sample
 from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.gaps import fill_gaps
 from ..prepare.object_rows import RowSummary, object_rows, row_bands
-from ..prepare.stacks import as_float32, sample_indices
+from ..prepare.stacks import sample_indices
 from .conversion import (
     Conversion,
     PreparedRows,
@@ -31,6 +32,7 @@ from .conversion import (
 from .source import Source
 
 _BYTES_PER_VALUE = 16  # of a row as stored, and at each stage of its mending
+_ORDINARY_PEAKS = 1e-4, 1e6  # line integrals between these are solved as they are
 _HEIGHT_ROWS = 16  # sampled over a cone's whole height
 # As a guide, a row at the detector's end is as good as a middle row with e^1.5 times the usual detail.
 _MIDDLE_ROW_PULL = 3.0
@@ -94,7 +96,7 @@ class Sampler:
         step = max(1, int(self._rows_at_once))
         for part in (rows[start : start + step] for start in range(0, len(rows), step)):
             for row, stored in zip(part, self._read_unless_kept(part), strict=True):
-                bands, (flat, dark) = row_bands(as_float32(stored)), self._source.fields(range(row, row + 1))
+                bands, (flat, dark) = self._bands(row, stored), self._source.fields(range(row, row + 1))
                 floor = 0 if dark is None else row_bands(dark)
                 bands -= floor
                 if flat is not None:
@@ -103,12 +105,26 @@ class Sampler:
                     bands = np.divide(bands, beam, out=np.ones_like(bands), where=is_lit)
                 yield RowSummary.of(bands, self._source.geometry.angles)
 
+    @functools.cached_property
+    def _usual_scale(self) -> float:
+        """The power of two that brings the samples' peak near 2, or 1 if they are of an ordinary size."""
+        peaks = (np.abs(self._bands(*sample)).max(axis=1) for sample in self.stored.items())
+        peak = max(map(np.median, peaks))
+        if not peak or _ORDINARY_PEAKS[0] < peak < _ORDINARY_PEAKS[1]:
+            return 1.0
+        return 2.0 ** min(round(math.log2(2 / peak)), np.finfo(np.float32).maxexp - 2)
+
+    def _bands(self, row: int, stored: np.ndarray) -> np.ndarray:
+        return row_bands(self._source.without_bad_pixels(row, stored))
+
     def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
         """The conversion to line integrals that mends those faults, and its warnings."""
         in_frames = [fault for fault in faults if fault.in_frames]
         if (key := tuple(in_frames)) not in self._conversions:
             source, notices = self._source, list[Notice]()
             conversion = conversion_for(source, self.stored, self._values, in_frames)
+            if conversion.values == LINE_INTEGRALS:
+                conversion = dataclasses.replace(conversion, scale=self._usual_scale)
             if self._options.thickness:
                 conversion = with_open_beam_from_sheet(conversion, source, self.stored)
             elif self._subtract_air and not self._options.truncated:
