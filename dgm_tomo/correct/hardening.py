@@ -1,23 +1,25 @@
-"""Beam hardening: a beam of many energies makes thick parts seem less dense than thin ones."""
+"""Beam hardening and scatter. Both make thick parts seem less dense than thin ones, so they compete."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..penalties.description import typical_value
-from ..prepare.counts import hardening_of, is_clear_hardening, undo_hardening
+from ..errors import Notice
+from ..prepare.counts import undo_hardening
+from .checks.evenness import CLEAR, LEAST_EFFECT, Evenness, best_size, transmission
 from .fault import Fault
-from .pilot import LinearPilot
 from .rows import Row, Rows
 from .sampled import SampledRows
 
-_BIN_LIMITS = 48, 128  # the pilot has a bin for each direction, within these
-_PILOT_STEPS, _CURVE_REFITS = 10, 40  # iterations of the pilot, and of the fit of a
-_MAX_EFFECT = 2.0  # a·y at the longest path
-_MIN_EFFECT = 0.08  # the same, unless the user named this correction
-_MIN_EXPLAINED, _MIN_EXPLAINED_IF_NAMED = 0.45, 0.1  # the share of the unevenness that a must account for
-_MIN_EDGE_SLOPE = 0.035  # of the object's typical value, from one bin to the next
+_MARGIN = 1.3  # the factor by which a loser must leave more unevenness than the winner
+
+
+class _Fit(NamedTuple):
+    left: float = 1.0  # the share of the unevenness that remains once this cause is undone
+    effect: float = 0.0  # the share by which that changes the image
+    size: float = 0.0  # the multiple of the tried change that does it
+    is_clear: bool = False  # whether it is clearly better than any harmless amount
 
 
 @dataclass(frozen=True)
@@ -28,26 +30,15 @@ class Hardening(Fault):
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        """The better of two fits of a, if it explains enough.
-
-        The pilot is linear, so its fit of y + a·y² follows from one fit of y and one of y².
-        """
-        # Truncation and a missing wedge make an image uneven too.
-        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing_share > 0.1:
+        """The a that makes the image most even, if it beats scatter. If the user named it, a draw will do."""
+        hardening, scatter = sampled.measured(_fit_causes)
+        if "hardening" not in sampled.options.corrections.named:
+            wins = hardening.is_clear and _MARGIN * hardening.left < scatter.left
+            return cls(hardening.size) if wins else None
+        if hardening.left > min(1 / _MARGIN, _MARGIN * scatter.left):
             return None
-        pilot = sampled.quick_pilot(int(np.clip(sampled.scan.coverage.directions.directions, *_BIN_LIMITS)))
-        sinogram = sampled.pilot_sinograms[sampled.richest_row]
-        values, squares = pilot.binned(sinogram), pilot.binned(np.maximum(sinogram, 0) ** 2)
-        images, residuals = zip(
-            *(pilot.fitted(data, _PILOT_STEPS) for data in (values, squares)), strict=True
-        )
-        fits = _fit_by_flatness(pilot, values, squares, *images), _fit_by_sums(pilot, *residuals)
-        a, explained = max(fits, key=lambda fit: fit[1] * (0 < fit[0] * values.max() <= _MAX_EFFECT))
-        if not 0 < a * values.max() <= _MAX_EFFECT:
-            return None
-        if "hardening" in sampled.options.corrections.named:
-            return cls(a) if explained > _MIN_EXPLAINED_IF_NAMED and is_clear_hardening(a, values) else None
-        return cls(a) if explained > _MIN_EXPLAINED and a * values.max() > _MIN_EFFECT else None
+        # The curve overshoots on scatter, so where that fits better, it goes only as far as scatter would.
+        return cls(hardening.size * min(min(hardening, scatter).effect / hardening.effect, 1))
 
     def in_words(self) -> str:
         return f"beam hardening, with a = {self.size:.2g} in y + a*y^2"
@@ -57,60 +48,60 @@ class Hardening(Fault):
         return row.with_values(undo_hardening(row.values, self.size))
 
 
-def _fit_by_flatness(
-    pilot: LinearPilot,
-    values: np.ndarray,
-    squares: np.ndarray,
-    image: np.ndarray,
-    image_of_squares: np.ndarray,
-) -> tuple[float, float]:
-    """The a that makes the parts between edges even, and the share of their unevenness that it removes.
-
-    `image` and `image_of_squares` are the pilot's images of `values` and of `squares`.
-    """
-    from scipy.ndimage import binary_erosion, gaussian_filter, label
-
-    smooth = gaussian_filter(image, 0.7)
-    typical, slopes = typical_value(np.maximum(smooth, 0)), np.hypot(*np.gradient(smooth))
-    if not (inside := smooth > 0.1 * typical).any():
-        return 0.0, 0.0
-    parts = label(
-        binary_erosion(slopes < max(_MIN_EDGE_SLOPE * typical, 1.8 * np.percentile(slopes[inside], 30)))
-        & inside
-    )[0]
-    areas = np.bincount(parts.ravel())
-    if np.count_nonzero(used := (parts > 0) & (areas[parts] >= 8)) < 100:
-        return 0.0, 0.0
-    uneven = [
-        (used * (a - (np.bincount(parts.ravel(), a.ravel()) / areas)[parts])).astype(np.float32)
-        for a in (image, image_of_squares)
-    ]
-    views = np.s_[:: len(values) // 30 + 1]
-    uneven_values, uneven_squares = (pilot.problem.operator.forward(a)[views] for a in uneven)
-    values, squares, a = values[views], squares[views], 0.0
-    for _ in range(_CURVE_REFITS):  # the edges, which are not flattened, follow the curve only step by step
-        a = min(
-            hardening_of(values, squares, values - uneven_values + a * (squares - uneven_squares)),
-            1.1 * _MAX_EFFECT / float(values.max()),
-        )
-    before, change = (gaussian_filter(part, 1.5) for part in uneven)
-    contrast = 1 + 2 * a * np.sum(values**2) / np.sum(np.abs(values))
-    return a, float(1 - np.sum((before + a * change) ** 2) / contrast**2 / (np.sum(before**2) + 1e-30))
-
-
-def _fit_by_sums(
-    pilot: LinearPilot, residual: np.ndarray, residual_of_squares: np.ndarray
-) -> tuple[float, float]:
-    """The a that makes the views' sums most nearly equal, and a score from 0 to 1 for how well it does.
-
-    Hardening lowers the sums where parts hide each other. With s and c the sums of the residuals of y and of
-    y², less their means, ‖s + a·c‖ is least at a = −⟨s, c⟩ / ⟨c, c⟩.
-    """
-    sums, changes = (
-        (part * pilot.ray_weights).sum(axis=1, dtype=float) for part in (residual, residual_of_squares)
+def check_scatter(sampled: SampledRows) -> list[Notice]:
+    """A warning of scatter, or of both causes if the data cannot tell it from beam hardening."""
+    if any(isinstance(fault, Hardening) for fault in sampled.faults):
+        return []
+    hardening, scatter = sampled.measured(_fit_causes)
+    if not (best := min(hardening, scatter)).is_clear or _MARGIN * hardening.left < scatter.left:
+        return []
+    harm = (
+        f"brightens the shadow, so the values are roughly {100 * best.effect / (1 + best.effect):.0f} % low"
     )
-    sums, changes = sums - sums.mean(), changes - changes.mean()
-    if len(sums) < 30 or not (sums.any() and changes.any()):
-        return 0.0, 0.0
-    # The explained share r² is cubed: a slow drift can match so few waves by chance.
-    return float(-(sums @ changes) / (changes @ changes)), float(np.corrcoef(sums, changes)[0, 1] ** 6)
+    remedy = "narrow the beam, move the detector back, or subtract what is measured behind a beam stop"
+    if _MARGIN * scatter.left < hardening.left:
+        return [Notice("scatter", f"scatter {harm}", remedy)]
+    remedy = f'For hardening, give --correct auto,hardening (correct="auto,hardening"). For scatter, {remedy}'
+    both = Notice("hardening-or-scatter", f"beam hardening or scatter (the data fit both) {harm}", remedy)
+    return [] if sampled.options.one_material else [both]  # which fits a curve of its own
+
+
+def _fit_causes(sampled: SampledRows) -> tuple[_Fit, _Fit]:
+    """The fits of beam hardening and of scatter. Scatter is either even, or a glare: a blur of the frame."""
+    from scipy.ndimage import uniform_filter1d
+
+    if not (evenness := Evenness.of(sampled)):
+        return _Fit(), _Fit()
+    values = evenness.sinogram[evenness.pilot.views]
+    light, width, scatter = transmission(values), values.shape[1] // 3 | 1, []
+    for stray in 1, uniform_filter1d(uniform_filter1d(light, width, mode="nearest"), width, mode="nearest"):
+        # The true transmission is (light − k·stray) / (1 − k). This k is half the darkest rays' light.
+        k = min(np.percentile(light / stray, 1), 1) / 2
+        scatter.append(_fit(evenness, np.log1p(-k) - np.log1p(-np.minimum(k * stray / light, 0.9))))
+    return _fit(evenness, np.maximum(values, 0) ** 2), min(scatter)
+
+
+def _fit(evenness: Evenness, change: np.ndarray) -> _Fit:
+    """The multiple of a `change` of the pilot's views that makes the image most even.
+
+    Two signs count, of which most objects show only one: parts are shaded, or the views' sums fall where
+    parts hide each other. The sums are not squared, as a slow drift can match so few waves by chance.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    image, sums = evenness.fitted(evenness.pilot.bins.average(change))
+    slopes = np.hypot(*np.gradient(evenness.image))
+    flat = evenness.inside & (slopes <= np.median(slopes[evenness.inside]))
+    before, added = evenness.image[flat], image[flat]
+    if added.sum() <= 0:
+        return _Fit()
+    waves = gaussian_filter1d([evenness.sums, sums], len(sums) / 60, mode="nearest")
+    scale = float(np.linalg.norm(evenness.image) / np.linalg.norm(image))
+
+    def unevenness(effect: float) -> float:
+        gain = 1 + (size := effect * scale) * added.sum() / before.sum()
+        return evenness.spread((before + size * added) / gain) * np.std(waves[0] + size * waves[1]) / gain
+
+    effect = best_size(unevenness)
+    least, harmless, whole = map(unevenness, (effect, min(effect, LEAST_EFFECT), 0))
+    return _Fit(least / whole, effect, effect * scale, least < CLEAR * harmless) if effect else _Fit()

@@ -6,24 +6,19 @@ from ...errors import Notice
 from ...prepare.air import band_means, find_air, pixel_noise
 from ...prepare.resampling import unbinned_index
 from ...solver.penalties import Box
+from ..hardening import check_scatter
 from ..sampled import SampledRows
+from .evenness import CLEAR, LEAST_EFFECT, Evenness, best_size, transmission
 
-_NEGATIVE_SHARE = 0.08  # of the image's greatest magnitude, from which negative values are tested
 _MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
+_STRONG_FRINGES = 0.015  # the share of the object's mass in their negative shell; so much costs about 4 dB
 _OPPOSITE_TOLERANCE = 0.04  # of opposite views' sums; also sets their centroids' limit, in shadow widths
-
-_NEGATIVE_VALUES = Notice(
-    "negative-values",
-    "the object has negative values, which the lower bound of 0 cuts off",
-    "give --lower -inf (lower=None), or the least value that it can have",
-)
 
 
 def check_values(sampled: SampledRows) -> list[Notice]:
-    """A warning if the values have an unknown offset, or else if the object has negative values."""
-    if not sampled.allows_pilots:
-        return []
-    return _check_offset(sampled) or ([_NEGATIVE_VALUES] if _is_negative(sampled) else [])
+    """A warning of the first fault of the values that shows. Each can pass for those after it."""
+    checks = _check_offset, _check_fringes, check_afterglow, check_scatter, _check_negative
+    return next(filter(None, (check(sampled) for check in checks)), []) if sampled.allows_pilots else []
 
 
 def _check_offset(sampled: SampledRows) -> list[Notice]:
@@ -35,40 +30,101 @@ def _check_offset(sampled: SampledRows) -> list[Notice]:
     has_flats = sampled.by_index[sampled.richest_row].open_beam is not None
     if sampled.options.thickness or not has_flats or find_air(sinogram):
         return []
-    bands = band_means(sinogram, 16)
-    if np.percentile(bands, 5) < -0.03 * sampled.contrast - pixel_noise(sinogram):
-        return [_offset_notice("the flats are darker than the projections")]
+    bands = band_means(sinogram, count := 16)
     # A cylinder's squared shadow is proportional to R² − s².
-    places = (np.arange(16) + 0.5) / 8 - 2 * (sampled.center + 0.5) / sinogram.shape[1]
+    places = 2 * ((np.arange(count) + 0.5) / count - (sampled.center + 0.5) / sinogram.shape[1])
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
-    if sampled.extent.truncated and 0 < -fall * _MAX_WIDTH_RATIO**2 < top:
-        return [_offset_notice("they fit only a far wider object, or flats that are too bright")]
+    if np.median(bands.min(axis=1)) < -LEAST_EFFECT * sampled.contrast - pixel_noise(sinogram):
+        symptom = "the flats are darker than the projections"
+    elif sampled.extent.truncated and 0 < -fall * _MAX_WIDTH_RATIO**2 < top:
+        symptom = "they fit only a far wider object, or flats that are too bright"
+    else:
+        return []
+    text = f"no air shows beside the object, so the offset of the values is unknown, and {symptom}"
+    remedy = "Use flats of the projections' exposure, or scan with air in view; otherwise trust only "
+    return [Notice("unknown-offset", text, remedy + "differences within the image")]
+
+
+def _check_fringes(sampled: SampledRows) -> list[Notice]:
+    """A warning if bright fringes line both sides of the shadow, and the lower bound cuts them off.
+
+    They project from a thin negative shell, which holds about √columns times their share of a view's sum.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    if not _is_bounded_at_zero(sampled) or sampled.origin.phase_filter_length:
+        return []
+    views = sampled.pilot_sinograms[sampled.richest_row][sampled.quick_pilot().views]
+    reach = round(views.shape[1] ** 0.5 / 2)  # in pixels, from a fringe to the shadow
+    least = 3 * min(pixel_noise(views[:, :reach]), pixel_noise(views[:, -reach:])) + 0.02 * sampled.contrast
+    depths = -views * (views < -least) * (maximum_filter1d(views, 2 * reach + 1) > least)
+    masses = np.cumsum(np.maximum(views, 0), axis=1)
+    is_left = masses < masses[:, -1:] / 2
+    weaker_side = np.minimum((depths * is_left).sum(axis=1), (depths * ~is_left).sum(axis=1))
+    if 2 * weaker_side.mean() * views.shape[1] ** 0.5 <= _STRONG_FRINGES * masses[:, -1].mean():
+        return []
+    text = "fringes of phase contrast distort the edges, and cutting them off at 0 lowers all other values"
+    remedy = "retrieve the phase with --delta-beta, or keep the fringes whole with --lower -inf (lower=None)"
+    return [Notice("fringes", text, remedy)]
+
+
+def check_afterglow(sampled: SampledRows) -> list[Notice]:
+    """A warning if the image's edges have trails, in the direction of rotation only.
+
+    A frame is (1 − b)·T + b·G, where the glow G is a fading mean of earlier frames; `size` is b / (1 − b).
+    Trails ahead of the edges are the control: blur, noise, stripes and a changing object favour neither.
+    """
+    if not (evenness := Evenness.of(sampled)):
+        return []
+    views, light = evenness.pilot.views, transmission(evenness.pilot.bins.average(evenness.sinogram))
+    # The open beam's glow lowers the first views. That is undone but is no evidence, as objects change too.
+    delays, surplus = np.geomspace(2, len(light) / 2), ((1 - light[0]) / light)[views]
+    fadings = (1 - 1 / delays[:, None]) ** np.arange(len(light))[views]
+    sums = fadings * surplus.sum(axis=1)
+    starts = -np.mean(sums * evenness.sums, axis=1) / np.maximum(sums.var(axis=1), 1e-30)
+    best = np.argmax(starts * sums.std(axis=1))
+    image, delay = evenness.image, len(light) ** 0.5  # glows of many lengths resemble this one
+    if starts[best] > 2 * LEAST_EFFECT:
+        image, delay = (
+            image + evenness.fitted(starts[best] * fadings[best, :, None] * surplus)[0],
+            delays[best],
+        )
+
+    def trails(step: int) -> np.ndarray:
+        glow = light[::step].copy()
+        for view, frame in enumerate(light[::step][:-1]):
+            glow[view + 1] = glow[view] + (frame - glow[view]) / delay
+        return evenness.fitted((glow[::step] / light - 1)[views])[0]
+
+    behind, seen = trails(1), evenness.seen
+    if (size := best_size(lambda size: evenness.spread((image + size * behind)[seen]))) < 2 * LEAST_EFFECT:
+        return []
+    tried = image + size * behind, image + size * trails(-1)
+    forward, backward = (evenness.spread(x[seen]) * evenness.spread(x[evenness.inside]) for x in tried)
+    late = f"{100 * size / (1 + size):.0f} % of each frame's light came about {delay:.0f} views late"
+    remedy = "pause between frames, use a faster scintillator, or correct the detector's lag"
+    notice = Notice("afterglow", f"afterglow smears the image around the axis, as if {late}", remedy)
+    return [notice] if forward < CLEAR * backward else []
+
+
+def _check_negative(sampled: SampledRows) -> list[Notice]:
+    """A warning if the lower bound is 0, and some row is fitted clearly better without it."""
+    pilot = sampled.quick_pilot()
+    for values in map(pilot.binned, sampled.pilot_sinograms.values() if _is_bounded_at_zero(sampled) else []):
+        image = pilot.fitted(values, steps=4)[0]
+        if -image.min() > 2 * LEAST_EFFECT * image.max():
+            free = max(pilot.misfit(values), pilot.misfit_share(sampled.noise(pilot), values))
+            # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
+            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
+                text = "the object has negative values, which the lower bound of 0 cuts off"
+                remedy = "give --lower -inf (lower=None), or the least value that it can have"
+                return [Notice("negative-values", text, remedy)]
     return []
 
 
-def _offset_notice(symptom: str) -> Notice:
-    return Notice(
-        "unknown-offset",
-        f"no air shows beside the object, so the offset of the values is unknown, and {symptom}",
-        "Use flats of the projections' exposure, or scan with air in view; otherwise trust only "
-        "differences within the image",
-    )
-
-
-def _is_negative(sampled: SampledRows) -> bool:
-    """Whether the lower bound is 0, and some row is fitted clearly better without it."""
-    options, pilot = sampled.options, sampled.quick_pilot()
-    if not isinstance(options.penalty, str) or np.ndim(options.lower) or options.lower != 0:
-        return False
-    for sinogram in sampled.pilot_sinograms.values():
-        image, residual = pilot.fitted(values := pilot.binned(sinogram))
-        if -np.percentile(image, 0.2) > _NEGATIVE_SHARE * np.abs(image).max():
-            free = max(map(pilot.problem.misfit, (residual, sampled.noise(pilot))))
-            free /= pilot.problem.misfit(values)
-            # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
-            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
-                return True
-    return False
+def _is_bounded_at_zero(sampled: SampledRows) -> bool:
+    options = sampled.options
+    return isinstance(options.penalty, str) and not np.ndim(options.lower) and options.lower == 0
 
 
 def check_opposite_views(sampled: SampledRows, least_pairs: int) -> list[Notice]:

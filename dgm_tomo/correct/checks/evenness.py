@@ -1,0 +1,66 @@
+"""How even a pilot's image is. Faults of the values hardly show in the residual, but they shade the image.
+
+Parts of one material make narrow peaks in the histogram, which undoing the right fault sharpens.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...penalties.description import typical_value
+from ..sampled import SampledRows
+
+LEAST_EFFECT = 0.05  # the share by which a fault must change the values to be worth a warning
+CLEAR = 0.7  # the most unevenness that a cause may leave, as a share of what its control leaves
+_MOST_BINS, _STEPS = 112, 6  # of the pilot
+_AIR_LEVEL = 0.1  # of the object's typical value
+
+
+class Evenness:
+    """The pilot's image of the richest row. The pilot is linear, so one fit tries a change at any size."""
+
+    def __init__(self, sampled: SampledRows) -> None:
+        self.pilot = sampled.quick_pilot(min(2 * sampled.scan.coverage.directions.directions, _MOST_BINS))
+        self.sinogram = sampled.pilot_sinograms[sampled.richest_row]
+        self.image, self.sums = self.fitted(self.pilot.binned(self.sinogram))
+        self.typical = typical_value(self.image)
+        self.inside = self.image > _AIR_LEVEL * self.typical
+        offsets = np.indices(self.image.shape) - (self.pilot.size - 1) / 2
+        self.seen = np.hypot(*offsets) < self.pilot.size / 2 - 3  # all but the grid's margin
+
+    @classmethod
+    def of(cls, sampled: SampledRows) -> "Evenness | None":
+        """That of the rows, or None if truncation or a missing wedge makes the image uneven anyway."""
+        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing_share > 0.1:
+            return None
+        return evenness if (evenness := sampled.measured(cls)).inside.any() else None
+
+    def fitted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The smoothed image of binned `values`, and the sum of its residual in each view, less the mean."""
+        from scipy.ndimage import gaussian_filter
+
+        image, residual = self.pilot.fitted(values.astype(np.float32), _STEPS)
+        sums = (residual * self.pilot.ray_weights).sum(axis=1, dtype=float)
+        return gaussian_filter(image, 0.7), sums - sums.mean()
+
+    def spread(self, values: np.ndarray) -> float:
+        """1 / (Σp²)² of the histogram p: like a variance, but edges and small details hardly count."""
+        percent = 100 * values / self.typical
+        below, beyond = (np.floor(percent) - np.floor(percent.min())).astype(int), percent % 1
+        counts = np.bincount(np.r_[below, below + 1], np.r_[1 - beyond, beyond])
+        return float(np.sum(np.convolve(counts, [1, 2, 1]) ** 2)) ** -2
+
+
+def best_size(unevenness: Callable[[float], float]) -> float:
+    """The size from 0 to 1 with the least `unevenness`. The search ends where that has clearly risen."""
+    tried = {0.0: unevenness(0.0)}
+    for size in np.geomspace(LEAST_EFFECT / 2, 1).tolist():
+        tried[size] = unevenness(size)
+        if tried[size] > 1.03 * min(tried.values()):
+            break
+    return min(tried, key=tried.__getitem__)
+
+
+def transmission(values: np.ndarray) -> np.ndarray:
+    """e^−y. It stays finite for values in other units too."""
+    return np.exp(-np.clip(values, -1, 10))
