@@ -34,7 +34,7 @@ def _check_offset(sampled: SampledRows) -> list[Notice]:
     # A cylinder's squared shadow is proportional to R² − s².
     places = 2 * ((np.arange(count) + 0.5) / count - (sampled.center + 0.5) / sinogram.shape[1])
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
-    if np.median(bands.min(axis=1)) < -LEAST_EFFECT * sampled.contrast - pixel_noise(sinogram):
+    if np.percentile(bands, 5) < -0.03 * sampled.contrast - pixel_noise(sinogram):
         symptom = "the flats are darker than the projections"
     elif sampled.extent.truncated and 0 < -fall * _MAX_WIDTH_RATIO**2 < top:
         symptom = "they fit only a far wider object, or flats that are too bright"
