@@ -70,13 +70,10 @@ def open_input(path: Path, options: Options) -> Input:
     layout, axis = layout_and_axis(options, contents, angles, fields[0])
     guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
     guesses |= _recorded_guesses(options, contents) | ({"axis": axis} if layout.value == PROJECTIONS else {})
-    frames = contents.frames
-    if contents.shifts is not None and "motion" in options.corrections.wanted:
-        frames = Shifted(frames, contents.shifts, mean_frame(fields[0], frames))
+    frames, shifts = contents.frames, contents.shifts if "motion" in options.corrections.wanted else None
+    if shifts is not None:
         basis = "pixels at most, as the file records them"
-        guesses["view_shifts"] = Guess(
-            round(float(np.abs(contents.shifts).max()), 2), basis, "--correct auto,-motion"
-        )
+        guesses["view_shifts"] = Guess(round(float(np.abs(shifts).max()), 2), basis, "--correct auto,-motion")
     if axis.value == HORIZONTAL:
         frames, *fields = map(_transpose, (frames, *fields))
     stored = Sinograms(frames, layout.value)
@@ -92,11 +89,14 @@ def open_input(path: Path, options: Options) -> Input:
         options, contents, -radians if is_reversed else radians, _flag_with_length_unit(options)
     )
     mask = _read_bad_pixels(options, stored, axis.value == HORIZONTAL)
-    bad = bad_pixels_of(stored, mask, options)
+    bad = bad_pixels_of(stored, mask, options, are_shifted=shifts is not None)
     if mask is not None:
         guesses["bad_pixels"] = Guess(int(mask.sum()), GIVEN, "--bad-pixels")
     if bad.to_patch is not None:
         stored = Sinograms(Patched(stored, bad.to_patch), stored.layout)
+    if shifts is not None:
+        shifts = shifts[:, ::-1] if axis.value == HORIZONTAL else shifts
+        stored = Sinograms(Shifted(stored.frames, shifts, mean_frame(fields[0], frames)), stored.layout)
     sinograms, beam = stored.binned(options.bin), geometry.beam.binned(options.bin)
     flat, dark, robust = combine_flats_and_darks(
         flats=fields[0],

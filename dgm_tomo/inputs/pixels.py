@@ -40,7 +40,9 @@ class BadPixels:
         return dataclasses.replace(self, found=found, blank_rows=self.blank_rows | unlit)
 
 
-def bad_pixels_of(stored: Sinograms, given: np.ndarray | None, options: Options) -> BadPixels:
+def bad_pixels_of(
+    stored: Sinograms, given: np.ndarray | None, options: Options, are_shifted: bool
+) -> BadPixels:
     """The `given` mask, and the pixels that a few whole frames show to be stuck.
 
     They are sought before binning, which would hide them. A bin is bad if most of its pixels are, or one of
@@ -56,14 +58,15 @@ def bad_pixels_of(stored: Sinograms, given: np.ndarray | None, options: Options)
 
     found, bad = None, given
     if stored.layout == PROJECTIONS or count * stored.slice_bytes < _MOST_SEARCHED_BYTES:
-        runs, zero_rows = find_stuck_pixels(stored.read, stored.shape)
+        runs, zero_rows, _ = find_stuck_pixels(stored.read, stored.shape)
         stuck = mask_of(runs, range(count), columns) & ~given
         is_zero = np.isin(np.arange(count), zero_rows) & ~given.all(axis=1)
-        found = StuckPixels(binned_runs(stuck), tuple(np.flatnonzero(binned(is_zero, factors[:1])).tolist()))
+        zero_rows = tuple(np.flatnonzero(binned(is_zero, factors[:1])).tolist())
+        found = StuckPixels(binned_runs(stuck), zero_rows, int(stuck[~stuck.all(axis=1)].sum()))
         bad = given | stuck if "pixels" in options.corrections.wanted else given
-    spreads = (options.bin > 1 or options.delta_beta) and bad.any()
+    spreads = (options.bin > 1 or options.delta_beta or are_shifted) and bad.any()
     masked = binned_runs(given)
-    runs, zero_rows = found or ((), ())
+    runs, zero_rows, _ = found or StuckPixels((), ())
     blank = {*zero_rows, *whole_lines(masked + runs, columns // options.bin)}
     return BadPixels(masked, found, bad if spreads else None, frozenset(blank))
 
@@ -80,7 +83,7 @@ def patch_row(values: np.ndarray, bad: np.ndarray) -> None:
 
 
 class Patched(Frames):
-    """Frames with their bad pixels interpolated, so that binning or a filter does not spread them."""
+    """Frames with their bad pixels interpolated, lest binning, a shift or a filter spread them."""
 
     def __init__(self, inner: Sinograms, bad: np.ndarray) -> None:
         self._inner, self._bad, frames = inner, bad, inner.frames

@@ -99,7 +99,8 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     for side in 1, -1:
         band_noise = pixel_noise(sinogram[:, ::side][:, : max(3, int(2 * width))]) / np.sqrt(width)
         outer, inner = bands[:, ::side][:, :2].T
-        low = np.maximum(outer, inner) - floor <= 0.04 * contrast + 5 * band_noise
+        floor_noise = band_noise or pixel_noise(sinogram) / np.sqrt(width)  # a border taken as air has none
+        low = np.maximum(outer, inner) - floor <= 0.04 * contrast + 5 * floor_noise
         # A cut-off object is lowest at the edge too, but slopes there.
         if (
             low.any()
@@ -187,7 +188,8 @@ def _fade(views: np.ndarray, needs_plateau: bool) -> tuple[int, float]:
     border, brightest = views[:, :width].mean(axis=1), band_means(views).max(axis=1)
     changes = np.abs(border - brightest * np.median(border) / np.median(brightest))
     is_still = np.percentile(changes, 75) < leeway + 2 * pixel_noise(views[:, :end]) / np.sqrt(width)
-    return (width, float(1 - outer[0] / beam)) if is_still else (0, 0.0)
+    tail = int(np.argmax(outer[width:end] >= beam))  # what is still a little dim would hide the air
+    return (width + tail, float(1 - outer[0] / beam)) if is_still else (0, 0.0)
 
 
 def shadow_columns(sinogram: np.ndarray) -> tuple[int, int] | None:

@@ -55,7 +55,7 @@ def test_a_module_gap_is_no_saturation_and_does_not_spoil_its_bins(factor, most)
     found, sound = (
         solved(raw(ROD, THIN, no_flats=True, module_gap=gap), bin=factor, **SLICES) for gap in (2, 0)
     )
-    assert set(found.made) <= {"pixels"}
+    assert (list(found.made), found.made["pixels"]["size"]) == (["pixels"], 4)
     assert (error(found.volume, sound.volume) < most, found.warned) == (True, "")
 
 
@@ -194,6 +194,13 @@ def test_a_dense_object_is_no_rig(thing):
         "beam"
         not in solved(raw(thing, dataclasses.replace(THIN, angles=2 * ANGLES), peak=16), iterations=1).made
     )
+
+
+def test_rays_without_photons_are_named_and_their_correction_does_no_harm():
+    scan = raw(ROD, THIN, photons=100, peak=5)
+    mended, left = (solved(scan, correct=correct) for correct in ("starvation", "none"))
+    errors = [error(found.volume, scan.scale * THIN.truth(ROD)) for found in (mended, left)]
+    assert ("starved of photons" in mended.warned, errors[0] < 1.03 * errors[1]) == (True, True)
 
 
 def test_faded_borders_without_flats():

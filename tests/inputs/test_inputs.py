@@ -95,11 +95,10 @@ def test_values_offset_and_flicker_are_recognised_and_corrected(run, tmp_path, s
 
 def test_counts_at_or_below_the_dark_are_counted_and_left_out(run, tmp_path, expected):
     counts = COUNTS.copy()
-    counts[:, 1, 40], counts[7, 2, 5:8], counts[:, 4] = 0, -3, 0
-    with pytest.warns(dt.DgmWarning, match=f"^{180 + 3 + 180 * N} values"):
+    counts[::9, 1, 40], counts[7, 2, 5:8] = 0, -3
+    with pytest.warns(dt.DgmWarning, match=f"^{20 + 3} values"):
         volume, _ = run(write(tmp_path / "a.tif", counts), flats=FLATS, darks=DARKS)
-    assert not volume[4].any()
-    assert error(volume[:4], expected[:4]) < 0.02
+    assert error(volume, expected) < 0.02
 
 
 @pytest.mark.parametrize(("values", "unit"), [(np.degrees(ANGLES), "deg"), (ANGLES + 92 * np.pi, "rad")])

@@ -40,11 +40,8 @@ class LostBeam(Fault):
         if len(votes) <= len(rows) / 2:
             return None
         dark = maximum_filter1d(np.mean(votes, axis=0) >= 0.5, 2 * (columns // _BANDS + 1) + 1, axis=1)
-        lost = dark.all(axis=1)
-        size = int(dark.any(axis=1).sum())
-        return (
-            cls(size, tuple(np.flatnonzero(lost).tolist()), runs_of(dark & ~lost[:, None])) if size else None
-        )
+        size, lost = int(dark.any(axis=1).sum()), dark.all(axis=1, keepdims=True)
+        return cls(size, tuple(np.flatnonzero(lost).tolist()), runs_of(dark & ~lost)) if size else None
 
     def in_words(self) -> str:
         if self.hidden:
@@ -89,10 +86,8 @@ def _find_dark_bands(bands: np.ndarray, drop: float) -> np.ndarray | None:
 
     usual, floors = np.percentile(bands, _CLEAR_VIEWS, axis=0), bands.min(axis=1)
     lost = floors > np.percentile(floors, _CLEAR_VIEWS) + drop
-    left, right = (
-        np.minimum.accumulate(bands[:, ::k], axis=1)[:, ::k] > usual[::k][0] + drop for k in (1, -1)
-    )
-    dark = (left | right) & ~lost[:, None]
+    left, right = (np.minimum.accumulate(bands[:, ::k], axis=1)[:, ::k] - usual[::k][0] for k in (1, -1))
+    dark = (np.maximum(left, right) > drop) & ~lost[:, None]
     clear = ~(lost | dark.any(axis=1))
     if clear.all() or clear.sum() <= 2:
         return None
@@ -102,10 +97,8 @@ def _find_dark_bands(bands: np.ndarray, drop: float) -> np.ndarray | None:
         # Where a side shows no air, the object's own metal may come into view. But that stays for long.
         is_air = usual[[0, -1]] < usual.min() + _AIR_SHARE * drop
         touched = dark[:, [0, -1]].any(axis=0)
-        crosses = touched.all() and share < _CLEAR_VIEWS / 100
-        if not (
-            crosses or dark[binary_dilation(lost)].any() or (is_air[touched].all() and find_air(bands[clear]))
-        ):
+        crosses = dark[binary_dilation(lost)].any() or (touched.all() and share < _CLEAR_VIEWS / 100)
+        if not (crosses or (is_air[touched].all() and find_air(bands[clear]))):
             dark[:] = False
         elif share < 0.5:  # a narrow shadow is followed across the detector, unless metal is as dark
             dark = binary_propagation(dark, np.ones((3, 2 * _FASTEST_SHADOW + 1), bool), opaque | dark)

@@ -36,12 +36,8 @@ class Borders(Fault):
         rows = list(sampled.by_index.values())
         beams = {row: _beam_brightness(row.open_beam) for row in rows if row.open_beam is not None}
         dimmest = _UNLIT_ROW_SHARE * max(beams.values(), default=0)
-        widths = (
-            [_widths_from_flats(row) for row, beam in beams.items() if beam > dimmest]
-            if beams
-            else map(_widths_from_views, rows)
-        )
-        left, right = map(int, np.median(list(widths) or [(0, 0)], axis=0))
+        from_flats = [_widths_from_flats(row) for row, beam in beams.items() if beam > dimmest]
+        left, right = map(int, np.median(from_flats or list(map(_widths_from_views, rows)), axis=0))
         return cls(left + right, left, right, dimmest) if left or right else None
 
     def in_words(self) -> str:
@@ -65,10 +61,7 @@ def lit_columns(row: Row) -> np.ndarray:
 
 
 def _widths_from_flats(row: Row) -> tuple[int, int]:
-    """The numbers of unlit columns on the left and right.
-
-    One dead pixel at the edge is a gap like any other.
-    """
+    """The numbers of unlit columns on the left and right. A single one is a gap like any other."""
     left, right = (int(np.argmax(lit_columns(row)[::side])) for side in (1, -1))
     return (left, right) if left + right > 1 else (0, 0)
 
@@ -91,12 +84,8 @@ def _widths_from_views(row: Row) -> tuple[int, int]:
 
     def noisy_width(scatter: np.ndarray) -> int:
         count = int(np.argmin(scatter > least))
-        is_border = np.isfinite(scatter[:count]).any()
-        return (
-            count
-            if is_border and scatter[count:][:2].min() < scatter[:count].min() / _BORDER_NOISE_RATIO
-            else 0
-        )
+        border, beside = scatter[:count], scatter[count:][:2].min()
+        return count if np.isfinite(border).any() and border.min() > _BORDER_NOISE_RATIO * beside else 0
 
     return max(faded[0], noisy_width(scatter)), max(faded[1], noisy_width(scatter[::-1]))
 

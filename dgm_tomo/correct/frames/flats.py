@@ -21,32 +21,23 @@ class Flats(Fault):
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        robust_fields = sampled.robust_fields
-        if not (
-            robust_fields
-            and (
-                robust_fields.odd_flats
-                or robust_fields.odd_darks
-                or robust_fields.struck
-                or robust_fields.drift
-            )
-        ):
+        if not (fields := sampled.robust_fields):
             return None
-        flats, darks = tuple(robust_fields.odd_flats), tuple(robust_fields.odd_darks)
-        return cls(len(flats + darks), flats, darks, robust_fields.struck, robust_fields.drift)
+        flats, darks = tuple(fields.odd_flats), tuple(fields.odd_darks)
+        found = flats, darks, fields.struck, fields.drift
+        return cls(len(flats + darks), *found) if any(found) else None
 
     def in_words(self) -> str:
-        def describe_frames(kind: str, odd: tuple[int, ...], cause: str) -> str:
-            noun, verb = ("frames", "differ") if len(odd) > 1 else ("frame", "differs")
-            return f"{kind} {noun} {in_ranges(odd)} (counted from 0) {verb} from the rest, as if {cause}"
-
         parts = []
-        if self.odd_flats:
-            parts.append(
-                describe_frames("flat", self.odd_flats, "the sample were in the beam or the beam lost")
-            )
-        if self.odd_darks:
-            parts.append(describe_frames("dark", self.odd_darks, "the beam were on"))
+        for kind, odd, cause in (
+            ("flat", self.odd_flats, "the sample were in the beam or the beam lost"),
+            ("dark", self.odd_darks, "the beam were on"),
+        ):
+            if odd:
+                noun, verb = ("frames", "differ") if len(odd) > 1 else ("frame", "differs")
+                parts.append(
+                    f"{kind} {noun} {in_ranges(odd)} (counted from 0) {verb} from the rest, as if {cause}"
+                )
         if self.struck:
             parts.append(f"{self.struck} pixels of the flats and darks were struck")
         if self.drift:

@@ -1,8 +1,7 @@
 """Pixels that read the same in every frame: stuck ones, the gaps between modules, and dead rows."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,6 +24,7 @@ class StuckPixels(NamedTuple):
 
     runs: Runs  # by row
     zero_rows: tuple[int, ...]  # dead in intensities, but air in line integrals
+    number: int = 0  # of the stuck pixels as stored, before any binning, without those of dead rows
 
 
 @dataclass(frozen=True)
@@ -42,24 +42,21 @@ class Pixels(Fault):
     def find(cls, sampled: SampledRows) -> Self | None:
         """The pixels that were found in whole frames, or else in the sampled rows."""
         (count, _, columns), rows = sampled.shape, sampled.by_index
-        runs, zero_rows = sampled.origin.stuck or (
-            tuple((k, *run[1:]) for k, row in rows.items() for run in _stuck_in(row)),
-            (),
-        )
+        in_samples = (_stuck_in(row).number for row in rows.values())
+        runs, zero_rows, size = sampled.origin.stuck or StuckPixels((), (), sum(in_samples))
         dead = set(whole_lines(runs, columns))
         if any(row.counts is not None for row in rows.values()):
             dead.update(zero_rows)
         stuck = tuple(run for run in runs if run[0] not in dead)
-        size = sum(stop - start for _, start, stop in stuck) + len(dead) * columns
-        if not size or len(dead) == count:
+        if not (size or dead) or len(dead) == count:
             return None
         return cls(size, stuck, tuple(sorted(dead)), not sampled.origin.stuck, not sampled.geometry.is_3d)
 
     def in_words(self) -> str:
-        parts, count = [], sum(stop - start for _, start, stop in self.stuck)
-        if count:
-            noun = "pixel reads" if count == 1 else "pixels read"
-            parts.append(f"{'at least ' if self.in_any_row else ''}{count} {noun} the same in every frame")
+        parts = []
+        if self.size:
+            noun = "1 pixel reads" if self.size == 1 else f"{self.size:.0f} pixels read"
+            parts.append(f"{'at least ' if self.in_any_row else ''}{noun} the same in every frame")
         if self.dead_rows:
             verb = "is" if len(self.dead_rows) == 1 else "are"
             parts.append(f"detector {_numbered('row', self.dead_rows)} (counted from 0) {verb} dead")
@@ -67,7 +64,7 @@ class Pixels(Fault):
 
     def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
-        runs, line = (_stuck_in(row), 0) if self.in_any_row else (self.stuck, index)
+        runs, line = (_stuck_in(row).runs, 0) if self.in_any_row else (self.stuck, index)
         return without_pixels(row, mask_of(runs, range(line, line + 1), row.values.shape[1]))
 
     def notices(self) -> list[Notice]:
@@ -90,7 +87,7 @@ def without_pixels(row: Row, bad: np.ndarray) -> Row:
     if not bad.any():
         return row
     counts = None if row.counts is None else np.where(bad, np.float32(np.nan), row.counts)
-    return dataclasses.replace(row.without(bad), counts=counts)
+    return replace(row.without(bad), counts=counts)
 
 
 def rows_to_fill(dead: Sequence[int]) -> dict[int, tuple[int, int]]:
@@ -100,14 +97,12 @@ def rows_to_fill(dead: Sequence[int]) -> dict[int, tuple[int, int]]:
     return {row: (band[0] - 1, band[-1] + 1) for band in narrow for row in band}
 
 
-def _stuck_in(row: Row) -> Runs:
+def _stuck_in(row: Row) -> StuckPixels:
     stored = row.values if row.counts is None else row.counts
-    return find_stuck_pixels(lambda _, views: stored[None, views], (1, *stored.shape)).runs
+    return find_stuck_pixels(lambda _, views: stored[None, views], (1, *stored.shape))
 
 
-def find_stuck_pixels(
-    read: Callable[[list[int], list[int]], np.ndarray], shape: Sequence[int]
-) -> StuckPixels:
+def find_stuck_pixels(read: Callable[..., np.ndarray], shape: Sequence[int]) -> StuckPixels:
     """The pixels that are constant between live ones. `read(rows, views)` gives (rows, views, columns).
 
     Air is constant too, if it is clipped or free of noise. But it reaches the detector's sides, so a value
@@ -121,17 +116,17 @@ def find_stuck_pixels(
     frames = read(rows.tolist(), views)
     constant, values = (frames == frames[:, :1]).all(axis=1), frames[:, 0]
     is_blank = constant.all(axis=1) & (values == values[:, :1]).all(axis=1)
-    stuck, air = np.zeros((count, columns), bool), set()
-    for k, start, stop in runs_of(constant & ~is_blank[:, None]):
-        beside = [frames[k, :, column].astype(float) for column in (start - 1, stop) if 0 <= column < columns]
-        is_stuck = bool(beside) and all(len(set(own)) >= _LIVE_VALUES for own in beside)
-        if len(beside) < 2:  # air would join its neighbour without a jump
-            value = values[k, -1 if start else 0]
-            is_stuck = is_stuck and stop - start <= _WIDEST_AT_SIDE
-            if not (is_stuck := is_stuck and np.abs(beside[0] - value).min() > np.ptp(beside[0])):
-                air.add(value)
-        stuck[rows[k], start:stop] = is_stuck
-    air.update(values[is_blank & np.isin(rows, (0, count - 1)), 0])
+    k, start, stop = np.array(runs_of(constant & ~is_blank[:, None]), int).reshape(-1, 3).T
+    # The pixels before and after each run. At the detector's side, one stands for both.
+    ends = np.where(start > 0, start - 1, stop % columns), np.where(stop < columns, stop, start - 1)
+    beside = np.sort([frames[k, :, end].astype(float) for end in ends])
+    is_stuck = (np.count_nonzero(np.diff(beside), axis=2) + 1 >= _LIVE_VALUES).all(axis=0)
+    at_side, value = (start == 0) | (stop == columns), values[k, np.where(start > 0, stop - 1, 0)]
+    jumps = np.abs(beside[0] - value[:, None]).min(axis=1) > np.ptp(beside[0], axis=1)  # which air does not
+    is_stuck &= ~at_side | (jumps & (stop - start <= _WIDEST_AT_SIDE))
+    air = np.append(value[at_side & ~is_stuck], values[is_blank & np.isin(rows, (0, count - 1)), 0])
+    stuck = mask_of(tuple(np.c_[rows[k], start, stop][is_stuck]), range(count), columns)
     stuck[rows[is_blank]] = values[is_blank] != 0
-    stuck[rows] &= ~np.isin(values, list(air))
-    return StuckPixels(runs_of(stuck), tuple(rows[is_blank & (values[:, 0] == 0)].tolist()))
+    stuck[rows] &= ~np.isin(values, air)
+    zero_rows = tuple(rows[is_blank & (values[:, 0] == 0)].tolist())
+    return StuckPixels(runs_of(stuck), zero_rows, int(stuck[~stuck.all(axis=1)].sum()))

@@ -1,33 +1,23 @@
-"""Rays beyond the detector's range: saturated pixels, and rays that are left with next to no photons."""
+"""Rays beyond the detector's range: saturated pixels, and rays that are left with no photons."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ...errors import Notice
-from ...model.weighting import fit_noise_model
-from ...prepare.air import band_means
+from ...prepare.air import DARK_LOG_DROP
 from ...prepare.counts import is_saturated
 from ...prepare.gaps import fill_gaps
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
+from .borders import lit_columns
 
 _AIR_LINE_INTEGRAL = 0.02  # up to which a saturated ray is taken at its word
-_SATURATED_FLATS = Notice(
-    "saturated-flats",
-    "the flats are saturated too, so the open beam is unknown: thin parts are lost and all values are too "
-    "low",
-    "Take flats with a shorter exposure, and scale them up",
-)
-
-_STARVED_PHOTONS = 5.0  # a ray with fewer is starved
-_STARVED_WEIGHT = 1 / 150  # of the usual ray weight; less slows the iteration, and leaves more streaks
-_NOISELESS_PHOTONS = 1e12  # stands for data that show no noise
 _MIN_STARVED_SHARE = 0.001  # of all rays
-_MIN_PHOTON_RATIO = 20.0  # the usual ray's over a starved one's: a low dose throughout is no fault
+_DENSE_SHARE = 0.8  # of half a photon's line integral: between brighter rays, interpolation is better
+_STARVED_NOISE = 0.3  # the change of a line integral from view to view that about ten photons give
 
 
 @dataclass(frozen=True)
@@ -37,7 +27,8 @@ class Saturation(Fault):
     name, unit, treatment, in_frames = "starvation", "% of pixels", "left out", True
 
     top: float  # the count at which pixels saturate
-    in_flats: bool  # whether the flats are saturated too
+    in_flats: bool  # whether the open beam is saturated too
+    has_flats: bool = True
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
@@ -46,18 +37,16 @@ class Saturation(Fault):
         top = float(max((np.nanmax(counts, initial=0) for _, counts in rows), default=0))
         if not is_saturated(np.array(top)):
             return None
-        at_top = sum(np.count_nonzero(counts == top) for _, counts in rows)
-        # An image that was merely scaled to its type has no pile of values there.
-        step = 16 if top in (65520, 65532) else 1
-        below = sum(np.count_nonzero((counts < top) & (counts >= top - 3 * step)) for _, counts in rows)
-        if at_top <= below + 2:
+        # An image that was merely scaled to its type has no more values there than just below.
+        tallies = np.unique(np.concatenate([own[own > top / 2] for _, own in rows]), return_counts=True)[1]
+        if tallies[-1] <= tallies[-4:-1].sum() + 2:
             return None
-        saturated_values = np.concatenate([row.values[counts == top] for row, counts in rows])
-        in_flats = bool(np.mean(np.abs(saturated_values) < _AIR_LINE_INTEGRAL) > 0.9)
+        saturated = np.concatenate([row.values[counts == top] for row, counts in rows])
+        in_air = bool(np.percentile(np.abs(np.nan_to_num(saturated, nan=1)), 90) < _AIR_LINE_INTEGRAL)
         has_flats = any(row.open_beam is not None for row, _ in rows)
-        if in_flats and not has_flats:  # an image whose air was made white
+        if in_air and not has_flats and top == np.iinfo(np.uint8).max:  # a picture whose air was made white
             return None
-        return cls(100 * at_top / sum(counts.size for _, counts in rows), top, in_flats)
+        return cls(100 * len(saturated) / sum(counts.size for _, counts in rows), top, in_air, has_flats)
 
     def in_words(self) -> str:
         return f"{self.size:.2g}% of the pixels are saturated, at {self.top:.0f}"
@@ -65,97 +54,56 @@ class Saturation(Fault):
     def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)
         assert row.counts is not None
-        return row.without(
-            is_saturated(row.counts, self.top) & (np.abs(row.values) > _AIR_LINE_INTEGRAL * self.in_flats)
-        )
+        is_air = np.abs(row.values) < _AIR_LINE_INTEGRAL * self.in_flats
+        return row.without((row.counts >= self.top) & ~is_air)
 
     def notices(self) -> list[Notice]:
-        return [_SATURATED_FLATS] if self.in_flats else []
+        what = "the flats are saturated too" if self.has_flats else "the air is saturated"
+        text = f"{what}, so the open beam is unknown: thin parts are lost and all values are too low"
+        remedy = "Take flats with a shorter exposure, and scale them up"
+        return [Notice("saturated-flats", text, remedy)] if self.in_flats else []
 
 
 @dataclass(frozen=True)
 class Starvation(Fault):
-    """Rays with next to no photons, as behind metal, which are given little weight."""
+    """Rays with no photons, as behind metal. They have no logarithm, but are no gaps: the object is dense."""
 
-    name, unit, treatment, in_frames = "starvation", "% of rays", "weighted down", True
+    name, unit, treatment, in_frames = "starvation", "% of rays", "filled in", True
 
     photons: float  # where the line integral is 0
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        """The starvation, if enough rays have few photons and the usual ray has far more."""
-        bands = [band_means(sinogram) for sinogram in sampled.sinograms.values()]
-        if not np.log(_MIN_PHOTON_RATIO) < np.ptp(bands) < 20:
+        """The starvation, if enough dark rays have no counts, and those beside them are as noisy as a few."""
+        values = np.concatenate([row.values for row in sampled.by_index.values()])
+        starved = np.concatenate([_without_photons(row) for row in sampled.by_index.values()])
+        if (share := float(starved.mean())) < _MIN_STARVED_SHARE:
             return None
-        rows = [row.values[:: len(row.values) // 256 + 1] for row in sampled.by_index.values()]
-        photons = _estimate_photons(np.concatenate(rows))
-        counts = np.concatenate([photons * _blur_columns(_transmission(values)) for values in rows])
-        share = float(np.mean(counts < _STARVED_PHOTONS))
-        if share < _MIN_STARVED_SHARE or np.percentile(counts, 90) < _MIN_PHOTON_RATIO * _STARVED_PHOTONS:
+        changes = np.abs(values - np.roll(values, 1, axis=0))
+        beside = np.roll(starved, 1, axis=1) & np.isfinite(changes)
+        if not (beside.any() and changes[beside].mean() > _STARVED_NOISE):
             return None
-        return cls(100 * share, photons)
+        return cls(100 * share, float(np.exp(np.percentile(values[beside], 75))))  # about one photon
 
     def in_words(self) -> str:
-        return f"{self.size:.2g}% of the rays are starved, with under {_STARVED_PHOTONS:.0f} photons"
+        return f"{self.size:.2g}% of the rays have no photons"
 
     def mend_row(self, rows: Rows, index: int) -> Row:
-        row = rows.at(index)
-        counts = self.photons * _transmission(row.values)
-        if not (starved := _blur_columns(counts) < _STARVED_PHOTONS).any():
+        row, floor = rows.at(index), np.log(2 * self.photons)
+        if row.gaps is None:
             return row
-        # A ray without a photon has no logarithm, but is no gap: it says that the object is dense there.
-        floored_counts = np.maximum(np.where(np.isnan(row.values), 0, counts), 0.5)
-        row = row.with_values(np.where(starved, np.log(self.photons / floored_counts), row.values))
-        model = fit_noise_model(sinogram := fill_gaps(row.values), forced=True)
-        by_noise = model.weights(sinogram) if model else None
-        ray_weights = np.where(
-            starved, np.float32(_STARVED_WEIGHT), np.float32(1) if by_noise is None else by_noise
-        )
-        return dataclasses.replace(
-            row, gaps=None if row.gaps is None else row.gaps & ~starved, ray_weights=ray_weights
-        )
+        starved, is_dense = _without_photons(row), fill_gaps(row.values) > _DENSE_SHARE * floor
+        values = np.where(starved & is_dense, floor, row.values)
+        return replace(row.with_values(values), gaps=row.gaps & ~starved)
 
     def notices(self) -> list[Notice]:
-        return [
-            Notice(
-                "starved-rays",
-                f"{self.size:.2g}% of the rays are starved of photons, as behind metal. They count for "
-                "little, but the dense parts' values are too low and streaks may remain",
-                "raise the dose or the energy, or try --penalty tv",
-            )
-        ]
+        text = f"{self.size:.2g}% of the rays are starved of photons, as behind metal, "
+        text += "so the dense parts' values are too low and streaks may remain"
+        return [Notice("starved-rays", text, "raise the dose or the energy, or try --penalty tv")]
 
 
-def _transmission(values: np.ndarray) -> np.ndarray:
-    """The transmission exp(−y) of each ray, with gaps filled in."""
-    return np.exp(-fill_gaps(values))
-
-
-def _blur_columns(values: np.ndarray) -> np.ndarray:
-    """The values, blurred by a pixel along the detector."""
-    from scipy.ndimage import gaussian_filter1d
-
-    return gaussian_filter1d(values, 1.0, axis=1, mode="nearest")
-
-
-def _estimate_photons(values: np.ndarray) -> float:
-    """The photons of a ray through air, estimated from the noise in rays that are not starved.
-
-    With N such photons, a transmission T has the Poisson variance T / N, and its second difference 6 T / N.
-    For normal noise, 1.4826 times the median magnitude is the standard deviation.
-    """
-    transmitted = np.exp(-values)
-    means = (transmitted[:, :-2] + transmitted[:, 1:-1] + transmitted[:, 2:]).ravel() / 3
-    means = np.maximum(means, 1e-30)
-    ripples = np.abs(np.diff(transmitted, 2, axis=1)).ravel() / np.sqrt(6 * means)
-    classes = np.floor(np.log(means))
-    large_classes = [k for k in np.unique(classes) if np.count_nonzero(classes == k) > 200]
-    # The darkest rays are too often equal, and an object's own detail only adds to the ripples.
-    estimates = [
-        (1.4826 * np.median(ripples[classes == k]) + 1e-9) ** -2
-        for k in large_classes
-        if k > large_classes[0] + 1
-    ]
-    return float(
-        max((photons for photons in estimates if photons < _NOISELESS_PHOTONS), default=_NOISELESS_PHOTONS)
-    )
+def _without_photons(row: Row) -> np.ndarray:
+    """The rays that have no counts above the dark and lie in a deep shadow, but for those of dead pixels."""
+    if row.counts is None or row.gaps is None:
+        return np.zeros(row.values.shape, bool)
+    return row.gaps & ~row.gaps.all(axis=0) & lit_columns(row) & (fill_gaps(row.values) > DARK_LOG_DROP)

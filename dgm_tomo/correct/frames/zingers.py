@@ -1,7 +1,6 @@
 """Zingers: pixels that a stray photon made far too bright, in single views."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from ...prepare.air import pixel_noise
 from ...prepare.counts import is_saturated
 from ...prepare.gaps import fill_gaps
+from ...prepare.stacks import FEWEST_COLUMNS
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -18,9 +18,6 @@ _NEIGHBOUR_RANGES = 3.0  # the depth that it needs beyond that, in ranges of its
 _MIN_ENERGY_RATIO = 5.0  # of the bright spots over the dark ones
 _CHANCE_DEPTH_SHARE = 0.2  # of the contrast: the depth of a gap between grains that opens for one view
 _MIN_DEPTH_SHARE = 0.05  # of the contrast
-# In views and columns. A zinger can be a few pixels wide, but is gone in the next view.
-_NEIGHBOUR_OFFSETS = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)])
-_Spikes = tuple[np.ndarray, np.ndarray, np.ndarray]  # views, columns, and the neighbours' values
 
 
 @dataclass(frozen=True)
@@ -34,28 +31,22 @@ class Zingers(Fault):
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        """The zingers, if bright spots far outweigh dark ones or the user named this correction."""
-        min_depth, sinograms = _MIN_DEPTH_SHARE * sampled.contrast, list(sampled.sinograms.values())
-        if min(sampled.shape[1:]) < 8:
+        """The zingers, if they are named, or if bright spots far outweigh dark ones, as noise never does."""
+        (_, view_count, columns), least = sampled.shape, _MIN_DEPTH_SHARE * sampled.contrast
+        if min(view_count, columns) < FEWEST_COLUMNS:
             return None
-        spikes = [_find_spikes(sinogram, min_depth) for sinogram in sinograms]
-        count = sum(len(views) for views, _, _ in spikes)
-
-        # Noise and fine detail stand out both ways, and a zinger only as a bright spot.
-        def bright_spots_dominate() -> bool:
-            sparseness = max(sampled.shape[2] / sampled.shape[1] / 1.5, 1)
-            chance = (_CHANCE_DEPTH_SHARE * sparseness * sampled.contrast) ** 2
-            excess = _spike_energy(sinograms, spikes) / _MIN_ENERGY_RATIO - chance
-            opposites = [-sinogram for sinogram in sinograms] if excess > 0 else []
-            return excess > _spike_energy(
-                opposites, [_find_spikes(sinogram, min_depth) for sinogram in opposites]
-            )
-
-        if not ((count and bright_spots_dominate()) or "zingers" in sampled.options.corrections.named):
+        spikes = [_find_spikes(sinogram, least) for sinogram in sampled.sinograms.values()]
+        depths = np.concatenate([depths for _, depths in spikes])
+        # With fewer views than the detector calls for, gaps open by chance more often.
+        chance = _CHANCE_DEPTH_SHARE * max(columns / view_count / (np.pi / 2), 1) * sampled.contrast
+        excess = np.sum(depths**2) / _MIN_ENERGY_RATIO - chance**2
+        dark = (np.sum(_find_spikes(-sinogram, least)[1] ** 2) for sinogram in sampled.sinograms.values())
+        if not ("zingers" in sampled.options.corrections.named or (excess > 0 and excess > sum(dark))):
             return None
         pairs = zip(sampled.by_index.values(), spikes, strict=True)
-        saturated = any(is_saturated(row.counts[at[:2]]).any() for row, at in pairs if row.counts is not None)
-        return cls(100 * count / np.size(sinograms), min_depth, saturated)
+        struck = [row.counts[at] for row, (at, _) in pairs if row.counts is not None]
+        saturated = any(is_saturated(counts).any() for counts in struck)
+        return cls(100 * len(depths) / (len(spikes) * view_count * columns), least, saturated)
 
     def in_words(self) -> str:
         kinds = "zingers or lone saturated pixels" if self.saturated else "zingers"
@@ -65,36 +56,29 @@ class Zingers(Fault):
         row = rows.at(index)
         values, repaired = row.values, fill_gaps(row.values).copy()
         for _ in range(2):  # zingers side by side hide each other
-            views, columns, usual = _find_spikes(repaired, self.least_depth)
-            repaired[views, columns] = usual
+            places, depths = _find_spikes(repaired, self.least_depth)
+            repaired[places] += depths
         counts = None if row.counts is None else np.where(repaired > values, 0, row.counts)
-        return dataclasses.replace(row, values=np.where(np.isnan(values), values, repaired), counts=counts)
+        return replace(row, values=np.where(np.isnan(values), values, repaired), counts=counts)
 
 
-def _find_spikes(sinogram: np.ndarray, min_depth: float) -> _Spikes:
-    """The values that lie at least `min_depth` below their neighbours, and what to put in their place."""
-    min_depth = max(min_depth, _ZINGER_SIGMAS * pixel_noise(sinogram), 1e-30)
+def _find_spikes(sinogram: np.ndarray, least: float) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The views and columns of the values that lie at least `least` below their neighbours, and how far."""
+    least = max(least, _ZINGER_SIGMAS * pixel_noise(sinogram), 1e-30)
     padded = np.pad(sinogram, ((1, 1), (2, 2)), "reflect")
-    candidates = np.flatnonzero(padded[:-2, 2:-2] + padded[2:, 2:-2] - 2 * sinogram > min_depth)
+    candidates = np.flatnonzero(padded[:-2, 2:-2] + padded[2:, 2:-2] - 2 * sinogram > least)
     views, columns = np.divmod(candidates, sinogram.shape[1])
     own = sinogram[views, columns]
-    around = padded[views + 1 + _NEIGHBOUR_OFFSETS[:, :1], columns + 2 + _NEIGHBOUR_OFFSETS[:, 1:]]
-    ranked = np.sort(around, axis=0)
-    usual = (ranked[3] + ranked[4]) / 2
-    has_one_neighbour = (views == 0) | (views == len(sinogram) - 1)
-    struck = usual - own > min_depth * (1 + 5 * has_one_neighbour) + _NEIGHBOUR_RANGES * (
-        ranked[-2] - ranked[2]
-    )
+    before, after = ([padded[views + 1 + k, columns + 2 + step] for step in (-1, 0, 1)] for k in (-1, 1))
+    far_left, left, right, far_right = (padded[views + 1, columns + 2 + step] for step in (-2, -1, 1, 2))
+    # A zinger can be a few pixels wide, but is gone in the next view. The end views have only one neighbour.
+    ranked = np.sort([*before, *after, far_left, far_right], axis=0)
+    usual, is_end = (ranked[3] + ranked[4]) / 2, (views == 0) | (views == len(sinogram) - 1)
+    struck = usual - own > least * (1 + 5 * is_end) + _NEIGHBOUR_RANGES * (ranked[-2] - ranked[2])
     # Where the views differ much, as at an edge, only the view's own pixels can tell.
-    left, right = (padded[views + 1, columns + 2 + step] for step in (-1, 1))
-    between, bend = (left + right) / 2, np.abs(left + right - around[6] - around[7])
-    alone = np.minimum(left, right) - own > min_depth + bend + np.abs(left - right) / 2
-    alone &= np.minimum(around[1], around[4]) - own > min_depth / 2
+    bend = np.abs(left + right - far_left - far_right) + np.abs(left - right) / 2
+    alone = (np.minimum(left, right) - own > least + bend) & (
+        np.minimum(before[1], after[1]) - own > least / 2
+    )
     found = struck | alone
-    return views[found], columns[found], np.where(alone, between, usual)[found]
-
-
-def _spike_energy(sinograms: list[np.ndarray], spikes: list[_Spikes]) -> float:
-    """The sum of the spikes' squared depths."""
-    pairs = zip(sinograms, spikes, strict=True)
-    return sum(float(np.sum((usual - a[views, columns]) ** 2)) for a, (views, columns, usual) in pairs)
+    return (views[found], columns[found]), (np.where(alone, (left + right) / 2, usual) - own)[found]
