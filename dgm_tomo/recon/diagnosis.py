@@ -19,6 +19,7 @@ _FAR_ABOVE_NOISE = 2.0  # a residual or a given noise level, over the pixel nois
 # Residuals as shares of the data's RMS. Beam hardening and blur leave up to about 4 %, a doubled arc 7 %
 # or more.
 _NEGLIGIBLE_SHARE, _POOR_FIT_SHARE, _GROSS_MISFIT_SHARE = 0.004, 0.06, 0.4
+_LEAST_FLICKER_SHARE = 0.01  # of the contrast: less hardly shows in an image
 
 # How far the data may call for what a prior forbids.
 _MOST_EXCESS_SHARE = 0.12  # of the material's value
@@ -40,16 +41,6 @@ _OFFSET_REMAINS = Notice(
     "air-offset-remains",
     "the air beside the object is still not at zero after its correction",
     "check the flats and darks",
-)
-_STRIPES = Notice(
-    "stripes",
-    "the residual has stripes, which make rings",
-    'give --correct auto,rings (correct="auto,rings"), or --remove-stripes (dgm_tomo.prepare.remove_stripes)',
-)
-_STRIPES_REMAIN = Notice(
-    "stripes-remain",
-    "stripes remain after their correction, and make rings",
-    "check the flats, or try --remove-stripes",
 )
 _TRUNCATION = Notice(
     "grid-too-small",
@@ -133,9 +124,7 @@ def diagnose_slice(data: ProblemData, result: SliceResult, residual: np.ndarray)
         found.append(_HIGH_NOISE_LEVEL)
     # The residual of a run that was told to stop early is unfinished work, not a fault.
     if matters and (result.stop_reason == StopReason.STALLED or options.stops_itself):
-        found += _check_residual(
-            residual, data.scan, noise=noise, signal=rms(sinogram), explained=bool(found or summary.explained)
-        )
+        found += _check_residual(residual, data.scan, noise, signal=rms(sinogram), explained=bool(found))
     return list(dict.fromkeys(found))
 
 
@@ -173,10 +162,10 @@ def _check_values(sinogram: np.ndarray, summary: ScanSummary) -> list[Notice]:
     if kind_of_values(sinogram[:: max(1, len(sinogram) // 128)]) == INTENSITIES:
         return [_INTENSITIES]
     air = find_air(sinogram, summary.contrast)
-    if not air:
+    if not air or summary.explained:
         return []
     found = []
-    if air.flickers and not summary.phase_filter_length:
+    if air.flickers and _flicker_matters(air.levels, air.contrast) and not summary.phase_filter_length:
         found.append(_flicker_notice(summary))
     if air.offset and "rings" not in summary.mended:
         found.append(_OFFSET_REMAINS if "air" in summary.mended else _OFFSET)
@@ -188,21 +177,22 @@ def _check_residual(
 ) -> list[Notice]:
     """Warnings of stripes, flicker or a poor fit in the residual.
 
-    `noise` is the pixel noise, and `signal` the data's RMS. `explained` says that another warning already
-    accounts for a poor fit.
+    `noise` is the pixel noise, and `signal` the data's RMS. `explained` says that another of the slice's
+    warnings accounts for a poor fit. Where the survey has named a cause, there are none of these.
     """
     size = rms(residual)
-    if size <= _NEGLIGIBLE_SHARE * signal or len(residual) < LEAST_DIRECTIONS:
+    if scan.summary.explained or size <= _NEGLIGIBLE_SHARE * signal or len(residual) < LEAST_DIRECTIONS:
         return []
     found, summary, far_above = [], scan.summary, size > _FAR_ABOVE_NOISE * noise
     stripes, standard_error = _stripe_profile(residual, scan.setup.center), size / np.sqrt(len(residual))
     many = rms(stripes) > max(0.5 * size, 2 * standard_error, _NEGLIGIBLE_SHARE * signal)
     has_stripes = many or (far_above and np.abs(stripes).max() > max(10 * standard_error, 0.025 * signal))
-    if has_stripes and not summary.explained:
-        found.append(_STRIPES_REMAIN if "rings" in summary.mended else _STRIPES)
+    if has_stripes:
+        found.append(_stripes_notice(scan))
     independent = residual.shape[1] / (1 + 2 * np.pi * summary.phase_filter_length)  # of a view's values
-    flickers = rms(np.diff(residual.mean(axis=1))) > max(0.5, 5 / np.sqrt(independent)) * size
-    if flickers and not summary.explained:
+    levels = residual.mean(axis=1)
+    flickers = rms(np.diff(levels)) > max(0.5, 5 / np.sqrt(independent)) * size
+    if flickers and _flicker_matters(levels, summary.contrast):
         found.append(_flicker_notice(summary))
     # Stripes and flicker can account for a poor fit, but not for a gross one.
     if not explained and size > max(
@@ -210,6 +200,24 @@ def _check_residual(
     ):
         found.append(_POOR_FIT)
     return found
+
+
+def _stripes_notice(scan: Scan) -> Notice:
+    """The warning of stripes, with the remedies that are not yet in force."""
+    is_mended, remedies = "rings" in scan.summary.mended, []
+    if not is_mended and "rings" not in scan.options.corrections.named:
+        remedies.append('--correct auto,rings (correct="auto,rings")')
+    if not scan.options.remove_stripes:
+        remedies.append("--remove-stripes (dgm_tomo.prepare.remove_stripes)")
+    remedy = f"give {', or '.join(remedies)}" if remedies else "check the flats"
+    if is_mended or scan.options.remove_stripes:
+        return Notice("stripes-remain", "stripes remain after their correction, and make rings", remedy)
+    return Notice("stripes", "the residual has stripes, which make rings", remedy)
+
+
+def _flicker_matters(levels: np.ndarray, contrast: float) -> bool:
+    """Whether the levels of most views are off by enough to show. A few that a rig hides do not count."""
+    return bool(1.4826 * np.median(np.abs(levels - np.median(levels))) > _LEAST_FLICKER_SHARE * contrast)
 
 
 def _flicker_notice(summary: ScanSummary) -> Notice:

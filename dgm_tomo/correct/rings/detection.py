@@ -1,12 +1,16 @@
-"""The correction `rings`: whether the sinograms have stripes. `removal` takes them out."""
+"""The correction `rings`: stripes are estimated in each row, and subtracted if they would show."""
 
 import dataclasses
+import functools
+import math
+import weakref
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from ...geometry.beams import Geometry
+from ...errors import Notice
+from ...model.weighting import Ramp
 from ...prepare import spectrum
 from ...prepare.air import pixel_noise
 from ...prepare.gaps import fill_gaps
@@ -14,20 +18,15 @@ from ...prepare.phase import noise_gain
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
-from .removal import erratic_columns, mirror_profile, without_stripes
+from .bands import stands_alone
+from .pilot import Pair, RingPilot
 
-_FAINT_SIGMAS, _STRONG_SIGMAS = 0.08, 0.42  # stripes worth mending, and worth a warning, over the noise
-_INVISIBLE_SHARE = 0.001  # of the contrast
+_NEIGHBOURS = 3  # rows on each side, with which a row is compared
+_NOISE_SHARES = 0.1, 0.42  # of the noise: stripes that are worth mending, and worth a warning
+_VISIBLE_SHARE = 0.03  # of the object's value: such rings are worth a warning, and half of that mending
 _FLAT_NOISE_MARGIN = 1.3  # times the flats' own noise, whose stripes are in every scan and no fault
 
-_COSINE_ORDERS = 4  # of the slow changes from view to view with which the mean view is compared
-_BANDS = (0.7, 0.4), (1.4, 0.06)  # a blur in pixels, and the share of white stripes' power that it removes
-# A round object off the axis gives the mean view far more than any order, and the second most of those.
-_ORDER_WEIGHTS = np.array([(0.25, 0.5, 0.25, 0.25), (0.2, 1.6, 0.2, 0.2)])
-_LONE_STRIPE_SIGMAS = 8.0  # standard deviations, for one stripe to count alone
-_PILOT_BINS, _PILOT_STEPS = 96, 16  # of the pilot that shows broad stripes
-_PILOT_ERROR_SHARE = 0.0035  # of the contrast: the stripes that the pilot's own errors can pass for
-_IMAGED_POWER_SHARE = 0.25  # the share of white stripes' power that reaches an image
+_looks = weakref.WeakKeyDictionary[Row, tuple[Pair, np.ndarray]]()  # each row serves its neighbours too
 
 
 @dataclass(frozen=True)
@@ -41,51 +40,36 @@ class Rings(Fault):
     center: float
     across: tuple[float, ...]  # where the axis stands in each view of row 0, from `center`
     slope: float  # of that, from row to row
+    neighbours: int = 0  # rows on each side that help to find a row's stripes
+    remaining: float = 0.0  # the rings that are left, in % of the object's value
 
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        """The rings, if the stripes are strong, or faint but wanted, or the user named this correction.
-
-        The tests need no removal. Only the size comes from one, in the richest row.
-        """
+        """The rings, if they are strong, or faint but wanted, or the user named this correction."""
         if not sampled.allows_pilots:
             return None
-
-        def offsets(row: int) -> np.ndarray:
-            return sum((fault.offsets(row) for fault in sampled.faults), np.zeros(sampled.shape[1]))
-
+        zero = np.zeros(sampled.shape[1])
+        first, second = (sum((fault.offsets(row) for fault in sampled.faults), zero) for row in (0, 1))
+        found = cls(0.0, False, sampled.center, tuple(first.tolist()), float(np.mean(second - first)))
         # Stripes stay with the detector, however the object moves.
         unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
-        angles = sampled.geometry.angles
-        flat_count = sampled.robust_fields.flat_count if sampled.robust_fields else 0
-        rows = [
-            (unmoved.sinograms[row], sampled.center + offsets(row).mean()) for row in sampled.informative_rows
-        ]
-        gain = noise_gain(sampled.origin.phase_filter_length)
-        noise = gain * float(np.median([pixel_noise(sinogram) for sinogram, _ in rows]))
-        flat_noise = (
-            gain * _noise_in_air(unmoved.by_index[sampled.richest_row]) / np.sqrt(flat_count)
-            if flat_count
-            else 0.0
-        )
-        narrow = _NarrowStripes(rows, angles, sampled.scan.coverage.missing_share)
-        broad = _broad_stripe_amplitude(sampled, flat_noise or _STRONG_SIGMAS * noise)
-        strong_limit = max(_STRONG_SIGMAS * noise, _INVISIBLE_SHARE * sampled.contrast)
-        strong = broad > strong_limit or narrow.exceed(strong_limit)
-        faint_limit = max(
-            _FAINT_SIGMAS * noise, _INVISIBLE_SHARE * sampled.contrast / 2, _FLAT_NOISE_MARGIN * flat_noise
-        )
-        chosen = sampled.options.corrections
-        is_named, is_wanted = "rings" in chosen.named, "rings" in chosen.wanted
-        if not (strong or is_named or (is_wanted and (broad > faint_limit or narrow.exceed(faint_limit)))):
+        rows = Rows(unmoved.by_index.__getitem__, sampled.shape[0], sampled.geometry)
+        powers, (faint_limit, strong_limit) = [], _harmless_sizes(unmoved, richest := sampled.richest_row)
+        for index in sampled.informative_rows:
+            change = fill_gaps(found.mend_row(rows, index).values) - unmoved.sinograms[index]
+            powers.append(spectrum.power(change[found._pilot(rows, index).views] / sampled.contrast))
+        # An object can pass for stripes in a row or two, but a detector has them in most.
+        power = sorted(powers, key=lambda own: _visibility(own, faint_limit))[len(powers) // 2]
+        strong, asked = _visibility(power, strong_limit) > _VISIBLE_SHARE, sampled.options.corrections
+        is_wanted = cls.name in asked.wanted and _visibility(power, faint_limit) > _VISIBLE_SHARE / 2
+        if not (strong or is_wanted or cls.name in asked.named):
             return None
-        across, slope = tuple(offsets(0).tolist()), float(np.mean(offsets(1) - offsets(0)))
-        found = cls(size=0.0, strong=bool(strong), center=sampled.center, across=across, slope=slope)
-        sinogram = unmoved.sinograms[sampled.richest_row]
-        change = found._without_stripes(sinogram, sampled.geometry, sampled.richest_row) - sinogram
-        size, deepest = change.std() / sampled.contrast, np.abs(change).max() / sampled.contrast
-        is_visible = size > _INVISIBLE_SHARE or deepest > 10 * _INVISIBLE_SHARE
-        return dataclasses.replace(found, size=float(100 * size)) if is_visible or is_named else None
+        size, neighbours = 100 * math.sqrt(np.mean(power)), min(_NEIGHBOURS, rows.count - 1)
+        found = dataclasses.replace(found, size=size, strong=strong, neighbours=neighbours)
+        near = found._near(richest, rows.count)
+        rows = dataclasses.replace(rows, at=dict(zip(near, unmoved.rows(near), strict=True)).__getitem__)
+        left = _visibility(found._stripes(rows, richest)[1] / sampled.contrast**2, strong_limit)
+        return dataclasses.replace(found, remaining=100 * left)
 
     def in_words(self) -> str:
         return f"rings, from stripes of {self.size:.2g}% of the object's contrast"
@@ -94,124 +78,79 @@ class Rings(Fault):
     def harms(self) -> bool:
         return self.strong
 
+    @property
+    def halo(self) -> int:
+        return self.neighbours
+
+    def notices(self) -> list[Notice]:
+        text = f"rings of about {self.remaining:.0f}% of the object's value remain after their correction"
+        remedy = "Do not take them for the sample's own. Flats from just before and after the scan give fewer"
+        return [Notice("rings-remain", text, remedy)] if self.remaining > 100 * 2 * _VISIBLE_SHARE else []
+
     def mend_row(self, rows: Rows, index: int) -> Row:
-        row = rows.at(index)
-        return row.with_values(self._without_stripes(row.values, rows.geometry, index))
+        row, erratic = rows.at(index), self._look(rows, index)[1]
+        values = row.values - self._stripes(rows, index)[0].astype(np.float32)
+        if erratic.any():
+            values = np.where(np.isnan(values), values, fill_gaps(np.where(erratic, np.nan, values)))
+        return row.with_values(values)
 
-    def _without_stripes(self, values: np.ndarray, geometry: Geometry, index: int) -> np.ndarray:
-        """The values of row `index` less their stripes, allowing for where the axis stands in that row."""
-        offsets = np.array(self.across) + self.slope * index
-        return without_stripes(
-            values,
-            geometry.angles,
-            source_distance=geometry.source_in_voxels,
-            center=self.center,
-            offsets=offsets,
-        )
+    def _near(self, index: int, count: int) -> range:
+        return range(max(index - self.neighbours, 0), min(index + self.neighbours + 1, count))
 
+    def _pilot(self, rows: Rows, index: int) -> RingPilot:
+        beam, columns = rows.geometry, rows.at(index).values.shape[1]
+        return _pilot_for(beam.angles.tobytes(), beam.source_in_voxels, columns, self.center, self.across)
 
-def _noise_in_air(row: Row) -> float:
-    """The standard deviation of a line integral in air, estimated from all of the row's rays.
+    def _look(self, rows: Rows, index: int) -> tuple[Pair, np.ndarray]:
+        """What the pilot sees of a row, and its erratic pixels, which are filled in for that."""
+        if (row := rows.at(index)) not in _looks:
+            pilot, sinogram, offset = self._pilot(rows, index), fill_gaps(row.values), self.slope * index
+            erratic = _erratic_columns(sinogram[pilot.views], self.center + np.mean(self.across) + offset)
+            if erratic.any():
+                sinogram = fill_gaps(np.where(erratic, np.nan, sinogram))
+            _looks[row] = pilot.look_at(sinogram, offset), erratic
+        return _looks[row]
 
-    Counting noise in y grows as exp(y/2), so 2·exp(−y/2) has the air's noise everywhere.
-    """
-    views = fill_gaps(row.values[:: len(row.values) // 64 + 1])
-    return pixel_noise(np.exp(-np.clip(views, -2, 20) / 2)) * 2
-
-
-class _NarrowStripes:
-    """A test for narrow stripes: the mean view's difference from its mirror image about the axis.
-
-    That is compared with what the object could give. An object gives as much to the views' slow changes as to
-    their mean, unless it is concentric.
-    """
-
-    def __init__(self, rows: list[tuple[np.ndarray, float]], angles: np.ndarray, missing: float) -> None:
-        """`rows` are sinograms with their axes. An object changes less if directions are `missing`."""
-        ranks = (np.argsort(np.argsort(angles)) + 0.5) / len(angles)
-        waves = np.cos(np.pi * np.outer(np.arange(_COSINE_ORDERS + 1), ranks)) * np.sqrt(2) / len(angles)
-        waves[0] = 1 / len(angles)
-        by_row = [
-            _asymmetry_by_band((waves.astype(np.float32) @ views).astype(float), axis) for views, axis in rows
-        ]
-        self._powers = [np.concatenate(parts, axis=1) for parts in zip(*by_row, strict=True)]
-        for _, possible in self._powers:
-            possible /= max(1 - missing, 0.01) ** 3
-        self._is_erratic = missing < 0.25 and any(erratic_columns(*row).any() for row in rows)
-
-    def exceed(self, amplitude: float) -> bool:
-        """Whether there are many stripes above that amplitude, one far above, or an erratic pixel."""
-        for (width, share), (seen, possible) in zip(_BANDS, self._powers, strict=True):
-            if len(ratios := seen / (possible + share * amplitude**2)):
-                chance = 0.8 * (1 + 0.4 * (width > 1)) + 3 * np.sqrt(8 * width / len(ratios))
-                if np.minimum(ratios, 12).mean() > chance or ratios.max() > _LONE_STRIPE_SIGMAS**2 * (
-                    1 + 3 * (width > 1)
-                ):
-                    return True
-        return self._is_erratic
+    def _stripes(self, rows: Rows, index: int) -> Pair:
+        """A row's stripes. A response that is not linear leaves the flat's pattern, and a shift its slope."""
+        looks = {k: self._look(rows, k)[0] for k in self._near(index, rows.count)}
+        own, flat = looks.pop(index), rows.at(index).open_beam
+        patterns = own[1][:0]
+        if flat is not None:
+            pattern = fill_gaps(np.log(np.where(flat > 0, flat, np.nan))[None])[0]
+            patterns = np.array([pattern, np.gradient(pattern)])
+        return self._pilot(rows, index).stripes([own, *looks.values()], self.slope * index, patterns)
 
 
-def _asymmetry_by_band(profiles: np.ndarray, axis: float) -> list[np.ndarray]:
-    """For each band of `_BANDS`, the mean view's asymmetric power and what the object could give of it.
+@functools.lru_cache(maxsize=1)
+def _pilot_for(angles: bytes, source: float, columns: int, center: float, across: tuple) -> RingPilot:
+    return RingPilot(np.frombuffer(angles), source, columns, center, np.array(across))
 
-    `profiles` are the mean view and then its slow changes. Each result is (2, columns with a mirror image).
+
+def _visibility(power: np.ndarray, harmless: float) -> float:
+    """The RMS of the rings over the object's typical value, which is its contrast over the detector's width.
+
+    `power` is the stripes' spectrum in units of the contrast. White stripes of size `harmless` are let off.
+    By Parseval's theorem, an image has its views' power times the frequency.
     """
     from scipy.ndimage import gaussian_filter1d
 
-    found = []
-    for (width, _), weights in zip(_BANDS, _ORDER_WEIGHTS, strict=True):
-        band = profiles - (profiles := gaussian_filter1d(profiles, width, axis=1, mode="nearest"))
-        opposite = mirror_profile(band, axis)
-        seen = ~np.isnan(opposite[0])
-        odd, even = (band - opposite)[:, seen] ** 2 / 2, (band + opposite)[0, seen] ** 2 / 2
-        concentric = np.maximum(gaussian_filter1d(even - 3 * odd[0], 2 * width), 0)
-        found.append(np.stack([odd[0], gaussian_filter1d(weights @ odd[1:], 2 * width) + concentric / 4]))
-    return found
+    excess = np.maximum(gaussian_filter1d(power, 2 + len(power) / 100) - harmless**2, 0)
+    return float(np.sqrt(2 * excess @ Ramp(len(power), 0.5).response(len(power))))
 
 
-def _broad_stripe_amplitude(sampled: SampledRows, harmless: float) -> float:
-    """The amplitude of white stripes that would do as much harm as the broad ones in a pilot's residual.
+def _harmless_sizes(sampled: SampledRows, index: int) -> np.ndarray:
+    """The sizes of white stripes, over the contrast, that are not worth mending, and not worth a warning."""
+    views, flats = sampled.sinograms[index], sampled.robust_fields.flat_count if sampled.robust_fields else 0
+    ripples = (views - views.mean(axis=0)) * noise_gain(sampled.origin.phase_filter_length) / sampled.contrast
+    # Counting noise in y grows as exp(y/2), so this has the air's noise everywhere.
+    in_flats = pixel_noise(ripples * np.exp(-np.maximum(views, 0) / 2)) / math.sqrt(flats) if flats else 0.0
+    return np.maximum(np.multiply(_NOISE_SHARES, pixel_noise(ripples)), _FLAT_NOISE_MARGIN * in_flats)
 
-    No object has a stripe on one side of the axis in one view, and none on the other half a turn later.
-    `harmless` is an amplitude of white stripes that is expected anyway.
-    """
-    is_starved = any(row.ray_weights is not None for row in sampled.by_index.values())
-    if sampled.scan.coverage.missing_share > 0.02 or is_starved:
-        return 0.0
-    pilot, (_, view_count, columns) = sampled.quick_pilot(_PILOT_BINS), sampled.shape
 
-    axis, ray_weights = -pilot.places[0] / pilot.bins.width, pilot.ray_weights.mean(axis=0)
-    both_sides = np.clip(np.nan_to_num(mirror_profile(ray_weights, axis)), 0, ray_weights) ** 2
-    steps = _PILOT_STEPS * (1 if ray_weights.min() == 1 else 3)  # rays of little weight are slow to be fitted
-
-    def asymmetric_residual(values: np.ndarray) -> np.ndarray:
-        """The part of the mean residual that is odd about the axis."""
-        mean = (pilot.fitted(values, steps)[1] * (pilot.ray_weights > 0)).mean(axis=0)
-        return np.nan_to_num(mean - mirror_profile(mean, axis)) * both_sides / 2
-
-    def asymmetric_power(sinograms: list[np.ndarray], recentred: bool = False) -> np.ndarray:
-        """The power of that part, in the bands of frequency between `edges`."""
-        profiles = []
-        for values in map(pilot.binned, sinograms):
-            profile = asymmetric_residual(values)
-            if recentred:  # a centre that is a hair off leaves such a profile too
-                slip = asymmetric_residual(np.gradient(values, axis=1))
-                profile -= slip * (profile @ slip) / (slip @ slip + 1e-30)
-            profiles.append(profile)
-        return np.add.reduceat(spectrum.power(np.array(profiles)), edges)[:-1] + 1e-30
-
-    edges = [edge for edge in (5, 10, 20, 40) if edge < 0.7 * pilot.bins.count]
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, 1, columns))
-    white = asymmetric_power(
-        [np.broadcast_to(spectrum.from_cosines(pattern), (view_count, columns)) for pattern in signs]
-    )
-    rows = sorted(sampled.pilot_sinograms, key=sampled.contrasts.__getitem__)[-2:]
-    seen = asymmetric_power([sampled.pilot_sinograms[row] for row in rows], recentred=True)
-    noise = pixel_noise(sampled.pilot_sinograms[sampled.richest_row])
-    # The pilot leaves a share of a stripe, and the root of that share of the noise in the mean view.
-    whole = np.diff(edges) * pilot.bins.count / columns / 2
-    chance = harmless**2 * white + noise**2 / len(pilot.angles) * np.sqrt(white * whole)
-    excess = np.maximum(seen - chance * (1.5 + 5 / np.sqrt(np.diff(edges) * len(rows) / 4)), 0) / white
-    amplitude = float(np.sqrt(excess @ np.diff(np.square(edges)) / _IMAGED_POWER_SHARE) / columns)
-    aliasing = max(1, pilot.bins.count / sampled.scan.coverage.directions.directions) ** 1.5
-    return amplitude * (amplitude > _PILOT_ERROR_SHARE * aliasing * sampled.contrast)
+def _erratic_columns(views: np.ndarray, axis: float) -> np.ndarray:
+    """A mask of the pixels whose error changes from view to view, so that no offset mends them."""
+    padded = np.pad(views, ((0, 0), (2, 2)), "edge")
+    left, right = padded[:, :-4], padded[:, 4:]
+    spikes = views - np.clip(views, np.minimum(left, right), np.maximum(left, right))  # an edge has none
+    return stands_alone(np.abs(spikes - spikes.mean(axis=0)).mean(axis=0), axis)
