@@ -1,4 +1,4 @@
-"""`Fault`, the base class of every correction, and the test of whether a correction helps."""
+"""`Fault`, the base class of every correction."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,9 +11,6 @@ from ..errors import Notice
 from ..prepare.resampling import LANCZOS_REACH
 from .rows import Row, Rows
 from .sampled import SampledRows
-
-_MAX_MISFIT_RATIO = 0.98  # the held-out misfit after a correction over that before
-_MIXING_MISFIT_RATIO = 0.99  # the same ratio, as mixing rows gives it anyway by blurring the noise
 
 
 @dataclass(frozen=True)
@@ -32,9 +29,12 @@ class Fault(ABC):
     size: float
 
     @classmethod
-    @abstractmethod
     def find(cls, sampled: SampledRows) -> Self | None:
-        """The fault as the sampled rows show it, or None unless the evidence is clear."""
+        """The fault as the sampled rows show it, or None unless the evidence is clear.
+
+        A fault of the geometry leaves this to the judge.
+        """
+        return None
 
     @abstractmethod
     def in_words(self) -> str:
@@ -66,25 +66,6 @@ class Fault(ABC):
     def offsets(self, row: int) -> np.ndarray | float:
         """How far the axis stands from its usual column in that row, in each view."""
         return 0.0
-
-
-def improves(fault: Fault, sampled: SampledRows) -> bool:
-    """Whether a pilot predicts held-out views better once the fault is mended."""
-    mended = sampled.also_mending(fault)
-    before, after = (version.held_out_misfit(mended) for version in (sampled, mended))
-    if before is None or after is None:
-        return False
-    # Where noise is most of the misfit, no correction can lower that much.
-    if _fits_to_noise(mended):
-        return after < before * (_MIXING_MISFIT_RATIO if fault.halo else 1)
-    return after < before * _MAX_MISFIT_RATIO
-
-
-def _fits_to_noise(sampled: SampledRows) -> bool:
-    """Whether the coarse pilot's squared misfit in the richest row is under twice that of noise alone."""
-    pilot = sampled.coarse_pilot
-    residual = pilot.fitted(pilot.binned(sampled.pilot_sinograms[sampled.richest_row]))[1]
-    return pilot.problem.misfit(residual) ** 2 < 2 * sampled.noise_misfit(pilot)
 
 
 def in_ranges(numbers: Sequence[int], most: int = 6) -> str:

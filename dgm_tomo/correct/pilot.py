@@ -12,7 +12,7 @@ from ..model.grid import Grid
 from ..model.held_out import HeldOutViews
 from ..model.pilot import Bins, Pilot, bin_places
 from ..model.scan import Extent
-from ..model.weighting import Ramp
+from ..model.weighting import Ramp, Weighting
 from ..projectors import backends
 from ..solver.iteration import Problem
 from ..solver.penalties import Box
@@ -20,7 +20,6 @@ from ..solver.steps import constant_step
 
 _KNEE = 0.5  # of the ramp filter, where 1 is the bins' Nyquist frequency
 _STEPS = 16  # of a usual fit
-_MOMENTS = 0.5  # the weight of the views' sums and balance points, which the ramp all but ignores
 
 
 class LinearPilot(Pilot):
@@ -55,12 +54,7 @@ class LinearPilot(Pilot):
 
         # The views' moments say nothing if they are cut off, and a missing wedge leaks out of the detector.
         self._coverage = Coverage(beam_in_pixels(angles, source_distance), columns, center)
-        self.has_moments = self._coverage.missing_share < 0.05 and not is_cut_off
-        self._moments = np.zeros((bin_count, 0), np.float32)
-        if self.has_moments:  # a constant and a slope
-            self._moments = np.linalg.qr(np.vander(self.places, 2))[0].astype(np.float32) * np.float32(
-                _MOMENTS**0.5
-            )
+        self.has_moments = not self._coverage.is_short_arc and not is_cut_off
         super().__init__(bins, self._linear_problem(bins), _STEPS, views)
 
     def _linear_problem(self, bins: Bins) -> Problem:
@@ -69,24 +63,17 @@ class LinearPilot(Pilot):
         projector = backends.build(Setup(beam, bins.count, bins.center, size), "fourier", 1, 0)
         redundancy = Coverage(beam, bins.count, bins.center).redundancy_weights(self._extent.half_acquisition)
         grid = Grid(projector, redundancy, None)
-        weighting = grid.weighting(Ramp(bins.count, _KNEE), np.sqrt(self.ray_weights))
-        disc = Box(None, support=np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2)
-        step = constant_step(1 / grid.measure(weighting))
-        return Problem(projector, self.ray_weights, disc, step, grid.zeros(), MOMENTUM_ALPHA, weighting)
+        self.ramp = Ramp(bins.count, _KNEE).response(bins.count)
+        amplitudes = np.sqrt(self.ray_weights * redundancy / redundancy.max(), dtype=np.float32)
+        self.weighting = Weighting(amplitudes, self.ramp)
+        self.disc = np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < size / 2
+        step, free = constant_step(1 / grid.measure(self.weighting)), Box(None, support=self.disc)
+        return Problem(projector, self.ray_weights, free, step, grid.zeros(), MOMENTUM_ALPHA, self.weighting)
 
     def with_beam(self, angles: np.ndarray, source_distance: float) -> "LinearPilot":
         """The same pilot for views that were taken in another geometry."""
         detector = self.columns, self._center, self._extent, self.bins.count, self._usable, self.views
         return LinearPilot(angles, source_distance, *detector)
-
-    def moments_of(self, residuals: np.ndarray) -> np.ndarray:
-        """Each view's sum and first moment, weighted."""
-        return (residuals * self.ray_weights) @ self._moments
-
-    def weighted(self, residuals: np.ndarray) -> np.ndarray:
-        """The filtered residuals, plus their moments: a slow drift shows in little else."""
-        moments = self.moments_of(residuals) @ self._moments.T
-        return self.problem.weighting(residuals) + self.ray_weights * moments
 
     def held_out_misfit(self, sinograms: list[np.ndarray]) -> float:
         """The misfit in views that the images were not fitted to, as a share of those views' values."""

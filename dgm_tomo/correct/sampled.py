@@ -19,7 +19,7 @@ from ..prepare.gaps import fill_gaps, wide_gaps
 from .pilot import LinearPilot
 from .rows import Origin, RobustFields, Row
 
-_COARSE_BINS, _MAX_FINE_BINS = 64, 384  # across the detector, in the coarse pilot and in the fine one
+_COARSE_BINS, _MAX_FINE_BINS = 64, 160  # across the detector, in the coarse pilot and in the fine one
 _MIN_PILOT_COLUMNS = 32  # of the detector, for any pilot
 _MAX_QUICK_VIEWS = 200  # in a quick pilot
 _Value = TypeVar("_Value")
@@ -42,16 +42,18 @@ class SampledRows:
     pilots: bool = True  # whether any may be fitted
     origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
+    is_of_a_cone: bool = False  # whether the rows are a cone's, taken as fans
 
     def __post_init__(self) -> None:
         self._versions = {self.faults: self}  # by their faults; all versions share this
+        self._others: list[SampledRows] = []  # that were `changed` from these versions
         self._measurements: dict[Hashable, Any] = {}
 
     def with_faults(self, *faults: Any) -> "SampledRows":
         """The same rows with just these faults mended."""
         if faults not in self._versions:
             self._versions[faults] = version = dataclasses.replace(self, faults=faults)
-            version._versions = self._versions
+            version._versions, version._others = self._versions, self._others
         return self._versions[faults]
 
     def also_mending(self, fault: Any) -> "SampledRows":
@@ -60,11 +62,14 @@ class SampledRows:
 
     def changed(self, **fields: Any) -> "SampledRows":
         """A version with another geometry or other rows, which shares no measurement with this one."""
-        return dataclasses.replace(self, **fields)
+        self._others.append(other := dataclasses.replace(self, **fields))
+        return other
 
     def drop_versions(self) -> None:
         """Drop the other versions. They hold each other, and would wait for the garbage collector."""
         self._versions.clear()
+        while self._others:
+            self._others.pop().drop_versions()
 
     def measured(self, function: Callable[..., _Value], *arguments: Hashable) -> _Value:
         """`function(self, *arguments)`, computed only once."""
@@ -241,11 +246,6 @@ class SampledRows:
         )
         ripples[:, ::2] *= -1
         return ripples
-
-    def noise_misfit(self, pilot: LinearPilot) -> float:
-        """The squared misfit that noise alone would leave in that pilot."""
-        residual = pilot.fitted(self.noise(pilot))[1]
-        return float(np.sum(residual * pilot.weighted(residual), dtype=float))
 
     def held_out_misfit(self, other: "SampledRows") -> float | None:
         """The fine pilot's misfit in held-out views, or None if pilots are not allowed.

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import importlib
-import math
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,16 +14,22 @@ import numpy as np
 from ..errors import DivergenceError, InputError, Notice
 from ..options import CORRECTIONS, ONLY_BY_NAME
 from ..results import Correction
-from .alignment.cone import central_rows, check_central_rows, find_middle_row
-from .alignment.motion import Motion
-from .alignment.tilt import Tilt, TiltEstimate, check_recorded_tilt, estimate_tilt
-from .checks.geometry import check_geometry, check_rotation_sense, check_view_order
-from .checks.values import check_opposite_views, check_values
+from .alignment.search import Misalignment, find_misalignment
+from .alignment.tilt import Tilt
+from .checks.order import check_view_order
+from .checks.values import check_values
 from .fault import Fault
 from .sampled import SampledRows
 
-_POOR_MISFIT, _GROSS_MISFIT = 0.06, 0.2  # a pilot's misfit, as a share of the data
+_POOR_MISFIT = 0.1  # a pilot's, as a share of the data; with twice that, nothing else is looked for
 _STORED_NAMES = {"LostBeam": "Beam"}  # where the resume state's name for a class is not its own
+_UNEXPLAINED = Notice(
+    "poor-fit",
+    "any image explains the data poorly, as the views contradict each other, and no known fault accounts "
+    "for that",
+    "check the angles, the geometry (and --axis) and the values (--values, --flats). A sample that changed "
+    "does this too, and so does self-absorption in emission data",
+)
 _SEARCH_FAILED = Notice(
     "search-failed",
     "the search for rings, tilt and motion failed, so none is corrected",
@@ -40,85 +45,60 @@ class Findings:
     corrections: list[Correction]  # the same, for the user
     explained: bool  # whether the warnings account for a poor fit
     notices: list[Notice]
-    middle_row: float | None = None  # a cone's, if it is not the detector's middle one
+    center: float | None  # to use in place of the one that the rows' symmetry gives
+    middle_row: float | None  # a cone's, if it is not the detector's middle one
 
 
 def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
-    """Look for faults: in the frames, then in the views' alignment, then the rest but for those `skipped`.
+    """Look for faults: in the frames, then in the geometry, then the rest but for those `skipped`.
 
     A fault that the user does not want mended is mended here all the same, or it would mislead the search.
     """
-    options, geometry = sampled.options, sampled.geometry
+    options = sampled.options
+    if options.tilt and not sampled.geometry.is_circular:
+        raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
     kinds = [kind for kind in fault_kinds() if kind.name not in skipped]
     sampled = _find_each(sampled, [kind for kind in kinds if kind.in_frames])
-    if options.tilt and not geometry.is_circular:
-        raise InputError("the vectors of this geometry say how the axis lies: leave tilt out")
-
-    middle_row, cone_notices = None, list[Notice]()
     try:
-        if causes := check_rotation_sense(sampled):  # with the wrong geometry, any fit would be made up
-            sampled = _with_given_tilt(sampled)
-        else:
-            estimate = estimate_tilt(sampled)
-            causes, sampled = _check_given_tilt(sampled, estimate.tilt), _with_given_tilt(sampled)
-            tilt = estimate.tilt if options.tilt is None else None
-            if geometry.has_central_fan:  # the rest is sought in the rows near the middle row
-                sampled, tilt = sampled.also_mending(tilt), None
-                middle_row, cone_notices = find_middle_row(sampled)
-                sampled = central_rows(sampled, middle_row)
-            sampled, more_causes = _search_with_pilots(sampled, tilt, estimate, kinds)
-            causes += more_causes
-            if geometry.has_central_fan:
-                cone_notices += check_central_rows(sampled)
+        misalignment = find_misalignment(sampled)
+        # From last to first: what is mended last came first on the way from the object to the file.
+        found, causes = _search_values(misalignment, [kind for kind in reversed(kinds) if not kind.in_frames])
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
-        sampled, causes = _with_given_tilt(sampled), [_SEARCH_FAILED]
+        misalignment = find_misalignment(sampled.changed(pilots=False))
+        found, causes = misalignment.sampled, [_SEARCH_FAILED]
 
     wanted = options.corrections.wanted | ({Tilt.name} if options.tilt else set())
-    mended = [fault for fault in sampled.faults if fault.name in wanted]
-    uncorrected = [fault for fault in sampled.faults if fault.harms and fault.name not in wanted]
-    corrections = [
-        _describe_correction(sampled.with_faults(*mended[:k]), fault) for k, fault in enumerate(mended)
-    ]
-    explained = bool(causes or (uncorrected and _pilot_fits(sampled, _POOR_MISFIT)))
-    notices = [
-        *check_view_order(sampled),
-        *map(_uncorrected_notice, uncorrected),
-        *(notice for fault in mended for notice in fault.notices()),
-        *causes,
-        *cone_notices,
-        *check_recorded_tilt(sampled),
-    ]
-    if sampled.geometry is not geometry:
-        sampled.drop_versions()
+    mended = [fault for fault in found.faults if fault.name in wanted]
+    uncorrected = [fault for fault in found.faults if fault.harms and fault.name not in wanted]
     return Findings(
-        faults=mended, corrections=corrections, explained=explained, notices=notices, middle_row=middle_row
+        faults=mended,
+        corrections=[_describe_correction(found.with_faults(*mended[:k]), f) for k, f in enumerate(mended)],
+        explained=bool(causes or (uncorrected and _pilot_fits(found, _POOR_MISFIT / 2))),
+        notices=[
+            *check_view_order(found),
+            *map(_uncorrected_notice, uncorrected),
+            *(notice for fault in mended for notice in fault.notices()),
+            *causes,
+            *misalignment.notices,
+        ],
+        center=misalignment.center,
+        middle_row=misalignment.middle_row,
     )
 
 
-def _search_with_pilots(
-    sampled: SampledRows, tilt: Tilt | None, estimate: TiltEstimate, kinds: Sequence[type[Fault]]
+def _search_values(
+    misalignment: Misalignment, kinds: Sequence[type[Fault]]
 ) -> tuple[SampledRows, list[Notice]]:
-    """The rows with `tilt` and the faults that need a pilot mended, and warnings.
+    """The rows with those kinds of fault mended too, and the warnings that account for a poor fit.
 
-    If something else explains the misfit, such as a wrong geometry, the rows come back as they were.
+    In a wrong geometry any fit would be made up. A wrong centre is none, as the rows have the right one.
     """
-    wrong_geometry = check_geometry(sampled)
-    if wrong_geometry and sampled.shape[0] < 3:
-        return sampled, wrong_geometry
-    aligned = sampled.also_mending(tilt)
-    aligned = aligned.also_mending(Motion.find(aligned, estimate.shifts_of(aligned)))
-    # One row alone cannot tell a tilt or axial motion from a wrong arc, or from views that differ.
-    mixes_rows = any(fault.halo for fault in aligned.faults)
-    if wrong_geometry and (not mixes_rows or check_geometry(aligned)):
-        return sampled, wrong_geometry
-    if unlike_opposites := check_opposite_views(aligned, least_pairs=5 if mixes_rows else 1):
-        return sampled, unlike_opposites  # the alignment has only made the best of it
-    if not _pilot_fits(aligned, _GROSS_MISFIT):  # whatever is wrong is none of these; each slice will warn
-        return sampled, []
-    # From last to first: what is mended last came first on the way from the object to the file.
-    rest = [kind for kind in reversed(kinds) if not kind.in_frames and kind not in (Tilt, Motion)]
-    sampled = _find_each(aligned, rest)
-    return sampled, check_values(sampled)
+    sampled, causes = misalignment.sampled, misalignment.causes
+    if any(cause.code != "other-center" for cause in causes):
+        return sampled, causes
+    if _pilot_fits(sampled, 2 * _POOR_MISFIT):
+        sampled = _find_each(sampled, kinds)
+    return sampled, causes + (check_values(sampled) if _pilot_fits(sampled, _POOR_MISFIT) else [_UNEXPLAINED])
 
 
 def _find_each(sampled: SampledRows, kinds: Sequence[type[Fault]]) -> SampledRows:
@@ -134,26 +114,7 @@ def _pilot_fits(sampled: SampledRows, share: float) -> bool:
         return True
     pilot = sampled.quick_pilot()
     values = pilot.binned(sampled.pilot_sinograms[sampled.richest_row])
-    noise = math.sqrt(sampled.noise_misfit(pilot)) / (pilot.problem.misfit(values) or 1)
-    return pilot.misfit(values) < max(share, 2.5 * noise)
-
-
-def _with_given_tilt(sampled: SampledRows) -> SampledRows:
-    """The rows with the user's tilt undone, unless a tilt is mended already."""
-    given = sampled.options.tilt
-    if not given or any(fault.name == Tilt.name for fault in sampled.faults):
-        return sampled
-    return sampled.also_mending(Tilt.at_angle(given, sampled))
-
-
-def _check_given_tilt(sampled: SampledRows, found: Tilt | None) -> list[Notice]:
-    """A warning if the tilt that was found is clearly not the one that the user gave."""
-    if (given := sampled.options.tilt) is None or not found:
-        return []
-    if abs(math.radians(found.size) - given) <= max(2 / max(sampled.shape[::2]), 0.2 * abs(given)):
-        return []
-    text = f"the data put the axis's tilt at {found.size:.3g} degrees, not at {math.degrees(given):.3g}"
-    return [Notice("other-tilt", text, "check --tilt, which is in degrees, or tilt=, in radians")]
+    return pilot.misfit(values) < max(share, 3 * pilot.misfit_share(sampled.noise(pilot), values))
 
 
 def _describe_correction(before: SampledRows, fault: Fault) -> Correction:
@@ -168,7 +129,7 @@ def _describe_correction(before: SampledRows, fault: Fault) -> Correction:
 
 def _uncorrected_notice(fault: Fault) -> Notice:
     """The warning of a fault that is not mended, with the option that would mend it."""
-    names = f"auto,{fault.name}" if fault.name in ONLY_BY_NAME else fault.name
+    names = f"auto,{fault.name}" if fault.name in ONLY_BY_NAME else "auto"
     remedy = f'Give --correct {names} (correct="{names}"){fault.other_remedy}'
     return Notice(f"uncorrected-{fault.name}", f"{fault.in_words()}: not corrected", remedy)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cone.slabs import coverage_in_words, fully_seen
-from ..correct.checks.geometry import REVERSED_ROTATION
+from ..correct.alignment.explanations import REVERSED_ROTATION
 from ..errors import InputError, Notice
 from ..geometry.beams import Geometry
 from ..inputs.opening import Input

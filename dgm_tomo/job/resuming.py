@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..files.contents import unit_named
 from ..files.writers.volume import Volume
-from ..inputs.opening import Input
+from ..inputs.opening import Input, open_input
 from ..options import Options
 from ..prepare.counts import INTENSITIES
 from ..survey.survey import Survey
@@ -19,7 +20,9 @@ from .report import json_value, recorded_options
 from .workspace import Workspace
 
 
-def begin_or_resume(opened: Input, given: Options, destination: Destination, workspace: Workspace) -> Plan:
+def begin_or_resume(
+    path: Path, opened: Input, given: Options, destination: Destination, workspace: Workspace
+) -> Plan:
     """The plan to carry out. A resumed run takes the stored survey, so that all its slices agree."""
     if given.resume or not given.overwrite:
         workspace.load()
@@ -31,6 +34,8 @@ def begin_or_resume(opened: Input, given: Options, destination: Destination, wor
             f"{destination.workspace} holds an unfinished run: give --resume to continue it, "
             "or --overwrite to start again"
         )
+    if "bad_pixels" not in state["identity"]:
+        opened = _with_pixels_as_stored(path, opened, given)
     opened = _as_it_began(opened, state["identity"])
     if "survey" in state:
         survey = Survey.from_json(state["survey"])
@@ -57,6 +62,15 @@ def _begin(opened: Input, given: Options, destination: Destination, workspace: W
     volume_in(workspace, destination, plan).create()
     workspace.commit()
     return plan
+
+
+def _with_pixels_as_stored(path: Path, opened: Input, given: Options) -> Input:
+    """The input as the releases before the correction `pixels` read it: with no stuck pixel patched."""
+    wanted = sorted(given.corrections.wanted - {"pixels"})
+    plain = open_input(
+        path, dataclasses.replace(given, correct=",".join(wanted) or "none", backend=opened.options.backend)
+    )
+    return dataclasses.replace(plain, options=opened.options)
 
 
 def _as_it_began(opened: Input, identity: dict[str, Any]) -> Input:

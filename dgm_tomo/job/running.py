@@ -54,7 +54,7 @@ def run_job(
         destination.require_apart_from(opened.files)
         with workspace.lock():
             plan = dataclasses.replace(
-                begin_or_resume(opened, options, destination, workspace), workers_have_gpus=on_gpus
+                begin_or_resume(path, opened, options, destination, workspace), workers_have_gpus=on_gpus
             )
             if is_published(destination, workspace):
                 return json.loads(destination.report.read_text())

@@ -14,12 +14,11 @@ from ..errors import InputError, Notice
 from ..geometry.coverage import check_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
-from ..model.scan import Extent, Scan, ScanSummary, Sheet, is_too_small
+from ..model.scan import Extent, Scan, ScanSummary, Sheet, check_offset_detector, is_too_small
 from ..options import Options
 from ..prepare.air import FAINT_CONTRAST
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
-from ..prepare.resampling import unbinned_index
 from ..priors.material import material_of
 from ..priors.sheet import locate_sheet, widest_sheet
 from ..results import Correction, Material
@@ -138,8 +137,14 @@ def survey_scan(
     findings, mended = _find_faults(sampler, source, options, pilots)
     conversion, air_notices = sampler.conversion(findings.faults)
 
+    center = mended.center if findings.center is None else findings.center
+    center_found = options.center is None and mended.found_center is not None
+    center_notices = (
+        [NO_CENTER] if options.center is None and geometry.is_circular and not center_found else []
+    )
+
     # How wide the object is must be judged without the user's size and masks.
-    unsized = dataclasses.replace(options, center=mended.center, size=columns, **_NO_MASKS)
+    unsized = dataclasses.replace(options, center=center, size=columns, **_NO_MASKS)
     scan = Scan(geometry.with_middle_row(findings.middle_row), source.shape, unsized, source.projector)
     extents = [scan.extent_of(mended.sinograms[row]) for row in mended.informative_rows]
     richest_row, contrast = mended.richest_row, mended.contrast
@@ -147,22 +152,23 @@ def survey_scan(
         others, richest_row, contrast = sample_cone_height(mended, scan)
         extents = others + extents if mended.contrast >= FAINT_CONTRAST * contrast else others
         mended.drop_versions()
+    offset_notices = check_offset_detector(scan.coverage, extents)
     half_acquisition = any(extent.half_acquisition for extent in extents)
     size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half_acquisition else columns))
 
     survey = Survey(
         conversion=conversion,
-        center=mended.center,
-        center_found=options.center is None and mended.found_center is not None,
+        center=center,
+        center_found=center_found,
         size=size,
         half_acquisition=half_acquisition,
         truncated=any(extent.truncated for extent in extents),
         grid_size=max(size, *(extent.size for extent in extents)),
         contrast=contrast,
         richest_row=richest_row,
-        notices=air_notices + angle_notices + _center_notices(mended) + findings.notices,
+        notices=air_notices + angle_notices + center_notices + findings.notices + offset_notices,
         corrections=findings.corrections,
-        explained=findings.explained,
+        explained=findings.explained or bool(offset_notices),
         middle_row=findings.middle_row,
     )
     if geometry.has_central_fan:
@@ -253,18 +259,3 @@ def with_coupling(survey: Survey, source: Source, options: Options) -> Survey:
 
     rows, basis = coupling_for(source, options, survey.grid_size, survey.richest_row, examine)
     return dataclasses.replace(survey, coupled_rows=rows, coupling_basis=basis)
-
-
-def _center_notices(sampled: SampledRows) -> list[Notice]:
-    """A warning if the centre cannot be found, or if the given one is far from where the data put it."""
-    given, found = sampled.options.center, sampled.found_center
-    if given is None and found is None and sampled.geometry.is_circular:
-        return [NO_CENTER]
-    if given is not None and found is not None and abs(found - given) > 1.5 + sampled.shape[-1] / 500:
-        found, given = (unbinned_index(column, sampled.origin.binning) for column in (found, given))
-        return [
-            Notice(
-                "other-center", f"the data put the centre at {found:.1f}, not at {given:g}", "check --center"
-            )
-        ]
-    return []

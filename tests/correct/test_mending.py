@@ -42,7 +42,7 @@ def test_a_fault_is_mended_or_else_named(faults, name, words, allowed):
     assert (list(mended.made), mended.warned) == ([name], "")
     assert words in mended.made[name]["description"]
     assert loss(mended.volume, moved=moved) < allowed < loss(left.volume, moved=moved)
-    assert (left.made, words in left.warned, f"--correct {name}" in left.warned) == ({}, True, True)
+    assert (left.made, words in left.warned, "--correct auto" in left.warned) == ({}, True, True)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,7 @@ def test_reconstruct_changes_no_data_unless_asked():
     data = raw(tilt=4, zingers=0.003).line_integrals()
     with pytest.warns(dt.DgmWarning, match="not corrected"):
         assert not dt.reconstruct(data, ANGLES).corrections
-    with pytest.warns(dt.DgmWarning, match="--correct tilt"):
+    with pytest.warns(dt.DgmWarning, match="tilted by .*not corrected"):
         (made,) = dt.reconstruct(data, ANGLES, correct="auto,-tilt,-rings").corrections
     assert (made.name, made.misfit_after < made.misfit_before) == ("zingers", True)
 

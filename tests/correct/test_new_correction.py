@@ -19,44 +19,44 @@ GUIDE = Path(__file__).parents[2] / "CONTRIBUTING.md"
 
 @pytest.fixture
 def listed():
-    options.CORRECTIONS.append("blank")
+    options.CORRECTIONS.append("repeats")
     yield
-    options.CORRECTIONS.remove("blank")
+    options.CORRECTIONS.remove("repeats")
 
 
 @pytest.fixture(scope="module")
-def blank(tmp_path_factory):
+def repeats(tmp_path_factory):
     """As if the file lay in dgm_tomo/correct/frames."""
     section = GUIDE.read_text(encoding="utf-8").split("## Adding a correction")[1]
     folder = tmp_path_factory.mktemp("frames")
-    (folder / "blank.py").write_text(
+    (folder / "repeats.py").write_text(
         re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], encoding="utf-8"
     )
     frames.__path__.append(str(folder))
-    yield importlib.import_module("dgm_tomo.correct.frames.blank")
+    yield importlib.import_module("dgm_tomo.correct.frames.repeats")
     frames.__path__.remove(str(folder))
-    del sys.modules["dgm_tomo.correct.frames.blank"]
+    del sys.modules["dgm_tomo.correct.frames.repeats"]
 
 
-def test_it_is_found_mended_and_warned_of(blank, listed):
+def test_it_is_found_mended_and_warned_of(repeats, listed):
     data = sinogram().copy()
-    data[:, [40, 81]] = 0
+    data[[40, 81]] = data[[39, 80]]
     result = dt.reconstruct(data, ANGLES, correct="auto")
-    assert [(made.name, made.size) for made in result.corrections] == [("blank", 2)]
+    assert [(made.name, made.size) for made in result.corrections] == [("repeats", 2)]
     assert error(result.volume, truth()) < 0.1
     assert not dt.reconstruct(sinogram(), ANGLES, correct="auto").corrections
     with pytest.warns(dt.DgmWarning) as caught:
         dt.reconstruct(data, ANGLES)
-    assert "2 columns read zero: not corrected" in str(caught[0].message)
+    assert "2 views repeat the one before: not corrected" in str(caught[0].message)
 
 
-def test_it_is_mended_with_the_frames_though_listed_last(blank, listed):
+def test_it_is_mended_with_the_frames_though_listed_last(repeats, listed):
     kinds = [kind.name for kind in search.fault_kinds()]
-    assert kinds.index("blank") < kinds.index("rings")
+    assert kinds.index("repeats") < kinds.index("rings")
 
 
-def test_its_fields_survive_the_resume_state(blank, listed):
-    fault = blank.BlankColumns(np.int64(2), ((np.int64(3), 1.5), 4))
+def test_its_fields_survive_the_resume_state(repeats, listed):
+    fault = repeats.RepeatedViews(np.int64(2), ((np.int64(3), 1.5), 4))
     assert search.fault_from_json(json.loads(json.dumps(search.fault_as_json(fault)))) == fault
 
 

@@ -1,5 +1,7 @@
 """Corrections that read neighbouring rows give one volume however the work is divided."""
 
+import json
+
 import dask.array
 import numpy as np
 import pytest
@@ -61,4 +63,18 @@ def test_the_command_prints_each_correction(command, tmp_path):
     line = "reconstruct input.tif --flats flats.tif --darks darks.tif --angles 0:180 --slices 9:10 -o"
     status, out, err = command(f"{line} a.tif --tilt 3")
     assert (status, "axis tilted by 3 degrees: corrected" in out + err) == (0, True)
-    assert "not corrected. Give --correct tilt" in command(f"{line} b.tif --correct none")[2]
+    assert "not corrected. Give --correct auto" in command(f"{line} b.tif --correct none")[2]
+
+
+@pytest.mark.filterwarnings("ignore::dgm_tomo.DgmWarning")
+def test_a_run_from_before_stuck_pixels_were_patched_resumes(tmp_path):
+    options = {"output": tmp_path / "v.tif", **raw(THING, SCANNER, stuck_pixels=3).written(tmp_path)}
+    options |= {"bin": 2, "couple_slices": False, "iterations": 2}
+    with disk_full_at(9):
+        dt.reconstruct_file(**options, correct="auto,-pixels", slab_size=8, workers=1)
+    (path,) = tmp_path.glob("v.tif.partial/**/state.json")
+    state = json.loads(path.read_text())
+    del state["identity"]["bad_pixels"]
+    state["identity"]["correct"] = "auto"
+    path.write_text(json.dumps(state))
+    assert len(dt.reconstruct_file(**options, resume=True)["slices"]) == ROWS // 2

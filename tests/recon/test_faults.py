@@ -152,7 +152,7 @@ def test_a_slices_arrays_do_not_wait_for_the_garbage_collector(options):
 
 @pytest.mark.parametrize(("scanned", "given"), [(ANGLES, FULL_TURN), (FULL_TURN, ANGLES)])
 def test_half_a_turn_mistaken_for_a_full_one_or_the_reverse(scanned, given):
-    with pytest.warns(dt.DgmWarning, match="explains the data poorly"):
+    with pytest.warns(dt.DgmWarning, match="the angles seem to span about"):
         dt.reconstruct(scan_of(phantoms.asymmetric(N), scanned), given)
 
 

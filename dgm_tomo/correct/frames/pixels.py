@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import Notice
 from ...prepare.gaps import Runs, mask_of, runs_of, whole_lines
-from ...prepare.stacks import sample_indices
+from ...prepare.stacks import as_float32, sample_indices
 from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -114,7 +114,10 @@ def find_stuck_pixels(read: Callable[..., np.ndarray], shape: Sequence[int]) -> 
     if not len(rows) or view_count < _LIVE_VALUES:
         return StuckPixels((), ())
     frames = read(rows.tolist(), views)
-    constant, values = (frames == frames[:, :1]).all(axis=1), frames[:, 0]
+    values = frames[:, 0]
+    constant = (frames == frames[:, :1]).all(axis=1) & np.isfinite(
+        as_float32(values)
+    )  # the rest are gaps anyway
     is_blank = constant.all(axis=1) & (values == values[:, :1]).all(axis=1)
     k, start, stop = np.array(runs_of(constant & ~is_blank[:, None]), int).reshape(-1, 3).T
     # The pixels before and after each run. At the detector's side, one stands for both.

@@ -1,0 +1,320 @@
+"""The explanations that compete for a scan's misfit: what each does to the rays, and how it is named.
+
+Each size counts pixels: the most by which it moves a point of the object in a view.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import Notice
+from ...prepare.resampling import unbinned_index
+from ..fault import in_ranges
+from ..sampled import SampledRows
+from .score import Deviation, Trial
+
+REVERSED_ROTATION = Notice(
+    "reversed-rotation",
+    "the opposite direction of rotation fits the data better",
+    "negate the angles (add or drop --reverse-angles)",
+)
+_CURVED = Notice(
+    "curved-detector",
+    "the detector seems to be curved, as an arc about the source, but was taken to be flat",
+    "resample the views on to a flat detector",
+)
+ROUGH_BINS = 24  # across the detector, at the scale on which gross faults are tried
+_ARC_FACTORS = 0.5, 0.9, 1.1, 2  # on the given arc, that are tried
+_ARC_NEEDS = 8  # a shorter arc hides most of any misfit, and the true one leaves next to none
+_SUMMED_ROWS = 64  # at most, whose sums show motion along the axis
+_LEAST_PITCH = 5  # rows a turn, and a hundredth of the columns: less is a drift of the sample
+_FAN_OPENING = 0.3  # the detector's width over the source's distance, that is tried
+_LEAST_JUMP = 0.2  # of the usual step between views or columns: by which one must exceed its neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """One thing that may be wrong with a scan's geometry."""
+
+    name: str
+    deviation: Callable[[Any], Deviation]  # for a size
+    warning: Callable[[Any], Notice | None] = lambda _: None  # likewise, unless it can be mended
+    guesses: Sequence[Any] = ()  # sizes to start from, besides zero
+    limit: float = math.inf  # beyond which a size is absurd
+    needs: float = 1  # its gain over the misfit that it leaves: more, if it can mimic more
+    correction: str = ""  # the one that mends it
+    per_view: bool = (
+        False  # whether each view has a size of its own; its name is then its field of `Deviation`
+    )
+    is_fixed: bool = False  # whether it has no size but its guess
+    moves_beam: bool = False  # whether it changes the rays' angles, which may leave fewer views to compare
+
+
+CENTER = Explanation("center", lambda size: Deviation(across=size))
+
+
+def explanations_for(trial: Trial) -> list[Explanation]:
+    """All that may be wrong with this scan's geometry."""
+    sampled = trial.sampled
+    found = [_across(trial), _other_arc(trial), *_lost_frames(trial), *_unstored_gaps(trial)]
+    found += [_fan(sampled)] if sampled.geometry.rays_are_parallel else _of_a_fan(trial)
+    if sampled.shape[0] > 2:
+        found += [_along(trial), _tilt(sampled)]
+        if not sampled.is_of_a_cone:  # whose lean is another middle row
+            found.append(_lean(sampled))
+        if sampled.scan.coverage.turn.closed:
+            found.append(_helix(sampled))
+    return found
+
+
+def fixed_alternatives(trial: Trial) -> list[Explanation]:
+    """The explanations that have nothing to fit: those of a fan, and the file's tilt with either sign."""
+    sampled = trial.sampled
+    found = [] if sampled.geometry.rays_are_parallel else _of_a_fan(trial)
+    if sampled.options.tilt is None and sampled.shape[0] > 2:
+        size = math.tan(sampled.origin.recorded_tilt) * _tilt_lever(sampled)
+        found += [dataclasses.replace(_tilt(sampled), guesses=[own], is_fixed=True) for own in (size, -size)]
+    return found
+
+
+def _of_a_fan(trial: Trial) -> list[Explanation]:
+    """The other sense of rotation, and a curved detector."""
+    distance, places = trial.pilot.source_distance, trial.pilot.places
+    # On an arc about the source, the ray at the fan angle γ falls at d·γ in place of d·tan γ.
+    shifts, turned = distance * np.arctan(places / distance) - places, Deviation(opening=-2 / distance)
+    reversal = [_radius(trial.sampled) ** 2 / distance]
+    return [
+        Explanation(
+            "reversed",
+            lambda _: turned,
+            lambda _: REVERSED_ROTATION,
+            reversal,
+            needs=1 / 2,
+            is_fixed=True,
+        ),
+        Explanation(
+            "curved",
+            lambda _: Deviation(columns=shifts),
+            lambda _: _CURVED,
+            [np.abs(shifts).max()],
+            is_fixed=True,
+        ),
+    ]
+
+
+def _across(trial: Trial) -> Explanation:
+    """Motion across the axis. The guess is how far the views' centroids stray from a sinusoid."""
+    pilot, views = trial.pilot, np.sum([trial.values(row, Deviation()) for row in trial.fitted_rows], axis=0)
+    centroids = views @ pilot.places / (np.median(views.sum(axis=1)) or 1)
+    guesses = [without_sinusoid(centroids, pilot.angles)] if pilot.has_moments else []
+    return Explanation(
+        "across",
+        lambda sizes: Deviation(across=sizes),
+        guesses=guesses,
+        limit=pilot.columns / 2,
+        needs=2,
+        correction="motion",
+        per_view=True,
+    )
+
+
+def without_sinusoid(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The shifts less those that another centre, or an object standing elsewhere, would give."""
+    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    return across - basis @ np.linalg.lstsq(basis, across)[0]
+
+
+def _along(trial: Trial) -> Explanation:
+    """Motion along the axis. Turning keeps the sum of each row, so the guess lines up the views' sums."""
+    row_count, middle = trial.sampled.shape[0], trial.sampled.richest_row
+    rows = range(row_count)[max(min(middle - _SUMMED_ROWS // 2, row_count - _SUMMED_ROWS), 0) :][
+        :_SUMMED_ROWS
+    ]
+    sums = np.sum(trial.binned(rows), axis=2, dtype=float).T
+    places, tried = np.arange(len(rows)), np.linspace(-len(rows) / 4, len(rows) / 4, 4 * len(rows) + 1)
+    reference = sums[np.argsort(trial.pilot.angles)[len(sums) // 2]]
+    apart = (sums - np.interp(places - shift, places, reference, np.nan, np.nan) for shift in tried)
+    guess = tried[np.argmin([np.nanvar(each, axis=1) for each in apart], axis=0)]
+    return Explanation(
+        "along",
+        lambda sizes: Deviation(along=sizes),
+        guesses=[guess - guess.mean()],
+        limit=row_count / 2,
+        needs=2,
+        correction="motion",
+        per_view=True,
+    )
+
+
+def _radius(sampled: SampledRows) -> float:
+    return sampled.scan.coverage.reach
+
+
+def _tilt_lever(sampled: SampledRows) -> float:
+    """The pixels by which a slope of 1 moves the detector's farthest edge."""
+    return max(sampled.shape[::2]) / 2
+
+
+def _tilt(sampled: SampledRows) -> Explanation:
+    """A tilt beyond any given one. The guesses are the file's, and the slope of the rows' centres."""
+    slopes = [sign * math.tan(sampled.origin.recorded_tilt) for sign in (1, -1)] + [slope_of_centers(sampled)]
+    lever, given = _tilt_lever(sampled), math.tan(sampled.options.tilt or 0)
+    guesses = [(slope - given) * lever for slope in slopes if 0 < abs(slope) < 0.5]
+    return Explanation(
+        "tilt", lambda size: Deviation(tilt=size / lever), guesses=guesses, limit=lever / 2, correction="tilt"
+    )
+
+
+def slope_of_centers(sampled: SampledRows) -> float:
+    """The median slope between pairs of the rows' centres (Theil-Sen), in columns per row."""
+    rows, centers = np.array(list(sampled.centers)), np.array(list(sampled.centers.values()))
+    first, second = np.triu_indices(len(rows), 1)
+    slopes = (centers[second] - centers[first]) / (rows[second] - rows[first])
+    return float(np.median(slopes)) if len(slopes) else 0.0
+
+
+def _other_arc(trial: Trial) -> Explanation:
+    sampled, angles = trial.sampled, trial.pilot.angles
+    span = float(np.ptp(angles))
+    lever = span * _radius(sampled)
+
+    def warning(size: float) -> Notice:
+        given, found = math.degrees(span), math.degrees(span * (1 + size / lever))
+        text = f"the angles seem to span about {found:.4g} degrees, not {given:.4g}"
+        return Notice("other-arc", text, "check their range (--angles, --include-end)")
+
+    guesses = [(factor - 1) * lever for factor in _ARC_FACTORS if trial.pilot.bins.count <= ROUGH_BINS]
+    return Explanation(
+        "arc",
+        lambda size: Deviation(angles=(angles - angles.mean()) * size / lever),
+        warning,
+        guesses,
+        needs=_ARC_NEEDS,
+        moves_beam=True,
+    )
+
+
+def _fan(sampled: SampledRows) -> Explanation:
+    """A fan in place of parallel rays. A negative size turns the other way."""
+    lever = _radius(sampled) ** 2 / 2
+
+    def warning(size: float) -> Notice:
+        return Notice(
+            "fan-beam",
+            "the rays seem to be a fan or a cone, not parallel, from a source about "
+            f"{lever / (abs(size) or 1):.0f} voxels from the axis",
+            "give --geometry fan or cone with its distances" + (", and --reverse-angles" if size < 0 else ""),
+        )
+
+    guesses = [sign * _FAN_OPENING / sampled.shape[2] * lever for sign in (1, -1)]
+    return Explanation("fan", lambda size: Deviation(opening=size / lever), warning, guesses, moves_beam=True)
+
+
+def _lean(sampled: SampledRows) -> Explanation:
+    def warning(size: float) -> Notice:
+        way, degrees = "away from" if size > 0 else "towards", math.degrees(abs(size) / _radius(sampled))
+        return Notice(
+            "leaning-axis",
+            f"the axis seems to lean along the beam, by roughly {degrees:.2g} degrees (its end at higher "
+            f"rows {way} the source), which blurs the volume away from the axis",
+            "set the axis square to the beam. If the beam is a cone, give --geometry cone",
+        )
+
+    return Explanation("lean", lambda size: Deviation(rise=size / _radius(sampled)), warning)
+
+
+def _helix(sampled: SampledRows) -> Explanation:
+    angles = sampled.geometry.angles
+    turns = float(np.ptp(angles)) / (2 * np.pi)
+    travel = (angles - angles.mean()) / np.ptp(angles) * 2
+
+    def warning(size: float) -> Notice | None:
+        pitch = 2 * abs(size) / turns * sampled.origin.binning
+        if pitch < max(_LEAST_PITCH, sampled.shape[2] / 100) or "motion" in sampled.options.corrections.named:
+            return None
+        return Notice(
+            "helix",
+            f"the scan seems to be a helix, as the sample travels steadily along the axis, by {pitch:.3g} "
+            "rows a turn. It was taken for a circle, so the slices are mixed",
+            "in parallel beam, --correct auto,motion shifts the views back",
+        )
+
+    guesses = [sampled.shape[0] * share for share in (-0.5, -0.25, 0.25, 0.5)]
+    return Explanation(
+        "helix", lambda size: Deviation(along=size * travel), warning, guesses, correction="motion"
+    )
+
+
+def _lost_frames(trial: Trial) -> list[Explanation]:
+    """Frames that are missing where the views jump, from a scan that still covers the given arc."""
+    sampled, angles = trial.sampled, trial.pilot.angles
+    views = np.array([trial.values(row, Deviation()) for row in trial.rows])
+    places, shares = _find_jumps(views - views.mean(axis=2, keepdims=True))
+    if not len(places):
+        return []
+    lost = (np.arange(len(angles))[:, None] > places) @ shares / shares.sum()
+    step = float(angles[-1] - angles[0]) / (len(angles) - 1)
+    turns, lever = np.sign(step) * (lost - np.linspace(0, 1, len(angles))), _radius(sampled)
+
+    def warning(size: float) -> Notice:
+        count = max(round(size / lever / abs(step)), 1)
+        return Notice(
+            "lost-frames",
+            f"the views jump after view {in_ranges(places.tolist())} (counted from 0), as if about {count} "
+            f"{'frames were' if count > 1 else 'frame was'} lost there, so the angles are wrong",
+            "give --angles a file with the angle of each frame that is left",
+        )
+
+    guess = shares.sum() * abs(step) * lever
+    return [
+        Explanation(
+            "lost",
+            lambda size: Deviation(angles=turns * size / lever),
+            warning,
+            [guess],
+            2 * guess,
+            moves_beam=True,
+        )
+    ]
+
+
+def _unstored_gaps(trial: Trial) -> list[Explanation]:
+    """Columns that the file lacks where the views jump from one column to the next, as between two chips."""
+    sampled, pilot = trial.sampled, trial.pilot
+    views = np.array([sampled.sinograms[row] for row in sampled.informative_rows])
+    views = views[:, : views.shape[1] // (run := views.shape[1] // 100 + 1) * run]
+    views = views.reshape(len(views), -1, run, views.shape[2]).mean(axis=2)  # for less noise
+    places, shares = _find_jumps((views - views.mean(axis=1, keepdims=True)).swapaxes(1, 2))
+    if not len(places):
+        return []
+    beyond = pilot.places[:, None] + sampled.center - places - 0.5
+    shifts = -np.clip(beyond / max(pilot.bins.width, shares.max()), -0.5, 0.5) @ shares / shares.sum()
+
+    def warning(size: float) -> Notice:
+        binning = sampled.origin.binning
+        columns = in_ranges([math.floor(unbinned_index(place + 0.5, binning)) for place in places])
+        return Notice(
+            "unstored-gap",
+            f"the views jump after column {columns}, as if the file lacked about {size * binning:.0f} "
+            "columns there, such as a gap between the detector's chips",
+            "insert the missing columns into the frames, and mark them with --bad-pixels",
+        )
+
+    return [
+        Explanation(
+            "gap", lambda size: Deviation(columns=shifts * size), warning, [shares.sum()], 2 * shares.sum()
+        )
+    ]
+
+
+def _find_jumps(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places along axis 1 after which the values jump, and by about how many usual steps too many."""
+    steps = np.linalg.norm(np.diff(planes, axis=1).astype(float), axis=(0, 2))
+    beside = np.pad(steps, 1, "reflect")
+    rises = steps - np.maximum(beside[:-2], beside[2:])
+    places = np.flatnonzero(rises > max(_LEAST_JUMP * np.median(steps), rises.max() / 4))
+    return places, 2 * steps[places] / (beside[places] + beside[places + 2] + 1e-300) - 1

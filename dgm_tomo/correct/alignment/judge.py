@@ -1,0 +1,211 @@
+"""The judge: which explanations of a scan's misfit the data support.
+
+An explanation is fitted to some rows, and scored on others. It must lower the misfit by more than the score's
+own scatter, and by more than it leaves unexplained. Of those that do, the simplest wins, unless another beats
+it in the same way.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.beams import beam_in_pixels
+from ...prepare.center import centers_of
+from ..sampled import SampledRows
+from .explanations import CENTER, ROUGH_BINS, Explanation, explanations_for, fixed_alternatives
+from .fit import Account, fit_sizes
+from .score import Deviation, Trial
+
+SIGMAS = 4  # of the score's scatter: one false alarm in 30 000 trials
+_MODEL_ERROR = (
+    0.15  # the share of the noise that counts as unexplained all the same, as it is known no better
+)
+_PART = 0.25  # of what is left: the gain from which an explanation may be one of several
+_LEAST_MENDED, _LEAST_NAMED = 0.2, 0.75  # pixels, from which a fault matters
+_THIN_BLUR, _MOST_BLUR = 0.8, 6  # in rows; with less, the noise would depend on where a row is taken
+_EXCESS = 1.3  # the misfit over the noise, from which a scan is examined
+_MOST_NOISE = 0.05  # of the data's power: more may be a jitter that is too large to show as one
+_SECTORS = 16  # runs of views, in any one of which the square of that is enough
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """By how much one account lowers the misfit of another, in the views that it changes."""
+
+    gain: float
+    scatter: float  # of the gain
+    left: float  # the misfit that remains, beyond the noise
+
+    @property
+    def share(self) -> float:
+        """The gain over what is left."""
+        return self.gain / (self.left or 1)
+
+    def holds(self, share: float = 1, sigmas: float = SIGMAS) -> bool:
+        """Whether the gain is beyond chance, and at least that `share` of what is left."""
+        return self.gain > sigmas * self.scatter and self.share > share
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the data support."""
+
+    account: Account
+    center: float | None = None  # if they contradict the one in use
+    doubtful: Account | None = None  # with a fault that explains much of the misfit, but not most
+
+
+def judge(sampled: SampledRows, given: Deviation) -> Verdict:
+    """The verdict on a scan, from rough scales to fine ones: a fault shows best near its own size."""
+    found, thin = sampled.found_center, Trial(sampled, sampled.coarse_pilot, _THIN_BLUR)
+    account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
+    trials, doubtful = _trials(sampled) if _has_excess(thin, account) else [], None
+    for trial in trials:
+        # A cause ends the search, so one that is small for this scale is left to the next.
+        least = 0 if trial is trials[-1] else trial.pilot.bins.width / 2
+        account = fit_sizes(trial, trial.fitted_rows, account)
+        while _has_excess(trial, account) and (better := _extend(trial, account)):
+            account = better
+        account, doubtful = _prune(trial, account, least)
+        if account.causes:
+            return Verdict(account)
+    if len(account.explanations) > 1:
+        account = fit_sizes(trials[-1], trials[-1].rows, account)
+    if rival := _best_alternative(thin, account):
+        return Verdict(rival)
+    offset, centred = account.sizes[CENTER.name], account.resized({CENTER.name: 0.0})
+    is_off = abs(offset) > _LEAST_NAMED and compare(thin, centred, account).holds()
+    return Verdict(account, sampled.center + offset if is_off else None, doubtful)
+
+
+def _best_alternative(trial: Trial, account: Account) -> Account | None:
+    """The account with the best explanation that has nothing to fit, and so need not explain most."""
+    best, most = None, 0.0
+    for each in fixed_alternatives(trial):
+        if each.name not in account.sizes and abs(each.guesses[0]) > _LEAST_NAMED:
+            found = compare(trial, account, rival := account.plus(each, each.guesses[0]), trial.rows)
+            # What the file records has half of the evidence already.
+            if found.holds(_PART**2, SIGMAS / 2 if each.correction else SIGMAS) and found.gain > most:
+                best, most = rival, found.gain
+    return best
+
+
+def _trials(sampled: SampledRows) -> list[Trial]:
+    """The scan at each scale. The finest has about a bin for each direction: more would explain anything."""
+    finest = sampled.fine_pilot.bins.count
+    counts = np.geomspace(finest, ROUGH_BINS, max(round(np.log(finest / ROUGH_BINS)), 0) + 1)
+    pilots = [sampled.pilot(round(count)) for count in counts[::-1]]
+    most = min(sampled.shape[0] / 8, _MOST_BLUR)
+    return [Trial(sampled, pilot, max(min(pilot.bins.width / 2, most), _THIN_BLUR)) for pilot in pilots]
+
+
+def compare(trial: Trial, old: Account, new: Account, rows: list[int] | None = None) -> Comparison:
+    """The comparison of two accounts, by default on rows that neither was fitted to."""
+    probes = trial.probes(rows or trial.scored_rows, new.deviation)
+    before, after = old.residuals(probes), new.residuals(probes)
+    changes, misfits = (np.sum(each**2, axis=(0, 2)) for each in (before - after, after))
+    weights = changes / (changes.max() or 1)
+    noise = np.minimum(sum(probe.noise(own) for probe, own in zip(probes, after, strict=True)), misfits)
+    return Comparison(
+        gain=float(weights @ (np.sum(before**2, axis=(0, 2)) - misfits)),
+        scatter=2 * float(np.linalg.norm(weights * np.sum((before - after) * after, axis=2))),
+        left=float(weights @ (misfits - (1 - _MODEL_ERROR) * noise + sum(p.own_error for p in probes))),
+    )
+
+
+def _has_excess(trial: Trial, account: Account) -> bool:
+    """Whether the misfit is above the noise, in all views or in a run of them. Jitter is not noise."""
+    probes = trial.probes(trial.rows, account.deviation)
+    residuals, noise = account.residuals(probes), 1e-300
+    for probe, residual in zip(probes, residuals, strict=True):
+        for way in "across", "along":
+            slope = probe.fit.signal(trial.slope(probe.row, account.deviation, way)).astype(float)
+            residual = (
+                residual - slope * (np.sum(slope * residual, 1) / (np.sum(slope**2, 1) + 1e-300))[:, None]
+            )
+        noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error
+    excess = np.sum(residuals**2, axis=(0, 2))[np.argsort(trial.pilot.angles)] / noise
+    worst = max(part.mean() for part in np.array_split(excess, min(_SECTORS, len(excess) // 2)))
+    return bool(excess.mean() > _EXCESS or worst > _EXCESS**2)
+
+
+def _extend(trial: Trial, account: Account) -> Account | None:
+    """The account with the one more explanation that wins, or None if none is worth adding."""
+    # Beside another fault, a beam that merely tests less is too easily taken for the rest of the misfit.
+    is_first, winner = len(account.explanations) == 1, None
+    untried = [
+        each
+        for each in explanations_for(trial)
+        if each.name not in account.sizes
+        if is_first or each.correction or not (each.moves_beam or account.causes)
+    ]
+    for _, equals in itertools.groupby(sorted(untried, key=_complexity), _complexity):
+        rivals = [rival for each in equals if (rival := _propose(trial, account, each))]
+        best = max(rivals, key=lambda rival: compare(trial, account, rival).share, default=None)
+        if best and (winner is None or compare(trial, winner, best).holds()):
+            winner = best
+            if not _has_excess(trial, winner):  # nothing is left for a rival to explain
+                break
+    return winner
+
+
+def _complexity(explanation: Explanation) -> tuple[bool, bool]:
+    return explanation.moves_beam, explanation.per_view
+
+
+def _propose(trial: Trial, account: Account, explanation: Explanation) -> Account | None:
+    """The account with that explanation added and fitted, if it explains a good part of the misfit."""
+    starts = [account.plus(explanation, size) for size in explanation.guesses]
+    if explanation.moves_beam:  # in another beam, the axis is elsewhere too
+        starts = [_recentred(trial.sampled, start) for start in starts]
+    if not explanation.is_fixed:
+        starts.append(fit_sizes(trial, trial.fitted_rows, account.plus(explanation), rounds=1))
+    start = max(starts, key=lambda start: compare(trial, account, start).share)
+    if (found := compare(trial, account, start)).gain <= found.scatter or found.share < _PART / 2:
+        return None
+    rival = fit_sizes(trial, trial.fitted_rows, start)
+    needed = explanation.needs if explanation.moves_beam else _PART
+    if not (
+        _LEAST_MENDED < rival.pixels(explanation) < explanation.limit
+        and compare(trial, account, rival).holds(needed)
+    ):
+        return None
+    if explanation.moves_beam and explanation.limit == math.inf:
+        # A gap in the angles hides whatever disagreed across it. The data must show how wide it is.
+        beyond = rival.resized({explanation.name: 1.5 * rival.sizes[explanation.name]})
+        return rival if compare(trial, beyond, rival).holds(1 / 2) else None
+    return rival
+
+
+def _recentred(sampled: SampledRows, account: Account) -> Account:
+    """The account with the centre that the richest row shows in its beam, if any."""
+    beam = beam_in_pixels(*account.deviation.beam(sampled.geometry.angles, sampled.geometry.source_in_voxels))
+    (found,) = centers_of([sampled.sinograms[sampled.richest_row]], beam)
+    return account if found is None else account.resized({CENTER.name: found - sampled.center})
+
+
+def _prune(trial: Trial, account: Account, least: float) -> tuple[Account, Account | None]:
+    """The account without what is too small or explains less than is left, and any that is in doubt.
+
+    Of a correction that the user named, less is asked.
+    """
+    for explanation in reversed(account.explanations[1:]):
+        without = fit_sizes(trial, trial.fitted_rows, account.minus(explanation), rounds=2)
+        found, is_cause = (
+            compare(trial, without, account),
+            explanation.warning(account.sizes[explanation.name]),
+        )
+        matters = account.pixels(explanation) > (max(least, _LEAST_NAMED) if is_cause else _LEAST_MENDED)
+        is_named = explanation.correction in trial.sampled.options.corrections.named
+        needed = _PART if is_named else explanation.needs
+        if not (matters and found.holds(needed)):
+            rest, doubtful = _prune(trial, without, least)
+            is_doubtful = (
+                explanation.correction and account.pixels(explanation) > 1 and found.holds(needed / 2)
+            )
+            return rest, without.plus(
+                explanation, account.sizes[explanation.name]
+            ) if is_doubtful else doubtful
+    return account, None

@@ -1,0 +1,141 @@
+"""The search for faults of the geometry: from the judge's verdict to corrections and warnings."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...errors import Notice
+from ...prepare.center import rows_to_sample
+from ...prepare.resampling import unbinned_index
+from ..fault import Fault
+from ..sampled import SampledRows
+from .cone import as_fans, find_middle_row
+from .explanations import without_sinusoid
+from .fit import Account
+from .judge import Verdict, judge
+from .motion import Motion
+from .score import Deviation
+from .tilt import Tilt
+
+_LEAST_RECORDED_RADIANS = math.radians(0.5)  # a smaller tilt in the file is ignored
+
+
+@dataclass(frozen=True)
+class Misalignment:
+    """What is wrong with a scan's geometry."""
+
+    sampled: SampledRows  # with the faults mended and the data's own centre; a cone's rows as fans
+    causes: list[Notice] = field(default_factory=list)  # of a poor fit, which are not mended
+    notices: list[Notice] = field(default_factory=list)  # other warnings
+    center: float | None = None  # to use in place of the one that was found
+    middle_row: float | None = None  # a cone's, if it is not the geometry's
+
+
+def find_misalignment(sampled: SampledRows) -> Misalignment:
+    """Judge the scan's geometry. What the user gave is never mended away."""
+    options, fans = sampled.options, as_fans(sampled)
+    given = Deviation(tilt=math.tan(options.tilt or 0))
+    verdict = judge(fans, given) if fans.allows_pilots else Verdict(Account(given))
+    middle_row, notices = None, list[Notice]()
+    if fans.is_of_a_cone and fans.allows_pilots and not verdict.account.causes:
+        middle_row, notices = find_middle_row(sampled, verdict.account.deviation)
+    if middle_row is not None:  # the rows near it are better fans
+        rows = rows_to_sample(sampled.shape[0], sampled.geometry.with_middle_row(middle_row))
+        if (level := fans.changed(indices=rows)).allows_pilots:
+            fans, verdict = level, judge(level, given)
+
+    account, center = verdict.account, verdict.center
+    causes = account.causes
+    faults = _faults_of(Account(given) if causes else account, fans)
+    if options.tilt is not None and "tilt" in account.sizes:
+        found, stated = math.degrees(math.atan(account.deviation.tilt)), math.degrees(options.tilt)
+        text = f"the data put the axis's tilt at {found:.3g} degrees, not at {stated:.3g}"
+        causes.append(Notice("other-tilt", text, "check --tilt, which is in degrees, or tilt=, in radians"))
+    if options.tilt is None and not any(isinstance(fault, Tilt) for fault in faults):
+        notices += _check_recorded_tilt(sampled.origin.recorded_tilt)
+    if verdict.doubtful:
+        notices += [
+            _doubt_notice(fault) for fault in _faults_of(verdict.doubtful, fans) if fault not in faults
+        ][-1:]
+
+    mended = fans.with_faults(*fans.faults, *faults)
+    if any(isinstance(fault, Motion) and any(fault.across) for fault in faults) and _moves_center(
+        account, fans
+    ):
+        center = None
+    if options.center is not None and not account.causes:
+        center = _contradicting_center(mended, center)
+        causes += [] if center is None else [_center_notice(center, sampled)]
+    elif faults or mended.found_center is None:  # the mended rows show it more exactly, or none do
+        center = None
+    if center is not None:
+        mended = mended.changed(options=dataclasses.replace(mended.options, center=center))
+    return Misalignment(mended, causes, notices, center if options.center is None else None, middle_row)
+
+
+def _faults_of(account: Account, sampled: SampledRows) -> list[Fault]:
+    """The tilt and the motion that an account holds."""
+    deviation, (rows, view_count, columns) = account.deviation, sampled.shape
+    angles, faults = sampled.geometry.angles, list[Fault]()
+    if angle := math.atan(deviation.tilt) if sampled.options.tilt is None else sampled.options.tilt:
+        center = sampled.center + (
+            0 if sampled.options.center is not None else _center_offset(account, angles)
+        )
+        faults.append(Tilt(math.degrees(angle), float(np.clip(center, 0, columns - 1)), rows, columns))
+    across, along = np.zeros(view_count), np.zeros(view_count) + deviation.along
+    if "across" in account.sizes:
+        across = without_sinusoid(deviation.across, angles)
+        across += _center_offset(account, angles) if _moves_center(account, sampled) else 0
+    return [*faults, Motion.from_shifts(across, along)] if across.any() or along.any() else faults
+
+
+def _center_offset(account: Account, angles: np.ndarray) -> float:
+    """How far the account puts the axis from the centre in use."""
+    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    return float(np.linalg.lstsq(basis, account.deviation.across + 0 * angles)[0][0])
+
+
+def _moves_center(account: Account, sampled: SampledRows) -> bool:
+    """Whether the motion's correction must bring the axis to the centre in use.
+
+    It must if the data cannot show the centre afterwards, or if the sample passes through the given one.
+    """
+    if sampled.options.center is None:
+        return sampled.found_center is None
+    return bool(abs(np.mean(account.deviation.across)) < np.ptp(account.deviation.across))
+
+
+def _contradicting_center(sampled: SampledRows, judged: float | None) -> float | None:
+    """The centre that the data show in place of the given one, or None."""
+    if sampled.allows_pilots or (found := sampled.found_center) is None:
+        return judged
+    return found if abs(found - sampled.center) > 2 else None
+
+
+def _center_notice(center: float, sampled: SampledRows) -> Notice:
+    found, given = (unbinned_index(column, sampled.origin.binning) for column in (center, sampled.center))
+    return Notice(
+        "other-center", f"the data put the centre at {found:.1f}, not at {given:g}", "check --center"
+    )
+
+
+def _doubt_notice(fault: Fault) -> Notice:
+    return Notice(
+        f"doubtful-{fault.name}",
+        f"the views disagree, and {fault.in_words()} would explain only part of that, so it is not corrected",
+        f"compare --correct auto,{fault.name}",
+    )
+
+
+def _check_recorded_tilt(angle: float) -> list[Notice]:
+    """A warning of a tilt that the file records, but that was neither found nor given."""
+    degrees = f"{abs(math.degrees(angle)):.3g}"
+    notice = Notice(
+        "unconfirmed-tilt",
+        f"the file records an axis that is tilted by {degrees} degrees, which the data do not confirm, so it "
+        "is not corrected",
+        f"compare --tilt {degrees} and --tilt -{degrees}",
+    )
+    return [notice] if abs(angle) > _LEAST_RECORDED_RADIANS else []
