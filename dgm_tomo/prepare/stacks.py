@@ -40,7 +40,7 @@ def require_stack_shape(shape: tuple[int, ...], view_count: int | None, name: st
     if view_count is not None and shape[-2] != view_count:
         remedy = "give one angle for each view"
         if view_count in shape:
-            remedy = "the axes must be (slices, angles, columns): swap them, or check --layout"
+            remedy = "the axes seem transposed. They must be (slices, angles, columns): swap them"
         raise InputError(
             f"there are {view_count} angles, but {shape[-2]} views in {name} of shape {shape}: {remedy}"
         )

@@ -7,7 +7,8 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.files.readers.tiff import TiffFrames
+from dgm_tomo.inputs.opening import open_input
+from dgm_tomo.options import Options
 from tests.cases import ANGLES, FULL_TURN, SCALE, N, clean_result, error, scan_of, sinogram, stack, write
 
 random = np.random.default_rng(0)
@@ -43,16 +44,12 @@ def test_either_layout_is_recognised(run, tmp_path, expected, layout, angles):
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2)])
 def test_a_square_stack_is_told_by_its_data(tmp_path, axes):
-    from dgm_tomo.inputs.layout import guess_layout
-    from dgm_tomo.inputs.scan_geometry import Angles
-
     rays = phantoms.cone_rays(ANGLES[::4], 45, 48, source=1e6)
     data = phantoms.photon_noise(SCALE * phantoms.asymmetric_3d(48, 45).integrals(rays, 1), 1e4)
     for values in data, np.exp(-data):
-        frames = TiffFrames([write(tmp_path / "a.tif", values.transpose(axes))])
-        assert guess_layout(frames, Angles(ANGLES[::4], None, "rad", ""), None)[0] == (
-            "projections" if axes[0] else "sinograms"
-        )
+        path = write(tmp_path / "a.tif", values.transpose(axes))
+        opened = open_input(path, Options.for_files({"angles": ANGLES[::4]}))
+        assert opened.guesses["layout"].value == ("projections" if axes[0] else "sinograms")
 
 
 def test_what_the_data_do_not_decide_is_refused_with_its_flag(run, tmp_path):
