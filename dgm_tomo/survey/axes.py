@@ -34,15 +34,13 @@ def check_axes(sampled: SampledRows) -> list[Notice]:
 
     Only a reading that the angles fit is tried: one with as many views, or any if a range was given.
     """
-    (rows, views, columns), angles, given = sampled.shape, sampled.geometry.angles, sampled.options.angles
+    (rows, views, columns), angles = sampled.shape, sampled.geometry.angles
     if not sampled.geometry.is_circular or min(views, columns) < _FEWEST_VIEWS:
         return []
-    is_range = isinstance(given, str) and not os.path.exists(given)
-    if (views == columns or (is_range and rows <= _MOST_ROWS)) and _has_faint_end_views(sampled):
-        stack = np.array(list(sampled.sinograms.values()))
-        other_angles = angles if views == columns else np.linspace(angles[0], angles[-1], columns)
-        if _MARGIN * _score(stack.swapaxes(1, 2), other_angles) < _score(stack, angles):
-            return [_VIEWS_IN_COLUMNS]
+    if notices := check_views_in_columns(
+        list(sampled.sinograms.values()), rows, angles, sampled.options.angles
+    ):
+        return notices
     if views == rows:
 
         def narrowed(indices: list[int]) -> np.ndarray:
@@ -54,10 +52,23 @@ def check_axes(sampled: SampledRows) -> list[Notice]:
     return []
 
 
-def _has_faint_end_views(sampled: SampledRows) -> bool:
-    """Whether the first and the last view show far less than others, as a detector's edges would."""
-    means = sampled.sinograms[sampled.richest_row].mean(axis=1)
-    return bool(means[[0, -1]].max() < means.max() / 2)
+def check_views_in_columns(
+    sinograms: list[np.ndarray], rows: int, angles: np.ndarray, given: object
+) -> list[Notice]:
+    """The first half of `check_axes`, on some of a scan's `rows`. `given` is the option for its angles."""
+    views, columns = sinograms[0].shape
+    is_range = isinstance(given, str) and not os.path.exists(given)
+    if views != columns and not (is_range and rows <= _MOST_ROWS):
+        return []
+    # If the first and the last view are really the detector's edges, they hold air.
+    means = np.mean([sinogram.mean(axis=1) for sinogram in sinograms], axis=0)
+    if not means[[0, -1]].max() < means.mean() / 4:
+        return []
+    stack = np.array(sinograms)
+    other = _score(
+        stack.swapaxes(1, 2), angles if views == columns else np.linspace(angles[0], angles[-1], columns)
+    )
+    return [_VIEWS_IN_COLUMNS] if _MARGIN * other < _score(stack, angles) else []
 
 
 def _score(sinograms: np.ndarray, angles: np.ndarray) -> float:

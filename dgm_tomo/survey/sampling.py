@@ -11,7 +11,7 @@ from ..correct.fault import Fault
 from ..correct.rows import Row
 from ..correct.sampled import SampledRows
 from ..correct.search import in_mending_order
-from ..errors import Notice
+from ..errors import InputError, Notice
 from ..model.scan import Extent, Scan
 from ..options import Options
 from ..prepare import spectrum
@@ -21,6 +21,7 @@ from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.gaps import fill_gaps
 from ..prepare.object_rows import RowSummary, object_rows, row_bands
 from ..prepare.stacks import sample_indices
+from .axes import check_views_in_columns
 from .conversion import (
     Conversion,
     PreparedRows,
@@ -117,12 +118,25 @@ class Sampler:
     def _bands(self, row: int, stored: np.ndarray) -> np.ndarray:
         return row_bands(self._source.without_bad_pixels(row, stored))
 
+    def _plain_conversion(self, faults: Sequence[Fault]) -> Conversion:
+        """`conversion_for` the samples. If that fails as their axes are transposed, the error says so."""
+        source = self._source
+        try:
+            return conversion_for(source, self.stored, self._values, faults)
+        except InputError:
+            samples = [fill_gaps(source.without_bad_pixels(*sample)) for sample in self.stored.items()]
+            for notice in check_views_in_columns(
+                samples, source.shape[0], source.geometry.angles, self._options.angles
+            ):
+                raise InputError(str(notice)) from None
+            raise
+
     def conversion(self, faults: Sequence[Fault]) -> tuple[Conversion, list[Notice]]:
         """The conversion to line integrals that mends those faults, and its warnings."""
         in_frames = [fault for fault in faults if fault.in_frames]
         if (key := tuple(in_frames)) not in self._conversions:
             source, notices = self._source, list[Notice]()
-            conversion = conversion_for(source, self.stored, self._values, in_frames)
+            conversion = self._plain_conversion(in_frames)
             if conversion.values == LINE_INTEGRALS:
                 conversion = dataclasses.replace(conversion, scale=self._usual_scale)
             if self._options.thickness:

@@ -70,6 +70,11 @@ def test_scikit_images_order_is_named():
         dt.reconstruct(sinogram().T, ANGLES)
 
 
+def test_a_transposed_file_is_not_asked_for_its_kind_of_values(tmp_path):
+    with pytest.raises(dt.InputError, match="seem transposed"):
+        dt.reconstruct_file(write(tmp_path / "a.tif", sinogram().T), tmp_path / "v.tif", "0:180")
+
+
 def test_tomopys_order_is_named():
     frames, angles = projections(phantoms.asymmetric_3d(SIDE, SIDE))[..., 1:], np.arange(SIDE) * np.pi / SIDE
     assert "TomoPy" in transposition_in(frames, angles)
