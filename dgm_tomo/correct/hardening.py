@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import Notice
 from ..prepare.counts import undo_hardening
-from .checks.evenness import CLEAR, LEAST_EFFECT, Evenness, best_size, transmission
+from .checks.evenness import CLEAR, LEAST_EFFECT, Evenness, best_size
 from .fault import Fault
 from .rows import Row, Rows
 from .sampled import SampledRows
@@ -55,9 +55,7 @@ def check_scatter(sampled: SampledRows) -> list[Notice]:
     hardening, scatter = sampled.measured(_fit_causes)
     if not (best := min(hardening, scatter)).is_clear or _MARGIN * hardening.left < scatter.left:
         return []
-    harm = (
-        f"brightens the shadow, so the values are roughly {100 * best.effect / (1 + best.effect):.0f} % low"
-    )
+    harm = f"brightens the shadow, so the values are up to {100 * best.effect / (1 + best.effect):.0f} % low"
     remedy = "narrow the beam, move the detector back, or subtract what is measured behind a beam stop"
     if _MARGIN * scatter.left < hardening.left:
         return [Notice("scatter", f"scatter {harm}", remedy)]
@@ -73,12 +71,15 @@ def _fit_causes(sampled: SampledRows) -> tuple[_Fit, _Fit]:
     if not (evenness := Evenness.of(sampled)):
         return _Fit(), _Fit()
     values = evenness.sinogram[evenness.pilot.views]
-    light, width, scatter = transmission(values), values.shape[1] // 3 | 1, []
+    hardening = _fit(evenness, np.maximum(values, 0) ** 2)
+    if not evenness.is_absorption:
+        return hardening, _Fit()
+    light, width, scatter = np.exp(-values), values.shape[1] // 3 | 1, []
     for stray in 1, uniform_filter1d(uniform_filter1d(light, width, mode="nearest"), width, mode="nearest"):
         # The true transmission is (light − k·stray) / (1 − k). This k is half the darkest rays' light.
         k = min(np.percentile(light / stray, 1), 1) / 2
         scatter.append(_fit(evenness, np.log1p(-k) - np.log1p(-np.minimum(k * stray / light, 0.9))))
-    return _fit(evenness, np.maximum(values, 0) ** 2), min(scatter)
+    return hardening, min(scatter)
 
 
 def _fit(evenness: Evenness, change: np.ndarray) -> _Fit:

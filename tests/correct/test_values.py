@@ -137,3 +137,12 @@ def test_an_object_that_settles_at_first_is_not_afterglow(found, thing):
 @pytest.mark.parametrize("fault", [{"flicker": 0.03}, {"rings": 0.04}])
 def test_flicker_and_stripes_are_no_fault_of_the_values(found, fault):
     assert found(measured(ROD, **fault)) == ({}, 0)
+
+
+def test_a_smooth_blob_is_not_hardened(found):
+    places = np.linspace(-1, 1, COLUMNS) - 0.2 * np.cos(ANGLES)[:, None]
+    assert found(2 * np.exp(-12 * places**2)) == ({}, 0)
+
+
+def test_hardening_is_found_in_any_unit(found):
+    assert found(1000 * measured(FOAM, hardening=4)) == ({}, pytest.approx(0.36e-3, rel=0.2))

@@ -12,7 +12,8 @@ from ..sampled import SampledRows
 
 LEAST_EFFECT = 0.05  # the share by which a fault must change the values to be worth a warning
 CLEAR = 0.7  # the most unevenness that a cause may leave, as a share of what its control leaves
-_MOST_BINS, _STEPS = 112, 6  # of the pilot
+_LEAST_BINS, _MOST_BINS = 40, 112  # of the pilot: on fewer, all parts are edges
+QUICK_STEPS = 6  # of a fit that need not converge
 _AIR_LEVEL = 0.1  # of the object's typical value
 
 
@@ -23,6 +24,7 @@ class Evenness:
         self.pilot = sampled.quick_pilot(min(2 * sampled.scan.coverage.directions.directions, _MOST_BINS))
         self.sinogram = sampled.pilot_sinograms[sampled.richest_row]
         self.image, self.sums = self.fitted(self.pilot.binned(self.sinogram))
+        self.is_absorption = np.abs(self.sinogram).max() < 15  # or else e^−y is no share of the light
         self.typical = typical_value(self.image)
         self.inside = self.image > _AIR_LEVEL * self.typical
         offsets = np.indices(self.image.shape) - (self.pilot.size - 1) / 2
@@ -33,13 +35,14 @@ class Evenness:
         """That of the rows, or None if truncation or a missing wedge makes the image uneven anyway."""
         if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing_share > 0.1:
             return None
-        return evenness if (evenness := sampled.measured(cls)).inside.any() else None
+        evenness = sampled.measured(cls)
+        return evenness if evenness.inside.any() and evenness.pilot.bins.count >= _LEAST_BINS else None
 
     def fitted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed image of binned `values`, and the sum of its residual in each view, less the mean."""
         from scipy.ndimage import gaussian_filter
 
-        image, residual = self.pilot.fitted(values.astype(np.float32), _STEPS)
+        image, residual = self.pilot.fitted(values.astype(np.float32), QUICK_STEPS)
         sums = (residual * self.pilot.ray_weights).sum(axis=1, dtype=float)
         return gaussian_filter(image, 0.7), sums - sums.mean()
 
@@ -52,15 +55,10 @@ class Evenness:
 
 
 def best_size(unevenness: Callable[[float], float]) -> float:
-    """The size from 0 to 1 with the least `unevenness`. The search ends where that has clearly risen."""
+    """The size from 0 to 1 with the least `unevenness`, or 0 if that falls to the end, as on a smooth blob."""
     tried = {0.0: unevenness(0.0)}
     for size in np.geomspace(LEAST_EFFECT / 2, 1).tolist():
         tried[size] = unevenness(size)
         if tried[size] > 1.03 * min(tried.values()):
             break
-    return min(tried, key=tried.__getitem__)
-
-
-def transmission(values: np.ndarray) -> np.ndarray:
-    """e^−y. It stays finite for values in other units too."""
-    return np.exp(-np.clip(values, -1, 10))
+    return best if (best := min(tried, key=tried.__getitem__)) < 1 else 0.0

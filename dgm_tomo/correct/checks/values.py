@@ -8,7 +8,7 @@ from ...prepare.resampling import unbinned_index
 from ...solver.penalties import Box
 from ..hardening import check_scatter
 from ..sampled import SampledRows
-from .evenness import CLEAR, LEAST_EFFECT, Evenness, best_size, transmission
+from .evenness import CLEAR, LEAST_EFFECT, QUICK_STEPS, Evenness, best_size
 
 _MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
 _STRONG_FRINGES = 0.015  # the share of the object's mass in their negative shell; so much costs about 4 dB
@@ -74,9 +74,9 @@ def check_afterglow(sampled: SampledRows) -> list[Notice]:
     A frame is (1 − b)·T + b·G, where the glow G is a fading mean of earlier frames; `size` is b / (1 − b).
     Trails ahead of the edges are the control: blur, noise, stripes and a changing object favour neither.
     """
-    if not (evenness := Evenness.of(sampled)):
+    if not (evenness := Evenness.of(sampled)) or not evenness.is_absorption:
         return []
-    views, light = evenness.pilot.views, transmission(evenness.pilot.bins.average(evenness.sinogram))
+    views, light = evenness.pilot.views, np.exp(-evenness.pilot.bins.average(evenness.sinogram))
     # The open beam's glow lowers the first views. That is undone but is no evidence, as objects change too.
     delays, surplus = np.geomspace(2, len(light) / 2), ((1 - light[0]) / light)[views]
     fadings = (1 - 1 / delays[:, None]) ** np.arange(len(light))[views]
@@ -111,7 +111,7 @@ def _check_negative(sampled: SampledRows) -> list[Notice]:
     """A warning if the lower bound is 0, and some row is fitted clearly better without it."""
     pilot = sampled.quick_pilot()
     for values in map(pilot.binned, sampled.pilot_sinograms.values() if _is_bounded_at_zero(sampled) else []):
-        image = pilot.fitted(values, steps=4)[0]
+        image = pilot.fitted(values, QUICK_STEPS)[0]
         if -image.min() > 2 * LEAST_EFFECT * image.max():
             free = max(pilot.misfit(values), pilot.misfit_share(sampled.noise(pilot), values))
             # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
