@@ -94,7 +94,7 @@ def _fit(evenness: Evenness, change: np.ndarray) -> _Fit:
     slopes = np.hypot(*np.gradient(evenness.image))
     flat = evenness.inside & (slopes <= np.median(slopes[evenness.inside]))
     before, added = evenness.image[flat], image[flat]
-    if added.sum() <= 0:
+    if added.sum() <= 0 or len(before) < evenness.pilot.size:  # a speck has no even part
         return _Fit()
     waves = gaussian_filter1d([evenness.sums, sums], len(sums) / 60, mode="nearest")
     scale = float(np.linalg.norm(evenness.image) / np.linalg.norm(image))

@@ -55,10 +55,10 @@ class Evenness:
 
 
 def best_size(unevenness: Callable[[float], float]) -> float:
-    """The size from 0 to 1 with the least `unevenness`, or 0 if that falls to the end, as on a smooth blob."""
+    """The size up to 2 with the least `unevenness`, or 0 if that falls to the end, as on a smooth blob."""
     tried = {0.0: unevenness(0.0)}
-    for size in np.geomspace(LEAST_EFFECT / 2, 1).tolist():
+    for size in np.geomspace(LEAST_EFFECT / 2, 2).tolist():
         tried[size] = unevenness(size)
         if tried[size] > 1.03 * min(tried.values()):
             break
-    return best if (best := min(tried, key=tried.__getitem__)) < 1 else 0.0
+    return best if (best := min(tried, key=tried.__getitem__)) < 2 else 0.0

@@ -11,7 +11,7 @@ from ..sampled import SampledRows
 from .evenness import CLEAR, LEAST_EFFECT, QUICK_STEPS, Evenness, best_size
 
 _MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
-_STRONG_FRINGES = 0.015  # the share of the object's mass in their negative shell; so much costs about 4 dB
+_FAINT = 0.015  # the depth of fringes over the contrast, and their mass over the object's, that costs little
 _OPPOSITE_TOLERANCE = 0.04  # of opposite views' sums; also sets their centroids' limit, in shadow widths
 
 
@@ -56,12 +56,12 @@ def _check_fringes(sampled: SampledRows) -> list[Notice]:
         return []
     views = sampled.pilot_sinograms[sampled.richest_row][sampled.quick_pilot().views]
     reach = round(views.shape[1] ** 0.5 / 2)  # in pixels, from a fringe to the shadow
-    least = 3 * min(pixel_noise(views[:, :reach]), pixel_noise(views[:, -reach:])) + 0.02 * sampled.contrast
+    least = 3 * min(pixel_noise(views[:, :reach]), pixel_noise(views[:, -reach:])) + _FAINT * sampled.contrast
     depths = -views * (views < -least) * (maximum_filter1d(views, 2 * reach + 1) > least)
     masses = np.cumsum(np.maximum(views, 0), axis=1)
     is_left = masses < masses[:, -1:] / 2
     weaker_side = np.minimum((depths * is_left).sum(axis=1), (depths * ~is_left).sum(axis=1))
-    if 2 * weaker_side.mean() * views.shape[1] ** 0.5 <= _STRONG_FRINGES * masses[:, -1].mean():
+    if 2 * weaker_side.mean() * views.shape[1] ** 0.5 <= _FAINT * masses[:, -1].mean():
         return []
     text = "fringes of phase contrast distort the edges, and cutting them off at 0 lowers all other values"
     remedy = "retrieve the phase with --delta-beta, or keep the fringes whole with --lower -inf (lower=None)"
