@@ -4,7 +4,6 @@ import numpy as np
 
 from ...errors import Notice
 from ...prepare.air import band_means, find_air, pixel_noise
-from ...prepare.resampling import unbinned_index
 from ...solver.penalties import Box
 from ..hardening import check_scatter
 from ..sampled import SampledRows
@@ -12,7 +11,6 @@ from .evenness import CLEAR, LEAST_EFFECT, QUICK_STEPS, Evenness, best_size
 
 _MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
 _FAINT = 0.015  # the depth of fringes over the contrast, and their mass over the object's, that costs little
-_OPPOSITE_TOLERANCE = 0.04  # of opposite views' sums; also sets their centroids' limit, in shadow widths
 
 
 def check_values(sampled: SampledRows) -> list[Notice]:
@@ -125,56 +123,3 @@ def _check_negative(sampled: SampledRows) -> list[Notice]:
 def _is_bounded_at_zero(sampled: SampledRows) -> bool:
     options = sampled.options
     return isinstance(options.penalty, str) and not np.ndim(options.lower) and options.lower == 0
-
-
-def check_opposite_views(sampled: SampledRows, least_pairs: int) -> list[Notice]:
-    """A warning if opposite parallel views are not mirror images of each other.
-
-    Their shadows are compared wherever they stand, so motion does not count. It takes `least_pairs` pairs.
-    """
-    if not (sampled.allows_pilots and sampled.geometry.rays_are_parallel):
-        return []
-    angles, sinogram = sampled.geometry.angles, sampled.pilot_sinograms[sampled.richest_row]
-    tested = np.arange(0, len(angles), len(angles) // 200 + 1)
-    tested = np.union1d(tested, np.argmin(angles))
-    apart = np.abs((angles - angles[tested, None]) % (2 * np.pi) - np.pi)
-    paired = apart.min(axis=1) < min(1.1 * sampled.scan.coverage.turn.step, 0.06)
-    if paired.sum() < least_pairs:
-        return []
-    views = sinogram[tested[paired]], sinogram[apart.argmin(axis=1)[paired]]
-    (sums, middles, widths, leans), others = (_measure_shadows(part) for part in views)
-    alike = np.abs(widths - others[2]) < 0.05 * widths  # NaN where a shadow is cut off
-    if alike.mean() < 0.7:
-        return []
-    brightness = np.abs(sums - others[0])[alike] / (sums + others[0])[alike]
-    if max(
-        np.median(brightness), abs(np.median((leans + others[3])[alike])) / 1.5
-    ) < _OPPOSITE_TOLERANCE / 2 * (1 + (alike.sum() < 5)):
-        return []
-    center = unbinned_index(float(np.median((middles + others[1])[alike])) / 2, sampled.origin.binning)
-    return [
-        Notice(
-            "opposite-views-differ",
-            "opposite views differ, as they do with self-absorption in emission data or a sample that "
-            "changed, so the image is shaded and the centre may be wrong. The shadow's edges put it at "
-            f"{center:.1f}",
-            "give --center, and correct the data for the absorption",
-        )
-    ]
-
-
-def _measure_shadows(views: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The sum, middle and width of each view's shadow, and how far its centroid is from that middle.
-
-    The last is a share of the width. Both are NaN if the shadow is cut off or faint.
-    """
-    from scipy.ndimage import uniform_filter1d
-
-    columns, smooth = np.arange(views.shape[1]), uniform_filter1d(views, 3, axis=1)
-    inside = smooth > 0.02 * smooth.max() + 3 * pixel_noise(views)
-    first, last = inside.argmax(axis=1), columns[-1] - inside[:, ::-1].argmax(axis=1)
-    is_whole = (first > 0) & (last < columns[-1]) & (smooth.max() > 30 * pixel_noise(views))
-    within = views * ((columns >= first[:, None]) & (columns <= last[:, None]))
-    sums, middles = within.sum(axis=1, dtype=float), (first + last) / 2
-    widths = np.where(is_whole & (sums > 0), last - first + 1, np.nan)
-    return sums, middles, widths, (within @ columns / np.where(sums > 0, sums, 1) - middles) / widths
