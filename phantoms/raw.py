@@ -14,7 +14,7 @@ from .scanner import Scanner
 
 _DARK, _FRAMES, _FULL_SCALE = 90, 8, 20_000
 _DARK_8_BIT, _FULL_SCALE_8_BIT = 4, 200
-_AFTERGLOW_DECAY = 0.7  # from one frame to the next
+_AFTERGLOW_DECAY = 0.9  # from one frame to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ def raw_scan(
     faded_borders        the share of the beam that is lost at the sides
     lost_views           the count of views without beam
     rings, broad_rings   the spread of the gains that the flats do not show
-    afterglow            the share of each frame's light that comes in the next few
+    afterglow            the share of each frame's light that comes late, over about ten frames
     zingers, saturated   shares of the pixels
     stuck_pixels         the count of patches, of up to 2 × 3 pixels, that read the same in every frame
     module_gap           the count of columns that read the largest number in every frame
@@ -149,7 +149,7 @@ def raw_scan(
     beam = _beam(places, fault) * np.ones(shape)
     seen = beam * (1 + time[:, None, None] * change) * rings * shadows
     seen[views // 3 : views // 3 + int(fault.lost_views)] = 0
-    seen = _with_afterglow(seen, fault.afterglow)
+    seen = _with_afterglow(seen, fault.afterglow, beam)
     flats, darks = np.tile(fault.exposure * beam, (_FRAMES, 1, 1)), np.zeros((_FRAMES, *shape))
     flats[: int(fault.shaded_flats)] *= shadows[0]
     darks[_FRAMES - int(fault.lit_darks) :] = beam
@@ -222,11 +222,11 @@ def _beam(places: np.ndarray, fault: _Faults) -> np.ndarray:
     return (1 if fault.no_flats else 1 - 0.3 * (places - 0.4) ** 2) * lit * (1 - faded)
 
 
-def _with_afterglow(light: np.ndarray, share: float) -> np.ndarray:
-    """The frames with that share of their light delayed. The first has been lit for long."""
+def _with_afterglow(light: np.ndarray, share: float, beam: np.ndarray) -> np.ndarray:
+    """The frames with that share of their light delayed. Before the first, the open beam has shone for long."""
     if not share:
         return light
-    late, glow = np.empty_like(light), light[0]
+    late, glow = np.empty_like(light), beam
     for k, frame in enumerate(light):
         late[k], glow = glow, _AFTERGLOW_DECAY * glow + (1 - _AFTERGLOW_DECAY) * frame
     return (1 - share) * light + share * late

@@ -31,6 +31,7 @@ SYMPTOMS = {
 # Warnings that name the same cause as a correction.
 SYNONYMS = {
     "filled-rows": "pixels",
+    "lost-rows": "pixels",
     "stripes": "rings",
     "stripes-remain": "rings",
     "starved-rays": "starvation",
@@ -57,6 +58,14 @@ class Findings:
     @property
     def causes(self) -> set[str]:
         return self.corrections | self.named
+
+    def names(self, cause: str) -> bool:
+        """Whether a warning names it, alone or as one of two that the data cannot tell apart."""
+        return any(cause in each.split("-or-") for each in self.named)
+
+    def besides(self, *right: str) -> set[str]:
+        """What is corrected or named, but none of these."""
+        return {cause for cause in self.causes if set(right).isdisjoint(cause.split("-or-"))}
 
     def __str__(self) -> str:
         return ", ".join([*(f"{name} corrected" for name in sorted(self.corrections)), *sorted(self.codes)])

@@ -74,7 +74,8 @@ def test_faults_of_the_light():
     assert (light(post=30).max(axis=(0, 2)) < 0.01).sum() >= 2
     assert light(fringes=1.5).max() > 1.2 > sound.max()
     assert light(scatter=0.06).min() > 1.1 * sound.min()
-    late, change = light(afterglow=0.2) - sound, np.roll(sound, 1, axis=1) - sound
-    assert np.corrcoef(late.ravel(), change.ravel())[0, 1] > 0.5
+    glowing = light(afterglow=0.2)
+    assert glowing[:, 0] == pytest.approx(0.8 * sound[:, 0] + 0.2, abs=0.01)  # the open beam still glows
+    assert glowing[:, 1] == pytest.approx(0.8 * sound[:, 1] + 0.02 * sound[:, 0] + 0.18, abs=0.01)
     faded = scan(faded_borders=0.85, no_flats=True).projections[:, 0].mean(axis=0)
     assert faded[[0, -1]] / faded.max() == pytest.approx(0.15, abs=0.01)

@@ -1,5 +1,6 @@
 """The scorecard: its runner, on a made-up section, and what its targets share."""
 
+import dataclasses
 import importlib
 import sys
 import types
@@ -86,3 +87,5 @@ def test_a_run_gives_the_codes_of_its_warnings_and_a_verdict(scorecard):
     right, wrong = (faults.Verdict(fault, 5, found, found.causes - {"zingers"}) for fault in (zingers, helix))
     assert right.answered and not right.confused_with
     assert not wrong.answered and wrong.confused_with == {"zingers"}
+    either = dataclasses.replace(found, codes={"helix-or-lean", "poor-fit"})
+    assert either.names("helix") and not either.besides("lean") and either.besides("tilt")

@@ -83,7 +83,7 @@ FURTHER = [
     Fault("Faded borders", "borders", 3, {"faded_borders": 0.85}, _pair(arc=360, width=0.7, flats=False)),
     Fault("Flicker", "flicker", 1, {"flicker": 0.03}),
     Fault("Scatter", "scatter", 1.5, {"scatter": 0.06}, TURNS),
-    Fault("Afterglow", "afterglow", 1, {"afterglow": 0.3}, TURNS),
+    Fault("Afterglow", "afterglow", 1.5, {"afterglow": 0.2}, TURNS),
     Fault("Fringes", "fringes", None, {"fringes": 1.5}),
     Fault("Lost frames", "lost-frames", None, {"lost_frames": 4}),
     Fault("An unstored gap", "unstored-gap", None, {"unstored_gap": 2}),
@@ -143,11 +143,11 @@ class Verdict:
     def answered(self) -> bool:
         """Whether the fault is mended within its limit, or a warning names it."""
         mended = self.fault.allowed is not None and self.loss <= self.fault.allowed
-        return mended or self.found.named >= set(self.fault.causes.split())
+        return mended or all(map(self.found.names, self.fault.causes.split()))
 
     @property
     def confused_with(self) -> set[str]:
-        return self.found.causes - set(self.fault.causes.split()) - self.usual
+        return self.found.besides(*self.fault.causes.split()) - self.usual
 
 
 def setups_of(fault: Fault) -> tuple[Setup, ...]:

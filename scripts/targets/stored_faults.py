@@ -91,12 +91,12 @@ def second_set() -> Iterator[Line]:
     confused = {}
     for (name, (cause, allowed)), (score, error, found) in zip(SECOND_SET.items(), runs, strict=True):
         label, detail = f"faults-2/{name}", f"{score:.1f} dB; {found}".strip("; ")
-        confused[name] = found.causes - {cause}
+        confused[name] = found.besides(cause)
         if name in BY_VALUES:
             yield Line(f"{label}: error of the values", error, "%", at_most=VALUES_WITHIN, detail=detail)
         elif cause in ("pixels", "borders"):
             yield Line(f"{label}: loss", plain - score, "dB", at_most=allowed, detail=detail)
         else:
-            answered = cause in found.named or (allowed is not None and plain - score <= allowed)
+            answered = found.names(cause) or (allowed is not None and plain - score <= allowed)
             yield Line(f"{label}: mended or named", answered, at_least=1, detail=detail, decimals=0)
     yield count("faults-2: scans that are reported as another fault", confused, at_most=0)
