@@ -223,7 +223,7 @@ def _beam(places: np.ndarray, fault: _Faults) -> np.ndarray:
 
 
 def _with_afterglow(light: np.ndarray, share: float, beam: np.ndarray) -> np.ndarray:
-    """The frames with that share of their light delayed. Before the first, the open beam has shone for long."""
+    """The frames with that share of their light delayed. The open beam shone before the first."""
     if not share:
         return light
     late, glow = np.empty_like(light), beam

@@ -34,6 +34,7 @@ SYNONYMS = {
     "lost-rows": "pixels",
     "stripes": "rings",
     "stripes-remain": "rings",
+    "rings-remain": "rings",
     "starved-rays": "starvation",
 }
 
