@@ -50,7 +50,7 @@ def _check_fringes(sampled: SampledRows) -> list[Notice]:
     """
     from scipy.ndimage import maximum_filter1d
 
-    if not _is_bounded_at_zero(sampled) or sampled.origin.phase_filter_length:
+    if not _is_bounded_at_zero(sampled) or sampled.origin.phase_filter_length or sampled.extent.truncated:
         return []
     views = sampled.pilot_sinograms[sampled.richest_row][sampled.quick_pilot().views]
     reach = round(views.shape[1] ** 0.5 / 2)  # in pixels, from a fringe to the shadow
