@@ -78,7 +78,8 @@ def test_parallel_scans(run, line, center, within, values):
     _, report = run(line)
     assert report["center"] == pytest.approx(center, abs=within)
     assert report["guesses"]["values"]["value"] == values
-    assert all("values were not finite" in warning for warning in report["warnings"])
+    true_ones = "values were not finite", "remain after their correction", "scatter brightens"
+    assert all(any(words in warning for words in true_ones) for warning in report["warnings"])
     # The catalyst's views are some pixels out of line, and no other sample moved.
     assert any(made["name"] == "motion" for made in report["corrections"]) == ("catalyst" in line)
 
@@ -124,3 +125,11 @@ def test_the_needle_comes_out_upright_with_flat_sharp_layers(run):
     left, right = (volume[14:42, 29:35, part].mean(axis=(1, 2)) for part in (slice(27, 30), slice(34, 37)))
     assert np.corrcoef(left, right)[0, 1] > 0.7
     assert np.percentile(left, 15) < 0.8 * np.percentile(left, 85)
+
+
+def test_the_sound_molar_gets_no_motion_or_tilt(command, scans):
+    cone = "--geometry cone --source-distance 200 --detector-distance 164 --pixel-size 0.7467"
+    status, out, err = command(
+        f"inspect {(scans / 'molar-cone/projections.tif').as_posix()} --angles 0:240 {cone}"
+    )
+    assert (status, "motion" in out + err, "tilt" in out + err) == (0, False, False)

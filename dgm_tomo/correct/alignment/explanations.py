@@ -33,6 +33,7 @@ _ARC_NEEDS = 8  # a shorter arc hides most of any misfit, and the true one leave
 _SUMMED_ROWS = 64  # at most, whose sums show motion along the axis
 _LEAST_PITCH = 5  # rows a turn, and a hundredth of the columns: less is a drift of the sample
 _FAN_OPENING = 0.3  # the detector's width over the source's distance, that is tried
+_LONE_GAPS = 3
 _LEAST_JUMP = 0.2  # of the usual step between views or columns: by which one must exceed its neighbours
 
 
@@ -47,9 +48,7 @@ class Explanation:
     limit: float = math.inf  # beyond which a size is absurd
     needs: float = 1  # its gain over the misfit that it leaves: more, if it can mimic more
     correction: str = ""  # the one that mends it
-    per_view: bool = (
-        False  # whether each view has a size of its own; its name is then its field of `Deviation`
-    )
+    per_view: bool = False  # whether each view has its own size; the name is then a field of `Deviation`
     is_fixed: bool = False  # whether it has no size but its guess
     moves_beam: bool = False  # whether it changes the rays' angles, which may leave fewer views to compare
 
@@ -83,7 +82,7 @@ def fixed_alternatives(trial: Trial) -> list[Explanation]:
 
 def _of_a_fan(trial: Trial) -> list[Explanation]:
     """The other sense of rotation, and a curved detector."""
-    distance, places = trial.pilot.source_distance, trial.pilot.places
+    distance, places = trial.pilot.source_distance, trial.sampled.scan.setup.places
     # On an arc about the source, the ray at the fan angle γ falls at d·γ in place of d·tan γ.
     shifts, turned = distance * np.arctan(places / distance) - places, Deviation(opening=-2 / distance)
     reversal = [_radius(trial.sampled) ** 2 / distance]
@@ -106,6 +105,11 @@ def _of_a_fan(trial: Trial) -> list[Explanation]:
     ]
 
 
+def _motion_needs(sampled: SampledRows) -> float:
+    """Shifts of each view can mimic much, and the more so the shorter the arc."""
+    return 2 / max(1 - sampled.scan.coverage.missing_share, 1e-9)
+
+
 def _across(trial: Trial) -> Explanation:
     """Motion across the axis. The guess is how far the views' centroids stray from a sinusoid."""
     pilot, views = trial.pilot, np.sum([trial.values(row, Deviation()) for row in trial.fitted_rows], axis=0)
@@ -116,7 +120,7 @@ def _across(trial: Trial) -> Explanation:
         lambda sizes: Deviation(across=sizes),
         guesses=guesses,
         limit=pilot.columns / 2,
-        needs=2,
+        needs=_motion_needs(trial.sampled),
         correction="motion",
         per_view=True,
     )
@@ -144,7 +148,7 @@ def _along(trial: Trial) -> Explanation:
         lambda sizes: Deviation(along=sizes),
         guesses=[guess - guess.mean()],
         limit=row_count / 2,
-        needs=2,
+        needs=_motion_needs(trial.sampled),
         correction="motion",
         per_view=True,
     )
@@ -284,15 +288,21 @@ def _lost_frames(trial: Trial) -> list[Explanation]:
 
 def _unstored_gaps(trial: Trial) -> list[Explanation]:
     """Columns that the file lacks where the views jump from one column to the next, as between two chips."""
-    sampled, pilot = trial.sampled, trial.pilot
+    sampled = trial.sampled
     views = np.array([sampled.sinograms[row] for row in sampled.informative_rows])
     views = views[:, : views.shape[1] // (run := views.shape[1] // 100 + 1) * run]
     views = views.reshape(len(views), -1, run, views.shape[2]).mean(axis=2)  # for less noise
     places, shares = _find_jumps((views - views.mean(axis=1, keepdims=True)).swapaxes(1, 2))
-    if not len(places):
-        return []
-    beyond = pilot.places[:, None] + sampled.center - places - 0.5
-    shifts = -np.clip(beyond / max(pilot.bins.width, shares.max()), -0.5, 0.5) @ shares / shares.sum()
+    # An edge that lingers in one column looks the same, so the clearest are also tried alone.
+    choices = [[k] for k in np.argsort(-shares)[:_LONE_GAPS]]
+    if len(places) > 1:
+        choices.append(list(range(len(places))))
+    return [_gaps(sampled, places[chosen], shares[chosen]) for chosen in choices]
+
+
+def _gaps(sampled: SampledRows, places: np.ndarray, shares: np.ndarray) -> Explanation:
+    beyond = np.arange(sampled.shape[2])[:, None] - places - 0.5
+    shifts = -np.clip(beyond / (1 + shares), -0.5, 0.5) @ shares / shares.sum()
 
     def warning(size: float) -> Notice:
         binning = sampled.origin.binning
@@ -304,11 +314,9 @@ def _unstored_gaps(trial: Trial) -> list[Explanation]:
             "insert the missing columns into the frames, and mark them with --bad-pixels",
         )
 
-    return [
-        Explanation(
-            "gap", lambda size: Deviation(columns=shifts * size), warning, [shares.sum()], 2 * shares.sum()
-        )
-    ]
+    return Explanation(
+        "gap", lambda size: Deviation(columns=shifts * size), warning, [shares.sum()], 3 * shares.sum()
+    )
 
 
 def _find_jumps(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -316,5 +324,5 @@ def _find_jumps(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     steps = np.linalg.norm(np.diff(planes, axis=1).astype(float), axis=(0, 2))
     beside = np.pad(steps, 1, "reflect")
     rises = steps - np.maximum(beside[:-2], beside[2:])
-    places = np.flatnonzero(rises > max(_LEAST_JUMP * np.median(steps), rises.max() / 4))
+    places = np.flatnonzero(rises > max(_LEAST_JUMP * np.median(steps), rises.max() / 8))
     return places, 2 * steps[places] / (beside[places] + beside[places + 2] + 1e-300) - 1

@@ -16,7 +16,7 @@ from ...prepare.center import centers_of
 from ..sampled import SampledRows
 from .explanations import CENTER, ROUGH_BINS, Explanation, explanations_for, fixed_alternatives
 from .fit import Account, fit_sizes
-from .score import Deviation, Trial
+from .score import Deviation, Probe, Trial
 
 SIGMAS = 4  # of the score's scatter: one false alarm in 30 000 trials
 _MODEL_ERROR = (
@@ -85,7 +85,7 @@ def _best_alternative(trial: Trial, account: Account) -> Account | None:
     best, most = None, 0.0
     for each in fixed_alternatives(trial):
         if each.name not in account.sizes and abs(each.guesses[0]) > _LEAST_NAMED:
-            found = compare(trial, account, rival := account.plus(each, each.guesses[0]), trial.rows)
+            found = compare(trial, account, rival := account.plus(each, each.guesses[0]), is_fitted=False)
             # What the file records has half of the evidence already.
             if found.holds(_PART**2, SIGMAS / 2 if each.correction else SIGMAS) and found.gain > most:
                 best, most = rival, found.gain
@@ -101,18 +101,24 @@ def _trials(sampled: SampledRows) -> list[Trial]:
     return [Trial(sampled, pilot, max(min(pilot.bins.width / 2, most), _THIN_BLUR)) for pilot in pilots]
 
 
-def compare(trial: Trial, old: Account, new: Account, rows: list[int] | None = None) -> Comparison:
-    """The comparison of two accounts, by default on rows that neither was fitted to."""
-    probes = trial.probes(rows or trial.scored_rows, new.deviation)
+def compare(trial: Trial, old: Account, new: Account, is_fitted: bool = True) -> Comparison:
+    """The comparison of two accounts, on rows that the new one was not fitted to."""
+    probes = trial.probes(trial.scored_rows if is_fitted else trial.rows, new.deviation)
     before, after = old.residuals(probes), new.residuals(probes)
+    if not is_fitted:  # so small a gain counts that it matters how resampling changes the noise
+        before *= math.sqrt(_noise(probes, after) / _noise(probes, before))
     changes, misfits = (np.sum(each**2, axis=(0, 2)) for each in (before - after, after))
     weights = changes / (changes.max() or 1)
-    noise = np.minimum(sum(probe.noise(own) for probe, own in zip(probes, after, strict=True)), misfits)
+    noise = np.minimum(_noise(probes, after), misfits)
     return Comparison(
         gain=float(weights @ (np.sum(before**2, axis=(0, 2)) - misfits)),
         scatter=2 * float(np.linalg.norm(weights * np.sum((before - after) * after, axis=2))),
         left=float(weights @ (misfits - (1 - _MODEL_ERROR) * noise + sum(p.own_error for p in probes))),
     )
+
+
+def _noise(probes: list[Probe], residuals: np.ndarray) -> float:
+    return sum(map(Probe.noise, probes, residuals), 1e-300)
 
 
 def _has_excess(trial: Trial, account: Account) -> bool:

@@ -37,7 +37,7 @@ class Deviation:
     across: Any = 0.0  # the object's shift from the axis, in each view
     along: Any = 0.0  # and its shift along it
     tilt: float = 0.0  # the axis's slope, in columns per row
-    columns: Any = 0.0  # by how much each bin's ray lies farther along the detector
+    columns: Any = 0.0  # by how much each column's ray lies farther along the detector
     angles: Any = 0.0  # what is added to each view's
     opening: float = 0.0  # what is added to 1 / the source's distance; a negative sum turns the other way
     rise: float = 0.0  # of the rays through the object, in rows for each pixel towards the detector
@@ -61,6 +61,7 @@ class Trial:
         self.sampled, self.pilot, self.blur = sampled, pilot, blur
         self.fit = Fit(pilot, np.ones(1, np.float32), sampled)
         self._binned: dict[int, np.ndarray] = {}
+        self._wholes: dict[int, np.ndarray] = {}
         self._probes: dict[int, Probe] = {}
         # The rows keep away from the detector's ends, beyond which a tilt or a motion would take their rays.
         last = sampled.shape[0] - 1
@@ -101,9 +102,24 @@ class Trial:
         shares = [np.exp(-np.minimum(((heights - k) / self.blur) ** 2, 100) / 2) for k in rows]
         views = np.sum(list(map(np.multiply, shares, self.binned(rows))), axis=0) / np.sum(shares, axis=0)
         if np.any(deviation.columns):
-            views = at_columns(views, np.arange(views.shape[1]) + deviation.columns / width)
+            whole = self._unbinned(row)  # bins would be stretched, and blur some parts more than others
+            views += self.pilot.binned(
+                at_columns(whole, np.arange(whole.shape[1]) + deviation.columns) - whole
+            )
         shifts = deviation.across + deviation.tilt * (row + deviation.along - (self.sampled.shape[0] - 1) / 2)
         return shift_views(views, np.broadcast_to(shifts / width, len(views))) if np.any(shifts) else views
+
+    def _unbinned(self, row: int) -> np.ndarray:
+        """A slice's views, blurred along the axis only."""
+        if row not in self._wholes:
+            rows = self._rows_near(np.array(row))
+            shares = np.exp(-(((np.array(rows) - row) / self.blur) ** 2) / 2, dtype=np.float32)
+            views = (
+                share * fill_gaps(own.values)
+                for share, own in zip(shares, self.sampled.rows(rows), strict=True)
+            )
+            self._wholes[row] = sum(views) / shares.sum()
+        return self._wholes[row]
 
     def slope(self, row: int, deviation: Deviation, way: str) -> np.ndarray:
         """The change of `values` for each pixel of shift "across" or "along" the axis."""
