@@ -30,11 +30,11 @@ _CURVED = Notice(
 ROUGH_BINS = 24  # across the detector, at the scale on which gross faults are tried
 _ARC_FACTORS = 0.5, 0.9, 1.1, 2  # on the given arc, that are tried
 _ARC_NEEDS = 8  # a shorter arc hides most of any misfit, and the true one leaves next to none
+_MIMICKED_BINS = 150  # over a trial's bins: what motion must explain, in units of what it leaves
 _SUMMED_ROWS = 64  # at most, whose sums show motion along the axis
 _LEAST_PITCH = 5  # rows a turn, and a hundredth of the columns: less is a drift of the sample
 _FAN_OPENING = 0.3  # the detector's width over the source's distance, that is tried
-_LONE_GAPS = 3
-_LEAST_JUMP = 0.2  # of the usual step between views or columns: by which one must exceed its neighbours
+_LONE_GAPS = 3  # that are each tried alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +105,11 @@ def _of_a_fan(trial: Trial) -> list[Explanation]:
     ]
 
 
-def _motion_needs(sampled: SampledRows) -> float:
-    """Shifts of each view can mimic much, and the more so the shorter the arc."""
-    return 2 / max(1 - sampled.scan.coverage.missing_share, 1e-9)
+def _motion_needs(trial: Trial) -> float:
+    """Shifts of each view can mimic much, and the more so the fewer the bins and the shorter the arc."""
+    return max(2, _MIMICKED_BINS / trial.pilot.bins.count) / max(
+        1 - trial.sampled.scan.coverage.missing_share, 1e-9
+    )
 
 
 def _across(trial: Trial) -> Explanation:
@@ -120,7 +122,7 @@ def _across(trial: Trial) -> Explanation:
         lambda sizes: Deviation(across=sizes),
         guesses=guesses,
         limit=pilot.columns / 2,
-        needs=_motion_needs(trial.sampled),
+        needs=_motion_needs(trial),
         correction="motion",
         per_view=True,
     )
@@ -148,7 +150,7 @@ def _along(trial: Trial) -> Explanation:
         lambda sizes: Deviation(along=sizes),
         guesses=[guess - guess.mean()],
         limit=row_count / 2,
-        needs=_motion_needs(trial.sampled),
+        needs=_motion_needs(trial),
         correction="motion",
         per_view=True,
     )
@@ -324,5 +326,6 @@ def _find_jumps(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     steps = np.linalg.norm(np.diff(planes, axis=1).astype(float), axis=(0, 2))
     beside = np.pad(steps, 1, "reflect")
     rises = steps - np.maximum(beside[:-2], beside[2:])
-    places = np.flatnonzero(rises > max(_LEAST_JUMP * np.median(steps), rises.max() / 8))
-    return places, 2 * steps[places] / (beside[places] + beside[places + 2] + 1e-300) - 1
+    excess = 2 * steps / (beside[:-2] + beside[2:] + 1e-300) - 1
+    places = np.flatnonzero((excess > 0.5) & (rises > rises.max() / 8))
+    return places, excess[places]
