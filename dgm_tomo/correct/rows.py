@@ -19,7 +19,6 @@ class Row:
     gaps: np.ndarray | None = None  # missing values that no fault accounts for
     counts: np.ndarray | None = None  # as stored, if the input is intensities
     open_beam: np.ndarray | None = None  # the flat less the dark
-    ray_weights: np.ndarray | None = None
 
     def with_values(self, values: np.ndarray) -> "Row":
         """A copy with other line integrals, as float32."""
@@ -40,7 +39,7 @@ class Rows:
     geometry: Geometry
 
     def resampled(self, index: int, resample: Callable[[Callable[[int], np.ndarray]], np.ndarray]) -> Row:
-        """Row `index` as `resample` interpolates it, with missing rays and ray weights moved likewise.
+        """Row `index` as `resample` interpolates it, with missing rays moved likewise.
 
         `resample` is given a function from any row's index to its sinogram, and returns one sinogram.
         """
@@ -50,16 +49,10 @@ class Rows:
             missing[row] = np.isnan(self.at(row).values)
             return fill_gaps(self.at(row).values)
 
-        def ray_weights(row: int) -> np.ndarray:
-            return np.ones_like(own.values) if (found := self.at(row).ray_weights) is None else found
-
         moved = resample(values)
         if any(mask.any() for mask in missing.values()):
             moved[resample(lambda row: missing[row].astype(np.float32)) > 0.3] = np.nan
-        is_unweighted = all(self.at(row).ray_weights is None for row in missing)
-        return Row(
-            moved, own.gaps, ray_weights=None if is_unweighted else np.clip(resample(ray_weights), 0, 1)
-        )
+        return Row(moved, own.gaps)
 
 
 @dataclass(frozen=True)

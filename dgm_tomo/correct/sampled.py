@@ -97,21 +97,23 @@ class SampledRows:
         return {index: contrast_of(sinogram) for index, sinogram in self.sinograms.items()}
 
     @property
-    def _inner_rows(self) -> list[int]:
-        """The sampled rows whose mending needs none beyond the detector; all, if those show no object."""
+    def inner_rows(self) -> list[int]:
+        """The sampled rows whose mending needs none beyond the detector."""
         reach = sum(fault.reach for fault in self.faults)
-        inner = [row for row in self.indices if reach <= row < self.shape[0] - reach]
-        highest_contrast = max(self.contrasts.values())
+        return [row for row in self.indices if reach <= row < self.shape[0] - reach]
+
+    @property
+    def _best_rows(self) -> list[int]:
+        """The inner rows, or all if those show no object."""
+        least = FAINT_CONTRAST * max(self.contrasts.values())
         return (
-            inner
-            if any(self.contrasts[row] >= FAINT_CONTRAST * highest_contrast for row in inner)
-            else self.indices
+            self.inner_rows if any(self.contrasts[row] >= least for row in self.inner_rows) else self.indices
         )
 
     @functools.cached_property
     def richest_row(self) -> int:
         """The index of the row of highest contrast; of equal ones, the most central."""
-        central_first = sorted(self._inner_rows, key=lambda row: abs(row - self.shape[0] // 2))
+        central_first = sorted(self._best_rows, key=lambda row: abs(row - self.shape[0] // 2))
         return max(central_first, key=self.contrasts.__getitem__)
 
     @property
@@ -122,7 +124,7 @@ class SampledRows:
     @property
     def informative_rows(self) -> list[int]:
         """The sampled rows that show the object."""
-        return [row for row in self._inner_rows if self.contrasts[row] >= FAINT_CONTRAST * self.contrast]
+        return [row for row in self._best_rows if self.contrasts[row] >= FAINT_CONTRAST * self.contrast]
 
     @functools.cached_property
     def centers(self) -> dict[int, float]:

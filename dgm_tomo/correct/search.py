@@ -45,8 +45,8 @@ class Findings:
     corrections: list[Correction]  # the same, for the user
     explained: bool  # whether the warnings account for a poor fit
     notices: list[Notice]
-    center: float | None  # to use in place of the one that the rows' symmetry gives
-    middle_row: float | None  # a cone's, if it is not the detector's middle one
+    center: float | None = None  # to use in place of the one that the rows' symmetry gives
+    middle_row: float | None = None  # a cone's, if it is not the detector's middle one
 
 
 def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:

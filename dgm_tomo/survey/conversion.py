@@ -323,14 +323,13 @@ class PreparedRows:
                 self.release(row)
 
     def _solver_row(self, index: int) -> SolverRow:
-        """A row's line integrals, its ray weights (the user's times the corrections'), and its gap count."""
+        """A row's line integrals, the user's ray weights, and its gap count."""
         row, weights = self.row(index), self._source.weights_of(range(index, index + 1))
-        ray_weights = (
-            row.ray_weights
-            if weights is None
-            else weights[0] * (1 if row.ray_weights is None else row.ray_weights)
+        return (
+            row.values,
+            None if weights is None else weights[0],
+            0 if row.gaps is None else int(np.count_nonzero(row.gaps)),
         )
-        return row.values, ray_weights, 0 if row.gaps is None else int(np.count_nonzero(row.gaps))
 
     def slices(self, scan: Scan, rows: range) -> list[ProblemData]:
         """Read those rows, and give each as a slice of its own."""
@@ -342,12 +341,5 @@ class PreparedRows:
         values, all_weights, gaps = zip(*map(self._solver_row, rows), strict=True)
         if len(scan.image_shape) == 2:
             return prepare_data(scan, rows.start, values[0], all_weights[0], gaps[0])
-        weights = None
-        if any(ray_weights is not None for ray_weights in all_weights):
-            weights = np.stack(
-                [
-                    np.ones_like(values[0]) if ray_weights is None else ray_weights
-                    for ray_weights in all_weights
-                ]
-            )
+        weights = None if all_weights[0] is None else np.stack(all_weights)
         return prepare_data(scan, rows.start, np.stack(values), weights, sum(gaps))

@@ -22,6 +22,7 @@ from ..prepare.counts import LINE_INTEGRALS
 from ..priors.material import material_of
 from ..priors.sheet import locate_sheet, widest_sheet
 from ..results import Correction, Material
+from .axes import check_axes
 from .conversion import Conversion, PreparedRows
 from .coupling import coupling_for
 from .sampling import Sampler, sample_cone_height
@@ -200,6 +201,8 @@ def _find_faults(
     if options.one_material:  # which fits its own curve
         skipped.append("hardening")
     try:
+        if transposed := check_axes(sampled):  # any other finding would be made up
+            return Findings([], [], explained=True, notices=transposed), sampled
         findings = find_faults(sampled, skipped)
         return findings, sampled.with_faults(*findings.faults)
     finally:

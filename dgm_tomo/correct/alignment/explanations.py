@@ -60,7 +60,7 @@ def explanations_for(trial: Trial) -> list[Explanation]:
     """All that may be wrong with this scan's geometry."""
     sampled = trial.sampled
     found = [_across(trial), _other_arc(trial), *_lost_frames(trial), *_unstored_gaps(trial)]
-    found += [_fan(sampled)] if sampled.geometry.rays_are_parallel else _of_a_fan(trial)
+    found += [_fan(sampled)] if sampled.geometry.rays_are_parallel else [_reversed(sampled), _curved(sampled)]
     if sampled.shape[0] > 2:
         found += [_along(trial), _tilt(sampled)]
         if not sampled.is_of_a_cone:  # whose lean is another middle row
@@ -71,38 +71,34 @@ def explanations_for(trial: Trial) -> list[Explanation]:
 
 
 def fixed_alternatives(trial: Trial) -> list[Explanation]:
-    """The explanations that have nothing to fit: those of a fan, and the file's tilt with either sign."""
+    """The explanations that have nothing to fit: a curved detector, and the file's tilt with either sign."""
     sampled = trial.sampled
-    found = [] if sampled.geometry.rays_are_parallel else _of_a_fan(trial)
+    found = [] if sampled.geometry.rays_are_parallel else [_curved(sampled)]
     if sampled.options.tilt is None and sampled.shape[0] > 2:
         size = math.tan(sampled.origin.recorded_tilt) * _tilt_lever(sampled)
         found += [dataclasses.replace(_tilt(sampled), guesses=[own], is_fixed=True) for own in (size, -size)]
     return found
 
 
-def _of_a_fan(trial: Trial) -> list[Explanation]:
-    """The other sense of rotation, and a curved detector."""
-    distance, places = trial.pilot.source_distance, trial.sampled.scan.setup.places
-    # On an arc about the source, the ray at the fan angle γ falls at d·γ in place of d·tan γ.
-    shifts, turned = distance * np.arctan(places / distance) - places, Deviation(opening=-2 / distance)
-    reversal = [_radius(trial.sampled) ** 2 / distance]
-    return [
-        Explanation(
-            "reversed",
-            lambda _: turned,
-            lambda _: REVERSED_ROTATION,
-            reversal,
-            needs=1 / 2,
-            is_fixed=True,
-        ),
-        Explanation(
-            "curved",
-            lambda _: Deviation(columns=shifts),
-            lambda _: _CURVED,
-            [np.abs(shifts).max()],
-            is_fixed=True,
-        ),
-    ]
+def _reversed(sampled: SampledRows) -> Explanation:
+    distance = sampled.geometry.source_in_voxels
+    turned, size = Deviation(opening=-2 / distance), _radius(sampled) ** 2 / distance
+    return Explanation(
+        "reversed", lambda _: turned, lambda _: REVERSED_ROTATION, [size], needs=1 / 2, is_fixed=True
+    )
+
+
+def _curved(sampled: SampledRows) -> Explanation:
+    """An arc about the source, on which the ray at the fan angle γ falls at d·γ in place of d·tan γ."""
+    distance, places = sampled.geometry.source_in_voxels, sampled.scan.setup.places
+    shifts = distance * np.arctan(places / distance) - places
+    return Explanation(
+        "curved",
+        lambda _: Deviation(columns=shifts),
+        lambda _: _CURVED,
+        [np.abs(shifts).max()],
+        is_fixed=True,
+    )
 
 
 def _motion_needs(trial: Trial) -> float:

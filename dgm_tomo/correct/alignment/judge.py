@@ -86,8 +86,8 @@ def _best_alternative(trial: Trial, account: Account) -> Account | None:
     for each in fixed_alternatives(trial):
         if each.name not in account.sizes and abs(each.guesses[0]) > _LEAST_NAMED:
             found = compare(trial, account, rival := account.plus(each, each.guesses[0]), is_fitted=False)
-            # What the file records has half of the evidence already.
-            if found.holds(_PART**2, SIGMAS / 2 if each.correction else SIGMAS) and found.gain > most:
+            # If it were wrong it would lose about as much as it gains, which doubles the margin.
+            if found.holds(_PART**2, SIGMAS / 2) and found.gain > most:
                 best, most = rival, found.gain
     return best
 

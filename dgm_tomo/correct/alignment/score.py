@@ -66,8 +66,8 @@ class Trial:
         # The rows keep away from the detector's ends, beyond which a tilt or a motion would take their rays.
         last = sampled.shape[0] - 1
         margin = math.floor(min(last / 3, 2 * (blur + LANCZOS_REACH)))
-        richest = sorted(sampled.informative_rows, key=sampled.contrasts.__getitem__)[-_PROBES:]
-        self.rows = sorted({round(margin + row * (last - 2 * margin) / (last or 1)) for row in richest})
+        spread = np.quantile(np.clip(sampled.indices, margin, last - margin), np.linspace(0, 1, _PROBES))
+        self.rows = sorted(set(spread.round().astype(int).tolist()))
         self.fitted_rows, self.scored_rows = self.rows[::2], self.rows[1::2] or self.rows
 
     def probes(self, rows: Sequence[int], deviation: Deviation) -> list["Probe"]:

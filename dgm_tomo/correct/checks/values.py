@@ -108,8 +108,10 @@ def check_afterglow(sampled: SampledRows) -> list[Notice]:
 def _check_negative(sampled: SampledRows) -> list[Notice]:
     """A warning if the lower bound is 0, and some row is fitted clearly better without it."""
     pilot = sampled.quick_pilot()
-    for values in map(pilot.binned, sampled.pilot_sinograms.values() if _is_bounded_at_zero(sampled) else []):
-        image = pilot.fitted(values, QUICK_STEPS)[0]
+    for row in (
+        set(sampled.inner_rows) & set(sampled.informative_rows) if _is_bounded_at_zero(sampled) else ()
+    ):
+        image = pilot.fitted(values := pilot.binned(sampled.pilot_sinograms[row]), QUICK_STEPS)[0]
         if -image.min() > 2 * LEAST_EFFECT * image.max():
             free = max(pilot.misfit(values), pilot.misfit_share(sampled.noise(pilot), values))
             # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
