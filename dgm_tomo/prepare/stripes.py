@@ -9,6 +9,8 @@ from .air import contrast_of
 from .gaps import fill_gaps
 from .stacks import checked_stack, for_each_slice
 
+LEAST_STRIPE_VIEWS = 48  # with fewer, the object's own detail stays in the mean view and passes for stripes
+
 
 def remove_stripes(sinograms: Any, angles: ArrayLike | None = None) -> np.ndarray:
     """Remove dead, large and small stripes with Algotom's combined filter, sized to the detector.

@@ -10,6 +10,7 @@ from ..model.tuning import Tuning
 from ..prepare.air import FAINT_CONTRAST, contrast_of, find_air, pixel_noise
 from ..prepare.counts import INTENSITIES, kind_of_values
 from ..prepare.phase import noise_gain
+from ..prepare.stripes import LEAST_STRIPE_VIEWS
 from ..priors.material import grey_share
 from ..results import SliceResult
 from ..solver.arrays import Array, rms, to_host
@@ -188,7 +189,7 @@ def _check_residual(
     least = _NEGLIGIBLE_SHARE * max(signal, summary.contrast)
     many = rms(stripes) > max(0.5 * size, 2 * standard_error, least)
     has_stripes = many or (far_above and np.abs(stripes).max() > max(10 * standard_error, 0.025 * signal))
-    if has_stripes:
+    if has_stripes and len(residual) >= LEAST_STRIPE_VIEWS:
         found.append(_stripes_notice(scan))
     independent = residual.shape[1] / (1 + 2 * np.pi * summary.phase_filter_length)  # of a view's values
     levels = residual.mean(axis=1)

@@ -13,7 +13,6 @@ from .judge import SIGMAS
 from .score import Deviation, Trial
 
 _ROWS = 8  # whose rise is measured in each round
-_ZOOM = 4  # by which their span shrinks
 _LEAST_SLICES = 0.25  # by which a wrong middle row must move the edge of the field of view
 
 
@@ -62,6 +61,6 @@ def _level_row(fans: SampledRows, deviation: Deviation, assumed: float) -> tuple
         found, error = found + lever[0], np.sqrt(lever @ covariance @ lever) / slope
         if abs(found - assumed) < error:
             break
-        span //= _ZOOM
+        span = 2 * span // _ROWS  # as far as the rows on each side
         first = int(np.clip(found - span / 2, 0, fans.shape[0] - span))
     return float(found), float(error)

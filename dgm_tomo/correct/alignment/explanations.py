@@ -101,11 +101,12 @@ def _curved(sampled: SampledRows) -> Explanation:
     )
 
 
-def _motion_needs(trial: Trial) -> float:
-    """Shifts of each view can mimic much, and the more so the fewer the bins and the shorter the arc."""
-    return max(2, _MIMICKED_BINS / trial.pilot.bins.count) / max(
-        1 - trial.sampled.scan.coverage.missing_share, 1e-9
-    )
+def _motion(trial: Trial, way: str, guesses: list[np.ndarray], limit: float) -> Explanation:
+    """A shift of each view. That can mimic much: the more, the fewer the bins and the shorter the arc."""
+    arc = 1 - trial.sampled.scan.coverage.missing_share + 1e-9
+    needs = max(2, _MIMICKED_BINS / trial.pilot.bins.count) / arc
+    traits: dict[str, Any] = {"guesses": guesses, "limit": limit, "needs": needs, "per_view": True}
+    return Explanation(way, lambda sizes: Deviation(**{way: sizes}), correction="motion", **traits)
 
 
 def _across(trial: Trial) -> Explanation:
@@ -113,15 +114,7 @@ def _across(trial: Trial) -> Explanation:
     pilot, views = trial.pilot, np.sum([trial.values(row, Deviation()) for row in trial.fitted_rows], axis=0)
     centroids = views @ pilot.places / (np.median(views.sum(axis=1)) or 1)
     guesses = [without_sinusoid(centroids, pilot.angles)] if pilot.has_moments else []
-    return Explanation(
-        "across",
-        lambda sizes: Deviation(across=sizes),
-        guesses=guesses,
-        limit=pilot.columns / 2,
-        needs=_motion_needs(trial),
-        correction="motion",
-        per_view=True,
-    )
+    return _motion(trial, "across", guesses, limit=pilot.columns / 2)
 
 
 def without_sinusoid(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -133,23 +126,14 @@ def without_sinusoid(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
 def _along(trial: Trial) -> Explanation:
     """Motion along the axis. Turning keeps the sum of each row, so the guess lines up the views' sums."""
     row_count, middle = trial.sampled.shape[0], trial.sampled.richest_row
-    rows = range(row_count)[max(min(middle - _SUMMED_ROWS // 2, row_count - _SUMMED_ROWS), 0) :][
-        :_SUMMED_ROWS
-    ]
+    first = max(min(middle - _SUMMED_ROWS // 2, row_count - _SUMMED_ROWS), 0)
+    rows = range(first, min(first + _SUMMED_ROWS, row_count))
     sums = np.sum(trial.binned(rows), axis=2, dtype=float).T
     places, tried = np.arange(len(rows)), np.linspace(-len(rows) / 4, len(rows) / 4, 4 * len(rows) + 1)
     reference = sums[np.argsort(trial.pilot.angles)[len(sums) // 2]]
     apart = (sums - np.interp(places - shift, places, reference, np.nan, np.nan) for shift in tried)
     guess = tried[np.argmin([np.nanvar(each, axis=1) for each in apart], axis=0)]
-    return Explanation(
-        "along",
-        lambda sizes: Deviation(along=sizes),
-        guesses=[guess - guess.mean()],
-        limit=row_count / 2,
-        needs=_motion_needs(trial),
-        correction="motion",
-        per_view=True,
-    )
+    return _motion(trial, "along", [guess - guess.mean()], limit=row_count / 2)
 
 
 def _radius(sampled: SampledRows) -> float:
@@ -163,7 +147,9 @@ def _tilt_lever(sampled: SampledRows) -> float:
 
 def _tilt(sampled: SampledRows) -> Explanation:
     """A tilt beyond any given one. The guesses are the file's, and the slope of the rows' centres."""
-    slopes = [sign * math.tan(sampled.origin.recorded_tilt) for sign in (1, -1)] + [slope_of_centers(sampled)]
+    slopes = [sign * math.tan(sampled.origin.recorded_tilt) for sign in (1, -1)] + [
+        _slope_of_centers(sampled)
+    ]
     lever, given = _tilt_lever(sampled), math.tan(sampled.options.tilt or 0)
     guesses = [(slope - given) * lever for slope in slopes if 0 < abs(slope) < 0.5]
     return Explanation(
@@ -171,7 +157,7 @@ def _tilt(sampled: SampledRows) -> Explanation:
     )
 
 
-def slope_of_centers(sampled: SampledRows) -> float:
+def _slope_of_centers(sampled: SampledRows) -> float:
     """The median slope between pairs of the rows' centres (Theil-Sen), in columns per row."""
     rows, centers = np.array(list(sampled.centers)), np.array(list(sampled.centers.values()))
     first, second = np.triu_indices(len(rows), 1)
@@ -271,17 +257,11 @@ def _lost_frames(trial: Trial) -> list[Explanation]:
             "give --angles a file with the angle of each frame that is left",
         )
 
+    def deviation(size: float) -> Deviation:
+        return Deviation(angles=turns * size / lever)
+
     guess = shares.sum() * abs(step) * lever
-    return [
-        Explanation(
-            "lost",
-            lambda size: Deviation(angles=turns * size / lever),
-            warning,
-            [guess],
-            2 * guess,
-            moves_beam=True,
-        )
-    ]
+    return [Explanation("lost", deviation, warning, [guess], limit=2 * guess, moves_beam=True)]
 
 
 def _unstored_gaps(trial: Trial) -> list[Explanation]:

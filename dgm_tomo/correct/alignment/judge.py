@@ -19,9 +19,7 @@ from .fit import Account, fit_sizes
 from .score import Deviation, Probe, Trial
 
 SIGMAS = 4  # of the score's scatter: one false alarm in 30 000 trials
-_MODEL_ERROR = (
-    0.15  # the share of the noise that counts as unexplained all the same, as it is known no better
-)
+_MODEL_ERROR = 0.15  # the share of the noise that counts as unexplained, as it is known no better
 _PART = 0.25  # of what is left: the gain from which an explanation may be one of several
 _LEAST_MENDED, _LEAST_NAMED = 0.2, 0.75  # pixels, from which a fault matters
 _THIN_BLUR, _MOST_BLUR = 0.8, 6  # in rows; with less, the noise would depend on where a row is taken
@@ -77,7 +75,7 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
         return Verdict(rival)
     offset, centred = account.sizes[CENTER.name], account.resized({CENTER.name: 0.0})
     is_off = abs(offset) > _LEAST_NAMED and compare(thin, centred, account).holds()
-    return Verdict(account, sampled.center + offset if is_off else None, doubtful)
+    return Verdict(account, round(float(sampled.center + offset), 2) if is_off else None, doubtful)
 
 
 def _best_alternative(trial: Trial, account: Account) -> Account | None:
@@ -128,9 +126,8 @@ def _has_excess(trial: Trial, account: Account) -> bool:
     for probe, residual in zip(probes, residuals, strict=True):
         for way in "across", "along":
             slope = probe.fit.signal(trial.slope(probe.row, account.deviation, way)).astype(float)
-            residual = (
-                residual - slope * (np.sum(slope * residual, 1) / (np.sum(slope**2, 1) + 1e-300))[:, None]
-            )
+            shifts = np.sum(slope * residual, axis=1) / (np.sum(slope**2, axis=1) + 1e-300)
+            residual = residual - slope * shifts[:, None]
         noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error
     excess = np.sum(residuals**2, axis=(0, 2))[np.argsort(trial.pilot.angles)] / noise
     worst = max(part.mean() for part in np.array_split(excess, min(_SECTORS, len(excess) // 2)))
@@ -173,10 +170,8 @@ def _propose(trial: Trial, account: Account, explanation: Explanation) -> Accoun
         return None
     rival = fit_sizes(trial, trial.fitted_rows, start)
     needed = explanation.needs if explanation.moves_beam else _PART
-    if not (
-        _LEAST_MENDED < rival.pixels(explanation) < explanation.limit
-        and compare(trial, account, rival).holds(needed)
-    ):
+    is_sensible = _LEAST_MENDED < rival.pixels(explanation) < explanation.limit
+    if not (is_sensible and compare(trial, account, rival).holds(needed)):
         return None
     if explanation.moves_beam and explanation.limit == math.inf:
         # A gap in the angles hides whatever disagreed across it. The data must show how wide it is.
@@ -199,19 +194,13 @@ def _prune(trial: Trial, account: Account, least: float) -> tuple[Account, Accou
     """
     for explanation in reversed(account.explanations[1:]):
         without = fit_sizes(trial, trial.fitted_rows, account.minus(explanation), rounds=2)
-        found, is_cause = (
-            compare(trial, without, account),
-            explanation.warning(account.sizes[explanation.name]),
-        )
-        matters = account.pixels(explanation) > (max(least, _LEAST_NAMED) if is_cause else _LEAST_MENDED)
+        found, size = compare(trial, without, account), account.sizes[explanation.name]
+        smallest = max(least, _LEAST_NAMED) if explanation.warning(size) else _LEAST_MENDED
         is_named = explanation.correction in trial.sampled.options.corrections.named
         needed = _PART if is_named else explanation.needs
-        if not (matters and found.holds(needed)):
+        if account.pixels(explanation) <= smallest or not found.holds(needed):
             rest, doubtful = _prune(trial, without, least)
-            is_doubtful = (
-                explanation.correction and account.pixels(explanation) > 1 and found.holds(needed / 2)
-            )
-            return rest, without.plus(
-                explanation, account.sizes[explanation.name]
-            ) if is_doubtful else doubtful
+            if explanation.correction and account.pixels(explanation) > 1 and found.holds(needed / 2):
+                doubtful = without.plus(explanation, size)
+            return rest, doubtful
     return account, None

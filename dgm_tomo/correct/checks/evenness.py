@@ -33,7 +33,7 @@ class Evenness:
     @classmethod
     def of(cls, sampled: SampledRows) -> "Evenness | None":
         """That of the rows, or None if truncation or a missing wedge makes the image uneven anyway."""
-        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.missing_share > 0.1:
+        if not sampled.allows_pilots or sampled.extent.truncated or sampled.scan.coverage.is_short_arc:
             return None
         evenness = sampled.measured(cls)
         return evenness if evenness.inside.any() and evenness.pilot.bins.count >= _LEAST_BINS else None

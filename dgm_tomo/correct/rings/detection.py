@@ -15,6 +15,7 @@ from ...prepare import spectrum
 from ...prepare.air import pixel_noise
 from ...prepare.gaps import fill_gaps
 from ...prepare.phase import noise_gain
+from ...prepare.stripes import LEAST_STRIPE_VIEWS
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -46,7 +47,10 @@ class Rings(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The rings, if they are strong, or faint but wanted, or the user named this correction."""
-        if not sampled.allows_pilots:
+        asked = sampled.options.corrections
+        if not sampled.allows_pilots or (
+            sampled.shape[1] < LEAST_STRIPE_VIEWS and cls.name not in asked.named
+        ):
             return None
         zero = np.zeros(sampled.shape[1])
         first, second = (sum((fault.offsets(row) for fault in sampled.faults), zero) for row in (0, 1))
@@ -60,7 +64,7 @@ class Rings(Fault):
             powers.append(spectrum.power(change[found._pilot(rows, index).views] / sampled.contrast))
         # An object can pass for stripes in a row or two, but a detector has them in most.
         power = sorted(powers, key=lambda own: _visibility(own, faint_limit))[len(powers) // 2]
-        strong, asked = _visibility(power, strong_limit) > _VISIBLE_SHARE, sampled.options.corrections
+        strong = _visibility(power, strong_limit) > _VISIBLE_SHARE
         is_wanted = cls.name in asked.wanted and _visibility(power, faint_limit) > _VISIBLE_SHARE / 2
         if not (strong or is_wanted or cls.name in asked.named):
             return None
