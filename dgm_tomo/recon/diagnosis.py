@@ -187,7 +187,8 @@ def _check_residual(
     found, summary, far_above = [], scan.summary, size > _FAR_ABOVE_NOISE * noise
     stripes, standard_error = _stripe_profile(residual, scan.setup.center), size / np.sqrt(len(residual))
     least = _NEGLIGIBLE_SHARE * max(signal, summary.contrast)
-    many = rms(stripes) > max(0.5 * size, 2 * standard_error, least)
+    # The correction itself warns of the faint rings that it leaves.
+    many = "rings" not in summary.mended and rms(stripes) > max(0.5 * size, 2 * standard_error, least)
     has_stripes = many or (far_above and np.abs(stripes).max() > max(10 * standard_error, 0.025 * signal))
     if has_stripes and len(residual) >= LEAST_STRIPE_VIEWS:
         found.append(_stripes_notice(scan))

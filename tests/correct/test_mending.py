@@ -129,7 +129,7 @@ def test_a_sample_that_touches_the_edge_gets_no_flicker():
 
 
 @pytest.mark.parametrize("density", [22, 60])
-def test_starved_rays_are_weighted_down_with_a_warning(density):
+def test_starved_rays_are_filled_in_with_a_warning(density):
     pins = [phantoms.Ellipsoid(density, (x, y, 0), (5, 5, 1e4)) for x, y in [(14, 4), (-12, -10)]]
     thing, scanner = phantoms.Ellipsoids([*ROD.parts, *pins]), dataclasses.replace(SCANNER, rows=2)
     found = solved(raw(thing, scanner, photons=1000, peak=1.4 + density / 3))

@@ -60,7 +60,9 @@ def test_compressed_projections_are_not_decoded_for_each_slab(paths, expected, m
     decoded, real = [], TiffFrames._decoded
     monkeypatch.setattr(TiffFrames, "_decoded", lambda *arguments: decoded.append(1) or real(*arguments))
     dt.reconstruct_file(*paths, ANGLES, slab_size=1)
-    assert len(decoded) == 3 * 180  # for the samples, for the trial of coupling, and to unpack
+    assert (
+        len(decoded) == 3 * 180 + 3
+    )  # the samples, the trial of coupling, unpacking; three for stuck pixels
     np.testing.assert_array_equal(tifffile.imread(paths[1]), expected)
 
 

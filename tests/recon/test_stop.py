@@ -100,7 +100,6 @@ def test_similar_slices_are_equally_sharp():
 
 @pytest.mark.parametrize("penalty", ["nonneg", "tv", "l1", "entropy"])
 def test_the_whole_reconstruction_keeps_to_the_array_api(penalty, monkeypatch):
-    monkeypatch.setattr("dgm_tomo.correct.sampled.SampledRows.allows_pilots", False)  # they stay on the host
     expected = dt.reconstruct(sinogram(), ANGLES, penalty=penalty).volume
     uploads = []
     monkeypatch.setattr(devices, "upload", lambda array, gpu: uploads.append(1) or xp.asarray(array))

@@ -59,14 +59,17 @@ class Rings(Fault):
         unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
         rows = Rows(unmoved.by_index.__getitem__, sampled.shape[0], sampled.geometry)
         powers, (faint_limit, strong_limit) = [], _harmless_sizes(unmoved, richest := sampled.richest_row)
+        changes = {}
         for index in sampled.informative_rows:
-            change = fill_gaps(found.mend_row(rows, index).values) - unmoved.sinograms[index]
+            changes[index] = change = fill_gaps(found.mend_row(rows, index).values) - unmoved.sinograms[index]
             powers.append(spectrum.power(change[found._pilot(rows, index).views] / sampled.contrast))
         # An object can pass for stripes in a row or two, but a detector has them in most.
         power = sorted(powers, key=lambda own: _visibility(own, faint_limit))[len(powers) // 2]
         strong = _visibility(power, strong_limit) > _VISIBLE_SHARE
         is_wanted = cls.name in asked.wanted and _visibility(power, faint_limit) > _VISIBLE_SHARE / 2
-        if not (strong or is_wanted or cls.name in asked.named):
+        if not (
+            ((strong or is_wanted) and _are_real(unmoved, changes, faint_limit)) or cls.name in asked.named
+        ):
             return None
         size, neighbours = 100 * math.sqrt(np.mean(power)), min(_NEIGHBOURS, rows.count - 1)
         found = dataclasses.replace(found, size=size, strong=strong, neighbours=neighbours)
@@ -129,6 +132,26 @@ class Rings(Fault):
 @functools.lru_cache(maxsize=1)
 def _pilot_for(angles: bytes, source: float, columns: int, center: float, across: tuple) -> RingPilot:
     return RingPilot(np.frombuffer(angles), source, columns, center, np.array(across))
+
+
+def _are_real(sampled: SampledRows, changes: dict[int, np.ndarray], harmless: float) -> bool:
+    """Whether the stripes show apart from their estimate, which an object alone can give rise to.
+
+    Narrow ones roughen the mean view all across. And no image explains a stripe wholly, so removing true
+    ones lowers a pilot's misfit.
+    """
+    sinograms = [sampled.pilot_sinograms[row] for row in changes]
+    roughness = np.median([pixel_noise(views.mean(axis=0, keepdims=True)) for views in sinograms])
+    if roughness > max(
+        harmless * sampled.contrast, 2 * pixel_noise(sinograms[0]) / math.sqrt(sampled.shape[1])
+    ):
+        return True
+    pilot = sampled.quick_pilot(sampled.fine_pilot.bins.count)
+    before, change = (
+        np.array([pilot.fitted(pilot.binned(views))[1] for views in each], float)
+        for each in (sinograms, changes.values())
+    )
+    return bool(np.sum((before + change) ** 2) < np.sum(before**2))
 
 
 def _visibility(power: np.ndarray, harmless: float) -> float:
