@@ -16,6 +16,7 @@ from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
 
 BLOCK_ROWS = 8  # in a block of slices that are not coupled
+_MOST_FRAME_PIXELS = 2**24  # of an array whose whole frames are searched for stuck pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,8 @@ def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:
 
     view_count, columns = sinograms.shape[-2:]
     shape, stuck = (slice_count(sinograms), view_count, columns), None
-    if isinstance(sinograms, np.ndarray):  # a few views of any other array may cost as much as all
+    # A few views of any other array may cost as much as all.
+    if isinstance(sinograms, np.ndarray) and shape[0] * columns <= _MOST_FRAME_PIXELS:
         stack = np.asarray(sinograms).reshape(shape)
         stuck = find_stuck_pixels(lambda rows, views: stack[np.ix_(rows, views)], shape)
     return Source(read, shape, geometry, origin=Origin(stuck=stuck), **more)

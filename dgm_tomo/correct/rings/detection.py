@@ -137,14 +137,13 @@ def _pilot_for(angles: bytes, source: float, columns: int, center: float, across
 def _are_real(sampled: SampledRows, changes: dict[int, np.ndarray], harmless: float) -> bool:
     """Whether the stripes show apart from their estimate, which an object alone can give rise to.
 
-    Narrow ones roughen the mean view all across. And no image explains a stripe wholly, so removing true
-    ones lowers a pilot's misfit.
+    Narrow ones roughen both halves of the scan alike. And no image explains a stripe wholly, so removing
+    true ones lowers a pilot's misfit.
     """
     sinograms = [sampled.pilot_sinograms[row] for row in changes]
-    roughness = np.median([pixel_noise(views.mean(axis=0, keepdims=True)) for views in sinograms])
-    if roughness > max(
-        harmless * sampled.contrast, 2 * pixel_noise(sinograms[0]) / math.sqrt(sampled.shape[1])
-    ):
+    halves = np.array([[half.mean(axis=0) for half in np.array_split(views, 2)] for views in sinograms])
+    shared, apart = (pixel_noise((halves[:, 0] + sign * halves[:, 1]) / 2) for sign in (1, -1))
+    if shared > max(harmless * sampled.contrast, 2 * apart):
         return True
     pilot = sampled.quick_pilot(sampled.fine_pilot.bins.count)
     before, change = (
