@@ -37,24 +37,8 @@ def blank_previews(request, monkeypatch):
         monkeypatch.setattr("dgm_tomo.job.running.draw_preview", lambda path, *_: path.touch())
 
 
-SEARCHING = (
-    "cli",
-    "correct",
-    "released",
-    "test_faults",
-    "test_fan_and_cone",
-    "test_one_command",
-    "test_cone_slabs",
-    "test_docs",
-    "test_scale",
-    "test_scorecard",
-    "test_offset_axis",
-    "test_phase",
-)
-
-
 @pytest.fixture(autouse=True)
 def no_pilots_where_faults_are_not_the_point(request, monkeypatch):
-    """The search with pilots takes longer than most small runs, so only some folders and files have it."""
-    if not {request.path.stem, request.path.parent.name} & set(SEARCHING):
+    """The search with pilots takes longer than most small runs, so a test must ask for it."""
+    if request.path.parent.name != "correct" and not request.node.get_closest_marker("searches"):
         monkeypatch.setattr("dgm_tomo.correct.sampled.SampledRows.allows_pilots", False)

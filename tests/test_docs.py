@@ -15,6 +15,8 @@ from tests.cases import ANGLES, FULL_TURN, N, error, needs_astra, scan_of, sinog
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+pytestmark = pytest.mark.searches
+
 
 def run(page, heading, **names):
     """The variables left by the examples from `heading` to the next one of its level."""

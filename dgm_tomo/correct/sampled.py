@@ -21,7 +21,7 @@ from .rows import Origin, RobustFields, Row
 
 _COARSE_BINS, _MAX_FINE_BINS = 64, 160  # across the detector, in the coarse pilot and in the fine one
 _MIN_PILOT_COLUMNS = 32  # of the detector, for any pilot
-_MAX_QUICK_VIEWS = 200  # in a quick pilot
+QUICK_VIEWS = 200  # at most, for what does not change from view to view
 _Value = TypeVar("_Value")
 
 
@@ -188,7 +188,7 @@ class SampledRows:
 
     def quick_pilot(self, bin_count: int = _COARSE_BINS) -> LinearPilot:
         """A pilot of only some views, for what does not change from one to the next."""
-        stride = (self.shape[1] - 1) // _MAX_QUICK_VIEWS + 1
+        stride = (self.shape[1] - 1) // QUICK_VIEWS + 1
         return self.measured(SampledRows._new_pilot, min(bin_count, 2 * self.shape[-1] // 3), stride)
 
     def _new_pilot(self, bin_count: int, stride: int) -> LinearPilot:

@@ -75,8 +75,8 @@ class Survey:
         fields = dict(stored)
         faults = list(map(fault_from_json, stored["conversion"].get("faults", [])))
         conversion = Conversion(**stored["conversion"] | {"faults": faults})
-        runs, rows = tuple(map(tuple, conversion.bad_pixels)), tuple(conversion.masked_rows)
-        fields["conversion"] = dataclasses.replace(conversion, bad_pixels=runs, masked_rows=rows)
+        runs = tuple(map(tuple, conversion.bad_pixels))
+        fields["conversion"] = dataclasses.replace(conversion, bad_pixels=runs)
         fields["corrections"] = [Correction(**entry) for entry in stored.get("corrections", [])]
         fields["notices"] = list(map(Notice.stored, fields.pop("warnings")))
         for name, kind in ("material", Material), ("sheet", Sheet):

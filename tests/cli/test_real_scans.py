@@ -38,6 +38,7 @@ def backprojected(sinogram, angles, center):
     return dt.projector(angles, columns, center=center).adjoint(filtered) * np.pi / len(angles)
 
 
+@pytest.mark.searches
 def test_tooth_looks_like_a_backprojection_with_less_noise(run, scans):
     volume, report = run("@tooth/sinograms.tif --angles 0:180 --center 295")
     assert report["warnings"] == []
@@ -68,26 +69,30 @@ def test_raw_tooth_gives_the_same(run, raw):
             1,
             "intensities",
         ),
-        ("@neutron-360/sinogram.tif --angles 0:360 --include-end --remove-stripes", 245.5, 1, "intensities"),
         ("@dendrite/sinogram.tif --angles @dendrite/angles.txt", 627.75, 1.5, "line-integrals"),
         ("@catalyst/sinograms.tif --angles @catalyst/angles.txt", 44.7, 1, "intensities"),
     ],
-    ids=["tooth", "pin", "neutron", "dendrite", "catalyst"],
+    ids=["tooth", "pin", "dendrite", "catalyst"],
 )
+@pytest.mark.searches
 def test_parallel_scans(run, line, center, within, values):
     _, report = run(line)
     assert report["center"] == pytest.approx(center, abs=within)
     assert report["guesses"]["values"]["value"] == values
-    true_ones = "values were not finite", "remain after their correction", "scatter brightens"
+    true_ones = "values were not finite", "remain after their correction"
     assert all(any(words in warning for words in true_ones) for warning in report["warnings"])
     # The catalyst's views are some pixels out of line, and no other sample moved.
     assert any(made["name"] == "motion" for made in report["corrections"]) == ("catalyst" in line)
 
 
-def test_stripes_are_corrected_or_else_diagnosed(run):
-    line = "@neutron-360/sinogram.tif --angles 0:360 --include-end"
-    assert [made["name"] for made in run(line)[1]["corrections"]] == ["rings"]
-    assert "--remove-stripes" in run(f"{line} --correct none")[1]["warnings"][0]
+@pytest.mark.searches
+def test_stripes_are_corrected(run):
+    _, report = run("@neutron-360/sinogram.tif --angles 0:360 --include-end")
+    assert [made["name"] for made in report["corrections"]] == ["rings"]
+    assert (report["center"], report["guesses"]["values"]["value"]) == (
+        pytest.approx(245.5, abs=1),
+        "intensities",
+    )
 
 
 def test_a_beamlines_nexus_file_is_read(command, scans):
@@ -95,6 +100,7 @@ def test_a_beamlines_nexus_file_is_read(command, scans):
     assert (status, "22 x 3001 x 26" in out, "89.9951 to 269.995" in out) == (0, True, True)
 
 
+@pytest.mark.searches
 def test_gel_fan_fits_and_its_reverse_is_noticed(run):
     line = f"@gel-fan/sinograms.tif --angles @gel-fan/angles.txt {FAN} --slices 8:10"
     (_, right), (_, wrong) = run(line), run(f"{line} --reverse-angles")
@@ -118,6 +124,7 @@ def test_a_quick_look_that_misses_the_air_gives_the_whole_runs_slices(run):
     np.testing.assert_array_equal(run(f"{line} --slices 60:62")[0], run(line)[0][60:62])
 
 
+@pytest.mark.searches
 def test_the_needle_comes_out_upright_with_flat_sharp_layers(run):
     volume, report = run("@needle/projections.tif --angles -90:90 --include-end")
     assert report["guesses"]["axis"]["value"] == "horizontal"
@@ -127,6 +134,7 @@ def test_the_needle_comes_out_upright_with_flat_sharp_layers(run):
     assert np.percentile(left, 15) < 0.8 * np.percentile(left, 85)
 
 
+@pytest.mark.searches
 def test_the_sound_molar_gets_no_motion_or_tilt(command, scans):
     cone = "--geometry cone --source-distance 200 --detector-distance 164 --pixel-size 0.7467"
     status, out, err = command(

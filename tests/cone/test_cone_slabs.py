@@ -129,6 +129,7 @@ def test_a_cluster_shares_the_slabs(run):
     assert loss(volume) < 0.1
 
 
+@pytest.mark.searches
 def test_a_rolled_detector_is_found_and_undone(run):
     volume, report = run(scan(roll=np.radians(4))[0])
     assert [(made["name"], made["size"]) for made in report["corrections"]] == [
@@ -137,12 +138,14 @@ def test_a_rolled_detector_is_found_and_undone(run):
     assert loss(volume) < 1.5
 
 
+@pytest.mark.searches
 def test_the_row_level_with_the_source_is_found(run):
     volume, report = run(scan(off_level=-7)[0])
     assert report["guesses"]["middle_row"]["value"] == pytest.approx(16.5, abs=1)
     assert loss(volume) < 1
 
 
+@pytest.mark.searches
 def test_a_wrong_middle_row_is_doubted():
     with pytest.warns(dt.DgmWarning, match="check --middle-row"):
         dt.reconstruct(scan()[0], dt.ConeBeam(scan()[1].angles, SOURCE, 0, middle_row=34), iterations=1)

@@ -21,8 +21,6 @@ MOVES = {"jitter", "jump", "drift", "rise"}
         ({"rings": 0.03, "broad_rings": 0.01}, "rings", "rings", 1.5),
         ({"tilt": -4}, "tilt", "axis tilted by -", 1.5),
         ({"jitter": 1.2}, "motion", "across the axis", 1.5),
-        ({"jump": 3}, "motion", "across the axis", 1.5),
-        ({"drift": 6}, "motion", "across the axis", 1.5),
         ({"rise": 3}, "motion", "along the axis", 1.5),
         ({"zingers": 0.003}, "zingers", "zingers", 0.7),
         ({"lost_views": 6}, "beam", "views 33 to 38 ", 1),
@@ -51,11 +49,13 @@ def test_a_fault_is_mended_or_else_named(faults, name, words, allowed):
         (FAN, {"rings": 0.03}, {"rings"}),
         (FAN, {"tilt": 3, "zingers": 0.002}, {"tilt", "zingers"}),
         (FAN, {"jitter": 1}, {"motion"}),
+        (SCANNER, {"jump": 3}, {"motion"}),
+        (SCANNER, {"drift": 6}, {"motion"}),
         (SCANNER, {"rings": 0.03, "jitter": 1}, {"rings", "motion"}),
         (SCANNER, {"tilt": 3, "lost_views": 4}, {"tilt", "beam"}),
     ],
 )
-def test_fans_and_two_faults_at_once(scanner, faults, names):
+def test_more_faults_in_fans_and_two_at_once(scanner, faults, names):
     found = solved(raw(ROD, scanner, **faults))
     assert (set(found.made), found.warned) == (names, "")
     assert loss(found.volume, ROD, scanner, moved="motion" in names) < 1.5

@@ -1,6 +1,7 @@
 import functools
 
 import numpy as np
+import pytest
 import tifffile
 
 import dgm_tomo as dt
@@ -13,6 +14,8 @@ SIZE, ROWS, VIEWS, FINER, MU = 64, 40, 72, 3, 4e-4
 PHASE = {"delta_beta": 300, "energy": 20, "propagation_distance": 3e4, "pixel_size": 2, "length_unit": "um"}
 THING = phantoms.asymmetric_3d(SIZE, ROWS)
 GAIN = np.random.default_rng(1).uniform(0.8e5, 1e5, (ROWS, SIZE))
+
+pytestmark = pytest.mark.searches
 
 
 @functools.cache

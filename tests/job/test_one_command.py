@@ -74,6 +74,7 @@ def plain(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("name", "is_reversed"), [("nikon", False), ("skyscan", True), ("zeiss", True)])
+@pytest.mark.searches
 def test_a_lab_scan_needs_no_flag_and_its_data_decide_the_sense(run, tmp_path, plain, name, is_reversed):
     degrees, frames = DEGREES * (-1 if is_reversed else 1), counts(120)
     if name == "zeiss":
@@ -86,6 +87,7 @@ def test_a_lab_scan_needs_no_flag_and_its_data_decide_the_sense(run, tmp_path, p
     assert report["guesses"]["reverse_angles"]["value"] == is_reversed
 
 
+@pytest.mark.searches
 def test_a_resumed_lab_scan_keeps_the_sense_that_its_data_decided(run, tmp_path, monkeypatch):
     path = instruments.nikon(tmp_path, counts(120), DEGREES[1])
     expected, report = run(path, slab_size=16)
@@ -148,6 +150,7 @@ def test_a_round_object_that_drifts_along_the_axis_keeps_that_axis(tmp_path):
     assert guessed(write(tmp_path / "a.tif", np.float32(frames)), layout="projections")["axis"] == "vertical"
 
 
+@pytest.mark.searches
 def test_a_steep_tilt_of_a_short_round_object_is_found(tmp_path):
     beads = [phantoms.Ellipsoid(1, (0, 0, z), (7, 7, 2)) for z in range(-12, 13, 6)]
     thing = phantoms.Ellipsoids([phantoms.Ellipsoid(1, (0, 0, -4), (9, 9, 24)), *beads])
@@ -197,6 +200,7 @@ def test_sorted_views_with_unsorted_angles_are_named(tmp_path):
 
 
 @pytest.mark.parametrize("roll", [9, 0])
+@pytest.mark.searches
 def test_a_recorded_tilt_is_applied_with_the_sign_that_fits_or_else_named(tmp_path, roll):
     scanner = phantoms.ConeScanner(40, ROWS, SIZE, 1e6, roll=np.radians(roll), arc=2.2)
     frames = phantoms.photon_noise(scanner.integrals(THING) / 30, 1e4).swapaxes(0, 1).copy()

@@ -37,6 +37,7 @@ def test_a_limited_fan_gives_a_sound_image():
 
 
 @pytest.mark.parametrize("arc", ARCS)
+@pytest.mark.searches
 def test_a_reversed_fan_is_noticed(arc):
     with pytest.warns(dt.DgmWarning) as caught:
         dt.reconstruct(*fan(arc, -1), center=66.2, iterations=2)
@@ -61,6 +62,7 @@ def test_an_object_taller_than_the_cone_keeps_its_end_slices():
     assert error(volume[[0, -1]], image[[0, -1]]) < 0.35
 
 
+@pytest.mark.searches
 def test_a_reversed_cone_is_noticed():
     with pytest.warns(dt.DgmWarning, match="opposite direction"):
         dt.reconstruct(cone()[0], dt.ConeBeam(-CONE_ANGLES, 120, 120, 2, 13.2), center=24.7, iterations=1)

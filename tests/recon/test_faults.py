@@ -17,11 +17,13 @@ random = np.random.default_rng(0)
 @pytest.mark.parametrize("make", [phantoms.shepp_logan, phantoms.foam, phantoms.grains])
 @pytest.mark.parametrize("photons", [300, 1e4, 1e14])
 @pytest.mark.parametrize("angles", [ANGLES, ANGLES[::6], FULL_TURN])
+@pytest.mark.searches
 def test_a_clean_scan_gets_no_warning(make, photons, angles):
     result = dt.reconstruct(scan_of(make(N), angles, center=64.2, photons=photons), angles)
     assert (result.warnings, result.slices[0].truncated) == ([], False)
 
 
+@pytest.mark.searches
 def test_a_wrong_centre_is_used_but_the_better_one_is_named():
     with pytest.warns(dt.DgmWarning) as caught:
         assert dt.reconstruct(sinogram(), ANGLES, center=68.5).center == 68.5
@@ -35,6 +37,7 @@ def test_an_axis_that_cannot_be_found_is_the_middle(data, angles):
 
 
 @pytest.mark.parametrize("center", [12.8, 114.2])
+@pytest.mark.searches
 def test_half_acquisition_gives_the_whole_object_without_a_seam(center):
     thing = phantoms.asymmetric(250)
     result = dt.reconstruct(scan_of(thing, FULL_TURN, center=center, photons=1e5), FULL_TURN)
@@ -72,12 +75,14 @@ def test_truncated_views_leave_no_bright_rim(thing, penalty):
         (lambda y: y + 0.4 * np.isin(np.arange(N), [40, 75]), "remove-stripes"),
     ],
 )
+@pytest.mark.searches
 def test_a_fault_is_named(spoil, advice):
     with pytest.warns(dt.DgmWarning) as caught:
         dt.reconstruct(spoil(sinogram()), ANGLES, center=63.5)
     assert any(advice in str(warning.message) for warning in caught)
 
 
+@pytest.mark.searches
 def test_wrong_angles_are_noticed():
     with pytest.warns(dt.DgmWarning, match="sorted by angle|explains the data poorly") as caught:
         dt.reconstruct(sinogram(), np.random.default_rng(0).permutation(ANGLES), center=63.5)
@@ -130,11 +135,13 @@ def test_the_order_of_the_views_changes_nothing(order):
         np.arange(180) * np.pi * (5**0.5 - 1) / 2,
     ],
 )
+@pytest.mark.searches
 def test_any_spread_of_angles_gives_the_object(angles):
     assert error(dt.reconstruct(scan_of(phantoms.asymmetric(N), angles), angles).volume, truth()) < 0.08
 
 
 @pytest.mark.parametrize("options", [{}, {"penalty": "tv"}, {"truncated": True}, {"iterations": 2}])
+@pytest.mark.searches
 def test_a_slices_arrays_do_not_wait_for_the_garbage_collector(options):
     def leftover():
         dt.reconstruct(stack(), ANGLES, workers=1, **options)
@@ -151,6 +158,7 @@ def test_a_slices_arrays_do_not_wait_for_the_garbage_collector(options):
 
 
 @pytest.mark.parametrize(("scanned", "given"), [(ANGLES, FULL_TURN), (FULL_TURN, ANGLES)])
+@pytest.mark.searches
 def test_half_a_turn_mistaken_for_a_full_one_or_the_reverse(scanned, given):
     with pytest.warns(dt.DgmWarning, match="the angles seem to span about"):
         dt.reconstruct(scan_of(phantoms.asymmetric(N), scanned), given)

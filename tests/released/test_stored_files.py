@@ -15,6 +15,8 @@ from tests.released.write import RUNS, STAMP, interface
 
 HERE = Path(__file__).parent
 
+pytestmark = pytest.mark.searches
+
 
 def keys(value, path=""):
     if isinstance(value, list):

@@ -10,6 +10,8 @@ from tests.cases import ANGLES, error, scan_of
 SIZE, VIEWS = 48, ANGLES[::3]
 DATA = 3 * scan_of(phantoms.asymmetric(SIZE), VIEWS, SIZE, center=25.2, photons=1e5)
 
+pytestmark = pytest.mark.searches
+
 
 class Below:
     """A penalty of the user's own."""

@@ -10,11 +10,10 @@ from ...prepare.gaps import fill_gaps
 from ...prepare.stacks import FEWEST_COLUMNS
 from ..fault import Fault
 from ..rows import Row, Rows
-from ..sampled import SampledRows
+from ..sampled import QUICK_VIEWS, SampledRows
 
 _UNLIT_COLUMN_SHARE = 0.1  # of the row's open beam
 _UNLIT_ROW_SHARE = 0.01  # of the brightest sampled row's open beam
-_MOST_VIEWS = 128  # that are looked at
 _MISSING_SHARE = 0.25  # without flats: of an unlit column's values, which are below the dark by chance
 _BORDER_NOISE_RATIO = 4.0  # without flats: a border's noise over that of lit columns
 _AIR_TOLERANCE = 0.02  # of the contrast: how far from the air's level, beyond noise, a value is still air
@@ -71,7 +70,7 @@ def _widths_from_views(row: Row) -> tuple[int, int]:
 
     The counts fade there, or the line integrals are far noisier than in the next columns.
     """
-    views = row.values[:: len(row.values) // _MOST_VIEWS + 1]
+    views = row.values[:: len(row.values) // QUICK_VIEWS + 1]
     missing = np.isnan(views)
     if min(views.shape) < FEWEST_COLUMNS or missing.mean() > 0.5:
         return 0, 0
