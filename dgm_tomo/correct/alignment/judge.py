@@ -74,7 +74,9 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     if rival := _best_alternative(thin, account):
         return Verdict(rival)
     offset, centred = account.sizes[CENTER.name], account.resized({CENTER.name: 0.0})
-    is_off = abs(offset) > _LEAST_NAMED and compare(thin, centred, account).holds()
+    # A round object's offset looks like stripes to the score, but not to the rows' symmetry.
+    is_symmetric = found is not None and abs(sampled.center + offset - found) < abs(offset) / 2 - _LEAST_NAMED
+    is_off = is_symmetric or (abs(offset) > _LEAST_NAMED and compare(thin, centred, account).holds())
     return Verdict(account, round(float(sampled.center + offset), 2) if is_off else None, doubtful)
 
 
