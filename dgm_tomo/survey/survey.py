@@ -75,7 +75,7 @@ class Survey:
         fields = dict(stored)
         faults = list(map(fault_from_json, stored["conversion"].get("faults", [])))
         conversion = Conversion(**stored["conversion"] | {"faults": faults})
-        runs = tuple(map(tuple, conversion.bad_pixels))
+        runs = tuple((row, start, stop) for row, start, stop in conversion.bad_pixels)
         fields["conversion"] = dataclasses.replace(conversion, bad_pixels=runs)
         fields["corrections"] = [Correction(**entry) for entry in stored.get("corrections", [])]
         fields["notices"] = list(map(Notice.stored, fields.pop("warnings")))
