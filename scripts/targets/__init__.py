@@ -25,7 +25,7 @@ SECTIONS = [
     "cone",
     "memory",
 ]
-# These run only when named, or with --all, so that a usual run takes about half an hour.
+# These run only when named, or with --all, so that a usual run takes about 40 minutes.
 EXTRA_SECTIONS = ["known", "measured", "projectors", "variants", "wide-stack"]
 
 
