@@ -113,14 +113,15 @@ def _across(trial: Trial) -> Explanation:
     """Motion across the axis. The guess is how far the views' centroids stray from a sinusoid."""
     pilot, views = trial.pilot, np.sum([trial.values(row, Deviation()) for row in trial.fitted_rows], axis=0)
     centroids = views @ pilot.places / (np.median(views.sum(axis=1)) or 1)
-    guesses = [without_sinusoid(centroids, pilot.angles)] if pilot.has_moments else []
+    guesses = [split_shifts(centroids, pilot.angles)[1]] if pilot.has_moments else []
     return _motion(trial, "across", guesses, limit=pilot.columns / 2)
 
 
-def without_sinusoid(across: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """The shifts less those that another centre, or an object standing elsewhere, would give."""
+def split_shifts(across: np.ndarray, angles: np.ndarray) -> tuple[float, np.ndarray]:
+    """The offset of the centre in those shifts, and the motion: what no object standing elsewhere gives."""
     basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return across - basis @ np.linalg.lstsq(basis, across)[0]
+    sizes = np.linalg.lstsq(basis, across)[0]
+    return float(sizes[0]), across - basis @ sizes
 
 
 def _along(trial: Trial) -> Explanation:

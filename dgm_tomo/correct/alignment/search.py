@@ -12,7 +12,7 @@ from ...prepare.resampling import unbinned_index
 from ..fault import Fault
 from ..sampled import SampledRows
 from .cone import as_fans, find_middle_row
-from .explanations import without_sinusoid
+from .explanations import split_shifts
 from .fit import Account
 from .judge import Verdict, judge
 from .motion import Motion
@@ -78,23 +78,15 @@ def find_misalignment(sampled: SampledRows) -> Misalignment:
 def _faults_of(account: Account, sampled: SampledRows) -> list[Fault]:
     """The tilt and the motion that an account holds."""
     deviation, (rows, view_count, columns) = account.deviation, sampled.shape
-    angles, faults = sampled.geometry.angles, list[Fault]()
+    offset, shifts = split_shifts(np.zeros(view_count) + deviation.across, sampled.geometry.angles)
+    faults = list[Fault]()
     if angle := math.atan(deviation.tilt) if sampled.options.tilt is None else sampled.options.tilt:
-        center = sampled.center + (
-            0 if sampled.options.center is not None else _center_offset(account, angles)
-        )
+        center = sampled.center + (offset if sampled.options.center is None else 0)
         faults.append(Tilt(math.degrees(angle), float(np.clip(center, 0, columns - 1)), rows, columns))
     across, along = np.zeros(view_count), np.zeros(view_count) + deviation.along
     if "across" in account.sizes:
-        across = without_sinusoid(deviation.across, angles)
-        across += _center_offset(account, angles) if _moves_center(account, sampled) else 0
+        across = shifts + (offset if _moves_center(account, sampled) else 0)
     return [*faults, Motion.from_shifts(across, along)] if across.any() or along.any() else faults
-
-
-def _center_offset(account: Account, angles: np.ndarray) -> float:
-    """How far the account puts the axis from the centre in use."""
-    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return float(np.linalg.lstsq(basis, account.deviation.across + 0 * angles)[0][0])
 
 
 def _moves_center(account: Account, sampled: SampledRows) -> bool:

@@ -15,7 +15,7 @@ _FAINT = 0.015  # the depth of fringes over the contrast, and their mass over th
 
 def check_values(sampled: SampledRows) -> list[Notice]:
     """A warning of the first fault of the values that shows. Each can pass for those after it."""
-    checks = _check_offset, _check_fringes, check_afterglow, check_scatter, _check_negative
+    checks = _check_offset, _check_fringes, _check_afterglow, check_scatter, _check_negative
     return next(filter(None, (check(sampled) for check in checks)), []) if sampled.allows_pilots else []
 
 
@@ -66,7 +66,7 @@ def _check_fringes(sampled: SampledRows) -> list[Notice]:
     return [Notice("fringes", text, remedy)]
 
 
-def check_afterglow(sampled: SampledRows) -> list[Notice]:
+def _check_afterglow(sampled: SampledRows) -> list[Notice]:
     """A warning if the image's edges have trails, in the direction of rotation only.
 
     A frame is (1 − b)·T + b·G, where the glow G is a fading mean of earlier frames; `size` is b / (1 − b).
