@@ -225,11 +225,10 @@ class SampledRows:
         return self.pilot(_COARSE_BINS)
 
     @property
-    def fine_pilot(self) -> LinearPilot:
-        """A pilot with about a bin for each direction. Finer bins would explain anything."""
-        return self.pilot(
-            int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _MAX_FINE_BINS))
-        )
+    def fine_bins(self) -> int:
+        """About a bin for each direction. Finer bins would explain anything."""
+        count = int(np.clip(self.scan.coverage.directions.directions, _COARSE_BINS, _MAX_FINE_BINS))
+        return min(count, 2 * self.shape[-1] // 3)
 
     def noise(self, pilot: LinearPilot) -> np.ndarray:
         """Values like the richest row's noise, in the pilot's bins."""
@@ -259,4 +258,4 @@ class SampledRows:
         return self.measured(SampledRows._held_out_misfit, *other.informative_rows)
 
     def _held_out_misfit(self, *rows: int) -> float:
-        return self.fine_pilot.held_out_misfit([self.with_air_at_zero(self.sinograms[row]) for row in rows])
+        return self.pilot(self.fine_bins).held_out_misfit([self.with_air_at_zero(self.sinograms[row]) for row in rows])

@@ -91,13 +91,15 @@ def _search_values(
 ) -> tuple[SampledRows, list[Notice]]:
     """The rows with those kinds of fault mended too, and the warnings that account for a poor fit.
 
-    In a wrong geometry any fit would be made up. A wrong centre is none, as the rows have the right one.
+    In a wrong geometry any fit would be made up. A wrong centre is none, as the rows have the right one, and
+    stripes are measured before any tilt is undone.
     """
     sampled, causes = misalignment.sampled, misalignment.causes
-    if any(cause.code != "other-center" for cause in causes):
-        return sampled, causes
-    if _pilot_fits(sampled, 2 * _POOR_MISFIT):
+    wrong = {cause.code for cause in causes} - {"other-center"}
+    if wrong <= {"other-tilt"} and _pilot_fits(sampled, 2 * _POOR_MISFIT):
         sampled = _find_each(sampled, kinds)
+    if wrong:
+        return sampled, causes
     return sampled, causes + (check_values(sampled) if _pilot_fits(sampled, _POOR_MISFIT) else [_UNEXPLAINED])
 
 
@@ -112,9 +114,14 @@ def _pilot_fits(sampled: SampledRows, share: float) -> bool:
     """Whether a pilot leaves under that share of the richest row unexplained, or little more than noise."""
     if not sampled.allows_pilots:
         return True
+    misfit, noise = sampled.measured(_misfit_and_noise)
+    return misfit < max(share, 3 * noise)
+
+
+def _misfit_and_noise(sampled: SampledRows) -> tuple[float, float]:
     pilot = sampled.quick_pilot()
     values = pilot.binned(sampled.pilot_sinograms[sampled.richest_row])
-    return pilot.misfit(values) < max(share, 3 * pilot.misfit_share(sampled.noise(pilot), values))
+    return pilot.misfit(values), pilot.misfit_share(sampled.noise(pilot), values)
 
 
 def _describe_correction(before: SampledRows, fault: Fault) -> Correction:

@@ -165,3 +165,9 @@ def test_reconstruct_changes_no_data_unless_asked():
 def test_a_bad_list_is_refused(correct, cause):
     with pytest.raises(dt.InputError, match=cause):
         dt.reconstruct(raw().line_integrals(), ANGLES, correct=correct)
+
+
+def test_rings_are_mended_beside_a_wrong_tilt():
+    found = solved(raw(tilt=1.5, rings=0.03), tilt=np.radians(-0.5))
+    assert "the data put the axis's tilt at" in found.warned
+    assert "rings" in found.made

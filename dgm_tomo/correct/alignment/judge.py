@@ -16,7 +16,7 @@ from ...prepare.center import centers_of
 from ..sampled import SampledRows
 from .explanations import CENTER, ROUGH_BINS, Explanation, explanations_for, fixed_alternatives
 from .fit import Account, fit_sizes
-from .score import Deviation, Probe, Trial
+from .score import BinnedRows, Deviation, Probe, Trial
 
 SIGMAS = 4  # of the score's scatter: one false alarm in 30 000 trials
 _MODEL_ERROR = 0.15  # the share of the noise that counts as unexplained, as it is known no better
@@ -57,9 +57,11 @@ class Verdict:
 
 def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     """The verdict on a scan, from rough scales to fine ones: a fault shows best near its own size."""
-    found, thin = sampled.found_center, Trial(sampled, sampled.coarse_pilot, _THIN_BLUR)
+    found, scales = sampled.found_center, _scales(sampled)
+    store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
+    thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
-    trials, doubtful = _trials(sampled) if _has_excess(thin, account) else [], None
+    trials, doubtful = [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else [], None
     for trial in trials:
         # A cause ends the search, so one that is small for this scale is left to the next.
         least = 0 if trial is trials[-1] else trial.pilot.bins.width / 2
@@ -92,13 +94,16 @@ def _best_alternative(trial: Trial, account: Account) -> Account | None:
     return best
 
 
-def _trials(sampled: SampledRows) -> list[Trial]:
-    """The scan at each scale. The finest has about a bin for each direction: more would explain anything."""
-    finest = sampled.fine_pilot.bins.count
+def _scales(sampled: SampledRows) -> list[int]:
+    """The numbers of bins, from the roughest scale to the finest."""
+    finest = sampled.fine_bins
     counts = np.geomspace(finest, ROUGH_BINS, max(round(np.log(finest / ROUGH_BINS)), 0) + 1)
-    pilots = [sampled.pilot(round(count)) for count in counts[::-1]]
-    most = min(sampled.shape[0] / 8, _MOST_BLUR)
-    return [Trial(sampled, pilot, max(min(pilot.bins.width / 2, most), _THIN_BLUR)) for pilot in pilots]
+    return [min(round(count), finest) for count in counts[::-1]]
+
+
+def _trial(sampled: SampledRows, bin_count: int, store: BinnedRows) -> Trial:
+    pilot, most = sampled.pilot(bin_count), min(sampled.shape[0] / 8, _MOST_BLUR)
+    return Trial(sampled, pilot, max(min(pilot.bins.width / 2, most), _THIN_BLUR), store)
 
 
 def compare(trial: Trial, old: Account, new: Account, is_fitted: bool = True) -> Comparison:
@@ -192,14 +197,17 @@ def _recentred(sampled: SampledRows, account: Account) -> Account:
 def _prune(trial: Trial, account: Account, least: float) -> tuple[Account, Account | None]:
     """The account without what is too small or explains less than is left, and any that is in doubt.
 
-    Of a correction that the user named, less is asked.
+    Less is asked of a correction whose one size leaves no excess at all. So it is of one that the user named,
+    but only at the finest scale, where `least` is 0: naming then mends just what was in doubt.
     """
     for explanation in reversed(account.explanations[1:]):
         without = fit_sizes(trial, trial.fitted_rows, account.minus(explanation), rounds=2)
         found, size = compare(trial, without, account), account.sizes[explanation.name]
         smallest = max(least, _LEAST_NAMED) if explanation.warning(size) else _LEAST_MENDED
-        is_named = explanation.correction in trial.sampled.options.corrections.named
-        needed = _PART if is_named else explanation.needs
+        is_named = not least and explanation.correction in trial.sampled.options.corrections.named
+        is_simple = explanation.correction and not explanation.per_view
+        settles = is_simple and _has_excess(trial, without) and not _has_excess(trial, account)
+        needed = _PART if is_named or settles else explanation.needs
         if account.pixels(explanation) <= smallest or not found.holds(needed):
             rest, doubtful = _prune(trial, without, least)
             if explanation.correction and account.pixels(explanation) > 1 and found.holds(needed / 2):

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...model.pilot import Bins
 from ...model.start import run_steps
 from ...model.weighting import Weighting
 from ...prepare import spectrum
@@ -54,13 +55,31 @@ class Deviation:
         return tuple(np.asarray(value, float).tobytes() for value in vars(self).values())
 
 
+class BinnedRows:
+    """A scan's rows on each of several coarser detectors, so that a row is read once for all scales."""
+
+    def __init__(self, sampled: SampledRows, bin_counts: Iterable[int]) -> None:
+        self._sampled, self._rows = sampled, dict[int, dict[int, np.ndarray]]()
+        self._bins = [Bins.gaussian(sampled.shape[2], sampled.center, count) for count in set(bin_counts)]
+
+    def __call__(self, rows: Iterable[int], bin_count: int) -> list[np.ndarray]:
+        rows, sampled = list(rows), self._sampled
+        missing = sorted(set(rows) - self._rows.keys())
+        for index, row in zip(missing, sampled.rows(missing) if missing else (), strict=True):
+            sinogram = sampled.with_air_at_zero(fill_gaps(row.values))
+            self._rows[index] = {bins.count: bins.average(sinogram) for bins in self._bins}
+        return [self._rows[row][bin_count] for row in rows]
+
+
 class Trial:
     """A scan at one scale: binned for `pilot`, and blurred along the axis by `blur` rows."""
 
-    def __init__(self, sampled: SampledRows, pilot: LinearPilot, blur: float) -> None:
+    def __init__(
+        self, sampled: SampledRows, pilot: LinearPilot, blur: float, store: BinnedRows | None = None
+    ) -> None:
         self.sampled, self.pilot, self.blur = sampled, pilot, blur
         self.fit = Fit(pilot, np.ones(1, np.float32), sampled)
-        self._binned: dict[int, np.ndarray] = {}
+        self._store = store or BinnedRows(sampled, [pilot.bins.count])
         self._wholes: dict[int, np.ndarray] = {}
         self._probes: dict[int, Probe] = {}
         # The rows keep away from the detector's ends, beyond which a tilt or a motion would take their rays.
@@ -78,12 +97,8 @@ class Trial:
         return [self._probes[row].within(deviation) for row in rows]
 
     def binned(self, rows: Iterable[int]) -> list[np.ndarray]:
-        """The detector's rows, each read and binned only once."""
-        rows = list(rows)
-        if missing := sorted(set(rows) - self._binned.keys()):
-            for index, row in zip(missing, self.sampled.rows(missing), strict=True):
-                self._binned[index] = self.pilot.binned(self.sampled.with_air_at_zero(fill_gaps(row.values)))
-        return [self._binned[row] for row in rows]
+        """The detector's rows, in the pilot's bins and views."""
+        return [views[self.pilot.views] for views in self._store(rows, self.pilot.bins.count)]
 
     def heights(self, row: int, deviation: Deviation) -> np.ndarray:
         """The detector rows on which the rays of a slice fall, as (views or 1, bins or 1)."""

@@ -46,8 +46,7 @@ def find_misalignment(sampled: SampledRows) -> Misalignment:
         if (level := fans.changed(indices=rows)).allows_pilots:
             fans, verdict = level, judge(level, given)
 
-    account, center = verdict.account, verdict.center
-    causes = account.causes
+    account, causes = verdict.account, verdict.account.causes
     faults = _faults_of(Account(given) if causes else account, fans)
     if options.tilt is not None and "tilt" in account.sizes:
         found, stated = math.degrees(math.atan(account.deviation.tilt)), math.degrees(options.tilt)
@@ -61,18 +60,25 @@ def find_misalignment(sampled: SampledRows) -> Misalignment:
         ][-1:]
 
     mended = fans.with_faults(*fans.faults, *faults)
-    if any(isinstance(fault, Motion) and any(fault.across) for fault in faults) and _moves_center(
-        account, fans
-    ):
-        center = None
-    if options.center is not None and not account.causes:
-        center = _contradicting_center(mended, center)
-        causes += [] if center is None else [_center_notice(center, sampled)]
-    elif faults or mended.found_center is None:  # the mended rows show it more exactly, or none do
-        center = None
-    if center is not None:
-        mended = mended.changed(options=dataclasses.replace(mended.options, center=center))
-    return Misalignment(mended, causes, notices, center if options.center is None else None, middle_row)
+    if (center := _other_center(verdict, fans, faults)) is None:
+        return Misalignment(mended, causes, notices, None, middle_row)
+    mended = mended.changed(options=dataclasses.replace(mended.options, center=center))
+    if options.center is None:
+        return Misalignment(mended, causes, notices, center, middle_row)
+    return Misalignment(mended, [*causes, _center_notice(center, sampled)], notices, None, middle_row)
+
+
+def _other_center(verdict: Verdict, sampled: SampledRows, faults: list[Fault]) -> float | None:
+    """The centre that the data show once the faults are mended, if it is not the one in use."""
+    mended = sampled.with_faults(*sampled.faults, *faults)
+    moves_across = any(isinstance(fault, Motion) and any(fault.across) for fault in faults)
+    if moves_across and _moves_center(verdict.account, sampled):
+        return None
+    if sampled.options.center is None:  # mended rows show it more exactly than the judge
+        return None if faults or mended.found_center is None else verdict.center
+    if mended.allows_pilots or (found := mended.found_center) is None:
+        return verdict.center
+    return found if abs(found - mended.center) > 2 else None
 
 
 def _faults_of(account: Account, sampled: SampledRows) -> list[Fault]:
@@ -97,13 +103,6 @@ def _moves_center(account: Account, sampled: SampledRows) -> bool:
     if sampled.options.center is None:
         return sampled.found_center is None
     return bool(abs(np.mean(account.deviation.across)) < np.ptp(account.deviation.across))
-
-
-def _contradicting_center(sampled: SampledRows, judged: float | None) -> float | None:
-    """The centre that the data show in place of the given one, or None."""
-    if sampled.allows_pilots or (found := sampled.found_center) is None:
-        return judged
-    return found if abs(found - sampled.center) > 2 else None
 
 
 def _center_notice(center: float, sampled: SampledRows) -> Notice:

@@ -5,6 +5,7 @@ import numpy as np
 from ...errors import Notice
 from ...prepare.air import band_means, find_air, pixel_noise
 from ...solver.penalties import Box
+from ..frames.borders import Borders
 from ..hardening import check_scatter
 from ..sampled import SampledRows
 from .evenness import CLEAR, LEAST_EFFECT, QUICK_STEPS, Evenness, best_size
@@ -53,8 +54,11 @@ def _check_fringes(sampled: SampledRows) -> list[Notice]:
     if not _is_bounded_at_zero(sampled) or sampled.origin.phase_filter_length or sampled.extent.truncated:
         return []
     views = sampled.pilot_sinograms[sampled.richest_row][sampled.quick_pilot().views]
+    for borders in (fault for fault in sampled.faults if isinstance(fault, Borders)):  # which hold no noise
+        views = views[:, borders.left : views.shape[1] - borders.right]
     reach = round(views.shape[1] ** 0.5 / 2)  # in pixels, from a fringe to the shadow
-    least = 3 * min(pixel_noise(views[:, :reach]), pixel_noise(views[:, -reach:])) + _FAINT * sampled.contrast
+    noise = min(pixel_noise(air.T) for air in (views[:, :reach], views[:, -reach:]))  # from view to view
+    least = 3 * noise + _FAINT * sampled.contrast
     depths = -views * (views < -least) * (maximum_filter1d(views, 2 * reach + 1) > least)
     masses = np.cumsum(np.maximum(views, 0), axis=1)
     is_left = masses < masses[:, -1:] / 2

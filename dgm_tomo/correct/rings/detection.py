@@ -145,7 +145,7 @@ def _are_real(sampled: SampledRows, changes: dict[int, np.ndarray], harmless: fl
     shared, apart = (pixel_noise((halves[:, 0] + sign * halves[:, 1]) / 2) for sign in (1, -1))
     if shared > max(harmless * sampled.contrast, 2 * apart):
         return True
-    pilot = sampled.quick_pilot(sampled.fine_pilot.bins.count)
+    pilot = sampled.quick_pilot(sampled.fine_bins)
     before, change = (
         np.array([pilot.fitted(pilot.binned(views))[1] for views in each], float)
         for each in (sinograms, changes.values())
