@@ -28,6 +28,7 @@ def reconstruct(
     truncated: bool | None = None,
     half_acquisition: bool | None = None,
     correct: str | Collection[str] = "none",
+    blur: float | None = None,
     bad_pixels: ArrayLike | None = None,
     size: int | None = None,
     one_material: bool = False,
@@ -83,7 +84,10 @@ def reconstruct(
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
         a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
-        starvation, rings, tilt, motion, hardening; auto leaves out hardening.
+        starvation, rings, tilt, motion, hardening, blur; auto leaves out hardening.
+    blur
+        The detector's blur, to be undone: a standard deviation in pixels of the input, or 0 for none. By
+        default the correction blur finds it.
     bad_pixels
         An image like one projection that is nonzero at bad pixels. They are left out, whatever the
         corrections, and whole rows are filled in from their neighbours. An array, which for sinograms is
@@ -173,6 +177,7 @@ def reconstruct_file(
     truncated: bool | None = None,
     half_acquisition: bool | None = None,
     correct: str | Collection[str] = "auto",
+    blur: float | None = None,
     bad_pixels: PathName | ArrayLike | None = None,
     remove_stripes: bool = False,
     subtract_air: bool = True,
@@ -290,7 +295,10 @@ def reconstruct_file(
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
         a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
-        starvation, rings, tilt, motion, hardening; auto leaves out hardening.
+        starvation, rings, tilt, motion, hardening, blur; auto leaves out hardening.
+    blur
+        The detector's blur, to be undone: a standard deviation in pixels of the input, or 0 for none. By
+        default the correction blur finds it.
     bad_pixels
         An image like one projection that is nonzero at bad pixels. They are left out, whatever the
         corrections, and whole rows are filled in from their neighbours. An array, which for sinograms is

@@ -34,6 +34,7 @@ CORRECTIONS = [
     "tilt",
     "motion",
     "hardening",
+    BLUR := "blur",  # which changes no data, but is a part of the operator
 ]
 ONLY_BY_NAME = {"hardening"}  # it changes all values, on an assumption about the object
 FILE_DEFAULTS: dict[str, Any] = {
@@ -41,6 +42,7 @@ FILE_DEFAULTS: dict[str, Any] = {
 }  # raw files need mending; arrays come from the user's own pipeline
 _DEFAULT_CAP = 2000
 _STEEPEST_TILT = 0.5  # radians
+_WIDEST_BLUR = 50  # pixels
 
 
 class Scope(Enum):
@@ -192,6 +194,14 @@ class Options:
         f"auto leaves out {', '.join(sorted(ONLY_BY_NAME))}.",
         Scope.SOLVING,
         metavar="auto|none|LIST",
+    )
+    blur: float | None = _mending(
+        None,
+        "The detector's blur, to be undone: a standard deviation in pixels of the input, or 0 for none. By "
+        "default the correction blur finds it.",
+        Scope.SOLVING,
+        metavar="SIGMA",
+        limits={"at_least": 0, "at_most": _WIDEST_BLUR},
     )
     bad_pixels: Any = _mending(
         None,

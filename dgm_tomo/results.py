@@ -37,6 +37,9 @@ class SliceResult:
     It is None after a fixed count, or if a run without a level reached `max_iterations`. `target` is
     τ·`noise_level`·√(number of values), or None likewise.
 
+    `measured_noise` is a measurement: the root mean square of the noise in the slice's line integrals, from
+    what is new in each view. It is None if there are fewer than five views.
+
     `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
     that it was tested against (None if there was none). If held-out views set the stop, they are in the
     weighted norm of the data space; with a given noise level that is reached, they equal `residuals` and
@@ -56,6 +59,7 @@ class SliceResult:
     misfits: np.ndarray = field(default_factory=lambda: np.empty(0))
     threshold: float | None = None
     coupled: bool = False
+    measured_noise: float | None = None
 
     @property
     def proved(self) -> bool:

@@ -80,20 +80,35 @@ def solve_centred(sinograms: np.ndarray, angles: np.ndarray, **options: Any) -> 
     return dt.reconstruct(sinograms, angles, center=(sinograms.shape[-1] - 1) / 2, workers=1, **options)
 
 
-def best_in_hindsight(sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str) -> float:
-    """The highest PSNR of any iterate of the slice alone, on the full grid.
+def problem_data(sinograms: np.ndarray, angles: np.ndarray, penalty: str, blur: float) -> Any:
+    """The solver's data for a centred stack of one row, or of several that are coupled.
 
     No public function gives the iterates, so this uses the package's internals.
     """
-    from dgm_tomo.model.data import prepare_data
-    from dgm_tomo.model.problem import problem_for
+    from dgm_tomo.model.coupling import change_between
+    from dgm_tomo.model.data import prepare_data, stack_slices
+    from dgm_tomo.model.detector import Detector
     from dgm_tomo.model.scan import Scan
-    from dgm_tomo.model.tuning import choose_tuning
     from dgm_tomo.options import Options
+    from dgm_tomo.prepare.noise import measure_noise
+
+    middle, columns = len(sinograms) // 2, sinograms.shape[-1]
+    noise = measure_noise(sinograms[middle], sinograms[middle - 1] if middle else None, np.argsort(angles))
+    options = Options(penalty=penalty, center=(columns - 1) / 2, size=columns, workers=1)
+    scan = Scan(dt.ParallelBeam(angles), sinograms.shape, options, detector=Detector(blur, noise))
+    slices = [prepare_data(scan, 0, sinogram.astype(np.float32)) for sinogram in sinograms]
+    return stack_slices(slices, list(map(change_between, slices[:-1], slices[1:]))) if middle else slices[0]
+
+
+def best_in_hindsight(
+    sinogram: np.ndarray, angles: np.ndarray, truth: np.ndarray, penalty: str, blur: float
+) -> float:
+    """The highest PSNR of any iterate of the slice alone, on the full grid, with that blur in A."""
+    from dgm_tomo.model.problem import problem_for
+    from dgm_tomo.model.tuning import choose_tuning
     from dgm_tomo.solver.iteration import iterate
 
-    options = Options(penalty=penalty, center=(len(truth) - 1) / 2, size=len(truth))
-    data, scores = prepare_data(Scan(dt.ParallelBeam(angles), sinogram.shape, options), 0, sinogram), []
+    data, scores = problem_data(sinogram[None], angles, penalty, blur), []
     for step in iterate(problem_for(data, choose_tuning(data))):
         scores.append(phantoms.psnr(data.scan.cropped(step.x), truth))
         if step.n > min(2 * int(np.argmax(scores)) + 20, 1000):

@@ -80,6 +80,7 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
         "stopped by": ", ".join(f"{reason} ({count})" for reason, count in reasons.items()),
         "iterations": span("iterations", "d"),
         "noise level": span("noise_level", ".3g"),
+        "measured noise": span("measured_noise", ".3g"),
         **({"truncated slices": f"{truncated}, {grid}"} if truncated else {}),
     }
     if report.get("range"):

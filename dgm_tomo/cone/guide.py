@@ -49,6 +49,7 @@ def fan_of(scan: Scan) -> Scan:
         options,
         summary=scan.summary,
         material=scan.material,
+        detector=scan.detector,
     )
 
 

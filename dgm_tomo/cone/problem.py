@@ -10,7 +10,8 @@ import numpy as np
 from ..model import coarse
 from ..model.coupling import stiffness_of
 from ..model.data import ProblemData, mend_gaps
-from ..model.mass_limit import MassLimit, mass_of
+from ..model.detector import Blur, with_blur
+from ..model.mass_limit import MassLimit, SmoothedWithinMass, mass_of
 from ..model.problem import build_penalty
 from ..model.start import constraint_of, has_start, start_of
 from ..model.weighting import CoupledWeighting, NoiseModel, Weighting
@@ -92,28 +93,29 @@ def slab_problem(
     that only some views see begin near their true values, and do not spoil the rest.
     """
     options, tuning = sample.scan.options, guide.tuning
-    P, step = _weighting(data, A, sample, guide, run_tasks), tuning.stretch / tuning.squared_norm
-    penalty = _penalty(data, A, sample, guide)
+    step, blur = tuning.stretch / tuning.squared_norm, sample.scan.detector.blur
     guess = _truncated_start(data, A, sample) if has_start(sample) else None
-    # A given noise level is that of the data as they are.
-    y = data.values if guide.end.noise_level else _blur_by_voxel_shadow(data, A.storage, run_tasks)
-    unexplained = y if guess is None else y - A.forward(guess)
-    start = A.adjoint_with_extended_rows(P(unexplained))
-    start *= step * cone_norm_factor(sample.scan, sample.extent)
-    if guess is not None:
-        start += guess
-    alpha = coarse.MOMENTUM_ALPHA if options.accelerate else None
-    return Problem(
+    plain = Problem(
         operator=A,
-        data=y,
-        penalty=penalty,
+        # A given noise level is that of the data as they are.
+        data=data.values if guide.end.noise_level else _blur_by_voxel_shadow(data, A.storage, run_tasks),
+        penalty=_penalty(data, A, sample, guide),
         step=constant_step(step),
-        start=start,
-        alpha=alpha,
-        weighting=P,
+        start=None,
+        alpha=coarse.MOMENTUM_ALPHA if options.accelerate else None,
+        weighting=_weighting(data, A, sample, guide, run_tasks),
         measured=data.measured,
         steps_taken=1,
     )
+    problem = with_blur(plain, blur, sharpens=True, run_tasks=run_tasks)
+    views = problem.weighting(
+        problem.data if guess is None else problem.data - problem.operator.forward(guess)
+    )
+    start = A.adjoint_with_extended_rows(Blur(blur, run_tasks).blurred(views) if blur else views)
+    start *= step * cone_norm_factor(sample.scan, sample.extent)
+    if guess is not None:
+        start += guess
+    return dataclasses.replace(problem, start=start)
 
 
 def _weighting(
@@ -131,11 +133,11 @@ def _weighting(
         A.storage.upload(np.sqrt(shares / shares.max())), cosines.tolist(), data.amplitudes
     )
     slice_weighting = Weighting(amplitudes, ramp.response(setup.columns))
-    return CoupledWeighting(slice_weighting, stiffness_of(data.changes, sample.scan, ramp), run_tasks)
+    return CoupledWeighting(slice_weighting, stiffness_of(data.changes, sample, ramp), run_tasks)
 
 
 def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: Guide) -> Penalty:
-    """The slab's penalty, with the guide's weight. Plain bounds get the limit on the mass."""
+    """The slab's penalty, with the guide's weight. Its mass is limited, as a slice's is."""
     storage, ramp = A.storage, guide.tuning.ramp
     assert ramp
     if storage.folder:  # paged arrays are read back to the host
@@ -143,12 +145,19 @@ def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: 
     penalty = build_penalty(
         sample, Ingredients(constraint_of(sample), guide.tuning.penalty_weight or 0.0, knee=ramp.knee)
     )
-    if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
+    bounds, description = constraint_of(sample), sample.scan.penalty
+
+    def limit(bounds: Box | Nonnegative) -> MassLimit:
         measured = storage.zeros(A.data_shape) + 1 if data.measured is None else data.measured
-        return MassLimit(penalty, A.adjoint(measured), data.mass)
+        return MassLimit(bounds, A.adjoint(measured), data.mass)
+
+    if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
+        return limit(penalty)
     if storage.folder:
-        return PagedPenalty(penalty, sample.scan.penalty, A.slab.piece_bytes, storage.folder)
-    return penalty
+        penalty = PagedPenalty(penalty, description, A.slab.piece_bytes, storage.folder)
+    return (
+        SmoothedWithinMass(penalty, [limit(bounds)]) if description.leaves_haze and data.mass > 0 else penalty
+    )
 
 
 def _truncated_start(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:

@@ -74,9 +74,7 @@ def solve_slab(
     if end.residuals[-1] > _MOST_RESIDUAL_RISE * min(end.residuals):
         notices.append(_UNSTABLE)
     unit_delta = math.sqrt(max(data.count, 1))
-    result = result_of(
-        end, np.array(end.residuals), unit_delta, scan.options.tau, guide.extent, coupled=False
-    )
+    result = result_of(sample, end, np.array(end.residuals), unit_delta, coupled=False)
     notices = list(dict.fromkeys(notices + diagnosis.diagnose_slice(sample, result, residual)))
     gaps = sum(data.gaps[within(slab.slices, slab.rows)])
     return Outcome(image=image, residual=residual, result=result, gaps=gaps, notices=notices)

@@ -258,4 +258,6 @@ class SampledRows:
         return self.measured(SampledRows._held_out_misfit, *other.informative_rows)
 
     def _held_out_misfit(self, *rows: int) -> float:
-        return self.pilot(self.fine_bins).held_out_misfit([self.with_air_at_zero(self.sinograms[row]) for row in rows])
+        return self.pilot(self.fine_bins).held_out_misfit(
+            [self.with_air_at_zero(self.sinograms[row]) for row in rows]
+        )

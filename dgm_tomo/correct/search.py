@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import DivergenceError, InputError, Notice
-from ..options import CORRECTIONS, ONLY_BY_NAME
+from ..options import BLUR, CORRECTIONS, ONLY_BY_NAME
 from ..results import Correction
+from .alignment.motion import Motion
 from .alignment.search import Misalignment, find_misalignment
 from .alignment.tilt import Tilt
 from .checks.order import check_view_order
@@ -47,6 +48,7 @@ class Findings:
     notices: list[Notice]
     center: float | None = None  # to use in place of the one that the rows' symmetry gives
     middle_row: float | None = None  # a cone's, if it is not the detector's middle one
+    is_misaligned: bool = False  # whether the views still contradict each other, which can pass for a blur
 
 
 def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
@@ -83,6 +85,8 @@ def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         ],
         center=misalignment.center,
         middle_row=misalignment.middle_row,
+        is_misaligned=bool(misalignment.causes or _UNEXPLAINED in causes)
+        or any(isinstance(fault, Tilt | Motion) for fault in uncorrected),
     )
 
 
@@ -148,7 +152,7 @@ def fault_kinds() -> list[type[Fault]]:
     """The subclasses of `Fault` that `CORRECTIONS` names: those in the frames, then the rest, as listed."""
     _import_every_fault()
     listed = [kind for kind in Fault.__subclasses__() if kind.name in CORRECTIONS]
-    if lacking := set(CORRECTIONS) - {kind.name for kind in listed}:
+    if lacking := set(CORRECTIONS) - {BLUR} - {kind.name for kind in listed}:
         raise LookupError(f"no subclass of Fault under correct/ has the name {' or '.join(sorted(lacking))}")
     return sorted(listed, key=lambda kind: (not kind.in_frames, CORRECTIONS.index(kind.name)))
 

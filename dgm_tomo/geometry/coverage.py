@@ -85,6 +85,11 @@ class Arc:
     closed: bool  # whether the directions go all the way round the period
 
     @property
+    def order(self) -> np.ndarray:
+        """The views' numbers, from the arc's start to its end."""
+        return np.argsort(self.ranks, kind="stable")
+
+    @property
     def length(self) -> float:
         return self.step * self.directions
 

@@ -81,6 +81,17 @@ class Plan:
         return fully_seen(self.survey.scan(self.input.source, Options()))
 
     @property
+    def detector(self) -> dict[str, float | None]:
+        """The detector's model as the report has it. The blur is in pixels of the unbinned input."""
+        noise = self.survey.detector.noise
+        return {
+            "blur": self.survey.detector.blur * self.input.source.origin.binning,
+            "noise": noise.level and noise.level / self.survey.conversion.scale,
+            "column_correlation": noise.column_correlation if noise.level else None,
+            "row_correlation": noise.row_correlation,
+        }
+
+    @property
     def notices(self) -> list[Notice]:
         return self.input.notices + self.survey.notices
 
@@ -96,6 +107,10 @@ class Plan:
             "back end": self.backend,
             "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
         }
+        if (detector := self.detector)["noise"]:
+            rows = "" if detector["row_correlation"] is None else " and {row_correlation:z.2f} between rows"
+            text = "{noise:.3g} in a line integral, correlated by {column_correlation:z.2f} between columns"
+            lines["noise"] = (text + rows).format(**detector)
         if (seen := self.fully_seen) is not None:
             lines["cone"] = coverage_in_words(seen)
         for name, guess in self.guesses.items():
@@ -103,10 +118,15 @@ class Plan:
             why = GIVEN if guess.basis == GIVEN else f"{guess.basis}; override: {guess.override}"
             lines[name.replace("_", " ")] = f"{value} ({why})"
         corrections = [
-            (made.name, f"{made.description} (undo: --correct auto,-{made.name})")
+            (made.name, f"{made.description} ({_how_to_undo(made.name, self.options)})")
             for made in self.survey.corrections
         ]
         return [f"{name:<17} {text}".rstrip() for name, text in [*lines.items(), *corrections]]
+
+
+def _how_to_undo(correction: str, options: Options) -> str:
+    is_given = getattr(options, correction) is not None if correction in ("tilt", "blur") else False
+    return GIVEN if is_given else f"undo: --correct auto,-{correction}"
 
 
 def make_plan(opened: Input) -> Plan:

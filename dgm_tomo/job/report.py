@@ -15,7 +15,7 @@ from .plan import Plan
 
 FORMAT_VERSION = 1
 # Of a slice, with the values for a record that lacks them.
-_LATER_FIELDS = {"misfit": None, "threshold": None, "coupled": False}
+_LATER_FIELDS = {"misfit": None, "threshold": None, "coupled": False, "measured_noise": None}
 
 
 def report_of(
@@ -33,6 +33,7 @@ def report_of(
         "center": plan.center,
         **({} if seen is None else {"seen_by_every_view": [seen.start, seen.stop]}),
         "backend": plan.backend,
+        "detector": plan.detector,
         "settings": recorded_options(options),
         "guesses": {name: dataclasses.asdict(guess) for name, guess in plan.guesses.items()},
         "corrections": list(map(dataclasses.asdict, plan.survey.corrections)),

@@ -159,6 +159,7 @@ def _slice_record(index: int, outcome: Outcome) -> dict[str, Any]:
         "iterations": result.iterations,
         "stop_reason": str(result.stop_reason),
         "noise_level": result.noise_level,
+        "measured_noise": result.measured_noise,
         "residual": float(result.residuals[-1]),
         "target": result.target,
         "misfit": float(result.misfits[-1]),

@@ -51,10 +51,11 @@ def gain_after(count: float) -> float:
 
 
 def can_coarsen(data: ProblemData) -> bool:
-    """Whether a coarse grid is allowed: the penalty only clips, and nothing is tied to pixels or rays."""
+    """Whether a coarse grid is allowed: nothing sharpens the image, and nothing is tied to pixels or rays."""
     scan, options = data.scan, data.scan.options
     has_pixels = scan.fixed_grid or scan.material or scan.sheet or data.ray_weights is not None
-    return scan.penalty.only_clips and options.accelerate and scan.backend == "fourier" and not has_pixels
+    is_plain = scan.penalty.only_clips and scan.backend == "fourier" and not scan.detector.blur
+    return is_plain and options.accelerate and not has_pixels
 
 
 def fitting_rates(data: ProblemData, ramp: Ramp) -> np.ndarray:
@@ -86,6 +87,7 @@ def coarse_data(data: ProblemData, columns: int) -> ProblemData:
         sinogram=spectrum.band_limited(data.sinogram, columns),
         extent=coarse_extent(data, columns),
         power=share * data.power[:columns],
+        noise=share * data.noise[:columns],
         mass=share * data.mass,
     )
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..penalties.description import Description
 from ..prepare import spectrum
 from .data import ProblemData
-from .scan import Scan
 from .weighting import Ramp
 
 _HALO_ROWS = 3
@@ -22,6 +21,7 @@ _UNRELATED_CHANGE_SHARE = 0.25  # the squared change, over the two slices' squar
 _SUDDEN_CHANGE_RATIO = 4.0  # the squared change, over that of the links around it
 _MOST_NOISE_RATIO = 2.5  # between the noise levels of two linked rows
 _SIGNIFICANT_STANDARD_ERRORS = 6.0  # by which a change must exceed the noise to cut a link
+_NOISE_ERROR = 0.05  # the share by which the measured noise may be off
 FEWEST_ROWS = 3  # that are solved coupled
 
 
@@ -32,7 +32,7 @@ def linked_runs(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) ->
     coupling, it also ends between unrelated rows.
     """
     pairs = list(zip(itertools.pairwise(slices), changes, strict=True))
-    sizes = [_power_above_noise(change, a, b, order=1) for (a, b), change in pairs]
+    sizes = [_power_above_noise(change + _shared_noise(a, b), a, b, order=1) for (a, b), change in pairs]
     starts = [0]
     for k, ((a, b), change) in enumerate(pairs):
         # A sheet makes two large changes, so the third largest is the usual one.
@@ -45,12 +45,18 @@ def linked_runs(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) ->
     return [range(*ends) for ends in itertools.pairwise([*starts, len(slices)])]
 
 
+def related_runs(slices: Sequence[ProblemData]) -> list[range]:
+    """The runs of neighbouring slices that are of one object, however it changes, as ranges of indices."""
+    pairs = enumerate(itertools.pairwise(slices), 1)
+    starts = [k for k, (a, b) in pairs if _are_unrelated(a, b, change_between(a, b))]
+    return [range(*ends) for ends in itertools.pairwise([0, *starts, len(slices)])]
+
+
 def _are_unrelated(a: ProblemData, b: ProblemData, change: np.ndarray) -> bool:
     """Whether two slices differ so much in noise or in content that they should not be coupled."""
-    # Fine detail that both share is in neither the difference of their noises nor the noise of their change.
-    first, second, both = map(spectrum.noise_variance, (a.power, b.power, change))
-    apart = abs(first - second)
-    if both + apart > _MOST_NOISE_RATIO**2 * (both - apart):  # one stop cannot suit both
+    change = change + _shared_noise(a, b)
+    quieter, noisier = sorted([a.noise.mean(), b.noise.mean()])
+    if noisier > _MOST_NOISE_RATIO**2 * quieter:  # one stop cannot suit both
         return True
     # Two objects can differ in their masses or only in their edges.
     for order in 1, 2:
@@ -67,10 +73,14 @@ def _power_above_noise(power: np.ndarray, a: ProblemData, b: ProblemData, order:
     """Σ fᵒʳᵈᵉʳ (`power` − the two slices' noise) over the reliable frequencies, and its standard error."""
     f = spectrum.frequencies(len(power))
     weights = f**order * (f < _RELIABLE_FREQUENCY)
-    noise = spectrum.noise_variance(a.power + b.power)
-    relative_error = math.sqrt(2 * np.sum(weights**2) / len(a.sinogram))
-    # A detector's blur leaves more noise at low frequencies than the high ones show.
-    return float(np.sum(weights * (power - noise))), noise * (relative_error + 0.05 * float(weights.sum()))
+    noise = spectrum.with_roughness(a.noise + b.noise, a.power + b.power)
+    chance = math.sqrt(2 * np.sum((weights * noise) ** 2) / len(a.sinogram))
+    return float(weights @ (power - noise)), chance + _NOISE_ERROR * float(weights @ noise)
+
+
+def _shared_noise(a: ProblemData, b: ProblemData) -> np.ndarray:
+    """The noise that two neighbouring rows have in common, and that their difference therefore lacks."""
+    return (a.noise + b.noise) * (1 - a.scan.detector.noise.change_share(len(a.noise)))
 
 
 def halo_for(penalty: Description) -> int:
@@ -83,18 +93,19 @@ def change_between(a: ProblemData, b: ProblemData) -> np.ndarray:
     return spectrum.power(b.sinogram - a.sinogram)
 
 
-def stiffness_of(changes: np.ndarray | None, scan: Scan, ramp: Ramp) -> np.ndarray:
+def stiffness_of(changes: np.ndarray | None, data: ProblemData, ramp: Ramp) -> np.ndarray:
     """The stiffness C of `CoupledWeighting`, for each pair of neighbouring rows at each frequency.
 
-    `changes` has each pair's `change_between`. C is lowered where that exceeds the noise.
+    `changes` has each pair's `change_between`. C is lowered where that exceeds the noise of `data`.
     """
     from scipy.ndimage import gaussian_filter1d
 
     assert changes is not None
-    f = spectrum.frequencies(ramp.columns)
+    f, scan = spectrum.frequencies(ramp.columns), data.scan
     across = scan.penalty.pace.across_rows
     for_equal_rows = np.minimum((across / np.pi) ** 2 / (ramp.knee**2 + f**2), _MOST_STIFFNESS)
-    noise = np.median([spectrum.noise_variance(change) for change in changes]) / 2  # of one row
+    unshared = 2 * data.noise - _shared_noise(data, data)
+    noise = spectrum.with_roughness(unshared, np.median(changes, axis=0)) / 2  # of one row
     width = max(1, len(f) / 64)
     smooth, scale = (gaussian_filter1d(a * f**2, width, mode="nearest") for a in (changes, 1))
     tolerated = _TOLERATED_CHANGE * noise * np.minimum(1, f / scan.coverage.overlap_frequency)

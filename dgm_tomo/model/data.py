@@ -32,6 +32,7 @@ class ProblemData:
     weights: np.ndarray | None  # the user's ray weights
     extent: Extent
     power: np.ndarray  # the sinogram's mean square at each frequency along the detector
+    noise: np.ndarray  # the part of that which is noise; in a stack, both are the slices' mean
     mass: Any  # Σy, with the ray weights; in a stack, an array with each slice's
     slices: tuple["ProblemData", ...] = ()  # a stack's slices; otherwise empty
     changes: np.ndarray | None = None  # the `power` of each slice's difference from the next
@@ -65,12 +66,17 @@ class ProblemData:
     @property
     def held_out(self) -> HeldOutViews:
         """The views that a calibration holds out, chosen from those with any usable ray."""
-        view_count, columns = self.sinogram.shape[-2:]
-        usable = np.full(view_count, True)
-        if self.left_out is not None:
-            usable = ~np.all(self.left_out.reshape(-1, view_count, columns), axis=(0, 2))
+        scan = self.scan
         # One material's start fills the wedge, and needs the whole arc for that.
-        return HeldOutViews(self.scan.coverage, usable, ends=self.scan.material is None)
+        return HeldOutViews(scan.coverage, self.usable_views, scan.material is None, scan.detector.blur)
+
+    @property
+    def usable_views(self) -> np.ndarray:
+        """True for each view that has any ray that is not left out."""
+        view_count, columns = self.sinogram.shape[-2:]
+        if self.left_out is None:
+            return np.full(view_count, True)
+        return ~np.all(self.left_out.reshape(-1, view_count, columns), axis=(0, 2))
 
     def delta(self, noise_level: float) -> float:
         """δ for that noise level: the level times √(the number of rays that are not left out)."""
@@ -105,6 +111,7 @@ def prepare_data(
         weights=weights,
         extent=extent,
         power=power,
+        noise=scan.detector.noise.power_in(sinogram, scan.coverage.turn.order),
         mass=mass,
     )
 
@@ -143,6 +150,7 @@ def stack_slices(
         weights=_stack_or_share([data.weights for data in slices], 1),
         extent=extent,
         power=np.mean([data.power for data in slices], axis=0),
+        noise=np.mean([data.noise for data in slices], axis=0),
         mass=np.array([data.mass for data in slices]),
         slices=tuple(
             dataclasses.replace(data, gpu=gpu, sinogram=sinogram, extent=extent)

@@ -1,7 +1,7 @@
 """The limit on the image's mass: a constraint that the data imply, and that the ramp filter would neglect."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,8 @@ from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
 from ..solver.arrays import Array, dot, empty, namespace
 from ..solver.paged import Paged
-from ..solver.penalties import Box, Nonnegative
+from ..solver.penalties import Box, Nonnegative, Penalty, fresh_primal
+from ..threads import ForEach, by_rows
 
 _MASS_TOLERANCE = 1e-4  # a share of Σy
 _MOST_NEWTON_STEPS = 30
@@ -37,20 +38,25 @@ class MassLimit:
 
         def primal(xi: Array) -> Array:
             nonlocal mu
-            low, high = -math.inf, math.inf
-            for _ in range(_MOST_NEWTON_STEPS):  # Newton's method, kept within a bracket
-                x, mass, slope = self._clip(xi, mu)
-                surplus = mass - self.total
-                if abs(surplus) <= _MASS_TOLERANCE * self.total or (surplus < 0 and mu == 0):
-                    break
-                low, high = (mu, high) if surplus > 0 else (low, mu)
-                if not slope and high == math.inf:
-                    break  # the bounds allow no less
-                mu = max(mu + surplus / slope, 0.0) if slope else high
-                mu = mu if low < mu < high else (max(low, 0.0) + high) / 2
+            x, mu = self.solved(xi, mu)
             return x
 
         return primal
+
+    def solved(self, xi: Array, mu: float) -> tuple[Array, float]:
+        """primal(ξ) and its μ, by Newton's method within a bracket, from that μ."""
+        low, high = -math.inf, math.inf
+        for _ in range(_MOST_NEWTON_STEPS):
+            x, mass, slope = self._clip(xi, mu)
+            surplus = mass - self.total
+            if abs(surplus) <= _MASS_TOLERANCE * self.total or (surplus < 0 and mu == 0):
+                break
+            low, high = (mu, high) if surplus > 0 else (low, mu)
+            if not slope and high == math.inf:
+                break  # the bounds allow no less
+            mu = max(mu + surplus / slope, 0.0) if slope else high
+            mu = mu if low < mu < high else (max(low, 0.0) + high) / 2
+        return x, mu
 
     def _clip(self, xi: Array, mu: float) -> tuple[Array, float, float]:
         """x = clip(ξ − μ A*1), its mass ⟨A*1, x⟩, and its fall with μ: Σ (A*1)² over unclipped pixels."""
@@ -68,6 +74,54 @@ class MassLimit:
         x = self.bounds.primal(shifted)
         free = namespace(x).astype(x == shifted, x.dtype) * self.lengths
         return x, dot(x, self.lengths), dot(free, free)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothedWithinMass:
+    """A penalty that smooths, such as TV, under the `limits`: one for the image, or one for each row.
+
+    Smoothing commutes with a shift by μ A*1, which is nearly flat. So one smoothing with the last step's μ is
+    enough, and the search for the new μ then only clips.
+    """
+
+    penalty: Penalty
+    limits: Sequence[MassLimit | None]
+    run_tasks: ForEach | None = None  # given if the limits are the rows'
+
+    @property
+    def weight(self) -> float | None:
+        return getattr(self.penalty, "weight", None)
+
+    def primal(self, xi: Array) -> Array:
+        return self._warm_started()(xi)
+
+    def _warm_started(self) -> Callable[[Array], Array]:
+        smoothed, mus = fresh_primal(self.penalty), [0.0] * len(self.limits)
+
+        def shifted(k: int, xi: Array) -> Array:
+            return xi - limit.lengths * mus[k] if (limit := self.limits[k]) and mus[k] else xi
+
+        def limited(k: int, x: Array) -> Array:
+            if limit := self.limits[k]:
+                x, mus[k] = limit.solved(_unshifted(x, limit, mus[k]), mus[k])
+            return x
+
+        def for_each(change: Callable[[int, Array], Array], image: Array) -> Array:
+            if self.run_tasks is None:
+                return change(0, image)
+            return by_rows(lambda row: change(row, image[row, ...]), image.shape, image, self.run_tasks)
+
+        return lambda xi: for_each(limited, smoothed(for_each(shifted, xi)))
+
+
+def _unshifted(x: Array, limit: MassLimit, mu: float) -> Array:
+    """An image with μ A*1 added back, but for the pixels that are zero, which stay so if μ falls."""
+    if isinstance(x, Paged):
+        whole = empty(x.shape, x)
+        for page in x.pages():
+            whole[page] = _unshifted(x[page], replace(limit, lengths=limit.lengths[page]), mu)
+        return whole
+    return namespace(x).where(x != 0, x + limit.lengths * mu, x) if mu else x
 
 
 @compiled(fastmath={"reassoc", "contract", "nsz"})

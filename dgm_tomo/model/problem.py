@@ -18,8 +18,9 @@ from ..solver.total_variation import TotalVariation
 from . import coarse
 from .coarse import MOMENTUM_ALPHA
 from .data import ProblemData
+from .detector import Blur, with_blur
 from .grid import RowwisePenalty
-from .mass_limit import MassLimit
+from .mass_limit import MassLimit, SmoothedWithinMass
 from .start import constraint_of, has_start, run_steps, start_of
 from .tuning import Tuning, weighting_for
 
@@ -45,6 +46,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     )
 
     damped = tuning.ramp is not None and not options.proved
+    constraint_only = with_blur(constraint_only, data.scan.detector.blur, damped, data.run_tasks)
     ingredients = Ingredients(
         constraint=constraint,
         weight=tuning.penalty_weight,
@@ -54,7 +56,7 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
         is_stack=data.is_stack,
     )
     penalty = build_penalty(data, ingredients)
-    if damped and isinstance(penalty, Box | Nonnegative):
+    if damped and (isinstance(penalty, Box | Nonnegative) or data.scan.penalty.leaves_haze):
         penalty = with_mass_limit(data, penalty)
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = MOMENTUM_ALPHA if options.accelerate and not options.is_plain else None
@@ -70,7 +72,7 @@ def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Pro
         return _with_proved_step(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
-    if isinstance(problem.penalty, MassLimit | RowwisePenalty) or has_start(data):
+    if isinstance(problem.penalty, MassLimit | RowwisePenalty | SmoothedWithinMass) or has_start(data):
         return problem, "the limit on the image's mass, or its start, comes from noisy data"
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
@@ -83,26 +85,32 @@ def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
     return _penalty_on_device(penalty, data.grid.upload) if is_users and on_device else penalty
 
 
-def with_mass_limit(data: ProblemData, bounds: Box | Nonnegative) -> Penalty:
-    """`bounds` with the limit on the mass added; in a stack, each slice's own. A mass ≤ 0 sets no limit."""
+def with_mass_limit(data: ProblemData, penalty: Penalty) -> Penalty:
+    """The penalty with a limit on the mass; in a stack, each slice's own. A mass ≤ 0 sets no limit."""
+    grid, parts = data.grid, data.slices or [data]
+    only_clips = isinstance(penalty, Box | Nonnegative)
+    shared = penalty if isinstance(penalty, Box | Nonnegative) else constraint_of(data)
+    all_bounds = map(constraint_of, parts) if data.is_stack and data.scan.material else [shared] * len(parts)
+    weights, masses = data.ray_weights, np.atleast_1d(data.mass)
+    if data.is_stack and (blur := data.scan.detector.blur):
+        # The blur takes mass from a row that is heavier than its neighbours. Sharpening gives back only part.
+        gains = Blur(blur).sharpened(masses[:, None, None])[:, 0, 0] - masses
+        masses = masses + 2 * np.maximum(gains, 0)
 
-    def limit_slice(bounds: Box | Nonnegative, mass: float, ray_weights: np.ndarray | None) -> Penalty:
-        if mass <= 0:
-            return bounds
-        return MassLimit(
-            bounds,
-            grid.lengths if ray_weights is None else grid.projector.adjoint(grid.upload(ray_weights)),
-            mass,
-        )
+    def lengths_of(row: int) -> Array:
+        if weights is None:
+            return grid.lengths
+        own = np.broadcast_to(weights, data.sinogram.shape)
+        return grid.projector.adjoint(grid.upload(own[row] if data.is_stack else own))
 
-    grid, ray_weights = data.grid, data.ray_weights
-    if not data.is_stack:
-        return limit_slice(bounds, data.mass, ray_weights)
-    all_weights = (
-        [None] * len(data.mass) if ray_weights is None else np.broadcast_to(ray_weights, data.sinogram.shape)
-    )
-    own_bounds = map(constraint_of, data.slices) if data.scan.material else [bounds] * len(data.mass)
-    return RowwisePenalty(list(map(limit_slice, own_bounds, data.mass.tolist(), all_weights)), data.run_tasks)
+    pairs = list(zip(all_bounds, masses.tolist(), strict=True))
+    limits = [
+        MassLimit(own, lengths_of(k), mass) if mass > 0 else None for k, (own, mass) in enumerate(pairs)
+    ]
+    if not only_clips:
+        return SmoothedWithinMass(penalty, limits, data.run_tasks if data.is_stack else None)
+    each = [limit or bounds for limit, (bounds, _) in zip(limits, pairs, strict=True)]
+    return RowwisePenalty(each, data.run_tasks) if data.is_stack else each[0]
 
 
 def _rough_image(problem: Problem) -> np.ndarray:

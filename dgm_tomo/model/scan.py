@@ -20,6 +20,7 @@ from ..projectors.astra_batches import BATCH, BatchedParallel
 from ..projectors.base import Projector
 from ..results import Material
 from ..threads import once
+from .detector import Detector
 from .grid import Grid
 
 _TRUNCATED_WIDTH = 1.7  # the grid's width for a truncated object, over that of the field of view
@@ -66,7 +67,7 @@ class ScanSummary:
     phase_filter_length: float = 0.0  # the phase filter's length
 
 
-_NO_SUMMARY = ScanSummary()
+_NO_SUMMARY, _IDEAL_DETECTOR = ScanSummary(), Detector()
 
 
 class Scan:
@@ -85,8 +86,9 @@ class Scan:
         material: Material | None = None,
         sheet: Sheet | None = None,
         gpu: int | None = None,
+        detector: Detector = _IDEAL_DETECTOR,
     ) -> None:
-        self.material, self.sheet, self._gpu = material, sheet, gpu
+        self.material, self.sheet, self.detector, self._gpu = material, sheet, detector, gpu
         assert options.center is not None and options.size is not None
         self.geometry, self.options, self._given_projector, self.summary = (
             geometry,

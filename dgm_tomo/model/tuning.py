@@ -6,23 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..penalties.description import Pace
-from ..prepare import spectrum
-from ..prepare.air import pixel_noise
 from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse
 from .coupling import stiffness_of
 from .data import ProblemData
+from .detector import Blur
 from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, fit_noise_model, knee_for
 
 # A given noise level is compared with the unweighted residual, which a high knee keeps above the noise.
-_GIVEN_NOISE_KNEE_DIVISOR = 3.0
-_EVEN_NOISE_RATIO = 0.4  # the typical variance over the mean one, below which more than noise is at work
-_MOST_CLEANNESS = 1.5  # the largest factor on the knee for clean data
-_STACK_KNEE_LIFT = 1.25  # of the knee: neighbours average the noise, which widens the useful band
-
-
+_GIVEN_NOISE_KNEE_RATIO = 300
 # Without a threshold in the penalty, a higher and sharper knee gives the same image in fewer steps.
-_BRISK_PACE = Pace(knee_lift=1.3, falloff=2.5, stretch=1.25)
+_BRISK_PACE = Pace(knee_ratio=8, falloff=2.5, stretch=1.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +70,14 @@ def ramp_for(data: ProblemData, has_noise_level: bool = False) -> Ramp | None:
     scan, pace = data.scan, _pace(data, has_noise_level)
     if scan.options.is_plain or not scan.options.precondition:
         return None
-    share = pace.knee_share * (_cleanness(data) if pace is _BRISK_PACE else 1)
-    share *= _STACK_KNEE_LIFT if data.is_stack else 1
-    knee = pace.knee_lift * knee_for(data.power, scan.coverage.overlap_frequency, share)
-    return Ramp(
-        scan.setup.columns, knee / (_GIVEN_NOISE_KNEE_DIVISOR if has_noise_level else 1), pace.falloff
-    )
+    detector, columns = scan.detector, len(data.power)
+    signal = data.power - data.noise
+    if detector.blur:
+        signal = signal / np.maximum(Blur(detector.blur).response(columns), 0.2) ** 2
+    # Coupling averages about two rows' noise, as far as they do not share it.
+    noise = data.noise / (1 + data.is_stack * detector.noise.change_share(columns))
+    ratio = _GIVEN_NOISE_KNEE_RATIO if has_noise_level else pace.knee_ratio
+    return Ramp(columns, knee_for(signal, noise, scan.coverage.overlap_frequency, ratio), pace.falloff)
 
 
 def weighting_for(data: ProblemData, slice_weighting: AnyWeighting, ramp: Ramp | None) -> AnyWeighting:
@@ -95,7 +91,7 @@ def weighting_for(data: ProblemData, slice_weighting: AnyWeighting, ramp: Ramp |
         return slice_weighting
     return CoupledWeighting(
         slice_weighting,
-        stiffness_of(data.changes, data.scan, ramp)[:, : len(slice_weighting.response)],
+        stiffness_of(data.changes, data, ramp)[:, : len(slice_weighting.response)],
         data.run_tasks,
     )
 
@@ -110,16 +106,6 @@ def noise_model_for(data: ProblemData) -> NoiseModel | None:
         if wanted or (wanted is None and options.precondition)
         else None
     )
-
-
-def _cleanness(data: ProblemData) -> float:
-    """A factor of at least 1 on the knee, for data with little noise.
-
-    It exceeds 1 where the high frequencies hold mostly edges, which make the useful band seem narrow.
-    """
-    noise = pixel_noise(data.sinogram.reshape(-1, len(data.power))) ** 2
-    excess = _EVEN_NOISE_RATIO * spectrum.noise_variance(data.power) / noise if noise else math.inf
-    return min(max(excess, 1) ** (1 / 3), _MOST_CLEANNESS)
 
 
 def _pace(data: ProblemData, has_noise_level: bool) -> Pace:

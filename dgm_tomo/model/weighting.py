@@ -14,6 +14,7 @@ from ..threads import ForEach, by_rows
 # A spread is the logarithm of the largest variance over the smallest. Ray weights slow the iteration, so they
 # fade in between the first two, where they begin to pay, and their range ends at the third.
 _FADE_IN_SPREAD, _FULL_SPREAD, _WIDEST_SPREAD = math.log(10), math.log(40), math.log(150)
+_PIXEL_LIMIT = 0.7  # of Nyquist: where a view holds as much aliasing as signal, if the views are sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +100,20 @@ class Ramp:
         return (f * self.damping(f) * self.columns / columns).astype(np.float32)
 
 
-def knee_for(data_power: np.ndarray, overlap_frequency: float, share: float) -> float:
-    """The ramp's knee: a `share` of the useful band, limited where the views are sparse.
+def knee_for(signal: np.ndarray, noise: np.ndarray, overlap_frequency: float, ratio: float) -> float:
+    """The frequency at which the image's signal is down to `ratio` times its error, from a view's spectra.
 
-    A lower knee gives a slightly better image in more iterations.
+    A Wiener filter turns down there. The signal is that of an object with edges, a/f³, fitted near the knee.
+    Views average the noise where they overlap, and the pixels and the gaps between views add aliasing.
     """
-    knee = min(
-        share * spectrum.useful_band(data_power, overlap_frequency),
-        math.hypot(0.25, 0.7 * overlap_frequency),
-        0.5,
-    )
-    return max(knee, 2 / len(data_power))
+    f, knee = spectrum.frequencies(len(signal)), 0.1
+    aliasing = (f / math.hypot(_PIXEL_LIMIT, overlap_frequency)) ** 3
+    averaged = noise * np.minimum(1, f / overlap_frequency) * f**3
+    for _ in range(3):
+        window = np.exp(-0.5 * (np.log(f / np.clip(knee, f[1], 0.2)) / 0.4) ** 2) / f
+        edges = max(float(np.average(signal * f**3, weights=window)), 1e-100)
+        knee = float(np.interp(1 / ratio, np.maximum.accumulate(averaged / edges + aliasing), f))
+    return max(knee, 2 / len(f))
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,7 @@ class Ingredients:
 class Pace:
     """How fast the iteration takes up detail. The numbers were fitted to simulated scans."""
 
-    knee_share: float = 0.4  # where the ramp filter has its knee, as a share of the useful band
-    knee_lift: float = 1  # a factor on the knee, after that is limited by the number of views
+    knee_ratio: float = 16  # of the image's signal to its error, at the ramp filter's knee; less is faster
     falloff: float = 2  # the power by which the filter falls beyond its knee
     stretch: float = 1  # of the step beyond 1/L; momentum is stable below 4/3
     across_rows: float = 2.5  # how much more a frequency across coupled rows counts than one along them
@@ -41,19 +40,14 @@ class Pace:
 
 @dataclass(frozen=True)
 class StopRule:
-    """How held-out views are turned into an estimate of the image's error. Fitted to simulated scans."""
+    """How held-out views are turned into an estimate of the image's error. scripts/fit_stop.py fits these."""
 
-    step_cost: float = (
-        3e-4  # of the data's roughness: a smaller gain is aliasing being fitted, not the object
-    )
-    stack_cost: float = 1.0  # a factor on that, for coupled slices
-    noise_share: float = 0.45  # of the noise fitted between sparse views, that counts against the image
-    floor_share: float = 1.2  # more of the same for the sparsest views, of what is certainly noise
-    sparse: float = 0  # below this overlap of the views, that share grows
-    band: float = math.inf  # misfits above this frequency fade out
-    patience: float = (
-        1.25  # momentum makes the scores ripple, so a minimum must stand this many times as long
-    )
+    step_cost: float = 6e-4  # of the data's roughness: a smaller gain is aliasing being fitted
+    stack_cost: float = 2.0  # a factor on that, for coupled slices
+    noise_share: float = 0.63  # of the noise fitted between sparse views, that counts against the image
+    sparse_share: float = 1.2  # more of the same for the sparsest views
+    band: float = 1.4  # misfits above this frequency fade out
+    patience: float = 1.25  # momentum makes the scores ripple, so a minimum must stand so many times as long
     extra_steps: int = 0  # and so many steps more
     wedge_pace: float = 1.0  # the count grows by this times the missing arc over the measured one
 
@@ -74,6 +68,7 @@ class Description:
     takes_bounds: bool = True  # lower and upper, beside a mask
     takes_start: bool = True  # whether ξ is in the image's unit, so that a first guess can be ξ₀
     only_clips: bool = False  # whether primal(ξ) only clips ξ, which allows a coarse grid and a brisker pace
+    leaves_haze: bool = False  # whether it smooths mass into the air, so that the mass must be limited
     fixes_grid: bool = False  # whether it may be tied to the image's pixels, so that the grid cannot grow
     # Warnings, given the number of directions, the object's contrast and the noise of a line integral.
     check_data: Callable[[int, float, float], list[Notice]] = lambda directions, contrast, noise: []
@@ -82,7 +77,9 @@ class Description:
         """The description of one object of this kind, which is used as it stands."""
         axes = _axes_held(penalty)
         halo = self.halo if axes in (0, 2) else None  # an image of one slice fits any stack or slab
-        return dataclasses.replace(self, build=lambda _: penalty, halo=halo, fixes_grid=axes > 0)
+        return dataclasses.replace(
+            self, build=lambda _: penalty, halo=halo, fixes_grid=axes > 0, leaves_haze=False
+        )
 
 
 UNKNOWN = Description(lambda ingredients: ingredients.constraint, halo=None)

@@ -38,7 +38,7 @@ def _reach(power: np.ndarray | None, knee: float) -> float:
         return _REACH_IN_3D
     f = spectrum.frequencies(len(power))
     # Sharp edges far apart give a level spectrum here. Specks and textures make it rise.
-    edges = (power - spectrum.noise_variance(power)) * f**3
+    edges = (power - spectrum.roughness(power)) * f**3
     fine, coarse = (edges[(f >= low) & (f < 3 * low)].sum() / low for low in (0.1, 0.02))
     by_size = len(f) / 1400 if fine < 0.9 * coarse else 0
     return float(np.clip(max(0.055 / knee, by_size), *_REACHES))
@@ -53,21 +53,21 @@ DESCRIPTION = Description(
     _build,
     (TotalVariation,),
     halo=3,
-    state_images=7,
-    pace=Pace(knee_share=0.55, across_rows=1.25),  # it smooths across the rows itself
+    state_images=8,
+    pace=Pace(knee_ratio=2.5, across_rows=1.25),  # it smooths across the rows itself
     # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to
     # suffer.
     stop_rule=StopRule(
-        step_cost=7e-5,
-        stack_cost=2.0,  # a stack's lighter weight lets in the aliasing of clean data sooner
-        noise_share=0.1,
-        floor_share=1.4,
-        sparse=0.4,
+        step_cost=1.4e-4,
+        stack_cost=1.0,
+        noise_share=0.2,
+        sparse_share=1.4,
         band=0.7,
         patience=1.5,
         extra_steps=4,
         wedge_pace=0.8,
     ),
     takes_weight=True,
+    leaves_haze=True,
     check_data=_check_data,
 )

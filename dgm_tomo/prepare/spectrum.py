@@ -63,8 +63,8 @@ def _mirrored_spectra(views: Array) -> Array:
     return xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))
 
 
-def noise_variance(spectrum: np.ndarray) -> float:
-    """The noise's variance, from a power spectrum's upper frequencies, where little of the object is left."""
+def roughness(spectrum: np.ndarray) -> float:
+    """The power at the upper frequencies: noise, stripes and aliasing, and little of the object."""
     f = frequencies(len(spectrum))
     return float(spectrum[(f > 0.45) & (f < 0.9)].mean())
 
@@ -72,20 +72,9 @@ def noise_variance(spectrum: np.ndarray) -> float:
 def detail(spectrum: np.ndarray) -> float:
     """The power of the object's edges, at the low frequencies that noise and stripes do not spoil."""
     f = frequencies(len(spectrum))
-    return max(float((spectrum - noise_variance(spectrum)) @ (f**2 * (f < 0.15))), 1e-100)
+    return max(float((spectrum - roughness(spectrum)) @ (f**2 * (f < 0.15))), 1e-100)
 
 
-def useful_band(spectrum: np.ndarray, sampled: float) -> float:
-    """The frequency at which the object sinks into the noise in a reconstruction.
-
-    A view of an object with edges has power a/f³. The views overlap below the frequency `sampled`,
-    which averages the noise there by f/sampled.
-    """
-    f, noise = frequencies(len(spectrum)), noise_variance(spectrum)
-    band = 0.1
-    for _ in range(3):
-        window = np.exp(-0.5 * (np.log(f / np.clip(0.6 * band, f[1], 0.2)) / 0.4) ** 2) / f
-        signal = max(float(np.average((spectrum - noise) * f**3, weights=window)), 0.0)
-        a = signal / noise if noise > 0 else math.inf
-        band = max(a ** (1 / 3), (a * sampled) ** (1 / 4))
-    return band
+def with_roughness(noise: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """The noise's spectrum, plus what else `spectrum` holds at the upper frequencies, taken to be white."""
+    return noise + max(roughness(spectrum) - roughness(noise), 0)

@@ -1,13 +1,14 @@
 """A block of rows: couple those that are one volume, calibrate once for those that are alike, and solve."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
-from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
+from ..files.frames import runs
+from ..model.coupling import FEWEST_ROWS, change_between, linked_runs, related_runs
 from ..model.data import ProblemData, stack_slices
 from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..threads import Executor
-from .calibration import Calibration, calibrate, can_calibrate, choose_leaders
+from .calibration import Calibration, calibrate, can_calibrate, choose_leaders, smoothed_counts, with_count
 from .outcome import Outcome, outcome_of, stack_outcomes
 from .stop import SolveState, Watch, solve_in_steps
 
@@ -57,29 +58,45 @@ def solve_block(
 ) -> None:
     """Solve each `wanted` slice, or whole cone, as a problem of its own. Alike ones share a calibration.
 
-    A row's outcome is the same whichever others are wanted.
+    The counts of related neighbours are evened out. A row's outcome is the same whichever others are wanted.
     """
     for_each, watch = executor.for_each, executor.watch
     self_stopping = {row: d for row, d in slices.items() if d.scan.options.stops_itself and can_calibrate(d)}
     leader_of = choose_leaders(self_stopping) if len(self_stopping) > 1 else {}
-    needed = sorted({leader_of[row] for row in wanted if row in leader_of})
+    families = [rows for rows in _families(slices, leader_of) if any(row in wanted for row in rows)]
+    needed = sorted({leader_of[row] for rows in families for row in rows})
 
-    def calibrate_row(row: int) -> Calibration:
+    def calibrate_row(row: int, count: float | None = None) -> Calibration:
         with devices.using(slices[row].gpu):
             slices[row] = with_material_prior(slices[row])
-            return calibrate(slices[row], watch)
+            return calibrate(slices[row], watch, count)
 
-    calibrations = dict(zip(needed, for_each(calibrate_row, needed), strict=True))
+    calibrations, counts = dict(zip(needed, for_each(calibrate_row, needed), strict=True)), dict[int, float]()
+    for rows in families:
+        counts |= zip(
+            rows, smoothed_counts([calibrations[leader_of[row]].count for row in rows]), strict=True
+        )
 
     def solve_row(row: int) -> None:
+        found, is_own = None, True
+        if row in counts:
+            found = with_count(calibrations[leader_of[row]], slices[row], counts[row])
+            found, is_own = found or calibrate_row(row, counts[row]), leader_of[row] == row or not found
         data = with_material_prior(slices[row])
-        shared = calibrations[leader_of[row]] if row in leader_of else None
         with devices.using(data.gpu):
-            steps = solve_in_steps(data, watch, own=calibrations.get(row), shared=shared)
-            outcome = outcome_of(data, _final_state(steps, watch))
+            outcome = outcome_of(data, _final_state(solve_in_steps(data, watch, found, is_own), watch))
         deliver(row, outcome)
 
     for_each(solve_row, wanted)
+
+
+def _families(slices: dict[int, ProblemData], leader_of: dict[int, int]) -> Iterator[Sequence[int]]:
+    """Yield the rows that have a leader, in runs of neighbours that are of one object."""
+    for rows in runs(sorted(leader_of)):
+        if len({leader_of[row] for row in rows}) == 1:  # there is nothing to even out
+            yield rows
+        else:
+            yield from (rows[run.start : run.stop] for run in related_runs([slices[row] for row in rows]))
 
 
 def _final_state(steps: Iterable[SolveState], watch: Watch) -> SolveState:

@@ -1,7 +1,7 @@
 """The calibration: δ as held-out views measure it before the run, and which slices may share it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +14,12 @@ from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
 from ..prepare.air import band_means
 from ..solver.arrays import Array, rms
-from ..solver.stopping import DEFAULT_TAU
+from ..solver.stopping import DEFAULT_TAU, Run
+from .count import Curve, Evidence, best_count
 
 _USUAL_COUNT = 5  # the steps that are assumed in the first choice of a grid
+SMOOTHING_ROWS = 3  # on each side of an uncoupled slice, whose counts it follows
+_MOST_COUNT_RATIO = 1.5  # between a row's count and the usual one of the rows around it
 
 # Bands of frequency (from, to), each with the share by which its power may differ between alike slices.
 # The upper ones hold the noise, which δ follows closely; the lower ones hold the object's detail.
@@ -34,20 +37,51 @@ class Calibration:
     delta: float  # δ, in the weighted norm
     count: float  # the step, with its fraction, at which the held-out views were predicted best
     misfit: Callable[[Array], float] | None = None  # of a stack: that of the rows on which δ was measured
+    misfits: Sequence[float] = ()  # of a slice: τδ, had the count been 0, 1, 2 and so on
 
 
-def calibrate(data: ProblemData, watch: Callable[[], None]) -> Calibration:
-    """The data's calibration, on the coarsest grid that its own count allows. `watch` is called at every
-    step.
+def calibrate(data: ProblemData, watch: Callable[[], None], count: float | None = None) -> Calibration:
+    """The data's calibration, on the coarsest grid that its count allows. That is its own, unless given.
+
+    `watch` is called at every step.
     """
     ramp = ramp_for(data)
-    columns = coarse.columns_for(data, ramp, _USUAL_COUNT)
+    columns = coarse.columns_for(data, ramp, count or _USUAL_COUNT)
     while True:
-        found = _calibrate_with_tuning(data, choose_tuning(data, columns), watch)
+        found = _calibrate_with_tuning(data, choose_tuning(data, columns), watch, count)
         needed = coarse.columns_for(data, ramp, found.count, found.tuning.gain)
         if needed <= columns:
             return found
         columns = needed
+
+
+def with_count(found: Calibration, data: ProblemData, count: float) -> Calibration | None:
+    """A slice's calibration for another count. None if its run or its grid does not reach so far."""
+    tuning = found.tuning
+    if count == found.count:
+        return found
+    if (
+        count > len(found.misfits) - 1
+        or coarse.columns_for(data, tuning.ramp, count, tuning.gain) > tuning.columns
+    ):
+        return None
+    misfit = float(np.interp(count, range(len(found.misfits)), found.misfits))
+    return dataclasses.replace(found, count=count, delta=misfit / DEFAULT_TAU)
+
+
+def smoothed_counts(counts: Sequence[float]) -> list[float]:
+    """The counts of neighbouring rows of one volume, evened out so that no band shows in a vertical cut.
+
+    A few held-out views give a flat minimum, so one row's own count scatters, and may be far off.
+    """
+    usual = np.median(counts)
+    bounded, rows = (
+        np.clip(counts, usual / _MOST_COUNT_RATIO, usual * _MOST_COUNT_RATIO),
+        np.arange(len(counts)),
+    )
+    shares = np.maximum(SMOOTHING_ROWS + 1 - np.abs(rows[:, None] - rows), 0)
+    # Written so that equal counts stay exactly as they are.
+    return (bounded + np.sum(shares * (bounded - bounded[:, None]), axis=1) / shares.sum(axis=1)).tolist()
 
 
 def can_calibrate(data: ProblemData) -> bool:
@@ -55,25 +89,23 @@ def can_calibrate(data: ProblemData) -> bool:
     return data.held_out.possible and bool(data.power.any())
 
 
-def _calibrate_with_tuning(data: ProblemData, tuning: Tuning, watch: Callable[[], None]) -> Calibration:
+def _calibrate_with_tuning(
+    data: ProblemData, tuning: Tuning, watch: Callable[[], None], count: float | None
+) -> Calibration:
     """The calibration from one trial run on the tuning's grid. A large stack's is run on a sample of rows."""
     rows = sample_rows(data)
     is_sampled = rows.stop - rows.start < len(data.slices)
     sample = substack(data, rows) if is_sampled else data
-    options, problem = data.scan.options, problem_for(sample, tuning)
-    penalty, rule = data.scan.penalty, data.scan.penalty.stop_rule
-    held_out = sample.held_out
-    step_cost = rule.step_cost * held_out.cost_factor(sample.sinogram)
-    step_cost *= rule.stack_cost if data.is_stack else 1.0
-    # Without momentum or the filter, each step gains little even while the image improves.
-    rule = dataclasses.replace(
-        rule, step_cost=step_cost if options.accelerate and options.precondition else 0
-    )
-    count, misfit = held_out.best_step(problem, sample.power, rule, options.cap, watch)
+    options, penalty, problem = data.scan.options, data.scan.penalty, problem_for(sample, tuning)
+    run = Run(sample.held_out.blinded(problem), None, options.cap, callback=lambda _: watch())
+    curve = Curve(sample.held_out.scores(run, sample.power))
+    count = best_count(curve, Evidence.of(sample), penalty.stop_rule) if count is None else count
+    misfit = curve.misfit_at(count)
     if penalty.takes_weight:
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
     if not is_sampled:
-        return Calibration(tuning, delta=misfit / DEFAULT_TAU, count=count)
+        misfits = [score.misfit for score in curve.scores]
+        return Calibration(tuning, delta=misfit / DEFAULT_TAU, count=count, misfits=misfits)
     if penalty.only_clips and options.accelerate:
         misfit *= _misfit_rise_in_stack(data, rows, tuning, count)
     return Calibration(
@@ -94,9 +126,7 @@ def _misfit_rise_in_stack(stack: ProblemData, rows: slice, tuning: Tuning, count
 
     assert tuning.ramp
     band = slice(0, tuning.columns)
-    stiffness = stiffness_of(stack.changes, stack.scan, tuning.ramp)[rows.start : rows.stop - 1, band].mean(
-        axis=0
-    )
+    stiffness = stiffness_of(stack.changes, stack, tuning.ramp)[rows.start : rows.stop - 1, band].mean(axis=0)
     rates = tuning.stretch * tuning.gain * coarse.fitting_rates(stack, tuning.ramp)[band]
     fittable = np.minimum(
         1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.overlap_frequency
@@ -160,7 +190,7 @@ def _are_alike(
             tolerance + _CHANCE_STANDARD_ERRORS * np.sqrt(4 / (view_count * max(band.sum(), 1)))
         ):
             return False
-    noise = np.sqrt(2 * spectrum.noise_variance(leader.power) * blurred.shape[1] / len(f))
+    noise = np.sqrt(2 * spectrum.roughness(leader.power) * blurred.shape[1] / len(f))
     return bool(rms(blurred - other_blurred) <= _MOST_BLURRED_CHANGE * rms(blurred) + 1.5 * noise)
 
 

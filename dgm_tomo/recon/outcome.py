@@ -12,7 +12,6 @@ from ..errors import Notice
 from ..model.coarse import fitting_rates, summed_gain
 from ..model.data import ProblemData
 from ..model.problem import build_penalty, with_mass_limit
-from ..model.scan import Extent
 from ..model.start import constraint_of
 from ..model.tuning import Tuning, weighting_for
 from ..model.weighting import Weighting
@@ -71,14 +70,7 @@ def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupl
         residuals[-1] = norm(residual)
     notices = check_priors(data, state.tuning, x, residual) if state.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
-    result = result_of(
-        state,
-        residuals,
-        unit_delta=data.delta(1),
-        tau=data.scan.options.tau,
-        extent=data.extent,
-        coupled=coupled,
-    )
+    result = result_of(data, state, residuals, unit_delta=data.delta(1), coupled=coupled)
     return Outcome(
         image=image,
         residual=residual,
@@ -89,12 +81,13 @@ def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupl
 
 
 def result_of(
-    state: SolveState, residuals: np.ndarray, unit_delta: float, tau: float, extent: Extent, coupled: bool
+    data: ProblemData, state: SolveState, residuals: np.ndarray, unit_delta: float, coupled: bool
 ) -> SliceResult:
     """The `SliceResult` for a solve's last state. `unit_delta` is the norm of noise of level 1.
 
     If held-out views set the stop, the noise level is the one whose target is the last residual.
     """
+    tau, has_noise = data.scan.options.tau, data.scan.detector.noise.level is not None
     noise_level, reason = state.noise_level, state.reason or StopReason.MAX_ITERATIONS
     if noise_level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
         noise_level = float(_ROUNDING_MARGIN * residuals[-1] / tau / unit_delta)
@@ -104,11 +97,12 @@ def result_of(
         noise_level=noise_level,
         residuals=residuals,
         target=None if noise_level is None else tau * (noise_level * unit_delta),
-        truncated=extent.truncated,
+        truncated=data.extent.truncated,
         why_unproved=state.why_unproved,
         misfits=np.array(state.misfits),
         threshold=state.threshold,
         coupled=coupled,
+        measured_noise=float(np.sqrt(data.noise.mean())) if has_noise else None,
     )
 
 

@@ -33,7 +33,9 @@ _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very sh
 _LEAST_NOISE_SHARE = 0.002  # of the data's RMS: no grid of pixels fits an object better
 
 # When the misfit may cross the threshold, in multiples of the calibration's count.
-_EARLIEST_CROSSING = 0.67  # a slice that crosses sooner is unlike the one that was calibrated after all
+_EARLIEST_CROSSING = (
+    0.75  # a slice that crosses sooner, or as much later, is unlike the one that was calibrated
+)
 _LATEST_CROSSING = 1.5  # a run that has not crossed by then is given up
 _STACK_LATEST_CROSSING = 1.3  # a stack's steps cost more
 
@@ -65,12 +67,12 @@ Steps = Generator[SolveState, None, SolveState]  # yields the unfinished steps, 
 def solve_in_steps(
     data: ProblemData,
     watch: Watch = lambda: None,
-    own: Calibration | None = None,
-    shared: Calibration | None = None,
+    calibration: Calibration | None = None,
+    is_own: bool = True,
 ) -> Iterator[SolveState]:
     """Yield the state after every step. The last has a `reason`.
 
-    `own` is these data's calibration, if it has been made already. `shared` is that of an alike slice.
+    The `calibration` may have been made already: on these data if it `is_own`, or else on an alike slice.
     """
     options = data.scan.options
     if options.iterations:
@@ -84,13 +86,16 @@ def solve_in_steps(
             # The run has gone into the noise by now: return to what the data support.
             end = yield from _run_to_threshold(data, calibrate(data, watch))
             end = dataclasses.replace(end, reason=StopReason.STALLED, noise_level=noise_level)
-    elif shared and not own and shared.count < options.cap:
-        end = yield from _run_to_threshold(data, shared)
-        is_early = len(end.misfits) - 1 < _EARLIEST_CROSSING * shared.count and options.tau <= DEFAULT_TAU
-        if is_early or end.reason != StopReason.DISCREPANCY:
-            end = yield from _run_to_threshold(data, calibrate(data, watch))
+    elif calibration and not is_own and calibration.count < options.cap:
+        end = yield from _run_to_threshold(data, calibration)
+        is_early = end.steps < _EARLIEST_CROSSING * calibration.count and options.tau <= DEFAULT_TAU
+        is_late = end.reason != StopReason.DISCREPANCY or end.steps * _EARLIEST_CROSSING > calibration.count
+        if is_early or is_late:  # so this slice has another δ
+            end = yield from _run_to_threshold(data, calibrate(data, watch, calibration.count))
     else:
-        end = yield from _run_to_threshold(data, own or calibrate(data, watch))
+        end = yield from _run_to_threshold(
+            data, calibration if calibration and is_own else calibrate(data, watch)
+        )
     yield end
 
 
@@ -107,8 +112,7 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
     threshold = options.tau * calibration.delta
-    latest = _STACK_LATEST_CROSSING * count if data.is_stack else _LATEST_CROSSING * count + 1
-    last = min(math.ceil(latest), options.cap)
+    last = min(math.ceil(latest_crossing(count, data.is_stack)), options.cap)
     # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
     kept_step = last if data.is_stack else math.ceil(count)
     run = Run(problem, WeightedDiscrepancy(threshold), last)
@@ -126,6 +130,11 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
     crossing = _step_back(data, problem, run.previous, state, (threshold - after) / (before - after))
     # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
     return crossing if crossing.misfits[-1] <= threshold else state
+
+
+def latest_crossing(count: float, is_stack: bool) -> float:
+    """The step after which a run that has not reached its threshold is given up."""
+    return _STACK_LATEST_CROSSING * count if is_stack else _LATEST_CROSSING * count + 1
 
 
 def _run_without_calibration(

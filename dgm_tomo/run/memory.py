@@ -59,7 +59,7 @@ def survey_bytes(source: Source) -> int:
 def solve_bytes(scan: Scan, survey: Survey) -> int:
     """The memory to solve one slice, or a whole cone-beam volume."""
     setup = scan.setup_for(survey.grid_size)
-    images, sinograms = 10 + _images_of_priors(scan), 10
+    images, sinograms = 10 + _images_of_priors(scan), 10 + _sinograms_of_blur(scan)
     if scan.backend == "fourier":  # the transform's grids and plan
         images += 7 if scan.geometry.rays_are_parallel else 44
         sinograms += 16
@@ -69,7 +69,9 @@ def solve_bytes(scan: Scan, survey: Survey) -> int:
 def _coupled_block_bytes(scan: Scan, survey: Survey, stored_row_bytes: int) -> int:
     """The memory that one block of coupled slices holds, with its halo."""
     setup, images = scan.setup_for(survey.grid_size), 7 + _images_of_priors(scan)
-    row = 4 * (images * math.prod(setup.image_shape) + 6 * math.prod(setup.data_shape))
+    row = 4 * (
+        images * math.prod(setup.image_shape) + (6 + _sinograms_of_blur(scan)) * math.prod(setup.data_shape)
+    )
     return (survey.coupled_rows + 2 * halo_for(scan.penalty)) * (row + 2 * stored_row_bytes)
 
 
@@ -87,9 +89,16 @@ def _images_of_priors(scan: Scan) -> int:
     return (5 if scan.material else 0) + scan.penalty.state_images
 
 
+def _sinograms_of_blur(scan: Scan) -> int:
+    """The number of sinograms that a blur in the operator adds, as the views pass through its filters."""
+    return 2 if scan.detector.blur else 0
+
+
 def scratch_bytes(slabs: list[Slab], scan: Scan, survey: Survey) -> int:
     """The room on disk for the largest slab that is paged. The penalty's state is there twice."""
-    divider = Divider(scan, survey.extent, images=9 + 2 * scan.penalty.state_images, sinograms=8)
+    divider = Divider(
+        scan, survey.extent, images=9 + 2 * scan.penalty.state_images, sinograms=8 + _sinograms_of_blur(scan)
+    )
     return max((divider.array_bytes(slab) for slab in slabs if slab.paged), default=0)
 
 
@@ -120,7 +129,8 @@ def capacity_for(scan: Scan, survey: Survey, free: float, stored_row_bytes: int 
         )
         require_memory(solve + rows * stored_row_bytes, free, "this cone-beam problem", remedy)
         return Capacity(threads=1, blocks=1, rows_per_read=rows)
-    stored, block = BLOCK_ROWS * stored_row_bytes, BLOCK_ROWS * 4 * math.prod(scan.setup.data_shape)
+    rows = BLOCK_ROWS + 2 * survey.smoothing_rows
+    stored, block = rows * stored_row_bytes, rows * 4 * math.prod(scan.setup.data_shape)
     require_memory(
         solve + block + stored, free, "one slice", "bin the sinograms, or allow more (--max-memory)"
     )
@@ -169,7 +179,10 @@ def slabs_within(
     """Runs of a cone's slices as slabs that fit `free` bytes, and a GPU. An error if not even one does."""
     has_weights = source.weights is not None or bool(survey.conversion.faults)
     divider = Divider(
-        scan, survey.extent, images=9 + scan.penalty.state_images, sinograms=8 if has_weights else 7
+        scan,
+        survey.extent,
+        images=9 + scan.penalty.state_images,
+        sinograms=(8 if has_weights else 7) + _sinograms_of_blur(scan),
     )
     # Each row as stored, and at each stage of its mending.
     row_bytes = (8 + 4 * len(survey.conversion.resampling_faults)) * math.prod(source.shape[1:])

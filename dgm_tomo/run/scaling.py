@@ -39,7 +39,8 @@ def unscaled_outcome(outcome: Outcome, scale: float) -> Outcome:
     else:  # a slab on disk, for which memory has no room
         for k in range(len(image)):
             image[k] = image[k] / scale
-    result = _times(outcome.result, 1 / scale, "noise_level", "residuals", "target", "misfits", "threshold")
+    names = "noise_level", "measured_noise", "residuals", "target", "misfits", "threshold"
+    result = _times(outcome.result, 1 / scale, *names)
     return dataclasses.replace(outcome, image=image, residual=outcome.residual / scale, result=result)
 
 

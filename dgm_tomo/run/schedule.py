@@ -174,7 +174,8 @@ def _goes_in_slabs(source: Source, options: Options) -> bool:
 
 def _blocks_of_rows(source: Source, survey: Survey, options: Options, wanted: Collection[int]) -> list[Block]:
     """The blocks that hold any `wanted` slice, for a scan that does not go in slabs."""
-    rows, halo = range(source.shape[0]), halo_for(options.penalty_description) if survey.coupled_rows else 0
+    rows = range(source.shape[0])
+    halo = halo_for(options.penalty_description) if survey.coupled_rows else survey.smoothing_rows
     length = len(rows) if source.geometry.is_3d else survey.coupled_rows or source.block_rows
     blocks = (
         Block(

@@ -14,6 +14,7 @@ from ..errors import InputError, Notice
 from ..geometry.coverage import check_radians
 from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
+from ..model.detector import Detector
 from ..model.scan import Extent, Scan, ScanSummary, Sheet, check_offset_detector, is_too_small
 from ..options import Options
 from ..prepare.air import FAINT_CONTRAST
@@ -21,10 +22,12 @@ from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
 from ..priors.material import material_of
 from ..priors.sheet import locate_sheet, widest_sheet
+from ..recon.calibration import SMOOTHING_ROWS
 from ..results import Correction, Material
 from .axes import check_axes
 from .conversion import Conversion, PreparedRows
 from .coupling import coupling_for
+from .detector import find_detector
 from .sampling import Sampler, sample_cone_height
 from .source import Source
 
@@ -47,15 +50,17 @@ class Survey:
     contrast: float  # the highest contrast of any sampled row
     richest_row: int  # the sampled row that shows the object best; in a cone, the guide's middle
     notices: list[Notice]
-    # `with_coupling` sets these two. Their defaults are for resume states from before there was coupling.
+    # `with_coupling` sets these three. Their defaults are for resume states from before there was coupling.
     coupled_rows: int = 0  # in a block, or 0 if slices are solved on their own
     coupling_basis: str = "the run began without it"  # the reason for `coupled_rows`
+    smoothing_rows: int = 0  # on each side of a block of uncoupled slices, whose counts they follow
     material: Material | None = None
     sheet: Sheet | None = None
     corrections: Sequence[Correction] = ()
     explained: bool = False  # whether the warnings account for a poor fit
     cramped: bool = False  # whether a cone's grid is too small for an object that is cut off
     middle_row: float | None = None  # a cone's, if the data showed it
+    detector: Detector = dataclasses.field(default_factory=Detector)
 
     @property
     def extent(self) -> Extent:
@@ -79,6 +84,8 @@ class Survey:
         fields["conversion"] = dataclasses.replace(conversion, bad_pixels=runs)
         fields["corrections"] = [Correction(**entry) for entry in stored.get("corrections", [])]
         fields["notices"] = list(map(Notice.stored, fields.pop("warnings")))
+        if "detector" in stored:
+            fields["detector"] = Detector.from_json(stored["detector"])
         for name, kind in ("material", Material), ("sheet", Sheet):
             fields[name] = kind(**stored[name]) if stored.get(name) else None
         return cls(**fields)
@@ -107,6 +114,7 @@ class Survey:
             material=self.material,
             sheet=self.sheet,
             gpu=source.gpu,
+            detector=self.detector,
         )
 
 
@@ -119,7 +127,7 @@ def survey_scan(
     memory: float = _MOST_SAMPLE_BYTES,
     pilots: bool = True,
 ) -> Survey:
-    """Find the centre, the faults, the image's size and what is known of the object, from a few rows.
+    """Find the centre, the faults, the detector's model and what is known of the object, from a few rows.
 
     `values` is line integrals or intensities, or None for a guess. `among` keeps the samples to some rows.
     `memory` is in bytes. Without `pilots`, faults that need one are not looked for.
@@ -151,10 +159,12 @@ def survey_scan(
     scan = Scan(geometry.with_middle_row(findings.middle_row), source.shape, unsized, source.projector)
     extents = [scan.extent_of(mended.sinograms[row]) for row in mended.informative_rows]
     richest_row, contrast = mended.richest_row, mended.contrast
+    seeks_blur = not (findings.is_misaligned or source.projector)  # the user's own projector stays their A
+    detector, blur_correction = find_detector(mended, center, seeks_blur)
     if geometry.has_central_fan and len(among) == row_count:  # the sampled rows lie near the middle row
         others, richest_row, contrast = sample_cone_height(mended, scan)
         extents = others + extents if mended.contrast >= FAINT_CONTRAST * contrast else others
-        mended.drop_versions()
+    mended.drop_versions()
     offset_notices = check_offset_detector(scan.coverage, extents)
     half_acquisition = any(extent.half_acquisition for extent in extents)
     size = int(options.size or (math.ceil(2 * scan.coverage.reach) if half_acquisition else columns))
@@ -170,9 +180,10 @@ def survey_scan(
         contrast=contrast,
         richest_row=richest_row,
         notices=air_notices + angle_notices + center_notices + findings.notices + offset_notices,
-        corrections=findings.corrections,
+        corrections=[*findings.corrections, *blur_correction],
         explained=findings.explained or bool(offset_notices),
         middle_row=findings.middle_row,
+        detector=detector,
     )
     if geometry.has_central_fan:
         survey = _with_slab_grid(survey, scan, options, extents)
@@ -204,7 +215,7 @@ def _find_faults(
         skipped.append("hardening")
     try:
         if transposed := check_axes(sampled):  # any other finding would be made up
-            return Findings([], [], explained=True, notices=transposed), sampled
+            return Findings([], [], explained=True, notices=transposed, is_misaligned=True), sampled
         findings = find_faults(sampled, skipped)
         return findings, sampled.with_faults(*findings.faults)
     finally:
@@ -263,4 +274,5 @@ def with_coupling(survey: Survey, source: Source, options: Options) -> Survey:
         return PreparedRows(source, survey.conversion).slices(scan, rows)
 
     rows, basis = coupling_for(source, options, survey.grid_size, survey.richest_row, examine)
-    return dataclasses.replace(survey, coupled_rows=rows, coupling_basis=basis)
+    smoothing = SMOOTHING_ROWS if options.stops_itself and source.block_rows > 1 else 0
+    return dataclasses.replace(survey, coupled_rows=rows, coupling_basis=basis, smoothing_rows=smoothing)

@@ -61,7 +61,10 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
     thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
-    trials, doubtful = [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else [], None
+    trials, doubtful = (
+        [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else [],
+        None,
+    )
     for trial in trials:
         # A cause ends the search, so one that is small for this scale is left to the next.
         least = 0 if trial is trials[-1] else trial.pilot.bins.width / 2

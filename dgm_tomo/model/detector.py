@@ -1,0 +1,137 @@
+"""The detector: its noise, its blur B as a part of A, and the sharpening Q that keeps B from slowing a run.
+
+B and Q act along each row, and across the rows where neighbouring ones are solved together. Both mirror the
+views at their edges, and so are symmetric.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ..prepare import spectrum
+from ..prepare.noise import Noise
+from ..solver.arrays import Array, Operator
+from ..solver.iteration import Problem, Weighting
+from ..threads import ForEach, by_rows, in_turn
+
+
+@dataclass(frozen=True)
+class Detector:
+    """What the survey measured of the detector. The default is a sharp one with white noise."""
+
+    blur: float = 0.0  # the standard deviation of B, in pixels after any binning; 0 leaves B out
+    noise: Noise = field(default_factory=Noise)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        noise: dict[str, Any] = {
+            name: tuple(own) if isinstance(own, list) else own for name, own in stored["noise"].items()
+        }
+        return cls(stored["blur"], Noise(**noise))
+
+
+@dataclass(frozen=True, eq=False)
+class Blur:
+    """A Gaussian with the standard deviation `width`, in pixels."""
+
+    width: float
+    run_tasks: ForEach = in_turn
+    measured: Array | None = None  # 0 for rays that are left out, which Q must not see as edges
+
+    @property
+    def taps(self) -> np.ndarray:
+        """The weights of a pixel and of its neighbours to one side. Their variance is exact for any width."""
+        steps = np.arange(max(math.ceil(3 * self.width), 1) + 1)
+        taps = np.exp(-np.minimum((steps / self.width) ** 2, 200) / 2)
+        taps /= 2 * taps.sum() - taps[0]
+        lacking = self.width**2 - 2 * taps @ steps**2
+        taps[:2] += -lacking, lacking / 2
+        return taps
+
+    def response(self, columns: int) -> np.ndarray:
+        """B's gain at each frequency of a view."""
+        taps = self.taps
+        waves = np.cos(np.pi * np.arange(columns)[:, None] / columns * np.arange(len(taps)))
+        return (2 * waves @ taps - taps[0]).astype(np.float32)
+
+    def sharpening(self, columns: int) -> np.ndarray:
+        """Q's gain at each frequency of a view."""
+        return 1 + self.width**2 * (1 - np.cos(np.pi * np.arange(columns) / columns))
+
+    def blurred(self, views: Array) -> Array:
+        """B: of a sinogram, or of neighbouring rows (rows, views, columns)."""
+        response, taps = self.response(views.shape[-1]), self.taps.tolist()
+        if views.ndim == 2:
+            return spectrum.filtered(views * 1, response)
+        count = views.shape[0]
+
+        def at(row: int) -> Array:
+            return views[min(row % (2 * count), (-1 - row) % (2 * count)), ...]
+
+        def blurred_row(row: int) -> Array:
+            mixed = at(row) * taps[0]
+            for step in range(1, len(taps)):
+                pair = at(row - step) + at(row + step)
+                pair *= taps[step]
+                mixed += pair
+            return spectrum.filtered(mixed, response)
+
+        return by_rows(blurred_row, views.shape, views, self.run_tasks)
+
+    def sharpened(self, views: Array) -> Array:
+        """Q = 1 − (width²/2) ∇². It undoes B to second order, and QB is at most 1, so the step stays safe."""
+        share = self.width**2 / 2
+
+        def mask(row: int) -> Array:
+            assert self.measured is not None
+            return self.measured[row, ...] if self.measured.ndim == 3 else self.measured
+
+        def sharpened_row(row: int) -> Array:
+            own = views[row, ...] if views.ndim == 3 else views
+            sharp, flow = own * 1, (own[:, 1:] - own[:, :-1]) * share
+            if self.measured is not None:
+                flow *= mask(row)[:, 1:] * mask(row)[:, :-1]
+            sharp[:, 1:] += flow
+            sharp[:, :-1] -= flow
+            for other in (row - 1, row + 1) if views.ndim == 3 else ():
+                if 0 <= other < views.shape[0]:
+                    flow = own - views[other, ...]
+                    flow *= share if self.measured is None else share * mask(row) * mask(other)
+                    sharp += flow
+            return sharp
+
+        return (
+            by_rows(sharpened_row, views.shape, views, self.run_tasks)
+            if views.ndim == 3
+            else sharpened_row(0)
+        )
+
+    def weighting(self, plain: Weighting) -> Weighting:
+        """Q P Q."""
+        return lambda residual: self.sharpened(plain(self.sharpened(residual)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Blurred:
+    """B A."""
+
+    blur: Blur
+    projector: Operator
+
+    def forward(self, image: Array) -> Array:
+        return self.blur.blurred(self.projector.forward(image))
+
+    def adjoint(self, views: Array) -> Array:
+        return self.projector.adjoint(self.blur.blurred(views))
+
+
+def with_blur(problem: Problem, width: float, sharpens: bool, run_tasks: ForEach = in_turn) -> Problem:
+    """The problem with a blur of that width in its operator. If it `sharpens`, P becomes Q P Q."""
+    if not width:
+        return problem
+    blur = Blur(width, run_tasks, problem.measured)
+    weighting = blur.weighting(problem.weighting) if sharpens else problem.weighting
+    return dataclasses.replace(problem, operator=_Blurred(blur, problem.operator), weighting=weighting)

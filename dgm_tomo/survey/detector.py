@@ -1,0 +1,86 @@
+"""The detector's model, measured on the richest row: its noise, and the width of its blur.
+
+An image with sharp edges predicts held-out views best if A blurs it as the detector does. So the width is
+judged by short runs of TV. That errs on the low side, by about a tenth.
+"""
+
+import math
+
+import numpy as np
+
+from ..correct.alignment.cone import as_fans
+from ..correct.alignment.judge import SIGMAS
+from ..correct.sampled import SampledRows
+from ..model.data import prepare_data
+from ..model.detector import Detector, with_blur
+from ..model.held_out import HeldOutViews
+from ..model.problem import problem_for
+from ..model.scan import Scan
+from ..model.tuning import choose_tuning
+from ..options import BLUR, Options
+from ..prepare.gaps import fill_gaps
+from ..prepare.noise import Noise, measure_noise
+from ..results import Correction
+
+_WIDTHS = 0, 0.6, 0.9, 1.2, 1.5  # in pixels. The last is the most, so that a soft object is not given edges
+_LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
+_STEPS = 16  # of each run, at most
+
+
+def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tuple[Detector, list[Correction]]:
+    """The model of the detector that measured the mended rows, and the correction `blur` if it has one.
+
+    A blur that the user gave is always taken.
+    """
+    options, binning, fans = sampled.options, sampled.origin.binning, as_fans(sampled)
+    noise, width = _measure_noise(sampled), (options.blur or 0) / binning
+    misfits: tuple[float | None, float | None] = None, None
+    if options.blur is None and seeks_blur and BLUR in options.corrections.wanted and fans.allows_pilots:
+        width, misfits = _judge_width(fans, center, noise)
+    line = f"the detector's blur of {width * binning:.2g} pixels (standard deviation): undone"
+    return Detector(width, noise), [Correction(BLUR, width * binning, "pixels", line, *misfits)] * bool(width)
+
+
+def _measure_noise(sampled: SampledRows) -> Noise:
+    """The noise of the richest row and a neighbour, as the solver gets them. Rings play no part in it."""
+    row, count = sampled.richest_row, sampled.shape[0]
+    rows = [row] if count == 1 else [row, row + 1] if row + 1 < count else [row - 1, row]
+    quick = sampled.with_faults(*(fault for fault in sampled.faults if fault.name != "rings"))
+    sinograms = {index: fill_gaps(own.values) for index, own in zip(rows, quick.rows(rows), strict=True)}
+    return measure_noise(
+        sinograms.pop(row), next(iter(sinograms.values()), None), sampled.scan.coverage.turn.order
+    )
+
+
+def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[float, tuple[float, float]]:
+    """The width that predicts every other view best, or 0 unless it clearly beats none; and both misfits."""
+    given = sampled.options
+    options = Options(
+        penalty="tv",
+        lower=0.0 if np.min(-math.inf if given.lower is None else given.lower) >= 0 else None,
+        center=center,
+        size=sampled.shape[2],
+        truncated=given.truncated,
+        half_acquisition=given.half_acquisition,
+        backend="fourier",
+        workers=1,
+    )
+    scan = Scan(sampled.geometry, sampled.shape, options, detector=Detector(0, noise))
+    data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
+    held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=2)
+    sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
+    for width in _WIDTHS:
+        errors.append(held_out.least_errors(with_blur(sharp, width, sharpens=True), _STEPS))
+        if len(errors) > 1 and errors[-1].sum() >= errors[-2].sum():
+            break
+    sums, best = np.sum(errors, axis=1), min(errors, key=np.sum)
+    empty = held_out.errors(data.sinogram).sum() or 1
+    misfits = math.sqrt(sums[0] / empty), math.sqrt(sums.min() / empty)
+    gains = errors[0] - best
+    if gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
+        return 0, misfits
+    # A blur's effect grows with its variance, so the error is a parabola in that.
+    last = np.s_[len(sums) - 3 : len(sums)]
+    bend, slope, _ = np.polyfit(np.square(_WIDTHS[last]), sums[last], 2)
+    width = min(math.sqrt(max(-slope / (2 * bend), 0)), _WIDTHS[-1]) if bend > 0 else _WIDTHS[-1]
+    return round(width, 2) if width >= _LEAST_WIDTH else 0, misfits
