@@ -11,7 +11,7 @@ from .pores import porous
 from .raw import RawScan, raw_scan
 from .scanner import Scanner, rod, tube
 from .textures import textured
-from .waves import textured_rod
+from .waves import soft_lumps, textured_rod
 
 __all__ = [
     "IDEAL",
@@ -44,6 +44,7 @@ __all__ = [
     "rod",
     "sheet",
     "shepp_logan",
+    "soft_lumps",
     "textured",
     "textured_rod",
     "tube",

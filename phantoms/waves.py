@@ -1,4 +1,4 @@
-"""A rod with a random texture. The texture is a sum of plane waves, whose line integrals are exact."""
+"""Smooth objects whose line integrals are exact: a rod textured with plane waves, and Gaussian lumps."""
 
 import itertools
 
@@ -36,3 +36,18 @@ def textured_rod(
             by_row @ (waves * chords * np.sinc(along[:, None] * chords / (2 * np.pi)))
         ).real
     return volume.astype(np.float32), (sinograms / 3).astype(np.float32)
+
+
+def soft_lumps(size: int, rows: int, angles: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """An object with no edge at all, and its parallel-beam sinograms: Gaussians that are 2 to 6 voxels wide."""
+    random = np.random.default_rng(seed)
+    places, heights = np.arange(size) - (size - 1) / 2, np.arange(rows)[:, None, None] - (rows - 1) / 2
+    volume, sinograms = np.zeros((rows, size, size)), np.zeros((rows, len(angles), size))
+    for _ in range(size // 3):
+        (x, y), z = random.uniform(-0.22, 0.22, 2) * size, random.uniform(-0.7, 0.7) * rows
+        variance = random.uniform(2, 6) ** 2 + 1 / 12  # a voxel or a pixel takes the mean over its width
+        by_row = np.exp(-((heights - z) ** 2) / (2 * variance))
+        volume += by_row * np.exp(-((places - x) ** 2 + (places[:, None] + y) ** 2) / (2 * variance))
+        offsets = places - (x * np.cos(angles) + y * np.sin(angles))[:, None]
+        sinograms += by_row * np.sqrt(2 * np.pi * variance) * np.exp(-(offsets**2) / (2 * variance))
+    return volume.astype(np.float32), sinograms.astype(np.float32)

@@ -58,7 +58,8 @@ class Findings:
 
     @property
     def causes(self) -> set[str]:
-        return self.corrections | self.named
+        """The faults that are corrected or named. Every sound detector has a blur."""
+        return self.corrections - {"blur"} | self.named
 
     def names(self, cause: str) -> bool:
         """Whether a warning names it, alone or as one of two that the data cannot tell apart."""

@@ -78,8 +78,7 @@ def record(seed: int, penalty: str) -> Record:
         if whole.reason or whole.current.n > 2.5 * np.argmax(psnrs) + 12:
             break
         whole.advance(1)
-    blinded = Run(data.held_out.blinded(problem), None, whole.current.n)
-    scores = list(data.held_out.scores(blinded, data.power))
+    scores = list(data.held_out.scores(problem, data.power, whole.current.n))
     label = f"{name}, {views} views, {photons:.0f} photons, blur {blur:.1f}"
     return Record(label, scores, Evidence.of(data), np.array(whole.misfits), np.array(psnrs))
 

@@ -1,7 +1,7 @@
 """Other reconstructors, on a centred parallel-beam sinogram and in our orientation."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import astra
@@ -37,6 +37,28 @@ def fbp(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
     astra.projector.delete(projector)
     image *= min(1.0, float(np.ptp(angles) + angles[1] - angles[0]) / np.pi)
     return image * (np.hypot(*(np.indices(image.shape) - (len(image) - 1) / 2)) < len(image) / 2)
+
+
+def smoothings(volume: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the volume under Gaussians of many widths, from none on."""
+    return _filtered(volume, (lambda k2, w=w: np.exp(-k2 * w**2 / 2) for w in (0, *np.geomspace(0.2, 3, 12))))
+
+
+def wieners(volume: np.ndarray, width: float) -> Iterator[np.ndarray]:
+    """Yield the volume with a Gaussian of that width undone, by Wiener filters of many strengths."""
+    strengths = np.geomspace(1e-5, 1, 16)
+    return _filtered(
+        volume, (lambda k2, s=s: (b := np.exp(-k2 * width**2 / 2)) / (b**2 + s * k2) for s in strengths)
+    )
+
+
+def _filtered(volume: np.ndarray, gains: Iterable[Callable[..., np.ndarray]]) -> Iterator[np.ndarray]:
+    """Each gain is a function of the squared wave number."""
+    from scipy.fft import dctn, idctn
+
+    spectrum = dctn(volume)
+    squares = sum(np.ix_(*((np.pi * np.arange(n, dtype=np.float32) / n) ** 2 for n in volume.shape)))
+    return (idctn(spectrum * gain(squares)) for gain in gains)
 
 
 def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:

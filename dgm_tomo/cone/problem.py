@@ -107,7 +107,7 @@ def slab_problem(
         measured=data.measured,
         steps_taken=1,
     )
-    problem = with_blur(plain, blur, sharpens=True, run_tasks=run_tasks)
+    problem = with_blur(plain, blur, sample.noise, run_tasks) if blur else plain
     views = problem.weighting(
         problem.data if guess is None else problem.data - problem.operator.forward(guess)
     )

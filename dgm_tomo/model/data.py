@@ -66,9 +66,8 @@ class ProblemData:
     @property
     def held_out(self) -> HeldOutViews:
         """The views that a calibration holds out, chosen from those with any usable ray."""
-        scan = self.scan
         # One material's start fills the wedge, and needs the whole arc for that.
-        return HeldOutViews(scan.coverage, self.usable_views, scan.material is None, scan.detector.blur)
+        return HeldOutViews(self.scan.coverage, self.usable_views, ends=self.scan.material is None)
 
     @property
     def usable_views(self) -> np.ndarray:

@@ -12,10 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..prepare import spectrum
+from ..prepare.air import pixel_noise
 from ..prepare.noise import Noise
-from ..solver.arrays import Array, Operator
+from ..solver.arrays import Array, Operator, like, namespace, to_host
 from ..solver.iteration import Problem, Weighting
 from ..threads import ForEach, by_rows, in_turn
+
+_SMOOTHED_SHARE = 32  # the mean view's spectrum is smoothed over this part of its frequencies
 
 
 @dataclass(frozen=True)
@@ -109,9 +112,61 @@ class Blur:
             else sharpened_row(0)
         )
 
-    def weighting(self, plain: Weighting) -> Weighting:
-        """Q P Q."""
-        return lambda residual: self.sharpened(plain(self.sharpened(residual)))
+
+@dataclass(frozen=True, eq=False)
+class Sharpening:
+    """The weighting D Q P Q D, where D discounts the stripes in the mean view.
+
+    Stripes arise after the blur, so undoing it would make strong rings of them. Held-out views cannot tell:
+    they have the same stripes.
+    """
+
+    plain: Weighting  # P
+    blur: Blur
+    stripe_shares: np.ndarray  # of the mean view's power, at each frequency across the rows and along them
+    kept: Array | None = None  # 0 for each view that is held out, as (views, 1)
+
+    def __call__(self, residual: Array) -> Array:
+        weighted = self.plain(self.blur.sharpened(self.without_stripes(residual)))
+        return self.without_stripes(self.blur.sharpened(weighted), in_place=True)
+
+    def without_stripes(self, views: Array, in_place: bool = False) -> Array:
+        """D, of all the views or of some."""
+        from scipy.fft import dctn, idctn
+
+        if not self.stripe_shares.any():
+            return views
+        means = _mean_views(views, self.kept)
+        stripes = idctn(dctn(means) * self.stripe_shares)
+        result = views if in_place else views * 1
+        for row, key in enumerate(_rows_of(views)):
+            own = like(stripes[row], part := views[key])
+            result[key] = part - (own if self.kept is None else own * like(self.kept, part))
+        return result
+
+
+def _rows_of(views: Array) -> list[Any]:
+    """The index of each row's sinogram."""
+    return [(row, ...) for row in range(views.shape[0])] if views.ndim == 3 else [...]
+
+
+def _mean_views(views: Array, kept: Array | None = None) -> np.ndarray:
+    """The mean of the views that are kept, as (rows, columns) on the host."""
+    parts = (views[key] if kept is None else views[key] * kept for key in _rows_of(views))
+    count = views.shape[-2] if kept is None else float(namespace(kept).sum(kept))
+    return np.array([to_host(namespace(part).sum(part, axis=0)) for part in parts]) / count
+
+
+def _stripe_shares(views: Array, noise: np.ndarray) -> np.ndarray:
+    """The stripes' share of the mean view's power, by frequency. They are white, and a round object is not."""
+    from scipy.fft import dctn
+    from scipy.ndimage import gaussian_filter
+
+    means = _mean_views(views)
+    stripes = max(pixel_noise(means) ** 2 - spectrum.roughness(noise) / views.shape[-2], 0)
+    widths = (len(means) // _SMOOTHED_SHARE, max(means.shape[1] / _SMOOTHED_SHARE, 4))
+    power = gaussian_filter(np.square(dctn(means, norm="ortho"), dtype=float), widths)
+    return np.minimum(stripes / (power + 1e-300), 1).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +183,15 @@ class _Blurred:
         return self.projector.adjoint(self.blur.blurred(views))
 
 
-def with_blur(problem: Problem, width: float, sharpens: bool, run_tasks: ForEach = in_turn) -> Problem:
-    """The problem with a blur of that width in its operator. If it `sharpens`, P becomes Q P Q."""
-    if not width:
-        return problem
+def with_blur(
+    problem: Problem, width: float, noise: np.ndarray | None, run_tasks: ForEach = in_turn
+) -> Problem:
+    """The problem with a blur of that width in its operator.
+
+    Given the `noise`'s spectrum, its weighting becomes a `Sharpening`.
+    """
     blur = Blur(width, run_tasks, problem.measured)
-    weighting = blur.weighting(problem.weighting) if sharpens else problem.weighting
-    return dataclasses.replace(problem, operator=_Blurred(blur, problem.operator), weighting=weighting)
+    if noise is not None:
+        weighting = Sharpening(problem.weighting, blur, _stripe_shares(problem.data, noise))
+        problem = dataclasses.replace(problem, weighting=weighting)
+    return dataclasses.replace(problem, operator=_Blurred(blur, problem.operator)) if width else problem

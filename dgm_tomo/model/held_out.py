@@ -6,7 +6,7 @@ correction.
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..prepare import spectrum
 from ..solver.arrays import Array, like, namespace, to_host
 from ..solver.iteration import Problem
 from ..solver.stopping import Run
-from .detector import Blur
+from .detector import Blur, Sharpening
 
 LEAST_DIRECTIONS = 10  # with fewer, none can be spared
 _EVERY = 12  # one direction in so many is held out
@@ -42,23 +42,19 @@ class Score:
 
 
 class HeldOutViews:
-    """One direction in `every`, among the `usable` views. With `ends`, also the ends of a limited arc.
-
-    `blur` is that in the operator of the runs that are scored.
-    """
+    """One direction in `every`, among the `usable` views. With `ends`, also the ends of a limited arc."""
 
     def __init__(
-        self, coverage: Coverage, usable: np.ndarray, ends: bool = True, blur: float = 0, every: int = _EVERY
+        self, coverage: Coverage, usable: np.ndarray, ends: bool = True, every: int = _EVERY
     ) -> None:
-        self._blur = blur
         directions, ranks = np.unique(coverage.directions.ranks[usable], return_inverse=True)
         count, views = len(directions), np.flatnonzero(usable)
         self.possible = count >= LEAST_DIRECTIONS
         missing = coverage.missing_share
         # Views between fitted ones say nothing about the missing wedge; views beyond them do.
         self.unseen = missing / (1 - missing) if ends and missing > 0.05 else 0.0  # over the measured arc
-        self.wedge = min(self.unseen, 1)
-        end = math.ceil(_END_SHARE * count) if self.wedge else 0
+        self._wedge = min(self.unseen, 1)
+        end = math.ceil(_END_SHARE * count) if self._wedge else 0
         held = max(2, round((count - 2 * end) / every))
         between = end + ((np.arange(held) + 0.5) * (count - 2 * end) / held).astype(int)
         from_end = np.minimum(ranks, count - 1 - ranks)
@@ -82,17 +78,14 @@ class HeldOutViews:
         """The problem in which the held-out views get a residual, but have no effect on the image."""
         if not self.possible:
             return problem
-        kept = like(self._kept, problem.data)
-        return dataclasses.replace(problem, weighting=lambda residual: problem.weighting(residual * kept))
+        kept, weighting = like(self._kept, problem.data), problem.weighting
+        if isinstance(weighting, Sharpening):
+            weighting = dataclasses.replace(weighting, kept=kept)
+        return dataclasses.replace(problem, weighting=lambda residual: weighting(residual * kept))
 
-    def power(self, residual: Array, views: np.ndarray | None = None, sharpened: bool = True) -> np.ndarray:
-        """The mean square of a residual at each frequency, in the held-out views or in some others.
-
-        It is `sharpened` as in the weighting, since a blur in A hides the image's finest errors.
-        """
-        xp, views = namespace(residual), self._between if views is None else views
-        chosen = xp.take(residual, xp.asarray(views), axis=residual.ndim - 2)
-        return spectrum.power(Blur(self._blur).sharpened(chosen) if sharpened and self._blur else chosen)
+    def power(self, residual: Array) -> np.ndarray:
+        """The mean square of a residual at each frequency, in the held-out views."""
+        return spectrum.power(_taken(residual, self._between))
 
     def cost_factor(self, sinogram: np.ndarray) -> float:
         """The factor on the cost of a step, if the held-out views are near copies of their neighbours.
@@ -108,29 +101,37 @@ class HeldOutViews:
         novelty = change / (2 * own) if own else 1.0  # 1 for unrelated views
         return max(_USUAL_NOVELTY / max(novelty, _USUAL_NOVELTY / _MOST_COST_FACTOR), 1.0)
 
-    def scores(self, run: Run, data_power: np.ndarray) -> Iterator[Score]:
-        """Yield the score of a blinded run as it stands, and after each further step.
+    def scores(
+        self, problem: Problem, data_power: np.ndarray, cap: int, watch: Callable[[], None] = lambda: None
+    ) -> Iterator[Score]:
+        """Yield the score of the problem's blinded run at its start, and after each of at most `cap` steps.
 
         `data_power` is for the real detector, also on a coarse grid.
         """
-        started = 0
+        run, started = Run(self.blinded(problem), None, cap, callback=lambda _: watch()), 0
+        sharpening = problem.weighting if isinstance(problem.weighting, Sharpening) else None
         while True:
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
-            misfit = run.current.misfit / math.sqrt(self._kept_share)
-            yield Score(*self._spectra(run.current.residual, data_power), run.current.n - started, misfit)
+            spectra = self._spectra(run.current.residual, data_power, sharpening)
+            yield Score(*spectra, run.current.n - started, run.current.misfit / math.sqrt(self._kept_share))
             if run.reason:
                 return
             run.advance(1)
 
-    def _spectra(self, residual: Array, data_power: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The spectra of a `Score`."""
+    def _spectra(
+        self, residual: Array, data_power: np.ndarray, sharpening: Sharpening | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The spectra of a `Score`. They are sharpened too, as a blur in A hides the image's finest errors."""
         columns = residual.shape[-1]
 
-        def power(views: np.ndarray, sharpened: bool = True) -> np.ndarray:
-            in_band = self.power(residual, views, sharpened)
+        def power(views: np.ndarray, sharpens: bool = True) -> np.ndarray:
+            chosen = _taken(residual, views)
+            if sharpening:
+                chosen = sharpening.without_stripes(chosen)
+                chosen = Blur(sharpening.blur.width).sharpened(chosen) if sharpens else chosen
             # A coarse grid fits nothing beyond its band.
-            return np.concatenate([in_band * len(data_power) / columns, data_power[columns:]])
+            return np.concatenate([spectrum.power(chosen) * len(data_power) / columns, data_power[columns:]])
 
         held = power(self._between)
         bands = np.arange(len(held)) * min(_BANDS, len(held)) // len(held)
@@ -140,25 +141,30 @@ class HeldOutViews:
 
         # The share of the noise that was fitted shows in how much smaller the fitted views' residual is.
         fitted_share = 1 - np.sqrt(np.minimum(over_held(power(self._fitted)), 1))
-        plain_share = over_held(power(self._between, sharpened=False)) if self._blur else 1 + 0 * held
-        at_ends = 2 * self.wedge * power(self._outermost) if self.wedge else 0
+        plain_share = over_held(power(self._between, sharpens=False)) if sharpening else 1 + 0 * held
+        at_ends = 2 * self._wedge * power(self._outermost) if self._wedge else 0
         return held + at_ends, fitted_share, 1 / np.maximum(plain_share, 1e-3)
 
-    def errors(self, residual: Array) -> np.ndarray:
-        """The `image_error` of each held-out view in one slice's residual."""
-        xp = namespace(residual)
-        views = to_host(xp.take(residual, xp.asarray(self._between), axis=0))
-        return image_error(np.square(spectrum.cosines(views), dtype=float), _FAIR_BAND)
+    def errors(self, residual: Array, problem: Problem, row: int | None = None) -> np.ndarray:
+        """The `image_error` of each held-out view in the problem's residual; in one `row`, if it is a stack's."""
+        views = _taken(residual, self._between)
+        if isinstance(problem.weighting, Sharpening):
+            views = problem.weighting.without_stripes(views)
+        spectra = spectrum.cosines(to_host(views if row is None else views[row, ...]))
+        return image_error(np.square(spectra, dtype=float), _FAIR_BAND)
 
     def least_errors(self, problem: Problem, most_steps: int, row: int | None = None) -> np.ndarray:
-        """The `errors` at a blinded run's best step, in one `row` if it is of a stack."""
+        """The `errors` at a blinded run's best step."""
         run, errors = Run(self.blinded(problem), None, most_steps), list[np.ndarray]()
         while run.reason is None and len(errors) - _PATIENCE <= np.argmin([*map(np.sum, errors), math.inf]):
             run.advance(1)
-            errors.append(
-                self.errors(run.current.residual if row is None else run.current.residual[row, ...])
-            )
+            errors.append(self.errors(run.current.residual, problem, row))
         return min(errors, key=np.sum)
+
+
+def _taken(residual: Array, views: np.ndarray) -> Array:
+    xp = namespace(residual)
+    return xp.take(residual, xp.asarray(views), axis=residual.ndim - 2)
 
 
 def image_error(power: np.ndarray, band: float = math.inf) -> Any:

@@ -46,7 +46,8 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     )
 
     damped = tuning.ramp is not None and not options.proved
-    constraint_only = with_blur(constraint_only, data.scan.detector.blur, damped, data.run_tasks)
+    if blur := data.scan.detector.blur:
+        constraint_only = with_blur(constraint_only, blur, data.noise if damped else None, data.run_tasks)
     ingredients = Ingredients(
         constraint=constraint,
         weight=tuning.penalty_weight,

@@ -14,7 +14,7 @@ from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
 from ..prepare.air import band_means
 from ..solver.arrays import Array, rms
-from ..solver.stopping import DEFAULT_TAU, Run
+from ..solver.stopping import DEFAULT_TAU
 from .count import Curve, Evidence, best_count
 
 _USUAL_COUNT = 5  # the steps that are assumed in the first choice of a grid
@@ -97,8 +97,7 @@ def _calibrate_with_tuning(
     is_sampled = rows.stop - rows.start < len(data.slices)
     sample = substack(data, rows) if is_sampled else data
     options, penalty, problem = data.scan.options, data.scan.penalty, problem_for(sample, tuning)
-    run = Run(sample.held_out.blinded(problem), None, options.cap, callback=lambda _: watch())
-    curve = Curve(sample.held_out.scores(run, sample.power))
+    curve = Curve(sample.held_out.scores(problem, sample.power, options.cap, watch))
     count = best_count(curve, Evidence.of(sample), penalty.stop_rule) if count is None else count
     misfit = curve.misfit_at(count)
     if penalty.takes_weight:

@@ -1,7 +1,7 @@
 """The detector's model, measured on the richest row: its noise, and the width of its blur.
 
 An image with sharp edges predicts held-out views best if A blurs it as the detector does. So the width is
-judged by short runs of TV. That errs on the low side, by about a tenth.
+judged by short runs of TV. That errs on the low side.
 """
 
 import math
@@ -22,9 +22,11 @@ from ..prepare.gaps import fill_gaps
 from ..prepare.noise import Noise, measure_noise
 from ..results import Correction
 
-_WIDTHS = 0, 0.6, 0.9, 1.2, 1.5  # in pixels. The last is the most, so that a soft object is not given edges
+_WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
+_MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
+_CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
-_STEPS = 16  # of each run, at most
+_STEPS = 10  # of each run, at most. Later ones fit aliasing, which favours too small a width
 
 
 def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tuple[Detector, list[Correction]]:
@@ -70,11 +72,11 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=2)
     sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
     for width in _WIDTHS:
-        errors.append(held_out.least_errors(with_blur(sharp, width, sharpens=True), _STEPS))
+        errors.append(held_out.least_errors(with_blur(sharp, width, data.noise), _STEPS))
         if len(errors) > 1 and errors[-1].sum() >= errors[-2].sum():
             break
     sums, best = np.sum(errors, axis=1), min(errors, key=np.sum)
-    empty = held_out.errors(data.sinogram).sum() or 1
+    empty = held_out.errors(data.sinogram, sharp).sum() or 1
     misfits = math.sqrt(sums[0] / empty), math.sqrt(sums.min() / empty)
     gains = errors[0] - best
     if gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
@@ -82,5 +84,8 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     # A blur's effect grows with its variance, so the error is a parabola in that.
     last = np.s_[len(sums) - 3 : len(sums)]
     bend, slope, _ = np.polyfit(np.square(_WIDTHS[last]), sums[last], 2)
-    width = min(math.sqrt(max(-slope / (2 * bend), 0)), _WIDTHS[-1]) if bend > 0 else _WIDTHS[-1]
-    return round(width, 2) if width >= _LEAST_WIDTH else 0, misfits
+    width = math.sqrt(max(-slope / (2 * bend), 0)) if bend > 0 else math.inf
+    # An object that is softer than the widest blur shows nothing of the detector.
+    if width < _LEAST_WIDTH or (_WIDTHS[np.argmin(sums)] > _MOST_WIDTH and noise.column_correlation < _CORRELATED):
+        return 0, misfits
+    return round(min(width, _MOST_WIDTH), 2), misfits

@@ -17,6 +17,7 @@ from types import ModuleType
 SECTIONS = [
     "quality",
     "stop",
+    "detector",
     "faults",
     "stored-faults",
     "false-alarms",
