@@ -24,11 +24,11 @@ from dgm_tomo.recon.count import Curve, Evidence, best_count
 from dgm_tomo.recon.stop import latest_crossing
 from dgm_tomo.solver.stopping import Run
 
-SCANS, MOST_STEPS = 120, 120
+SCANS, MOST_STEPS = 144, 100
 SLICES = "shepp_logan", "asymmetric", "foam", "grains", "camera", "gravel", "moon", "sparse pores"
 STACKS = "grains_3d", "foam_3d", "asymmetric_3d", "smooth texture", "rough texture"
-FITTED = "step_cost", "stack_cost", "noise_share", "sparse_share", "band"
-STEP_PRICE = 0.1  # dB for each doubling of the count
+FITTED = "step_cost", "stack_cost", "noise_share", "sparse_share", "least_visible", "band"
+STEP_PRICE = 0.05  # dB for each doubling of the count
 
 
 @dataclass(frozen=True)
@@ -59,17 +59,24 @@ def record(seed: int, penalty: str) -> Record:
     random = np.random.default_rng([seed, 7])
     views, photons = int(random.choice([24, 40, 70, 140, 320])), 10 ** random.uniform(2.5, 6)
     if seed % 3:
-        name = str(random.choice(SLICES))
-        truth, integrals = (part[None] for part in exact(name, int(random.choice([144, 240])), views))
+        name, size = str(random.choice(SLICES)), int(random.choice([144, 240]))
+        if seed % 5 == 0:  # wide, with many views and much noise
+            name, size, views, photons = SLICES[seed % 4], 512, 400, 10 * photons**0.5
+        truth, integrals = (part[None] for part in exact(name, size, views))
     else:
         name = str(random.choice(STACKS))
         truth, integrals = exact_stack(name, 112, views, rows=9, planes=3)
     instrument = phantoms.IDEAL
-    if seed % 2:  # with no stripes or flicker, which a run mends first
-        instrument = dataclasses.replace(phantoms.Instrument.drawn(seed), gain_drift=0, flicker=0, fringes=0)
-    blur = 0.9 * math.hypot(instrument.blur_before, instrument.blur_after)
+    if seed % 2:  # with no flicker, which a run mends first
+        before, after = random.uniform(0.3, 1.5) * np.sqrt(random.dirichlet([0.5, 0.5]))
+        flaws = {"blur_before": before, "blur_after": after, "flicker": 0, "fringes": 0}
+        instrument = dataclasses.replace(phantoms.Instrument.drawn(seed), **flaws)
+    blur = 0.95 * math.hypot(instrument.blur_before, instrument.blur_after)
+    if blur < 0.5:  # the survey would find none, and strong stripes would be mended
+        blur, instrument = 0, dataclasses.replace(instrument, gain_drift=0)
     data = problem_data(instrument.measured(integrals, photons, seed=seed), half_turn(views), penalty, blur)
-    problem, inner = problem_for(data, choose_tuning(data)), np.s_[2:-2] if data.is_stack else np.s_[:]
+    tuning, inner = choose_tuning(data), np.s_[2:-2] if data.is_stack else np.s_[:]
+    problem = dataclasses.replace(problem_for(data, tuning), misfit_rows=inner if data.is_stack else None)
 
     psnrs, whole = list[float](), Run(problem, None, MOST_STEPS)
     while True:
@@ -80,7 +87,7 @@ def record(seed: int, penalty: str) -> Record:
         whole.advance(1)
     scores = list(data.held_out.scores(problem, data.power, whole.current.n))
     label = f"{name}, {views} views, {photons:.0f} photons, blur {blur:.1f}"
-    return Record(label, scores, Evidence.of(data), np.array(whole.misfits), np.array(psnrs))
+    return Record(label, scores, Evidence.of(data, tuning.ramp), np.array(whole.misfits), np.array(psnrs))
 
 
 def price(records: list[Record], rule: StopRule) -> float:
@@ -93,7 +100,7 @@ def price(records: list[Record], rule: StopRule) -> float:
 def fitted(records: list[Record], rule: StopRule) -> StopRule:
     """The rule after a search along each constant in turn, in ever smaller steps."""
     least = price(records, rule)
-    for factor in 2, 2, 1.4, 1.4:
+    for factor in 2, 2, 2, 1.4, 1.4:
         for name in FITTED:
             for way in factor, 1 / factor:
                 rival = dataclasses.replace(rule, **{name: float(f"{getattr(rule, name) * way:.2g}")})

@@ -1,6 +1,8 @@
 """The measured scans in DGM_TOMO_SCANS, as stored and in variants that must give the same findings."""
 
+import contextlib
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,8 @@ import numpy as np
 import tifffile
 from common import SCANS
 from findings import Findings, solve
+
+import dgm_tomo as dt
 
 VARIANTS = "binned", "cropped", "thinned", "reversed"
 ALIGNMENT = {"tilt", "motion"}
@@ -79,8 +83,9 @@ def _varied(frames: np.ndarray, variant: str | None) -> np.ndarray:
     return frames[:, ::-1] if variant == "reversed" else frames
 
 
-def run(name: str, correct: str = "auto", variant: str | None = None) -> tuple[np.ndarray, Findings]:
-    """The volume and the findings of a scan, as stored or in one of the `VARIANTS`."""
+@contextlib.contextmanager
+def _arguments(name: str, variant: str | None = None) -> Iterator[dict[str, Any]]:
+    """The keywords of `reconstruct_file` for a scan, whose files last as long as the context."""
     assert SCANS, "DGM_TOMO_SCANS names the scans' folder"
     scan, folder = MEASURED[name], SCANS / name
     stacks = {key: _varied(_frames(folder, files, scan.by_row), variant) for key, files in scan.files.items()}
@@ -91,9 +96,42 @@ def run(name: str, correct: str = "auto", variant: str | None = None) -> tuple[n
     if variant == "thinned":
         kept = np.sort(np.argsort(angles)[::2])
         stacks["input"], angles = stacks["input"][kept], angles[kept]
-    options = scan.options | {"correct": correct, "bin": 2 if variant == "binned" else 1}
     with tempfile.TemporaryDirectory() as scratch:
         paths = {key: Path(scratch) / f"{key}.tif" for key in stacks}
         for key, path in paths.items():
             tifffile.imwrite(path, stacks[key], photometric="minisblack")
-        return solve(**paths, angles=angles, layout="projections", **options)
+        binning = 2 if variant == "binned" else 1
+        yield scan.options | paths | {"angles": angles, "layout": "projections", "bin": binning}
+
+
+def run(name: str, correct: str = "auto", variant: str | None = None) -> tuple[np.ndarray, Findings]:
+    """The volume and the findings of a scan, as stored or in one of the `VARIANTS`."""
+    with _arguments(name, variant) as arguments:
+        return solve(**arguments, correct=correct)
+
+
+def mended(name: str, rows: range) -> tuple[np.ndarray, Any]:
+    """Some rows as the command mends them, with the axis in the middle, and their beam; a cone's as fans.
+
+    So every method can be given the same line integrals. This uses the package's internals.
+    """
+    from dgm_tomo.inputs.opening import open_input
+    from dgm_tomo.job.plan import survey_input
+    from dgm_tomo.options import Options
+    from dgm_tomo.survey.conversion import PreparedRows
+
+    with _arguments(name) as arguments:
+        opened = open_input(arguments.pop("input"), Options.for_files(arguments | {"correct": "auto,-blur"}))
+        survey = survey_input(opened)
+        prepared = PreparedRows(opened.source, survey.conversion)
+        prepared.read(prepared.needed_for(rows))
+        stack = np.stack([dt.prepare.repair(prepared.row(row).values) for row in rows])
+    # A crop moves the axis by half columns, and a Fourier shift does the rest without a blur.
+    spare = round(2 * survey.center) - (stack.shape[2] - 1)
+    stack = stack[..., max(spare, 0) : stack.shape[2] + min(spare, 0)]
+    spectra = np.fft.rfft(np.concatenate([stack, stack[..., ::-1]], axis=2))
+    shift = survey.center - round(2 * survey.center) / 2
+    spectra *= np.exp(2j * np.pi * np.fft.rfftfreq(2 * stack.shape[2]) * shift)
+    return np.fft.irfft(spectra)[..., : stack.shape[2]].astype(
+        np.float32
+    ), opened.source.geometry.central_fan()

@@ -17,7 +17,7 @@ from .held_out import HeldOutViews
 from .mass_limit import mass_of
 from .scan import Extent, Scan
 
-_SAMPLE_ROWS = 5  # of a stack, on which it is calibrated
+_SAMPLE_ROWS = 9  # of a stack, on which it is calibrated
 
 
 @dataclass(frozen=True, eq=False)

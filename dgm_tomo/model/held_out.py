@@ -109,27 +109,28 @@ class HeldOutViews:
         `data_power` is for the real detector, also on a coarse grid.
         """
         run, started = Run(self.blinded(problem), None, cap, callback=lambda _: watch()), 0
-        sharpening = problem.weighting if isinstance(problem.weighting, Sharpening) else None
         while True:
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
-            spectra = self._spectra(run.current.residual, data_power, sharpening)
+            spectra = self._spectra(run.current.residual, data_power, problem)
             yield Score(*spectra, run.current.n - started, run.current.misfit / math.sqrt(self._kept_share))
             if run.reason:
                 return
             run.advance(1)
 
     def _spectra(
-        self, residual: Array, data_power: np.ndarray, sharpening: Sharpening | None
+        self, residual: Array, data_power: np.ndarray, problem: Problem
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The spectra of a `Score`. They are sharpened too, as a blur in A hides the image's finest errors."""
         columns = residual.shape[-1]
+        sharpening = problem.weighting if isinstance(problem.weighting, Sharpening) else None
 
         def power(views: np.ndarray, sharpens: bool = True) -> np.ndarray:
             chosen = _taken(residual, views)
             if sharpening:
                 chosen = sharpening.without_stripes(chosen)
                 chosen = Blur(sharpening.blur.width).sharpened(chosen) if sharpens else chosen
+            chosen = chosen[problem.misfit_rows, ...] if problem.misfit_rows else chosen
             # A coarse grid fits nothing beyond its band.
             return np.concatenate([spectrum.power(chosen) * len(data_power) / columns, data_power[columns:]])
 

@@ -54,7 +54,6 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
         rough_image=lambda: _rough_image(constraint_only),
         data_power=full.power if full.sinogram.ndim == 2 else None,
         knee=tuning.ramp.knee if tuning.ramp and damped else None,
-        is_stack=data.is_stack,
     )
     penalty = build_penalty(data, ingredients)
     if damped and (isinstance(penalty, Box | Nonnegative) or data.scan.penalty.leaves_haze):

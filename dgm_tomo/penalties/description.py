@@ -25,7 +25,6 @@ class Ingredients:
     rough_image: Callable[[], np.ndarray] = lambda: np.zeros(1)
     data_power: np.ndarray | None = None  # at each frequency along the detector; None if the image is 3D
     knee: float | None = None  # of the ramp filter; None if fine detail is not damped
-    is_stack: bool = False  # of coupled slices
 
 
 @dataclass(frozen=True)
@@ -35,17 +34,20 @@ class Pace:
     knee_ratio: float = 16  # of the image's signal to its error, at the ramp filter's knee; less is faster
     falloff: float = 2  # the power by which the filter falls beyond its knee
     stretch: float = 1  # of the step beyond 1/L; momentum is stable below 4/3
-    across_rows: float = 2.5  # how much more a frequency across coupled rows counts than one along them
+    across_rows: float = 3.5  # how much more a frequency across coupled rows counts than one along them
 
 
 @dataclass(frozen=True)
 class StopRule:
     """How held-out views are turned into an estimate of the image's error. scripts/fit_stop.py fits these."""
 
-    step_cost: float = 6e-4  # of the data's roughness: a smaller gain is aliasing being fitted
+    step_cost: float = (
+        1.7e-3  # of the noise in the fitted band: a smaller gain is aliasing, or not worth a step
+    )
     stack_cost: float = 2.0  # a factor on that, for coupled slices
     noise_share: float = 0.63  # of the noise fitted between sparse views, that counts against the image
     sparse_share: float = 1.2  # more of the same for the sparsest views
+    least_visible: float = 0.25  # an error that the blur dims more than this is not scaled back up fully
     band: float = 1.4  # misfits above this frequency fade out
     patience: float = 1.25  # momentum makes the scores ripple, so a minimum must stand so many times as long
     extra_steps: int = 0  # and so many steps more

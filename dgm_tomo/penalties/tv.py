@@ -1,6 +1,6 @@
 """The penalty for few views or a low dose: R(x) = ½‖x‖² + β TV(x) within the bounds.
 
-β is the object's typical value unless it is given. The stop does the regularising, so β matters little.
+β follows the object's typical value unless it is given. The stop does the regularising, so β matters little.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..prepare import spectrum
 from ..solver.total_variation import LineSolvedTV, TotalVariation
 from .description import Description, Ingredients, Pace, StopRule, typical_value
 
-_STACK_WEIGHT = 0.6  # of β: with a third axis, the same weight takes twice the steps
+_WEIGHT = 1.4  # β over the typical value: more gives slightly flatter parts, in more steps
 _REACHES = 0.5, 1.6  # of the inner solver, in a slice
 _REACH_IN_3D = 1.0
 # TV invents edges below both: of directions, and of those times the squared ratio of contrast to noise.
@@ -26,7 +26,7 @@ _TOO_LITTLE = Notice(
 def _build(given: Ingredients) -> TotalVariation:
     weight = given.weight
     if weight is None:
-        weight = typical_value(given.rough_image() * (_STACK_WEIGHT if given.is_stack else 1))
+        weight = _WEIGHT * typical_value(given.rough_image())
     if given.knee is None:  # the faster inner solver needs a filter that damps its errors
         return TotalVariation(weight, given.constraint)
     return LineSolvedTV(weight, given.constraint, reach=_reach(given.data_power, given.knee))
@@ -54,14 +54,14 @@ DESCRIPTION = Description(
     (TotalVariation,),
     halo=3,
     state_images=8,
-    pace=Pace(knee_ratio=2.5, across_rows=1.25),  # it smooths across the rows itself
+    pace=Pace(knee_ratio=2.5, across_rows=2),  # it smooths across the rows itself
     # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to
     # suffer.
     stop_rule=StopRule(
-        step_cost=1.4e-4,
+        step_cost=2.8e-4,
         stack_cost=1.0,
-        noise_share=0.2,
-        sparse_share=1.4,
+        noise_share=0.4,
+        sparse_share=2.8,
         band=0.7,
         patience=1.5,
         extra_steps=4,

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model import coarse
-from ..model.coupling import stiffness_of
 from ..model.data import ProblemData, sample_rows, substack
 from ..model.problem import problem_for
 from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
 from ..prepare.air import band_means
-from ..solver.arrays import Array, rms
+from ..solver.arrays import rms
 from ..solver.stopping import DEFAULT_TAU
 from .count import Curve, Evidence, best_count
 
 _USUAL_COUNT = 5  # the steps that are assumed in the first choice of a grid
+_MARGIN_ROWS = 2  # at each end of a stack's sample
 SMOOTHING_ROWS = 3  # on each side of an uncoupled slice, whose counts it follows
 _MOST_COUNT_RATIO = 1.5  # between a row's count and the usual one of the rows around it
 
@@ -36,7 +36,7 @@ class Calibration:
     tuning: Tuning
     delta: float  # δ, in the weighted norm
     count: float  # the step, with its fraction, at which the held-out views were predicted best
-    misfit: Callable[[Array], float] | None = None  # of a stack: that of the rows on which δ was measured
+    rows: slice | None = None  # of a stack: those on which δ was measured
     misfits: Sequence[float] = ()  # of a slice: τδ, had the count been 0, 1, 2 and so on
 
 
@@ -92,56 +92,26 @@ def can_calibrate(data: ProblemData) -> bool:
 def _calibrate_with_tuning(
     data: ProblemData, tuning: Tuning, watch: Callable[[], None], count: float | None
 ) -> Calibration:
-    """The calibration from one trial run on the tuning's grid. A large stack's is run on a sample of rows."""
-    rows = sample_rows(data)
-    is_sampled = rows.stop - rows.start < len(data.slices)
-    sample = substack(data, rows) if is_sampled else data
-    options, penalty, problem = data.scan.options, data.scan.penalty, problem_for(sample, tuning)
+    """The calibration from one trial run on the tuning's grid.
+
+    A large stack's is run on a sample of rows. Only the inner ones count, as they behave as in the whole.
+    """
+    options, penalty, rows = data.scan.options, data.scan.penalty, sample_rows(data)
+    sample = substack(data, rows) if (size := rows.stop - rows.start) < len(data.slices) else data
+    margin = min(_MARGIN_ROWS, (size - 1) // 3)
+    inner = slice(margin, size - margin) if data.is_stack else None
+    problem = dataclasses.replace(problem_for(sample, tuning), misfit_rows=inner)
     curve = Curve(sample.held_out.scores(problem, sample.power, options.cap, watch))
-    count = best_count(curve, Evidence.of(sample), penalty.stop_rule) if count is None else count
-    misfit = curve.misfit_at(count)
+    count = best_count(curve, Evidence.of(sample, tuning.ramp), penalty.stop_rule) if count is None else count
     if penalty.takes_weight:
         tuning = dataclasses.replace(tuning, penalty_weight=getattr(problem.penalty, "weight", None))
-    if not is_sampled:
-        misfits = [score.misfit for score in curve.scores]
-        return Calibration(tuning, delta=misfit / DEFAULT_TAU, count=count, misfits=misfits)
-    if penalty.only_clips and options.accelerate:
-        misfit *= _misfit_rise_in_stack(data, rows, tuning, count)
     return Calibration(
         tuning,
-        delta=misfit / DEFAULT_TAU,
+        delta=curve.misfit_at(count) / DEFAULT_TAU,
         count=count,
-        misfit=lambda residual: problem.misfit(residual[rows, ...]),
+        rows=inner and slice(rows.start + margin, rows.stop - margin),
+        misfits=[score.misfit for score in curve.scores],
     )
-
-
-def _misfit_rise_in_stack(stack: ProblemData, rows: slice, tuning: Tuning, count: float) -> float:
-    """The factor by which the misfit of the sample `rows` is higher within the whole stack than alone.
-
-    Its neighbours keep it from fitting as much noise. For an even stiffness C, the modes of the coupling
-    across n rows are cosines, with the weights 1/(1 + 4C sin²(πk/2n)).
-    """
-    from scipy.fft import dct
-
-    assert tuning.ramp
-    band = slice(0, tuning.columns)
-    stiffness = stiffness_of(stack.changes, stack, tuning.ramp)[rows.start : rows.stop - 1, band].mean(axis=0)
-    rates = tuning.stretch * tuning.gain * coarse.fitting_rates(stack, tuning.ramp)[band]
-    fittable = np.minimum(
-        1, spectrum.frequencies(len(stack.power))[band] / stack.scan.coverage.overlap_frequency
-    )
-
-    def modes(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The modes across `size` rows: their shapes, their weights, and the share of noise left unfitted."""
-        weights = 1 / (1 + stiffness * 4 * np.sin(np.pi / 2 * np.arange(size) / size)[:, None] ** 2)
-        own_rates = np.minimum(rates * weights, tuning.stretch)
-        left = (1 - own_rates * coarse.summed_gain(own_rates, count)) ** 2
-        return dct(np.eye(size), axis=0, norm="ortho"), weights, 1 - fittable * (1 - left)
-
-    (shapes, weights, alone), (all_shapes, _, among) = modes(rows.stop - rows.start), modes(len(stack.slices))
-    weights = weights * tuning.ramp.response(tuning.columns)
-    of_noise = np.sum(weights * ((shapes @ all_shapes[:, rows].T) ** 2 @ among)) / np.sum(weights * alone)
-    return float(of_noise**0.25)  # about half of the squared misfit is noise
 
 
 def choose_leaders(slices: Mapping[int, ProblemData]) -> dict[int, int]:

@@ -9,7 +9,9 @@ from typing import Self
 import numpy as np
 
 from ..model.data import ProblemData
+from ..model.detector import Blur
 from ..model.held_out import Score, image_error
+from ..model.weighting import Ramp
 from ..penalties.description import StopRule
 from ..prepare import spectrum
 from ..prepare.center import parabola_vertex
@@ -40,6 +42,8 @@ class Evidence:
 
     noise: np.ndarray  # at each frequency
     floor: np.ndarray  # the same with the stripes and the aliasing
+    damping: np.ndarray  # of the ramp filter, which marks the band that a run fits
+    visible: np.ndarray  # the share of an error's power that shows through the blur, after sharpening
     overlap_frequency: float
     unseen: float  # the missing arc over the measured one
     cost_factor: float  # on the rule's cost of a step
@@ -47,13 +51,16 @@ class Evidence:
     cap: int
 
     @classmethod
-    def of(cls, data: ProblemData) -> Self:
+    def of(cls, data: ProblemData, ramp: Ramp | None) -> Self:
         options, held_out = data.scan.options, data.held_out
+        blur, columns = Blur(data.scan.detector.blur), len(data.power)
         # Without momentum or the filter, each step gains little even while the image improves.
         is_quick = options.accelerate and options.precondition
         return cls(
             noise=data.noise,
             floor=spectrum.with_roughness(data.noise, data.power),
+            damping=ramp.damping(spectrum.frequencies(ramp.columns)) if ramp else np.ones(1),
+            visible=(blur.response(columns) * blur.sharpening(columns)) ** 2 if blur.width else np.ones(1),
             overlap_frequency=data.scan.coverage.overlap_frequency,
             unseen=held_out.unseen,
             cost_factor=held_out.cost_factor(data.sinogram) if is_quick else 0.0,
@@ -89,8 +96,11 @@ def estimated_error(score: Score, evidence: Evidence, rule: StopRule) -> float:
     # Where views are sparse, noise that is fitted in one never reaches its neighbours.
     noise = rule.noise_share * np.minimum(floor, score.error)
     noise += rule.sparse_share * max(0.0, 1 - 2 * overlap) * measured
-    fitted = float(np.sum(np.minimum(f, 4 * overlap) * noise * score.fitted_share**2))
+    in_image = 1 / np.maximum(evidence.visible, rule.least_visible)
+    fitted = float(np.sum(np.minimum(f, 4 * overlap) * in_image * noise * score.fitted_share**2))
     cost = rule.step_cost * evidence.cost_factor * (rule.stack_cost if evidence.is_stack else 1)
-    aliasing = cost * score.moves * min(1, 4 * overlap) * float(f @ floor)
+    aliasing = cost * score.moves * min(1, 4 * overlap) * float(f @ (floor * evidence.damping))
     # Beside a wide wedge, neither counts for much.
-    return image_error(score.error, rule.band) + max(0.0, 1 - 2 * evidence.unseen) * (fitted + aliasing)
+    return image_error(in_image * score.error, rule.band) + max(0.0, 1 - 2 * evidence.unseen) * (
+        fitted + aliasing
+    )

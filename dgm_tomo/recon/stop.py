@@ -106,7 +106,7 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
     count.
     """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
-    problem = dataclasses.replace(problem_for(data, tuning), own_misfit=calibration.misfit)
+    problem = dataclasses.replace(problem_for(data, tuning), misfit_rows=calibration.rows)
     start = SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED)
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))

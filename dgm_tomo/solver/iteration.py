@@ -29,13 +29,14 @@ class Problem:
     weighting: Weighting = unweighted  # P, the inner product of the data space
     measured: Array | None = None  # 0 where a datum is missing, 1 elsewhere
     shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
-    own_misfit: Callable[[Array], float] | None = None  # of a residual, in place of its norm under P
+    misfit_rows: slice | None = None  # of a stack: the rows whose share of the misfit counts, if not all
     steps_taken: int = 0  # 1 if `start` is ξ₁, from a first step that was taken elsewhere
 
     def misfit(self, residual: Array, weighted: Array = None) -> float:
-        if self.own_misfit:
-            return self.own_misfit(residual)
-        return math.sqrt(max(dot(residual, self.weighting(residual) if weighted is None else weighted), 0.0))
+        weighted = self.weighting(residual) if weighted is None else weighted
+        if self.misfit_rows:
+            residual, weighted = residual[self.misfit_rows, ...], weighted[self.misfit_rows, ...]
+        return math.sqrt(max(dot(residual, weighted), 0.0))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,9 @@ _LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20  # rows
 _BLOCK_PIXELS = 40 * 1280**2  # in a block, within those limits, so that wide images take no more memory
 _EXAMINED_ROWS = 7  # around the richest, among which three alike ones are sought for the trial
 _TRIAL_STEPS, _TRIAL_COLUMNS = 40, 256  # at most, and at least
+# Held-out views are blurred too, and do not show what undoing that across the rows gains. They do show if the
+# rows are no neighbours, by an error that is higher by this factor.
+_BLUR_ALLOWANCE = 1.1
 _USUAL_COUNT = 5  # of steps, for which the trial's grid is chosen
 
 
@@ -57,14 +60,17 @@ def coupling_for(
     run = max(linked_runs(slices, changes), key=len)
     if len(run) < FEWEST_ROWS:
         return 0, "neighbouring slices are unalike"
-    if slices[0].scan.detector.blur:  # held-out views are blurred too, and would not show the gain
-        return length, "the blur is undone across the rows too"
-    first = run.start + (len(run) - FEWEST_ROWS) // 2
-    tried = slices[first : first + FEWEST_ROWS]
+    # A blur reaches further than the next row, so its trial takes all the rows that are linked.
+    count = len(run) if slices[0].scan.detector.blur else FEWEST_ROWS
+    first = run.start + (len(run) - count) // 2
+    tried = slices[first : first + count]
     if not all(map(can_calibrate, tried)):
         return 0, "there are too few views to tell, or the slices are blank"
-    if neighbours_predict_better(tried, changes[first : first + FEWEST_ROWS - 1]):
+    ratio = coupled_error_ratio(tried, changes[first : first + count - 1])
+    if ratio < 1:
         return length, "held-out views are predicted better with it"
+    if ratio < _BLUR_ALLOWANCE and slices[0].scan.detector.blur:
+        return length, "the blur is then undone across the rows too"
     return 0, "held-out views are predicted no better with it"
 
 
@@ -79,8 +85,8 @@ def _obstacle(source: Source, options: Options) -> str | None:
     return None
 
 
-def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> bool:
-    """Whether the middle slice's held-out views are predicted better with its neighbours than alone."""
+def coupled_error_ratio(slices: Sequence[ProblemData], changes: Sequence[np.ndarray]) -> float:
+    """The error in the middle slice's held-out views with its neighbours, over that without them."""
     stack = with_material_prior(stack_slices(slices, changes, gpu=slices[0].gpu))
     middle = len(slices) // 2
     alone = stack.slices[middle]
@@ -92,4 +98,4 @@ def neighbours_predict_better(slices: Sequence[ProblemData], changes: Sequence[n
             stack.held_out.least_errors(problem_for(data, choose_tuning(data, columns)), _TRIAL_STEPS, row)
             for data, row in ((stack, middle), (alone, None))
         )
-    return coupled_error.sum() < own_error.sum()
+    return float(coupled_error.sum() / (own_error.sum() or 1))

@@ -1,7 +1,7 @@
 """The detector's model, measured on the richest row: its noise, and the width of its blur.
 
 An image with sharp edges predicts held-out views best if A blurs it as the detector does. So the width is
-judged by short runs of TV. That errs on the low side.
+judged by short runs of TV.
 """
 
 import math
@@ -26,6 +26,7 @@ _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
 _CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
+_LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
 _STEPS = 10  # of each run, at most. Later ones fit aliasing, which favours too small a width
 
 
@@ -86,6 +87,8 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     bend, slope, _ = np.polyfit(np.square(_WIDTHS[last]), sums[last], 2)
     width = math.sqrt(max(-slope / (2 * bend), 0)) if bend > 0 else math.inf
     # An object that is softer than the widest blur shows nothing of the detector.
-    if width < _LEAST_WIDTH or (_WIDTHS[np.argmin(sums)] > _MOST_WIDTH and noise.column_correlation < _CORRELATED):
+    if width < _LEAST_WIDTH or (
+        _WIDTHS[np.argmin(sums)] > _MOST_WIDTH and noise.column_correlation < _CORRELATED
+    ):
         return 0, misfits
-    return round(min(width, _MOST_WIDTH), 2), misfits
+    return round(min(_LOW_SIDE * width, _MOST_WIDTH), 2), misfits

@@ -71,7 +71,7 @@ def by_the_command(sinograms: np.ndarray, **options: Any) -> tuple[np.ndarray, f
 
 
 def overshoot(volume: np.ndarray, truth: np.ndarray) -> float:
-    """The most by which the commonest material's mean, at any depth from its edge, exceeds that deep inside."""
+    """The most by which the commonest material's mean at any depth from its edge exceeds that inside."""
     levels, counts = np.unique(truth[truth > 0].round(3), return_counts=True)
     depths = distance_transform_edt(truth.round(3) == levels[counts.argmax()])[BODY].round()
     shells = [volume[BODY][depths == depth].mean() for depth in (1, 2, 3)]
@@ -180,7 +180,7 @@ def true_values() -> Iterator[Line]:
 
 
 def largest_step_in_noise(coupled: bool, photons: float) -> float:
-    """The largest change of the noise from three slices to the next three, in %, in a rod that is all alike."""
+    """The largest change of the noise from three slices to the next three, in %, in an even rod."""
     truth, sinograms = (np.repeat(part[ROWS // 2, None], 100, axis=0) for part in exact("rod", 120))
     volume = by_the_command(default_instrument().measured(sinograms, photons), couple_slices=coupled)[0]
     inside = binary_erosion(truth[0].round(3) == 1, iterations=3)
