@@ -201,7 +201,7 @@ class Options:
         "default the correction blur finds it.",
         Scope.SOLVING,
         metavar="SIGMA",
-        limits={"at_least": 0, "at_most": _WIDEST_BLUR},
+        limits={"at_least": 0},
     )
     bad_pixels: Any = _mending(
         None,
@@ -391,6 +391,8 @@ class Options:
     def _check_corrections(self) -> None:
         if "flats" not in self.corrections.wanted and self.flats_after is not None:
             raise InputError("--flats-after is used by the correction flats: add that to --correct")
+        if self.blur and self.blur > _WIDEST_BLUR:
+            raise InputError(f"blur counts pixels, and must be at most {_WIDEST_BLUR}; got {self.blur!r}")
         if self.tilt and abs(self.tilt) > _STEEPEST_TILT:
             raise InputError(
                 f"the tilt must be within {math.degrees(_STEEPEST_TILT):.0f} degrees, and is "

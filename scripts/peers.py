@@ -61,13 +61,27 @@ def _filtered(volume: np.ndarray, gains: Iterable[Callable[..., np.ndarray]]) ->
     return (idctn(spectrum * gain(squares)) for gain in gains)
 
 
-def svmbir(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """svmbir's reconstruction with its defaults, on one core; 3D for a stack."""
+def as_parallel(sinogram: np.ndarray, angles: np.ndarray, source: float) -> tuple[np.ndarray, np.ndarray]:
+    """Half a turn of parallel views and their angles, interpolated from an even fan-beam short scan."""
+    from scipy.ndimage import map_coordinates
+
+    middle, step = (sinogram.shape[1] - 1) / 2, angles[1] - angles[0]
+    fan, count = np.arcsin((np.arange(sinogram.shape[1]) - middle) / source), round(np.pi / step)
+    parallel = angles.mean() + (np.arange(count) / count - 0.5) * np.pi
+    places = np.broadcast_arrays((parallel[:, None] + fan - angles[0]) / step, middle + source * np.tan(fan))
+    return map_coordinates(sinogram, places, mode="nearest"), parallel
+
+
+def svmbir(sinogram: np.ndarray, angles: np.ndarray, source: float = np.inf) -> np.ndarray:
+    """svmbir's reconstruction with its defaults, on one core; 3D for a stack. `source` is a fan's, in voxels."""
     from svmbir import recon
 
-    views = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1)
-    volume = recon(views, angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name).swapaxes(1, 2)
-    return volume if sinogram.ndim == 3 else volume[0]
+    views, fan = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1), {}
+    if np.isfinite(source):  # its fan counts the columns from the other side
+        views = views[..., ::-1]
+        fan = {"geometry": "fan-flat", "dist_source_detector": float(source), "magnification": 1.0}
+    volume = recon(views, angles, verbose=0, num_threads=1, svmbir_lib_path=_SVMBIR_CACHE.name, **fan)
+    return volume.swapaxes(1, 2) if sinogram.ndim == 3 else volume[0].T
 
 
 def fdk(data: np.ndarray, angles: np.ndarray, source: float, hann: float = 0.0) -> np.ndarray:

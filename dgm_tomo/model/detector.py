@@ -46,13 +46,14 @@ class Blur:
 
     @property
     def taps(self) -> np.ndarray:
-        """The weights of a pixel and of its neighbours to one side. Their variance is exact for any width."""
-        steps = np.arange(max(math.ceil(3 * self.width), 1) + 1)
+        """The weights of a pixel and of its neighbours to one side, out to three widths."""
+        steps = np.arange(math.ceil(6 * self.width) + 1)
         taps = np.exp(-np.minimum((steps / self.width) ** 2, 200) / 2)
         taps /= 2 * taps.sum() - taps[0]
-        lacking = self.width**2 - 2 * taps @ steps**2
+        lacking = self.width**2 - 2 * taps @ steps**2  # of the variance, if it is narrower than a pixel
         taps[:2] += -lacking, lacking / 2
-        return taps
+        taps = taps[: math.ceil(3 * self.width) + 1]
+        return taps / (2 * taps.sum() - taps[0])
 
     def response(self, columns: int) -> np.ndarray:
         """B's gain at each frequency of a view."""

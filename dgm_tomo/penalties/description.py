@@ -46,8 +46,8 @@ class StopRule:
     )
     stack_cost: float = 2.0  # a factor on that, for coupled slices
     noise_share: float = 0.63  # of the noise fitted between sparse views, that counts against the image
-    sparse_share: float = 1.2  # more of the same for the sparsest views
-    least_visible: float = 0.25  # an error that the blur dims more than this is not scaled back up fully
+    sparse_share: float = 0.84  # more of the same for the sparsest views
+    least_visible: float = 0.06  # an error that the blur dims more than this is not scaled back up fully
     band: float = 1.4  # misfits above this frequency fade out
     patience: float = 1.25  # momentum makes the scores ripple, so a minimum must stand so many times as long
     extra_steps: int = 0  # and so many steps more

@@ -62,6 +62,7 @@ DESCRIPTION = Description(
         stack_cost=1.0,
         noise_share=0.4,
         sparse_share=2.8,
+        least_visible=0.25,
         band=0.7,
         patience=1.5,
         extra_steps=4,

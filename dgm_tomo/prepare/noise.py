@@ -17,6 +17,7 @@ _TILE = 32  # columns in which a spectrum is taken
 _QUIET_RATIO = 2.5  # a tile's power over that of the quietest tenth, beyond which it holds the object
 _ROUNDING = 1e-6  # of the largest value
 _MOST_VIEWS = 128  # differences that are taken in one sinogram
+_FAINT_SHAPE = 0.15  # below this, the spectrum is too faint to be known well
 _CLASSES = 8  # of rays, by their line integrals
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _BAND_EDGES = 0.02, 0.08, 0.2, 0.45, 0.9  # of Nyquist; flicker lies below the first
@@ -64,11 +65,13 @@ class Noise:
             return 0 * shape
         starts = _starts(len(order), _MOST_VIEWS)
         novelties = _novelties(sinogram, order, starts)
-        ratios, bands = spectrum.power(novelties) / shape, np.digitize(f, _BAND_EDGES)
-        levels = [ratios[bands == k].mean() for k in range(1, len(_BAND_EDGES)) if np.any(bands == k)]
-        views = sinogram[..., order[starts + _ORDER // 2], :]
-        ripples = min(_ripple_power(novelties, views), _ripple_power(views, views))
-        return min(*levels, ripples / np.mean(shape * (2 * np.sin(np.pi * f / 2)) ** 4)) * shape
+        views, bands = sinogram[..., order[starts + _ORDER // 2], :], np.digitize(f, _BAND_EDGES)
+        power, ripple = spectrum.power(novelties), (2 * np.sin(np.pi * f / 2)) ** 4
+        # Each is a power that was measured, and that of noise of variance 1.
+        pairs = [(power[band].mean(), shape[band].mean()) for k in (1, 2, 3, 4) if (band := bands == k).any()]
+        for noisy in novelties, views:
+            pairs.append((_ripple_power(noisy, views) / ripple.mean(), np.average(shape, weights=ripple)))
+        return min((own / unit for own, unit in pairs if unit > _FAINT_SHAPE), default=power.mean()) * shape
 
 
 def measure_noise(sinogram: np.ndarray, neighbour: np.ndarray | None, order: np.ndarray) -> Noise:
