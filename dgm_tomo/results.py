@@ -38,7 +38,8 @@ class SliceResult:
     τ·`noise_level`·√(number of values), or None likewise.
 
     `measured_noise` is a measurement: the root mean square of the noise in the slice's line integrals, from
-    what is new in each view. It is None if there are fewer than five views.
+    what is new in each view. It is None with fewer than five views, or if no noise shows. With few views of
+    a detailed object it can be too high.
 
     `misfits[n]` is what the stop tested after n steps, and `threshold` is the bound, fixed before the run,
     that it was tested against (None if there was none). If held-out views set the stop, they are in the

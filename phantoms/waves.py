@@ -39,7 +39,7 @@ def textured_rod(
 
 
 def soft_lumps(size: int, rows: int, angles: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """An object with no edge at all, and its parallel-beam sinograms: Gaussians that are 2 to 6 voxels wide."""
+    """An object with no edge at all, and its parallel-beam sinograms: Gaussians 2 to 6 voxels wide."""
     random = np.random.default_rng(seed)
     places, heights = np.arange(size) - (size - 1) / 2, np.arange(rows)[:, None, None] - (rows - 1) / 2
     volume, sinograms = np.zeros((rows, size, size)), np.zeros((rows, len(angles), size))

@@ -76,8 +76,14 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
 
 
 def solve_centred(sinograms: np.ndarray, angles: np.ndarray, **options: Any) -> dt.Reconstruction:
-    """`reconstruct` on one core, told that the axis is in the middle, as the peers are."""
-    return dt.reconstruct(sinograms, angles, center=(sinograms.shape[-1] - 1) / 2, workers=1, **options)
+    """`reconstruct` on one core, told that the axis is in the middle, as the peers are. It undoes any blur."""
+    center = (sinograms.shape[-1] - 1) / 2
+    return dt.reconstruct(sinograms, angles, center=center, correct="blur", workers=1, **options)
+
+
+def blur_of(result: dt.Reconstruction) -> float:
+    """The width that was undone, or 0."""
+    return sum(made.size for made in result.corrections if made.name == "blur")
 
 
 def problem_data(sinograms: np.ndarray, angles: np.ndarray, penalty: str, blur: float) -> Any:

@@ -24,8 +24,10 @@ FAULTS: dict[str, dict[str, Any]] = {
     "tilt": {"tilt": 5},
     "motion": {"jitter": 1.5},
     "hardening": {"hardening": 4},
+    "blur": {"instrument": dataclasses.replace(phantoms.IDEAL, blur_before=0.85, blur_after=0.85)},
 }
 CHANGES: dict[str, dict[str, Any]] = {
+    "blur": {"rows": 12},
     "tilt": {"rows": 96, "views": 150},
     # At a higher dose unlit pixels read exactly the dark, and are left out as gaps anyway.
     "beam": {"photons": 1e4},

@@ -73,7 +73,7 @@ def as_parallel(sinogram: np.ndarray, angles: np.ndarray, source: float) -> tupl
 
 
 def svmbir(sinogram: np.ndarray, angles: np.ndarray, source: float = np.inf) -> np.ndarray:
-    """svmbir's reconstruction with its defaults, on one core; 3D for a stack. `source` is a fan's, in voxels."""
+    """svmbir's reconstruction with its defaults, on one core; 3D for a stack. A fan has a `source`."""
     from svmbir import recon
 
     views, fan = sinogram.reshape(-1, *sinogram.shape[-2:]).swapaxes(0, 1), {}

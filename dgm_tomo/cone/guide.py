@@ -10,6 +10,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..errors import Notice
 from ..model import coarse
 from ..model.coupling import change_between
@@ -33,6 +35,7 @@ class Guide:
     extent: Extent
     tuning: Tuning  # for the full grid, and without ray weights
     noise: NoiseModel | None
+    noise_power: np.ndarray  # at each frequency
     max_weight: float  # of the user's weights
     steps: int  # that every slab takes
     end: SolveState  # of the fan-beam slices, without their arrays
@@ -69,6 +72,7 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
         extent=extent,
         tuning=tuning,
         noise=noise_model_for(stack),
+        noise_power=stack.noise,
         max_weight=max_weight,
         steps=steps,
         end=end,

@@ -93,6 +93,7 @@ def slab_problem(
     that only some views see begin near their true values, and do not spoil the rest.
     """
     options, tuning = sample.scan.options, guide.tuning
+    sample = dataclasses.replace(sample, noise=guide.noise_power)  # the same for every slab
     step, blur = tuning.stretch / tuning.squared_norm, sample.scan.detector.blur
     guess = _truncated_start(data, A, sample) if has_start(sample) else None
     plain = Problem(

@@ -87,7 +87,7 @@ class Plan:
         return {
             "blur": self.survey.detector.blur * self.input.source.origin.binning,
             "noise": noise.level and noise.level / self.survey.conversion.scale,
-            "column_correlation": noise.column_correlation if noise.level else None,
+            "column_correlation": noise.column_correlation,
             "row_correlation": noise.row_correlation,
         }
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..prepare import spectrum
 from ..prepare.gaps import fill_gaps, wide_gaps
+from ..prepare.noise import noise_power
 from ..projectors.base import Projector
 from ..threads import ForEach, in_turn
 from .grid import Grid, RowwiseProjector
@@ -110,7 +111,7 @@ def prepare_data(
         weights=weights,
         extent=extent,
         power=power,
-        noise=scan.detector.noise.power_in(sinogram, scan.coverage.turn.order),
+        noise=noise_power(sinogram, scan.coverage.turn.order),
         mass=mass,
     )
 

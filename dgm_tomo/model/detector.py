@@ -159,7 +159,7 @@ def _mean_views(views: Array, kept: Array | None = None) -> np.ndarray:
 
 
 def _stripe_shares(views: Array, noise: np.ndarray) -> np.ndarray:
-    """The stripes' share of the mean view's power, by frequency. They are white, and a round object is not."""
+    """The stripes' share of the mean view's power, by frequency. They are white, unlike a round object."""
     from scipy.fft import dctn
     from scipy.ndimage import gaussian_filter
 

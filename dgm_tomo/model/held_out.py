@@ -121,7 +121,7 @@ class HeldOutViews:
     def _spectra(
         self, residual: Array, data_power: np.ndarray, problem: Problem
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The spectra of a `Score`. They are sharpened too, as a blur in A hides the image's finest errors."""
+        """The spectra of a `Score`. They are sharpened too, as a blur in A hides the finest errors."""
         columns = residual.shape[-1]
         sharpening = problem.weighting if isinstance(problem.weighting, Sharpening) else None
 
@@ -147,7 +147,7 @@ class HeldOutViews:
         return held + at_ends, fitted_share, 1 / np.maximum(plain_share, 1e-3)
 
     def errors(self, residual: Array, problem: Problem, row: int | None = None) -> np.ndarray:
-        """The `image_error` of each held-out view in the problem's residual; in one `row`, if it is a stack's."""
+        """The `image_error` of each held-out view in the problem's residual, or in one `row` of it."""
         views = _taken(residual, self._between)
         if isinstance(problem.weighting, Sharpening):
             views = problem.weighting.without_stripes(views)

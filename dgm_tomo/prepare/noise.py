@@ -5,10 +5,10 @@ views leave the noise, with whatever correlation a scintillator or a filter has 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import spectrum
 
@@ -25,77 +25,77 @@ _BAND_EDGES = 0.02, 0.08, 0.2, 0.45, 0.9  # of Nyquist; flicker lies below the f
 
 @dataclass(frozen=True)
 class Noise:
-    """A scan's noise. The default is white, and of an unknown level.
+    """A scan's noise, as its richest row shows it. What is None could not be measured."""
 
-    The spectra run from 0 to Nyquist along a row, in units of the noise's variance.
-    """
-
-    level: float | None = None  # the standard deviation of a line integral in the richest row
-    in_row: tuple[float, ...] = (1.0,)
-    between_rows: tuple[float, ...] | None = None  # of the difference of two rows; None if it is unknown
-
-    def shape(self, columns: int) -> np.ndarray:
-        """The power at each frequency of a view, for a variance of 1."""
-        return _resampled(self.in_row, columns)
+    level: float | None = None  # the root mean square in a line integral
+    column_correlation: float | None = None  # between neighbours
+    row_correlation: float | None = None
+    shared: tuple[float, ...] = (0.0,)  # the same, at frequencies from 0 to Nyquist along a row
 
     def change_share(self, columns: int) -> np.ndarray:
         """The power of two rows' difference over their own, at each frequency: 1 if they share no noise."""
-        if self.between_rows is None:
-            return np.ones(columns)
-        return np.minimum(_resampled(self.between_rows, columns) / (2 * self.shape(columns)), 1)
-
-    @property
-    def column_correlation(self) -> float:
-        """Between neighbouring columns."""
-        return float(np.mean(self.shape(_TILE) * np.cos(np.pi * (np.arange(_TILE) + 0.5) / _TILE)))
-
-    @property
-    def row_correlation(self) -> float | None:
-        """Between neighbouring rows."""
-        return None if self.between_rows is None else 1 - float(np.mean(self.between_rows)) / 2
-
-    def power_in(self, sinogram: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """The noise's power at each frequency of this sinogram, whose views are in that `order` of angle.
-
-        Sparse views also differ by the object's detail. That is weak in the lowest band of frequencies, or
-        else confined to edges. So the level is the least that any band, or the rays between edges, show.
-        """
-        shape, f = self.shape(sinogram.shape[-1]), spectrum.frequencies(sinogram.shape[-1])
-        if len(order) <= _ORDER or len(f) < 3:
-            return 0 * shape
-        starts = _starts(len(order), _MOST_VIEWS)
-        novelties = _novelties(sinogram, order, starts)
-        views, bands = sinogram[..., order[starts + _ORDER // 2], :], np.digitize(f, _BAND_EDGES)
-        power, ripple = spectrum.power(novelties), (2 * np.sin(np.pi * f / 2)) ** 4
-        # Each is a power that was measured, and that of noise of variance 1.
-        pairs = [(power[band].mean(), shape[band].mean()) for k in (1, 2, 3, 4) if (band := bands == k).any()]
-        for noisy in novelties, views:
-            pairs.append((_ripple_power(noisy, views) / ripple.mean(), np.average(shape, weights=ripple)))
-        return min((own / unit for own, unit in pairs if unit > _FAINT_SHAPE), default=power.mean()) * shape
+        return 1 - np.maximum(_resampled(self.shared, columns), 0)
 
 
 def measure_noise(sinogram: np.ndarray, neighbour: np.ndarray | None, order: np.ndarray) -> Noise:
-    """The noise of a sinogram without gaps. `neighbour` is that of the next row, if there is one."""
+    """The noise of a sinogram without gaps, whose views are in that `order` of angle.
+
+    `neighbour` is the sinogram of the next row, if there is one.
+    """
     if len(order) <= _ORDER:
         return Noise()
     starts = _starts(len(order), 4 * _MOST_VIEWS)
-    novelties = _novelties(sinogram, order, starts)
-    own = _tile_spectra(novelties)
-    other = None if neighbour is None else _novelties(neighbour, order, starts)
-    powers = own.sum(axis=1)
-    # Borders that were filled in, and air that was clipped, hold no noise.
-    noisy = powers > (_ROUNDING * np.abs(sinogram).max()) ** 2 * own.shape[1]
-    if not noisy.any():
+    novelties, power = _novelties(sinogram, order, starts), noise_power(sinogram, order)
+    own, shared = _tile_spectra(novelties), None
+    if not (quiet := _quiet_tiles(own, sinogram)).any():
         return Noise(0.0)
-    quiet = noisy & (powers <= _QUIET_RATIO * np.percentile(powers[noisy], 10))
-    in_row = _smoothed(own[quiet].mean(axis=0))
-    unit, between = in_row.mean(), None
-    if other is not None:
-        difference = _smoothed(_tile_spectra(novelties - other)[quiet].mean(axis=0))
-        both = in_row + _smoothed(_tile_spectra(other)[quiet].mean(axis=0))
-        between = tuple((2 * in_row / unit * difference / both).tolist())
-    noise = Noise(None, tuple((in_row / unit).tolist()), between)
-    return Noise(math.sqrt(noise.power_in(sinogram, order).mean()), noise.in_row, between)
+    if neighbour is not None:
+        other = _novelties(neighbour, order, starts)
+        apart, both = _tile_spectra(novelties - other), own + _tile_spectra(other)
+        shared = tuple(
+            (1 - _smoothed(apart[quiet].mean(axis=0)) / _smoothed(both[quiet].mean(axis=0))).tolist()
+        )
+    shape = _smoothed(own[quiet].mean(axis=0))
+    return Noise(
+        level=math.sqrt(power.mean()),
+        column_correlation=float(
+            np.average(np.cos(np.pi * (np.arange(len(shape)) + 0.5) / len(shape)), weights=shape)
+        ),
+        row_correlation=float(np.average(shared, weights=shape)) if shared else None,
+        shared=shared or (0.0,),
+    )
+
+
+def noise_power(sinogram: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The noise's power at each frequency of a sinogram. Of a stack, it is that of the middle row.
+
+    Its shape is that of the quietest parts. Sparse views also differ by the object's detail, which is weak in
+    the lowest band or confined to edges. So its level is the least that any band, or the rays between edges,
+    show. That can still be too high.
+    """
+    sinogram = sinogram[len(sinogram) // 2] if sinogram.ndim == 3 else sinogram
+    f, starts = spectrum.frequencies(sinogram.shape[1]), _starts(len(order), _MOST_VIEWS)
+    if not len(starts) or len(f) < 3:
+        return 0 * f
+    novelties, views = _novelties(sinogram, order, starts), sinogram[order[starts + _ORDER // 2]]
+    tiles, shape = _tile_spectra(novelties), np.ones(len(f))
+    if (quiet := _quiet_tiles(tiles, views)).any():
+        shape = np.exp(_resampled(np.log(_smoothed(tiles[quiet].mean(axis=0))), len(f)))
+        shape /= shape.mean()
+    power, bands = spectrum.power(novelties), np.digitize(f, _BAND_EDGES)
+    # Each is a power that was measured, and what noise of variance 1 would give.
+    pairs = [(power[band].mean(), shape[band].mean()) for k in (1, 2, 3, 4) if (band := bands == k).any()]
+    ripple = (2 * np.sin(np.pi * f / 2)) ** 4  # the gain of a second difference
+    for noisy in novelties, views:
+        pairs.append((_ripple_power(noisy, views) / ripple.mean(), np.average(shape, weights=ripple)))
+    return min((own / unit for own, unit in pairs if unit > _FAINT_SHAPE), default=power.mean()) * shape
+
+
+def _quiet_tiles(spectra: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Which tiles hold noise alone. Filled borders and clipped air hold not even that."""
+    powers = spectra.mean(axis=1)
+    noisy = powers > float(_ROUNDING * np.abs(views).max()) ** 2
+    return noisy & (powers <= _QUIET_RATIO * np.percentile(powers[noisy], 10)) if noisy.any() else noisy
 
 
 def _starts(view_count: int, most: int) -> np.ndarray:
@@ -109,7 +109,7 @@ def _ripple_power(noisy: np.ndarray, views: np.ndarray) -> float:
     Darker rays are noisier, so each class of the `views`' values has its own median.
     """
     every = np.s_[:: 1 + 2 * (views.size // 2**16)]
-    ripples, values = np.diff(noisy, 2).ravel()[every], views[..., 1:-1].ravel()[every]
+    ripples, values = np.diff(noisy, 2).ravel()[every], views[:, 1:-1].ravel()[every]
     classes = np.array_split(np.square(ripples[np.argsort(values)], dtype=float), min(_CLASSES, len(values)))
     return float(np.mean(list(map(np.median, classes)))) / _MEDIAN_SQUARE
 
@@ -118,7 +118,7 @@ def _novelties(sinogram: np.ndarray, order: np.ndarray, starts: np.ndarray) -> n
     """Differences between neighbouring views, scaled so that noise keeps its size."""
     gain = math.sqrt(math.comb(2 * _ORDER, _ORDER))
     taps = [np.float32((-1) ** k * math.comb(_ORDER, k) / gain) for k in range(_ORDER + 1)]
-    return np.sum([tap * sinogram[..., order[starts + k], :] for k, tap in enumerate(taps)], axis=0)
+    return np.sum([tap * sinogram[order[starts + k]] for k, tap in enumerate(taps)], axis=0)
 
 
 def _tile_spectra(views: np.ndarray) -> np.ndarray:
@@ -139,5 +139,7 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
     return np.exp(gaussian_filter1d(logarithm, 1.5, mode="mirror"))
 
 
-def _resampled(power: Sequence[float], columns: int) -> np.ndarray:
-    return np.exp(np.interp(np.arange(columns) / columns, np.arange(len(power)) / len(power), np.log(power)))
+def _resampled(values: ArrayLike, columns: int) -> np.ndarray:
+    """Values for evenly spaced frequencies, at those of a view."""
+    known = np.asarray(values)
+    return np.interp(np.arange(columns) / columns, np.arange(len(known)) / len(known), known)

@@ -78,13 +78,18 @@ def solve_block(
         )
 
     def solve_row(row: int) -> None:
-        found, is_own = None, True
+        found = None
         if row in counts:
             found = with_count(calibrations[leader_of[row]], slices[row], counts[row])
-            found, is_own = found or calibrate_row(row, counts[row]), leader_of[row] == row or not found
-        data = with_material_prior(slices[row])
+            found = found or calibrate_row(row, counts[row])
+        data, has_neighbours = (
+            with_material_prior(slices[row]),
+            any(row in rows for rows in families if len(rows) > 1),
+        )
         with devices.using(data.gpu):
-            outcome = outcome_of(data, _final_state(solve_in_steps(data, watch, found, is_own), watch))
+            outcome = outcome_of(
+                data, _final_state(solve_in_steps(data, watch, found, has_neighbours), watch)
+            )
         deliver(row, outcome)
 
     for_each(solve_row, wanted)

@@ -87,7 +87,7 @@ def result_of(
 
     If held-out views set the stop, the noise level is the one whose target is the last residual.
     """
-    tau, has_noise = data.scan.options.tau, data.scan.detector.noise.level is not None
+    tau, has_noise = data.scan.options.tau, bool(data.noise.any())
     noise_level, reason = state.noise_level, state.reason or StopReason.MAX_ITERATIONS
     if noise_level is None and reason in (StopReason.DISCREPANCY, StopReason.HELD_OUT):
         noise_level = float(_ROUNDING_MARGIN * residuals[-1] / tau / unit_delta)

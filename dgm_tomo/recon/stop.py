@@ -24,7 +24,6 @@ from ..solver.stopping import (
     Run,
     Stall,
     StopReason,
-    WeightedDiscrepancy,
 )
 from .calibration import Calibration, calibrate, can_calibrate
 
@@ -33,11 +32,9 @@ _PROVED_STALL = Stall(patience=500, share=0.002)  # a proved step can be very sh
 _LEAST_NOISE_SHARE = 0.002  # of the data's RMS: no grid of pixels fits an object better
 
 # When the misfit may cross the threshold, in multiples of the calibration's count.
-_EARLIEST_CROSSING = (
-    0.75  # a slice that crosses sooner, or as much later, is unlike the one that was calibrated
-)
 _LATEST_CROSSING = 1.5  # a run that has not crossed by then is given up
 _STACK_LATEST_CROSSING = 1.3  # a stack's steps cost more
+_NEIGHBOURS_SLACK = 1.2  # either way: noise alone moves the crossings of alike slices further than that
 
 _WHY_UNPROVED = "the noise level was measured, not given"
 
@@ -68,11 +65,12 @@ def solve_in_steps(
     data: ProblemData,
     watch: Watch = lambda: None,
     calibration: Calibration | None = None,
-    is_own: bool = True,
+    has_neighbours: bool = False,
 ) -> Iterator[SolveState]:
     """Yield the state after every step. The last has a `reason`.
 
-    The `calibration` may have been made already: on these data if it `is_own`, or else on an alike slice.
+    The `calibration` may have been made already, on these data or on an alike slice. An uncoupled slice that
+    `has_neighbours` must stop near its count, or a band would show.
     """
     options = data.scan.options
     if options.iterations:
@@ -86,24 +84,18 @@ def solve_in_steps(
             # The run has gone into the noise by now: return to what the data support.
             end = yield from _run_to_threshold(data, calibrate(data, watch))
             end = dataclasses.replace(end, reason=StopReason.STALLED, noise_level=noise_level)
-    elif calibration and not is_own and calibration.count < options.cap:
-        end = yield from _run_to_threshold(data, calibration)
-        is_early = end.steps < _EARLIEST_CROSSING * calibration.count and options.tau <= DEFAULT_TAU
-        is_late = end.reason != StopReason.DISCREPANCY or end.steps * _EARLIEST_CROSSING > calibration.count
-        if is_early or is_late:  # so this slice has another δ
-            end = yield from _run_to_threshold(data, calibrate(data, watch, calibration.count))
     else:
-        end = yield from _run_to_threshold(
-            data, calibration if calibration and is_own else calibrate(data, watch)
-        )
+        calibration = calibration or calibrate(data, watch)
+        slack = _NEIGHBOURS_SLACK if has_neighbours and options.tau <= DEFAULT_TAU else math.inf
+        end = yield from _run_to_threshold(data, calibration, slack)
     yield end
 
 
-def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
+def _run_to_threshold(data: ProblemData, calibration: Calibration, slack: float = math.inf) -> Steps:
     """Run a slice, a stack or a whole cone until its weighted misfit crosses the calibration's τδ.
 
-    The last state is interpolated at the crossing. If there is none, it goes back towards the calibration's
-    count.
+    The last state is interpolated at the crossing. If there is none within a factor `slack` of the
+    calibration's count, it is that of the count; in a stack, as near to it as can be.
     """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
     problem = dataclasses.replace(problem_for(data, tuning), misfit_rows=calibration.rows)
@@ -111,25 +103,38 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration) -> Steps:
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
-    threshold = options.tau * calibration.delta
-    last = min(math.ceil(latest_crossing(count, data.is_stack)), options.cap)
+    threshold, latest = (
+        options.tau * calibration.delta,
+        min(latest_crossing(count, data.is_stack), options.cap),
+    )
+    last = math.ceil(min(latest, slack * count) if count else latest)
     # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
-    kept_step = last if data.is_stack else math.ceil(count)
-    run = Run(problem, WeightedDiscrepancy(threshold), last)
+    kept_step, run = last if data.is_stack else math.ceil(count), Run(problem, None, last)
+    has_crossed = False
     for state in _states(data, run, dataclasses.replace(start, threshold=threshold)):
         if state.steps == kept_step:
             kept = run.previous, state
+        if not has_crossed and (has_crossed := run.misfits[-1] <= threshold):
+            end = _at_crossing(data, problem, run.previous, state)
+            if slack == math.inf or count / slack <= end.steps <= count * slack:
+                return dataclasses.replace(end, reason=StopReason.DISCREPANCY)
+        if has_crossed and state.steps >= kept_step:
+            break
         if state.steps and not state.reason:
             yield state
-    if state.reason != StopReason.DISCREPANCY:
-        end = _step_back(data, problem, *kept, min(kept_step - count, 1))
-        return dataclasses.replace(end, reason=StopReason.HELD_OUT)
-    if not state.steps:
-        return state
-    before, after = run.misfits[-2:]
-    crossing = _step_back(data, problem, run.previous, state, (threshold - after) / (before - after))
+    end = _step_back(data, problem, *kept, min(kept_step - count, 1))
+    return dataclasses.replace(end, reason=StopReason.HELD_OUT)
+
+
+def _at_crossing(data: ProblemData, problem: Problem, before: Iterate, after: SolveState) -> SolveState:
+    """The state between two steps at which the misfit falls to the threshold."""
+    if not after.steps:
+        return after
+    assert after.threshold is not None
+    higher, lower = after.misfits[-2:]
+    crossing = _step_back(data, problem, before, after, (after.threshold - lower) / (higher - lower))
     # A norm is convex, so only rounding can lift the misfit between two steps above the straight line.
-    return crossing if crossing.misfits[-1] <= threshold else state
+    return crossing if crossing.misfits[-1] <= after.threshold else after
 
 
 def latest_crossing(count: float, is_stack: bool) -> float:

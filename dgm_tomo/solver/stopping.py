@@ -71,13 +71,6 @@ Stop = Discrepancy | Iterations | APriori
 
 
 @dataclass(frozen=True)
-class WeightedDiscrepancy:
-    """Stop at the first n whose misfit √⟨r, P r⟩ is at most `threshold`, which is τδ in that norm."""
-
-    threshold: float
-
-
-@dataclass(frozen=True)
 class Stall:
     """Give up after `patience` steps if the latter half of the run closed under `share` of the gap to τδ."""
 
@@ -97,7 +90,7 @@ class Run:
     def __init__(
         self,
         problem: Problem,
-        stop: Stop | WeightedDiscrepancy | None,
+        stop: Stop | None,
         cap: float,
         stall: Stall | None = None,
         callback: Callable[[Iterate], object] | None = None,
@@ -138,16 +131,10 @@ class Run:
             self._callback(self.current)
         if isinstance(stop, Iterations) and n >= stop.count:
             self.reason = StopReason.ITERATIONS
-        elif _has_crossed(stop, self.current):
+        elif isinstance(stop, Discrepancy) and residual <= stop.tau * stop.delta:
             self.reason = StopReason.DISCREPANCY
         elif n >= self._cap:
             self.reason = StopReason.MAX_ITERATIONS
         elif isinstance(stop, Discrepancy) and self._stall:
             stalled = self._stall.holds(self._lowest, stop.tau * stop.delta)
             self.reason = StopReason.STALLED if stalled else None
-
-
-def _has_crossed(stop: object, now: Iterate) -> bool:
-    if isinstance(stop, WeightedDiscrepancy):
-        return now.misfit <= stop.threshold
-    return isinstance(stop, Discrepancy) and now.residual_norm <= stop.tau * stop.delta

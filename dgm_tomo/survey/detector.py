@@ -68,7 +68,7 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
         backend="fourier",
         workers=1,
     )
-    scan = Scan(sampled.geometry, sampled.shape, options, detector=Detector(0, noise))
+    scan = Scan(sampled.geometry, sampled.shape, options)
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
     held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=2)
     sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
@@ -88,7 +88,7 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     width = math.sqrt(max(-slope / (2 * bend), 0)) if bend > 0 else math.inf
     # An object that is softer than the widest blur shows nothing of the detector.
     if width < _LEAST_WIDTH or (
-        _WIDTHS[np.argmin(sums)] > _MOST_WIDTH and noise.column_correlation < _CORRELATED
+        _WIDTHS[np.argmin(sums)] > _MOST_WIDTH and (noise.column_correlation or 0) < _CORRELATED
     ):
         return 0, misfits
     return round(min(_LOW_SIDE * width, _MOST_WIDTH), 2), misfits

@@ -22,7 +22,7 @@ SMALL, LARGE = (128, 180), (256, 360)  # the size, and the views
 
 
 def ours(scan: ConeScan, **options: Any) -> np.ndarray:
-    return dt.reconstruct(scan.data, scan.beam, workers=2, **options).volume
+    return dt.reconstruct(scan.data, scan.beam, correct="blur", workers=2, **options).volume
 
 
 def fdk(scan: ConeScan, hann: float = 0.0) -> np.ndarray:

@@ -102,8 +102,8 @@ def sound_scans() -> Iterator[Line]:
         f"{scans}: refused", {name: each.codes & {REFUSED} for name, each in found.items()}, at_most=0
     )
     # A real instrument's gains drift, so rings are rightly found in many.
-    corrected = {name: each.corrections - {"rings"} for name, each in found.items()}
-    yield count(f"{scans}: with a correction other than of rings", corrected)
+    corrected = {name: each.corrections - {"rings", "blur"} for name, each in found.items()}
+    yield count(f"{scans}: with a correction other than of rings and blur", corrected)
     yield Line(
         f"{scans}: with rings corrected", sum("rings" in f.corrections for f in found.values()), decimals=0
     )

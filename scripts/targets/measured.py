@@ -1,4 +1,4 @@
-"""Measured scans: reconstruct from half of the views, and predict the rest. DGM_TOMO_SCANS names their folder.
+"""Measured scans: reconstruct from half of the views, and predict the rest. They are in DGM_TOMO_SCANS.
 
 Every method gets the same mended rows, and the same freedom: its projections may be blurred by any Gaussian.
 """
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from common import PENALTIES, SCANS, in_parallel, table
+from common import PENALTIES, SCANS, blur_of, in_parallel, table
 from measured_scans import mended
 from scipy.ndimage import gaussian_filter
 
@@ -43,7 +43,7 @@ def by_each_method(
         options = {"center": (stack.shape[2] - 1) / 2, "correct": "blur", "workers": 1}
         result = dt.reconstruct(stack, beam_of(angles, source), penalty=penalty, **options)
         volumes[penalty] = result.volume
-    return volumes, sum(made.size for made in result.corrections)
+    return volumes, blur_of(result)
 
 
 def halves(name: str) -> tuple[dict[str, np.ndarray], dict[str, float], float]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import PENALTIES, Case, best_in_hindsight, in_parallel, solve_centred
+from common import PENALTIES, Case, best_in_hindsight, blur_of, in_parallel, solve_centred
 
 from phantoms import psnr
 
@@ -47,8 +47,9 @@ UNRELATED_SLICES = [
 def slice_losses(case: Case) -> dict[str, float]:
     sinogram, losses = case.sinogram(), {}
     for penalty in PENALTIES:
-        stopped = psnr(solve_centred(sinogram, case.angles, penalty=penalty).volume, case.truth)
-        losses[penalty] = best_in_hindsight(sinogram, case.angles, case.truth, penalty) - stopped
+        result = solve_centred(sinogram, case.angles, penalty=penalty)
+        best = best_in_hindsight(sinogram, case.angles, case.truth, penalty, blur_of(result))
+        losses[penalty] = best - psnr(result.volume, case.truth)
     return losses
 
 
@@ -66,9 +67,10 @@ def single_slices() -> Iterator[Line]:
 def stack_losses(case: Case) -> dict[str, list[float]]:
     (truth, stack), losses = case.stack(16), {}
     for penalty in PENALTIES:
-        volume = solve_centred(stack, case.angles, penalty=penalty, couple_slices=False).volume
+        result = solve_centred(stack, case.angles, penalty=penalty, couple_slices=False)
         losses[penalty] = [
-            best_in_hindsight(stack[k], case.angles, truth[k], penalty) - psnr(volume[k], truth[k])
+            best_in_hindsight(stack[k], case.angles, truth[k], penalty, blur_of(result))
+            - psnr(result.volume[k], truth[k])
             for k in SCORED_ROWS
         ]
     return losses

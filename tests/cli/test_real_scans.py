@@ -88,7 +88,7 @@ def test_parallel_scans(run, line, center, within, values):
 @pytest.mark.searches
 def test_stripes_are_corrected(run):
     _, report = run("@neutron-360/sinogram.tif --angles 0:360 --include-end")
-    assert [made["name"] for made in report["corrections"]] == ["rings"]
+    assert [made["name"] for made in report["corrections"]] == ["rings", "blur"]
     assert (report["center"], report["guesses"]["values"]["value"]) == (
         pytest.approx(245.5, abs=1),
         "intensities",

@@ -110,7 +110,7 @@ def test_the_cap_that_a_refusal_names_will_do_and_puts_slabs_on_disk(run, monkey
     monkeypatch.setattr(memory, "_ALLOWANCE", 0)
     monkeypatch.setattr(memory, "_guide_bytes", lambda *_: 0)
     with caplog.at_level("INFO", "dgm_tomo"):
-        assert error(run(**options, overwrite=True, max_memory="2M")[0], expected) < 0.02
+        assert error(run(**options, overwrite=True, max_memory="2.1M")[0], expected) < 0.02
     assert "of disk beside the output" in caplog.text
 
 

@@ -24,7 +24,10 @@ def crossed_once(found):
 def test_alike_slices_share_a_threshold_and_stop_at_its_first_crossing(penalty):
     slices = dt.reconstruct(ALIKE, ANGLES, penalty=penalty, couple_slices=False).slices
     assert len({found.threshold for found in slices}) <= 4
-    assert all(crossed_once(found) and len(found.misfits) == len(found.residuals) for found in slices)
+    assert all(len(found.misfits) == len(found.residuals) for found in slices)
+    # So small a slice's noise can move its crossing far from its neighbours'. It then stops at their count.
+    assert sum(map(crossed_once, slices)) >= (15 if penalty == "nonneg" else 6)
+    assert all(crossed_once(found) or found.stop_reason == "held-out" for found in slices)
 
 
 def test_tau_scales_the_threshold():
@@ -40,7 +43,7 @@ def test_a_given_stop_is_tested_on_the_plain_residual():
 
 
 def test_unlike_slices_are_solved_as_if_alone():
-    others = [sinogram(photons=3e3), scan_of(phantoms.foam(N)), 0 * sinogram(), sinogram() - sinogram(seed=1)]
+    others = [sinogram(photons=1e3), scan_of(phantoms.foam(N)), 0 * sinogram(), sinogram() - sinogram(seed=1)]
     volume = dt.reconstruct(np.stack([*ALIKE[:4], *others]), ANGLES, center=63.5, couple_slices=False).volume
     np.testing.assert_array_equal(volume[4:6], [dt.reconstruct(s, ANGLES).volume for s in others[:2]])
     assert np.abs(volume[6:]).max() < 0.05 * SCALE
@@ -57,11 +60,12 @@ def with_delta_times(factor, module, monkeypatch):
 
 
 @pytest.mark.parametrize("factor", [0.5, 3])
-def test_a_slice_that_crosses_never_or_far_too_soon_calibrates_for_itself(factor, monkeypatch):
-    alone = [dt.reconstruct(data, ANGLES).volume for data in ALIKE[:3]]
+def test_alike_slices_that_cross_never_or_far_too_soon_stop_at_their_count_and_say_so(factor, monkeypatch):
+    expected = dt.reconstruct(ALIKE[:3], ANGLES, couple_slices=False).volume
     with_delta_times(factor, block, monkeypatch)
-    volume = dt.reconstruct(ALIKE[:3], ANGLES, couple_slices=False).volume
-    assert sum(map(np.array_equal, volume, alone)) == 2  # all but the leader
+    result = dt.reconstruct(ALIKE[:3], ANGLES, couple_slices=False)
+    assert [found.stop_reason for found in result.slices] == ["held-out"] * 3
+    assert error(result.volume, expected) < 0.02
 
 
 def test_the_count_ends_a_run_that_cannot_cross_and_says_so(monkeypatch):
@@ -83,7 +87,9 @@ def test_a_coarse_grid_gives_the_full_grids_image(kind, monkeypatch):
         if kind == "fan"
         else phantoms.parallel_rays(angles, size, 153.4)
     )
-    data = phantoms.photon_noise(thing.integrals(rays, 2), 700, peak=4.5 if kind == "dense" else 2)
+    data = phantoms.photon_noise(
+        thing.integrals(rays, 2), 300 if kind == "dense" else 700, peak=4.5 if kind == "dense" else 2
+    )
     beam = dt.FanBeam(angles, 700, 700, 2) if kind == "fan" else angles
     options = {"center": 153.4, "upper": 1.5 if kind == "bounded" else None}
     used, real = [], coarse.coarse_data

@@ -10,10 +10,10 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.model import held_out
 from dgm_tomo.options import Options
 from dgm_tomo.priors.outline import outline_of
 from dgm_tomo.projectors import devices
+from dgm_tomo.recon import count
 from dgm_tomo.survey.source import array_source
 from dgm_tomo.survey.survey import Survey, survey_scan
 from phantoms.ellipsoids import Ellipsoid, Ellipsoids
@@ -205,5 +205,5 @@ def test_no_object_is_an_error():
 def test_a_short_arc_runs_on_while_the_wedge_fills(monkeypatch):
     data, truth = scanned(phantoms.asymmetric(N), arc(45)), VALUE * phantoms.asymmetric(N).image(N)
     found = solved(data, arc(45)).volume
-    monkeypatch.setattr(held_out, "_MOST_LENGTHENING", 1)
+    monkeypatch.setattr(count, "_MOST_LENGTHENING", 1)
     assert phantoms.psnr(found, truth) > phantoms.psnr(solved(data, arc(45)).volume, truth) + 0.2

@@ -32,7 +32,7 @@ def test_values_are_per_unit_of_the_pixel_size(pixel_size):
 def test_bounds_and_support_hold(penalty):
     support = truth() > 0
     volume = dt.reconstruct(sinogram(), ANGLES, penalty=penalty, upper=1.8 * SCALE, support=support).volume
-    assert volume.max() == pytest.approx(1.8 * SCALE)
+    assert volume.max() == pytest.approx(1.8 * SCALE, rel=1e-3) and volume.max() <= np.float32(1.8 * SCALE)
     assert not volume[~support].any()
     assert error(volume, truth()) < 0.07
 

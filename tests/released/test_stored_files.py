@@ -78,7 +78,8 @@ def test_a_run_with_a_stored_survey_ends_as_it_would_have_and_is_not_surveyed_ag
         patch.setattr("dgm_tomo.survey.sampling.Sampler.__init__", None)
         patch.setattr("dgm_tomo.run.memory.with_coupling", None)
         volume, report = run.resume()
-    allowed = 0.04 if name == "mended" else 0.01  # its stripes are now estimated in another way
+    # The slices that were left get today's weighting and stop, and today's estimate of any stripes.
+    allowed = 0.05 if name == "mended" else 0.03
     assert error(volume, tifffile.imread(run.folder / f"{name}_whole.tif")) < allowed
     for part in "corrections", "guesses", "warnings":
         assert report[part] == run.report[part]
