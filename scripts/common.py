@@ -76,7 +76,7 @@ def half_turn(views: int, arc: float = 180) -> np.ndarray:
 
 
 def solve_centred(sinograms: np.ndarray, angles: np.ndarray, **options: Any) -> dt.Reconstruction:
-    """`reconstruct` on one core, told that the axis is in the middle, as the peers are. It undoes any blur."""
+    """`reconstruct` on one core, which undoes any blur. Like the peers, it is told where the axis is."""
     center = (sinograms.shape[-1] - 1) / 2
     return dt.reconstruct(sinograms, angles, center=center, correct="blur", workers=1, **options)
 

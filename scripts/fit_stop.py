@@ -10,6 +10,7 @@ import dataclasses
 import math
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from common import PENALTIES, exact, exact_stack, half_turn, in_parallel, problem_data
@@ -103,7 +104,8 @@ def fitted(records: list[Record], rule: StopRule) -> StopRule:
     for factor in 2, 2, 2, 1.4, 1.4:
         for name in FITTED:
             for way in factor, 1 / factor:
-                rival = dataclasses.replace(rule, **{name: float(f"{getattr(rule, name) * way:.2g}")})
+                change: dict[str, Any] = {name: float(f"{getattr(rule, name) * way:.2g}")}
+                rival = dataclasses.replace(rule, **change)
                 if (own := price(records, rival)) < least - 0.002:
                     rule, least = rival, own
                     break

@@ -1,7 +1,7 @@
 """The detector's model, measured on the richest row: its noise, and the width of its blur.
 
 An image with sharp edges predicts held-out views best if A blurs it as the detector does. So the width is
-judged by short runs of TV.
+judged by runs of TV.
 """
 
 import math
@@ -26,8 +26,11 @@ _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
 _CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
+_HELD_OUT = 3  # one direction in so many. Every other one could be one side of a half acquisition
 _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
-_STEPS = 10  # of each run, at most. Later ones fit aliasing, which favours too small a width
+# A short run can favour too wide a blur, which gets it to sharp edges sooner. A long one fits aliasing, and
+# favours too narrow a blur, by up to this width in quadrature.
+_SHORT_RUN, _LONG_RUN, _LONG_RUNS_SHORTFALL = 10, 40, 0.45
 
 
 def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tuple[Detector, list[Correction]]:
@@ -56,7 +59,7 @@ def _measure_noise(sampled: SampledRows) -> Noise:
 
 
 def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[float, tuple[float, float]]:
-    """The width that predicts every other view best, or 0 unless it clearly beats none; and both misfits."""
+    """The width that predicts held-out views best, or 0 unless it clearly beats none; and both misfits."""
     given = sampled.options
     options = Options(
         penalty="tv",
@@ -70,25 +73,28 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     )
     scan = Scan(sampled.geometry, sampled.shape, options)
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
-    held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=2)
-    sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
+    held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=_HELD_OUT)
+    sharp, long, short = problem_for(data, choose_tuning(data)), list[np.ndarray](), list[np.ndarray]()
     for width in _WIDTHS:
-        errors.append(held_out.least_errors(with_blur(sharp, width, data.noise), _STEPS))
-        if len(errors) > 1 and errors[-1].sum() >= errors[-2].sum():
+        errors = held_out.errors_by_step(with_blur(sharp, width, data.noise), _LONG_RUN)
+        long.append(min(errors, key=np.sum))
+        short.append(min(errors[:_SHORT_RUN], key=np.sum))
+        if len(long) > 1 and long[-1].sum() >= long[-2].sum():
             break
-    sums, best = np.sum(errors, axis=1), min(errors, key=np.sum)
-    empty = held_out.errors(data.sinogram, sharp).sum() or 1
-    misfits = math.sqrt(sums[0] / empty), math.sqrt(sums.min() / empty)
-    gains = errors[0] - best
-    if gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
-        return 0, misfits
-    # A blur's effect grows with its variance, so the error is a parabola in that.
-    last = np.s_[len(sums) - 3 : len(sums)]
-    bend, slope, _ = np.polyfit(np.square(_WIDTHS[last]), sums[last], 2)
-    width = math.sqrt(max(-slope / (2 * bend), 0)) if bend > 0 else math.inf
+    best, empty = min(long, key=np.sum), held_out.errors(data.sinogram, sharp).sum() or 1
+    misfits, gains = (math.sqrt(long[0].sum() / empty), math.sqrt(best.sum() / empty)), long[0] - best
     # An object that is softer than the widest blur shows nothing of the detector.
-    if width < _LEAST_WIDTH or (
-        _WIDTHS[np.argmin(sums)] > _MOST_WIDTH and (noise.column_correlation or 0) < _CORRELATED
-    ):
+    is_soft = len(long) == len(_WIDTHS) and best is long[-1] and (noise.column_correlation or 0) < _CORRELATED
+    if is_soft or gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
         return 0, misfits
-    return round(min(_LOW_SIDE * width, _MOST_WIDTH), 2), misfits
+    width = _LOW_SIDE * min(_best_width(short), math.hypot(_best_width(long), _LONG_RUNS_SHORTFALL))
+    return round(min(width, _MOST_WIDTH), 2) if width >= _LEAST_WIDTH else 0, misfits
+
+
+def _best_width(errors: list[np.ndarray]) -> float:
+    """The width of least error, between those tried. The error is a parabola in the blur's variance."""
+    sums = np.sum(errors, axis=1)
+    middle = int(np.clip(np.argmin(sums), 1, len(sums) - 2))
+    around = np.s_[middle - 1 : middle + 2]
+    bend, slope, _ = np.polyfit(np.square(_WIDTHS[around]), sums[around], 2)
+    return math.sqrt(max(-slope / (2 * bend), 0)) if bend > 0 else _WIDTHS[np.argmin(sums)]

@@ -57,7 +57,7 @@ def exact(name: str, views: int, rows: int = ROWS) -> tuple[np.ndarray, np.ndarr
     return scanner.truth(thing), scanner.traced(thing)
 
 
-def measured(name: str, views: int, photons: float, **flaws: float) -> np.ndarray:
+def measured(name: str, views: int, photons: float, **flaws: Any) -> np.ndarray:
     return dataclasses.replace(default_instrument(), **flaws).measured(exact(name, views)[1], photons, seed=3)
 
 
