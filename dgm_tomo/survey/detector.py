@@ -26,11 +26,11 @@ _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
 _CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
-_HELD_OUT = 3  # one direction in so many. Every other one could be one side of a half acquisition
 _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
-# A short run can favour too wide a blur, which gets it to sharp edges sooner. A long one fits aliasing, and
-# favours too narrow a blur, by up to this width in quadrature.
-_SHORT_RUN, _LONG_RUN, _LONG_RUNS_SHORTFALL = 10, 40, 0.45
+# The most steps of a run that proposes a width, and of one that checks it. Long runs fit aliasing and stripes,
+# and so favour too narrow a blur. Short ones can favour a false blur, which gets them to sharp edges sooner.
+_SHORT_RUN, _LONG_RUN = 10, 60
+_SHRINKING = 0.88  # the factor on a width that fails the check
 
 
 def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tuple[Detector, list[Correction]]:
@@ -73,22 +73,27 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     )
     scan = Scan(sampled.geometry, sampled.shape, options)
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
-    held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=_HELD_OUT)
-    sharp, long, short = problem_for(data, choose_tuning(data)), list[np.ndarray](), list[np.ndarray]()
+    every = 3 if data.extent.half_acquisition else 2  # every other direction could be one side of the object
+    held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=every)
+    sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
+
+    def least_errors(width: float, steps: int) -> np.ndarray:
+        return min(held_out.errors_by_step(with_blur(sharp, width, data.noise), steps), key=np.sum)
+
     for width in _WIDTHS:
-        errors = held_out.errors_by_step(with_blur(sharp, width, data.noise), _LONG_RUN)
-        long.append(min(errors, key=np.sum))
-        short.append(min(errors[:_SHORT_RUN], key=np.sum))
-        if len(long) > 1 and long[-1].sum() >= long[-2].sum():
+        errors.append(least_errors(width, _SHORT_RUN))
+        if len(errors) > 1 and errors[-1].sum() >= errors[-2].sum():
             break
-    best, empty = min(long, key=np.sum), held_out.errors(data.sinogram, sharp).sum() or 1
-    misfits, gains = (math.sqrt(long[0].sum() / empty), math.sqrt(best.sum() / empty)), long[0] - best
+    best, empty = min(errors, key=np.sum), held_out.errors(data.sinogram, sharp).sum() or 1
+    misfits, gains = (math.sqrt(errors[0].sum() / empty), math.sqrt(best.sum() / empty)), errors[0] - best
     # An object that is softer than the widest blur shows nothing of the detector.
-    is_soft = len(long) == len(_WIDTHS) and best is long[-1] and (noise.column_correlation or 0) < _CORRELATED
+    is_soft = best is errors[-1] and (noise.column_correlation or 0) < _CORRELATED
     if is_soft or gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
         return 0, misfits
-    width = _LOW_SIDE * min(_best_width(short), math.hypot(_best_width(long), _LONG_RUNS_SHORTFALL))
-    return round(min(width, _MOST_WIDTH), 2) if width >= _LEAST_WIDTH else 0, misfits
+    width, unblurred = min(_LOW_SIDE * _best_width(errors), _MOST_WIDTH), least_errors(0, _LONG_RUN).sum()
+    while width >= _LEAST_WIDTH and least_errors(width, _LONG_RUN).sum() > unblurred:
+        width *= _SHRINKING
+    return round(width, 2) if width >= _LEAST_WIDTH else 0, misfits
 
 
 def _best_width(errors: list[np.ndarray]) -> float:
