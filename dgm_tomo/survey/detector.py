@@ -30,6 +30,7 @@ _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and
 # The most steps of a run that proposes a width, and of one that checks it. Long runs fit aliasing and stripes,
 # and so favour too narrow a blur. Short ones can favour a false blur, which gets them to sharp edges sooner.
 _SHORT_RUN, _LONG_RUN = 10, 60
+_TOLERATED_SHARE = 0.15  # of the short run's gain, that the long run may lose
 _SHRINKING = 0.88  # the factor on a width that fails the check
 
 
@@ -90,8 +91,9 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     is_soft = best is errors[-1] and (noise.column_correlation or 0) < _CORRELATED
     if is_soft or gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
         return 0, misfits
-    width, unblurred = min(_LOW_SIDE * _best_width(errors), _MOST_WIDTH), least_errors(0, _LONG_RUN).sum()
-    while width >= _LEAST_WIDTH and least_errors(width, _LONG_RUN).sum() > unblurred:
+    width = min(_LOW_SIDE * _best_width(errors), _MOST_WIDTH)
+    allowed = least_errors(0, _LONG_RUN).sum() * (1 + _TOLERATED_SHARE * gains.sum() / errors[0].sum())
+    while width >= _LEAST_WIDTH and least_errors(width, _LONG_RUN).sum() > allowed:
         width *= _SHRINKING
     return round(width, 2) if width >= _LEAST_WIDTH else 0, misfits
 
