@@ -99,7 +99,7 @@ def estimated_error(score: Score, evidence: Evidence, rule: StopRule) -> float:
     in_image = 1 / np.maximum(evidence.visible, rule.least_visible)
     fitted = float(np.sum(np.minimum(f, 4 * overlap) * in_image * noise * score.fitted_share**2))
     cost = rule.step_cost * evidence.cost_factor * (rule.stack_cost if evidence.is_stack else 1)
-    aliasing = cost * score.moves * min(1, 4 * overlap) * float(f @ (floor * evidence.damping))
+    aliasing = cost * score.moves * min(1, 4 * overlap) * float(f @ (evidence.floor * evidence.damping))
     # Beside a wide wedge, neither counts for much.
     return image_error(in_image * score.error, rule.band) + max(0.0, 1 - 2 * evidence.unseen) * (
         fitted + aliasing
