@@ -129,6 +129,7 @@ def test_no_blur_is_found_in_a_sharp_scan_or_a_soft_object_or_unless_it_is_wante
         (measured(blur_before=1.0)[4], {"correct": "auto", "blur": 0}),
     ]:
         assert not dt.reconstruct(data, HALF_TURN, **options).corrections
+    assert not dt.reconstruct(measured(blur_before=1.0)[4, ::3], HALF_TURN[::3], correct="auto").corrections
 
 
 @pytest.mark.parametrize("kind", ["parallel", "cone"])
