@@ -11,6 +11,7 @@ import numpy as np
 from ..correct.alignment.cone import as_fans
 from ..correct.alignment.judge import SIGMAS
 from ..correct.sampled import SampledRows
+from ..geometry.coverage import Coverage
 from ..model.data import prepare_data
 from ..model.detector import Detector, with_blur
 from ..model.held_out import HeldOutViews
@@ -24,7 +25,7 @@ from ..results import Correction
 
 _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
-_LEAST_DIRECTIONS = 32  # with half of fewer, streaks outweigh any blur
+_LEAST_DIRECTIONS = 32  # of which half are held out
 _CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
 _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
@@ -44,10 +45,15 @@ def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tupl
     noise, width = _measure_noise(sampled), (options.blur or 0) / binning
     misfits: tuple[float | None, float | None] = None, None
     is_wanted = options.blur is None and seeks_blur and BLUR in options.corrections.wanted
-    if is_wanted and fans.allows_pilots and fans.scan.coverage.directions.directions >= _LEAST_DIRECTIONS:
+    if is_wanted and fans.allows_pilots and _can_show_blur(fans.scan.coverage):
         width, misfits = _judge_width(fans, center, noise)
     line = f"the detector's blur of {width * binning:.2g} pixels (standard deviation): undone"
     return Detector(width, noise), [Correction(BLUR, width * binning, "pixels", line, *misfits)] * bool(width)
+
+
+def _can_show_blur(coverage: Coverage) -> bool:
+    """Whether the views are so many, on so long an arc, that streaks and the wedge do not outweigh a blur."""
+    return coverage.directions.directions >= _LEAST_DIRECTIONS and not coverage.is_short_arc
 
 
 def _measure_noise(sampled: SampledRows) -> Noise:

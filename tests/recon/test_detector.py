@@ -130,6 +130,8 @@ def test_no_blur_is_found_in_a_sharp_scan_or_a_soft_object_or_unless_it_is_wante
     ]:
         assert not dt.reconstruct(data, HALF_TURN, **options).corrections
     assert not dt.reconstruct(measured(blur_before=1.0)[4, ::3], HALF_TURN[::3], correct="auto").corrections
+    short_arc = measured(blur_before=1.0)[4, :70], HALF_TURN[:70]
+    assert not dt.reconstruct(*short_arc, correct="blur", center=31.5).corrections
 
 
 @pytest.mark.parametrize("kind", ["parallel", "cone"])
