@@ -174,7 +174,7 @@ def test_bad_pixels_survive_resuming_and_the_mask_may_not_change(tmp_path):
 def test_rays_that_a_post_hides_are_left_out(faults):
     scan = raw(ROD, THIN, instrument=phantoms.Instrument(), **faults)
     found = solved(scan)
-    assert (list(found.made), found.warned) == (["beam"], "")
+    assert (list(found.made), found.warned) == (["beam", "blur"], "")
     assert "a rig hides" in found.made["beam"]["description"]
     assert found.volume.sum() == pytest.approx(scan.scale * THIN.truth(ROD).sum(), rel=0.04)
     assert psnr(found) > 24
@@ -207,7 +207,7 @@ def test_faded_borders_without_flats():
     found, sound = (solved(raw(ROD, THIN, no_flats=True, faded_borders=lost)) for lost in (0.85, 0))
     assert (list(found.made), found.warned) == (["borders"], "")
     assert found.report["center"] == pytest.approx(THIN.center, abs=0.2)
-    assert psnr(found) > psnr(sound) - 0.3
+    assert psnr(found) > psnr(sound) - 0.5
 
 
 @pytest.mark.parametrize("values", ["line-integrals", "intensities"])

@@ -28,7 +28,7 @@ def surveyed(tmp_path):
     def run(raw, **options):
         keywords = raw.written(tmp_path) | {"workers": 1} | options
         survey = survey_input(open_input(keywords.pop("input"), Options.for_files(keywords)))
-        made = {each.name for each in survey.corrections} - {"rings"}  # a real detector has some
+        made = {each.name for each in survey.corrections} - {"rings", "blur"}  # a real detector has both
         return survey, made, {notice.code: notice.text for notice in survey.notices}
 
     return run

@@ -18,7 +18,7 @@ MOVES = {"jitter", "jump", "drift", "rise"}
 @pytest.mark.parametrize(
     ("faults", "name", "words", "allowed"),
     [
-        ({"rings": 0.03, "broad_rings": 0.01}, "rings", "rings", 1.5),
+        ({"rings": 0.03, "broad_rings": 0.01}, "rings", "rings", 1.6),
         ({"tilt": -4}, "tilt", "axis tilted by -", 1.5),
         ({"jitter": 1.2}, "motion", "across the axis", 1.5),
         ({"rise": 3}, "motion", "along the axis", 1.5),

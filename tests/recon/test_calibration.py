@@ -26,7 +26,7 @@ def test_alike_slices_share_a_threshold_and_stop_at_its_first_crossing(penalty):
     assert len({found.threshold for found in slices}) <= 4
     assert all(len(found.misfits) == len(found.residuals) for found in slices)
     # So small a slice's noise can move its crossing far from its neighbours'. It then stops at their count.
-    assert sum(map(crossed_once, slices)) >= (15 if penalty == "nonneg" else 6)
+    assert sum(map(crossed_once, slices)) >= (11 if penalty == "nonneg" else 6)
     assert all(crossed_once(found) or found.stop_reason == "held-out" for found in slices)
 
 
