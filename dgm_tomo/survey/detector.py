@@ -29,8 +29,8 @@ _LEAST_DIRECTIONS = 32  # of which half are held out
 _CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
 _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
-# The most steps of a run that proposes a width, and of one that checks it. Long runs fit aliasing and stripes,
-# and so favour too narrow a blur. Short ones can favour a false blur, which gets them to sharp edges sooner.
+# The most steps of a run that proposes a width, and of one that checks it. Long runs fit aliasing, and so
+# favour too narrow a blur. Short ones can favour a false blur, which gets them to sharp edges sooner.
 _SHORT_RUN, _LONG_RUN = 10, 60
 _TOLERATED_SHARE = 0.15  # of the short run's gain, that the long run may lose
 _SHRINKING = 0.88  # the factor on a width that fails the check

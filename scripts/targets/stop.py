@@ -86,14 +86,17 @@ def changing_stacks() -> Iterator[Line]:
 
 
 def loss_among_unrelated(penalty: str) -> float:
-    """The most that a slice loses in a stack of other objects and doses, against being solved alone."""
+    """The most that a slice loses in a stack of other objects and doses, against being solved alone.
+
+    No blur is undone, as a stack gets one width, and each slice alone would get its own.
+    """
     cases = [UNRELATED_SLICES[k] for k in np.random.default_rng(0).permutation(len(UNRELATED_SLICES))]
     stack = np.stack([case.sinogram() / case.sinogram().max() for case in cases])
     truths = [case.truth / case.sinogram().max() for case in cases]
     angles = cases[0].angles
-    together = solve_centred(stack, angles, penalty=penalty).volume
+    together = solve_centred(stack, angles, penalty=penalty, blur=0).volume
     return max(
-        psnr(solve_centred(sinogram, angles, penalty=penalty).volume, truth) - psnr(image, truth)
+        psnr(solve_centred(sinogram, angles, penalty=penalty, blur=0).volume, truth) - psnr(image, truth)
         for sinogram, image, truth in zip(stack, together, truths, strict=True)
     )
 
