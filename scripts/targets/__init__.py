@@ -26,7 +26,7 @@ SECTIONS = [
     "cone",
     "memory",
 ]
-# These run only when named, or with --all, so that a usual run takes about 40 minutes.
+# These run only when named, or with --all, so that a usual run takes about 50 minutes.
 EXTRA_SECTIONS = ["known", "measured", "projectors", "variants", "wide-stack"]
 
 
