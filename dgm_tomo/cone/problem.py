@@ -143,10 +143,8 @@ def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: 
     assert ramp
     if storage.folder:  # paged arrays are read back to the host
         sample = dataclasses.replace(sample, gpu=None)
-    penalty = build_penalty(
-        sample, Ingredients(constraint_of(sample), guide.tuning.penalty_weight or 0.0, knee=ramp.knee)
-    )
     bounds, description = constraint_of(sample), sample.scan.penalty
+    penalty = build_penalty(sample, Ingredients(bounds, guide.tuning.penalty_weight or 0.0, knee=ramp.knee))
 
     def limit(bounds: Box | Nonnegative) -> MassLimit:
         measured = storage.zeros(A.data_shape) + 1 if data.measured is None else data.measured

@@ -23,7 +23,7 @@ _SMOOTHED_SHARE = 32  # the mean view's spectrum is smoothed over this part of i
 
 @dataclass(frozen=True)
 class Detector:
-    """What the survey measured of the detector. The default is a sharp one with white noise."""
+    """What the survey measured of the detector. The default is sharp, and its rows share no noise."""
 
     blur: float = 0.0  # the standard deviation of B, in pixels after any binning; 0 leaves B out
     noise: Noise = field(default_factory=Noise)

@@ -154,13 +154,13 @@ class HeldOutViews:
         spectra = spectrum.cosines(to_host(views if row is None else views[row, ...]))
         return image_error(np.square(spectra, dtype=float), _FAIR_BAND)
 
-    def errors_by_step(self, problem: Problem, most_steps: int, row: int | None = None) -> np.ndarray:
-        """The `errors` of a blinded run as (steps, views), from the first step to just past the best."""
+    def least_errors(self, problem: Problem, most_steps: int, row: int | None = None) -> np.ndarray:
+        """The `errors` at a blinded run's best step."""
         run, errors = Run(self.blinded(problem), None, most_steps), list[np.ndarray]()
         while run.reason is None and len(errors) - _PATIENCE <= np.argmin([*map(np.sum, errors), math.inf]):
             run.advance(1)
             errors.append(self.errors(run.current.residual, problem, row))
-        return np.array(errors)
+        return min(errors, key=np.sum)
 
 
 def _taken(residual: Array, views: np.ndarray) -> Array:

@@ -5,6 +5,7 @@ views leave the noise, with whatever correlation a scintillator or a filter has 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,8 +87,8 @@ def noise_power(sinogram: np.ndarray, order: np.ndarray) -> np.ndarray:
     # Each is a power that was measured, and what noise of variance 1 would give.
     pairs = [(power[band].mean(), shape[band].mean()) for k in (1, 2, 3, 4) if (band := bands == k).any()]
     ripple = (2 * np.sin(np.pi * f / 2)) ** 4  # the gain of a second difference
-    for noisy in novelties, views:
-        pairs.append((_ripple_power(noisy, views) / ripple.mean(), np.average(shape, weights=ripple)))
+    unit = np.average(shape, weights=ripple)
+    pairs += [(own / ripple.mean(), unit) for own in _ripple_powers(novelties, views)]
     return min((own / unit for own, unit in pairs if unit > _FAINT_SHAPE), default=power.mean()) * shape
 
 
@@ -103,15 +104,17 @@ def _starts(view_count: int, most: int) -> np.ndarray:
     return np.arange(0, view_count - _ORDER, math.ceil(view_count / most))
 
 
-def _ripple_power(noisy: np.ndarray, views: np.ndarray) -> float:
-    """The noise's mean square in second differences along the detector, by medians, which ignore edges.
+def _ripple_powers(novelties: np.ndarray, views: np.ndarray) -> Iterator[float]:
+    """Yield the noise's mean square in second differences along the detector, as each of the two shows it.
 
-    Darker rays are noisier, so each class of the `views`' values has its own median.
+    Medians ignore the edges. Darker rays are noisier, so each class of the `views`' values has its own.
     """
     every = np.s_[:: 1 + 2 * (views.size // 2**16)]
-    ripples, values = np.diff(noisy, 2).ravel()[every], views[:, 1:-1].ravel()[every]
-    classes = np.array_split(np.square(ripples[np.argsort(values)], dtype=float), min(_CLASSES, len(values)))
-    return float(np.mean(list(map(np.median, classes)))) / _MEDIAN_SQUARE
+    by_value = np.argsort(views[:, 1:-1].ravel()[every])
+    for noisy in novelties, views:
+        squares = np.square(np.diff(noisy, 2).ravel()[every][by_value], dtype=float)
+        classes = np.array_split(squares, min(_CLASSES, len(squares)))
+        yield float(np.mean(list(map(np.median, classes)))) / _MEDIAN_SQUARE
 
 
 def _novelties(sinogram: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:

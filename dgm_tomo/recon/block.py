@@ -64,6 +64,7 @@ def solve_block(
     self_stopping = {row: d for row, d in slices.items() if d.scan.options.stops_itself and can_calibrate(d)}
     leader_of = choose_leaders(self_stopping) if len(self_stopping) > 1 else {}
     families = [rows for rows in _families(slices, leader_of) if any(row in wanted for row in rows)]
+    with_neighbours = {row for rows in families if len(rows) > 1 for row in rows}
     needed = sorted({leader_of[row] for rows in families for row in rows})
 
     def calibrate_row(row: int, count: float | None = None) -> Calibration:
@@ -82,14 +83,10 @@ def solve_block(
         if row in counts:
             found = with_count(calibrations[leader_of[row]], slices[row], counts[row])
             found = found or calibrate_row(row, counts[row])
-        data, has_neighbours = (
-            with_material_prior(slices[row]),
-            any(row in rows for rows in families if len(rows) > 1),
-        )
+        data = with_material_prior(slices[row])
         with devices.using(data.gpu):
-            outcome = outcome_of(
-                data, _final_state(solve_in_steps(data, watch, found, has_neighbours), watch)
-            )
+            steps = solve_in_steps(data, watch, found, has_neighbours=row in with_neighbours)
+            outcome = outcome_of(data, _final_state(steps, watch))
         deliver(row, outcome)
 
     for_each(solve_row, wanted)

@@ -74,11 +74,8 @@ def smoothed_counts(counts: Sequence[float]) -> list[float]:
 
     A few held-out views give a flat minimum, so one row's own count scatters, and may be far off.
     """
-    usual = np.median(counts)
-    bounded, rows = (
-        np.clip(counts, usual / _MOST_COUNT_RATIO, usual * _MOST_COUNT_RATIO),
-        np.arange(len(counts)),
-    )
+    usual, rows = np.median(counts), np.arange(len(counts))
+    bounded = np.clip(counts, usual / _MOST_COUNT_RATIO, usual * _MOST_COUNT_RATIO)
     shares = np.maximum(SMOOTHING_ROWS + 1 - np.abs(rows[:, None] - rows), 0)
     # Written so that equal counts stay exactly as they are.
     return (bounded + np.sum(shares * (bounded - bounded[:, None]), axis=1) / shares.sum(axis=1)).tolist()

@@ -103,10 +103,8 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration, slack: float 
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
-    threshold, latest = (
-        options.tau * calibration.delta,
-        min(latest_crossing(count, data.is_stack), options.cap),
-    )
+    threshold = options.tau * calibration.delta
+    latest = min(latest_crossing(count, data.is_stack), options.cap)
     last = math.ceil(min(latest, slack * count) if count else latest)
     # A stack has no memory to spare for an earlier iterate, so it can go back only one step.
     kept_step, run = last if data.is_stack else math.ceil(count), Run(problem, None, last)

@@ -95,7 +95,7 @@ def coupled_error_ratio(slices: Sequence[ProblemData], changes: Sequence[np.ndar
         columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _TRIAL_COLUMNS))
     with devices.using(stack.gpu):
         coupled_error, own_error = (
-            stack.held_out.errors_by_step(problem_for(data, choose_tuning(data, columns)), _TRIAL_STEPS, row)
+            stack.held_out.least_errors(problem_for(data, choose_tuning(data, columns)), _TRIAL_STEPS, row)
             for data, row in ((stack, middle), (alone, None))
         )
-    return float(coupled_error.sum(axis=1).min() / (own_error.sum(axis=1).min() or 1))
+    return float(coupled_error.sum() / (own_error.sum() or 1))

@@ -87,7 +87,7 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
 
     def least_errors(width: float, steps: int) -> np.ndarray:
-        return min(held_out.errors_by_step(with_blur(sharp, width, data.noise), steps), key=np.sum)
+        return held_out.least_errors(with_blur(sharp, width, data.noise), steps)
 
     for width in _WIDTHS:
         errors.append(least_errors(width, _SHORT_RUN))

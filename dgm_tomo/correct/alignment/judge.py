@@ -61,10 +61,8 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
     thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
-    trials, doubtful = (
-        [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else [],
-        None,
-    )
+    trials = [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else []
+    doubtful = None
     for trial in trials:
         # A cause ends the search, so one that is small for this scale is left to the next.
         least = 0 if trial is trials[-1] else trial.pilot.bins.width / 2
@@ -101,7 +99,7 @@ def _scales(sampled: SampledRows) -> list[int]:
     """The numbers of bins, from the roughest scale to the finest."""
     finest = sampled.fine_bins
     counts = np.geomspace(finest, ROUGH_BINS, max(round(np.log(finest / ROUGH_BINS)), 0) + 1)
-    return [min(round(count), finest) for count in counts[::-1]]
+    return [round(count) for count in counts[::-1]]
 
 
 def _trial(sampled: SampledRows, bin_count: int, store: BinnedRows) -> Trial:
