@@ -66,7 +66,11 @@ def minus_log(counts: np.ndarray, flat: Any, dark: Any) -> np.ndarray:
     """−log((counts − dark) / (flat − dark)), with NaN where either difference is not positive."""
     signal, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
     with np.errstate(all="ignore"):
-        return np.where((signal > 0) & (open_beam > 0), -np.log(signal / open_beam), np.float32(np.nan))
+        values = signal / open_beam
+        np.negative(np.log(values, out=values), out=values)
+    if not (signal.min() > 0 and open_beam.min() > 0):
+        values[~((signal > 0) & (open_beam > 0))] = np.nan
+    return values
 
 
 def is_saturated(counts: np.ndarray, top: float | None = None) -> np.ndarray:

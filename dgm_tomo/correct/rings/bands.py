@@ -4,6 +4,8 @@ Stripes on the two sides of the axis are unrelated, while whatever is concentric
 So a profile's odd part measures the stripes' power, and what both sides have beyond that is the object's.
 """
 
+import functools
+
 import numpy as np
 
 from ...prepare import spectrum
@@ -24,50 +26,76 @@ def stripes_in(
     Each profile is from another part of an `arc` of views, over which the object changes less if it is short.
     `patterns` are what the stripes may resemble. An octave's power must exceed its error's by `sigmas`.
     """
-    from scipy.ndimage import median_filter
-
     (count, columns), shortness = profiles.shape, max(np.pi / arc, 1)
-    peaks = profiles - median_filter(profiles, (1, 5), mode="nearest")
-    narrow, variances = np.median(peaks, axis=0), []
+    peaks = profiles - _median_of_five(profiles)
+    narrow = _median(peaks)
     found = narrow * stands_alone(np.abs(narrow), axis) * (np.abs(narrow) > 2 * peaks.std(axis=0))
-    widths = _FINEST_WIDTH * 2 ** np.arange(int(np.log2(columns / _BROADEST_HALF_WAVES / _FINEST_WIDTH)))
-    blurs = np.exp(-0.5 * (np.pi * np.outer(widths, np.arange(columns)) / columns) ** 2)
-    octaves = -np.diff(blurs[:-1], axis=0, prepend=1, append=0)
-    filters = octaves * high_pass(columns, _BROADEST_HALF_WAVES)
-    spectra = spectrum.cosines(np.vstack([profiles - found, patterns]))
+    widths, octaves, filters, nearby, at_edges = _octaves(columns)
+    spectra = spectrum.cosines(np.vstack([profiles - found, patterns], dtype=np.float32))
     spectra *= high_pass(columns, _BROADEST_HALF_WAVES * (shortness**2 - 1) + 1e-9)
+    # From here on, the last axis but one is that of the octaves.
+    bands, likes = np.split(spectrum.from_cosines(filters * spectra[:, None]), [count])
+    scatter = np.abs(spectrum.filtered((bands - _median(bands)) ** 2, nearby))
+    weights = 1 / (scatter + _median(scatter) + np.float32(1e-30))
+    total = weights.sum(axis=0, dtype=float)
+    band, error = np.einsum("poc,poc->oc", bands, weights) / total, 2 * shortness**2 / total
+    odd, odd_likes = odd_part(band, axis), odd_part(likes, axis).astype(float)
+    independent = columns / widths / (2 * np.pi)
+    shares = np.array(list(map(_resemblance, odd, odd_likes.swapaxes(0, 1), independent)))
+    rest, odd = (
+        own - np.einsum("op,poc->oc", shares, like) for own, like in ((band, likes), (odd, odd_likes))
+    )
+    power, even, uneven = np.abs(spectrum.filtered(np.array([rest, rest - odd, odd]) ** 2, nearby))
+    error += 2 * power * at_edges  # an object may be cut off there
+    doubt = error * (1 + sigmas / np.sqrt(independent[:, None])) + _WALL_ASYMMETRY * even
+    usual = np.array(list(map(_usual_power, 2 * odd**2, doubt)))
+    # A stripe that stands above the usual ones must also stand out in each profile alone.
+    local = np.maximum(usual[:, None], 2 * (uneven - 2 * doubt - count / 2 * error))
+    shared = np.minimum(power, [_peak_opposite(own, axis, np.inf) for own in power])
+    stripes = np.maximum(local, power - shared - count / 2 * error)
+    concentric = np.maximum(shared - 2 * (local + error), 0)
+    missed = 1 - stripes / (stripes + error + _CONCENTRIC_WEIGHT * concentric)  # by Wiener's gain
+    # What is missed for the error's sake is lost in the object's own texture.
+    variances = np.array([usual, np.mean(local * missed * (concentric > 0), axis=1)])
+    found = found + np.sum(band - missed * rest, axis=0)
+    return np.vstack([found, variances / np.mean(filters**2, axis=1) @ octaves])
+
+
+@functools.lru_cache(maxsize=1)
+def _octaves(columns: int) -> tuple[np.ndarray, ...]:
+    """Each octave's width, gains, gains for stripes, gains of a local mean, and nearness to the edges."""
+    widths = _FINEST_WIDTH * 2 ** np.arange(int(np.log2(columns / _BROADEST_HALF_WAVES / _FINEST_WIDTH)))
+    blurs = np.exp(-0.5 * np.minimum(np.pi * np.outer(widths, np.arange(columns)) / columns, 6) ** 2)
+    octaves = -np.diff(blurs[:-1], axis=0, prepend=1, append=0)
+    filters = (octaves * high_pass(columns, _BROADEST_HALF_WAVES)).astype(np.float32)
     inside = np.minimum(np.arange(columns), np.arange(columns)[::-1])
-    for width, gains, nearby in zip(widths, filters, blurs**4, strict=True):
-        bands, likes = np.split(spectrum.from_cosines(gains * spectra), [count])
-        scatter = np.abs(spectrum.filtered((bands - np.median(bands, axis=0)) ** 2, nearby))
-        weights = 1 / (scatter + np.median(scatter, axis=0) + 1e-30)
-        band, error = (
-            np.average(bands, axis=0, weights=weights),
-            2 * shortness**2 / weights.sum(axis=0),
-        )
-        odds = odd_part(np.vstack([band, likes]), axis)
-        shares = _resemblance(odds[0], odds[1:], independent := columns / width / (2 * np.pi))
-        rest, odd = band - shares @ likes, odds[0] - shares @ odds[1:]
-        power, even, uneven = np.abs(spectrum.filtered(np.array([rest, rest - odd, odd]) ** 2, nearby))
-        error += 2 * power * np.exp(-((inside / width / 2) ** 2))  # an object may be cut off there
-        doubt = error * (1 + sigmas / np.sqrt(independent)) + _WALL_ASYMMETRY * even
-        usual = _usual_power(2 * odd[odd != 0] ** 2, doubt[odd != 0]) if odd.any() else 0.0
-        # A stripe that stands above the usual ones must also stand out in each profile alone.
-        local = np.maximum(usual, 2 * (uneven - 2 * doubt - count / 2 * error))
-        shared = np.minimum(power, _peak_opposite(power, axis, np.inf))
-        stripes = np.maximum(local, power - shared - count / 2 * error)
-        concentric = np.maximum(shared - 2 * (local + error), 0)
-        missed = 1 - stripes / (stripes + error + _CONCENTRIC_WEIGHT * concentric)  # by Wiener's gain
-        found += band - missed * rest
-        # What is missed for the error's sake is lost in the object's own texture.
-        variances.append((usual, np.mean(local * missed * (concentric > 0))))
-    return np.vstack([found, np.transpose(variances) / np.mean(filters**2, axis=1) @ octaves])
+    nearby = np.where(blurs > 1e-2, blurs**4, 0).astype(np.float32)
+    return widths, octaves, filters, nearby, np.exp(-((inside / widths[:, None] / 2) ** 2))
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """The median over the first axis. For so few values, a sort is several times quicker than NumPy's."""
+    ordered = np.sort(np.moveaxis(values, 0, -1))
+    return (ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2
+
+
+def _median_of_five(profiles: np.ndarray) -> np.ndarray:
+    """The running median of five columns."""
+    padded = np.pad(profiles, ((0, 0), (2, 2)), "edge")
+    a, b, c, d, e = (padded[:, k : k + profiles.shape[1]] for k in range(5))
+    # Neither the least nor the greatest of four is the median of five.
+    low, high = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.clip(e, np.minimum(low, high), np.maximum(low, high))
 
 
 def _usual_power(squares: np.ndarray, errors: np.ndarray) -> float:
     """The variance that most values have beyond their own `errors`, by a step of Fisher's scoring."""
-    expected = errors + max(2 * np.median(squares) - np.median(errors), 0)
-    return max(np.average(np.minimum(squares, _ALONE_RATIO**2 * expected) - errors, weights=expected**-2), 0)
+    squares, errors = squares[squares != 0], errors[squares != 0]
+    if not len(squares):
+        return 0.0
+    expected = errors + max(2 * _median(squares) - _median(errors), 0)
+    weights = expected**-2
+    return max(weights @ (np.minimum(squares, _ALONE_RATIO**2 * expected) - errors) / weights.sum(), 0)
 
 
 def _resemblance(profile: np.ndarray, patterns: np.ndarray, independent: float) -> np.ndarray:

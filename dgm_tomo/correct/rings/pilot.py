@@ -21,7 +21,7 @@ from .bands import high_pass, odd_part, stripes_in
 
 _BINS = 128  # across the image, which has twice as many spokes, and at most that many views
 _SECTORS = 16  # of the image and of the views: each measures the stripes on its own
-_FLAT_PERCENTILE = 40  # of the image's ripple, which is that of its flat parts
+_FLAT_SHARE = 0.4  # of the image, whose ripple is that of its flat parts
 _CHANCE_SIGMAS = 7.0  # of an image's error, whose tails are heavy unless rows cancel the object
 _RIDGE = 1e-5  # for the stripes that make no rings
 
@@ -108,24 +108,31 @@ class RingPilot:
         (image, means), count, crossover = look, self._bins.count, self._crossover
         arcs = self._radii[-image.shape[1] :] * np.pi / _SECTORS
 
-        def equations(cosines: np.ndarray, by: np.ndarray, spin: int = 0) -> Pair:
-            """The normal matrix and each sector's pull from `cosines`, weighted by the ripple `by` leave."""
-            ripple = uniform_filter(_less(image, rings, by) ** 2 + slopes**2, 3, mode=("wrap", "nearest"))
-            ripple = np.maximum(ripple, np.roll(ripple, spin, axis=0))
-            flat = np.percentile(ripple[::2], _FLAT_PERCENTILE) + np.float32(1e-12)
-            weights = arcs / flat / (1 + ripple / flat) ** 2
+        def weights_from(cosines: np.ndarray, spin: int = 0) -> np.ndarray:
+            """Each pixel's weight, by the ripple that those stripes leave around it."""
+            ripple = uniform_filter(
+                _less(image, rings, cosines) ** 2 + slopes**2, 3, mode=("wrap", "nearest")
+            )
+            ripple = np.maximum(ripple, np.roll(ripple, spin, axis=0)) if spin else ripple
+            flat = np.sort(ripple[::2], axis=None)[int(_FLAT_SHARE * ripple[::2].size)] + np.float32(1e-12)
+            return arcs / flat / (1 + ripple / flat) ** 2
+
+        def normal_matrix(weights: np.ndarray) -> np.ndarray:
             weighted = (rings * np.sqrt(_by_sector(weights))[..., None]).reshape(-1, count)
-            pulls = _by_sector(weights * _less(image, rings, cosines))[:, None] @ rings
-            return (weighted.T @ weighted).astype(float), pulls[:, 0]
+            return (weighted.T @ weighted).astype(float)
+
+        def pulls(weights: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+            """Each sector's pull away from those stripes."""
+            return (_by_sector(weights * _less(image, rings, cosines))[:, None] @ rings)[:, 0]
 
         def widened(cosines: np.ndarray) -> np.ndarray:
             return spectrum.from_cosines(np.pad(cosines, ((0, 0), (0, len(crossover) - count))) * crossover)
 
         # Opposite pixels weigh the same here, or the fit would give a wall an odd part.
-        normal, pulls = equations(zero := np.zeros(count), zero, spin=_BINS)
+        normal = normal_matrix(weights := weights_from(zero := np.zeros(count), spin=_BINS))
         normal += _RIDGE * np.trace(normal) / count * np.eye(count)
-        free = np.linalg.solve(normal, pulls.sum(axis=0))
-        broad = widened(free + _SECTORS * np.linalg.solve(normal, equations(free, zero, _BINS)[1].T).T)
+        free = np.linalg.solve(normal, pulls(weights, zero).sum(axis=0))
+        broad = widened(free + _SECTORS * np.linalg.solve(normal, pulls(weights, free).T).T)
         smooth = spectrum.filtered(means.astype(float), crossover)
         broad += self._unseen * odd_part(smooth.mean(axis=0) - broad, axis)  # the object gives that none
         sigmas = _CHANCE_SIGMAS if np.ndim(slopes) else 0
@@ -134,9 +141,9 @@ class RingPilot:
         spread = np.sqrt(usual[:count] * high_pass(count, 2))
         start, change = spectrum.cosines(stripes)[:count], zero
         for _ in range(2):
-            normal, pulls = equations(start, start + change)
-            normal = np.outer(spread, spread) * normal + np.eye(count)
-            change = spread * np.linalg.solve(normal, spread * pulls.sum(axis=0))
+            weights = weights_from(start + change)
+            normal = np.outer(spread, spread) * normal_matrix(weights) + np.eye(count)
+            change = spread * np.linalg.solve(normal, spread * pulls(weights, start).sum(axis=0))
         return stripes + widened(change[None])[0], missed
 
 
