@@ -77,7 +77,7 @@ def record(seed: int, penalty: str) -> Record:
         blur, instrument = 0, dataclasses.replace(instrument, gain_drift=0)
     data = problem_data(instrument.measured(integrals, photons, seed=seed), half_turn(views), penalty, blur)
     tuning, inner = choose_tuning(data), np.s_[2:-2] if data.is_stack else np.s_[:]
-    problem = dataclasses.replace(problem_for(data, tuning), misfit_rows=inner if data.is_stack else None)
+    problem = problem_for(data, tuning)
 
     psnrs, whole = list[float](), Run(problem, None, MOST_STEPS)
     while True:

@@ -13,11 +13,10 @@ from ..model.data import ProblemData, mend_gaps
 from ..model.detector import Blur, with_blur
 from ..model.mass_limit import MassLimit, SmoothedWithinMass, mass_of
 from ..model.problem import build_penalty
-from ..model.start import constraint_of, has_start, start_of
+from ..model.start import blurred_image, constraint_of, has_start
 from ..model.weighting import CoupledWeighting, NoiseModel, Weighting
 from ..penalties.description import Ingredients
 from ..prepare import spectrum
-from ..recon.outcome import enlarge_image
 from ..solver.arrays import Array, to_host
 from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative, Penalty
@@ -28,7 +27,6 @@ from .pieces import PagedPenalty, PiecewiseProjector, Storage
 
 SolverRow = tuple[np.ndarray, np.ndarray | None, int]  # a row's values, its weights, and its gaps
 
-_START_COLUMNS = 48  # of the coarse detector on which a truncated object's start is made
 _NEIGHBOUR_SHARE = 1 / 16  # in the blur: about what a box of one pixel does to the upper frequencies
 
 
@@ -161,16 +159,13 @@ def _penalty(data: SlabData, A: PiecewiseProjector, sample: ProblemData, guide: 
 
 def _truncated_start(data: SlabData, A: PiecewiseProjector, sample: ProblemData) -> Array:
     """A truncated object's blurred image. Each slice takes that of the nearest row, as a fan."""
-    guess, rows, columns = A.storage.zeros(A.image_shape), A.slab.rows, A.setup.columns
-    fewer = min(_START_COLUMNS, columns)
+    guess, rows = A.storage.zeros(A.image_shape), A.slab.rows
     nearest = np.clip(np.array(A.slab.crossed) - rows.start, 0, len(rows) - 1)
     for row in np.unique(nearest).tolist():
         fan = dataclasses.replace(sample, sinogram=to_host(data.values[row, ...]), left_out=None)
-        image = enlarge_image(
-            to_host(start_of(coarse.coarse_data(fan, fewer))), A.setup.size, fewer / columns
-        )
+        image = blurred_image(fan)
         for k in np.flatnonzero(nearest == row).tolist():
-            guess[k] = A.storage.upload(np.maximum(image, 0))
+            guess[k] = A.storage.upload(image)
     return guess
 
 

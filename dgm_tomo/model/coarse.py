@@ -5,7 +5,9 @@ stop. So the coarse grid saves time and leaves the image nearly as it is.
 """
 
 import dataclasses
+import functools
 import math
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -19,6 +21,7 @@ MOMENTUM_ALPHA = 3.0  # α in the momentum (n − 1)/(n + α)
 _COLUMN_SHARES = (1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)  # few, so that slices share projectors
 _FEWEST_COLUMNS = 128  # below this there is no time to save
 _MOST_GAIN_AT_CUTOFF = 0.45  # the share of a frequency beyond the cut-off that a whole run may fit
+_LANCZOS_LOBES = 6  # on each side of the kernel that enlarges a coarse image
 _STACK_RATE_SHARE = 0.4  # of a slice's rates: a stack damps all that differs from row to row
 
 
@@ -103,3 +106,23 @@ def at_coarse_columns(smooth: np.ndarray | None, columns: int) -> np.ndarray | N
     if smooth is None or columns == smooth.shape[-1]:
         return smooth
     return smooth.take(((np.arange(columns) + 0.5) * smooth.shape[-1] / columns).astype(int), axis=-1)
+
+
+def enlarge_image(image: np.ndarray, size: int, share: float) -> np.ndarray:
+    """`image` interpolated onto a grid of `size` about the same middle, whose pixels are `share` as wide."""
+    taps = _lanczos_matrix(len(image), size, share)
+    return taps @ np.ascontiguousarray((taps @ np.ascontiguousarray(image.T)).T)
+
+
+@functools.lru_cache(maxsize=8)
+def _lanczos_matrix(coarse_size: int, size: int, share: float) -> Any:
+    """The sparse matrix (size, coarse_size) of Lanczos interpolation along one axis."""
+    from scipy.sparse import csr_array
+
+    places = (np.arange(size)[:, None] - (size - 1) / 2) * share + (coarse_size - 1) / 2
+    sources = np.floor(places).astype(int) + np.arange(1 - _LANCZOS_LOBES, _LANCZOS_LOBES + 1)
+    taps = np.sinc(sources - places) * np.sinc((sources - places) / _LANCZOS_LOBES)
+    taps /= taps.sum(axis=1, keepdims=True)
+    starts = np.arange(0, taps.size + 1, 2 * _LANCZOS_LOBES)
+    entries = taps.ravel().astype(np.float32), sources.clip(0, coarse_size - 1).ravel(), starts
+    return csr_array(entries, shape=(size, coarse_size))

@@ -18,7 +18,8 @@ from .held_out import HeldOutViews
 from .mass_limit import mass_of
 from .scan import Extent, Scan
 
-_SAMPLE_ROWS = 9  # of a stack, on which it is calibrated
+SAMPLE_ROWS = 9  # of a stack, on which it is calibrated
+_MARGIN_ROWS = 2  # at each end of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class ProblemData:
     def operator(self, grid: Grid) -> Projector:
         """A on `grid`: its projector, which in a stack is applied to each row."""
         return (
-            RowwiseProjector(grid.projector, len(self.sinogram), self.run_tasks)
+            RowwiseProjector(grid.projector, slice(0, len(self.sinogram)), self.run_tasks)
             if self.is_stack
             else grid.projector
         )
@@ -73,10 +74,9 @@ class ProblemData:
     @property
     def usable_views(self) -> np.ndarray:
         """True for each view that has any ray that is not left out."""
-        view_count, columns = self.sinogram.shape[-2:]
         if self.left_out is None:
-            return np.full(view_count, True)
-        return ~np.all(self.left_out.reshape(-1, view_count, columns), axis=(0, 2))
+            return np.full(self.sinogram.shape[-2], True)
+        return ~np.all(self.left_out.reshape(-1, *self.left_out.shape[-2:]), axis=(0, 2))
 
     def delta(self, noise_level: float) -> float:
         """δ for that noise level: the level times √(the number of rays that are not left out)."""
@@ -176,12 +176,18 @@ def sample_rows(stack: ProblemData) -> slice:
     weights differ.
     """
     ray_weights = stack.ray_weights
-    if len(stack.slices) <= _SAMPLE_ROWS + 1 or (ray_weights is not None and ray_weights.ndim == 3):
+    if len(stack.slices) <= SAMPLE_ROWS + 1 or (ray_weights is not None and ray_weights.ndim == 3):
         return slice(0, len(stack.slices))
     detail = np.array([spectrum.detail(data.power) for data in stack.slices])
-    means = np.convolve(detail, np.full(_SAMPLE_ROWS, 1 / _SAMPLE_ROWS), "valid")
+    means = np.convolve(detail, np.full(SAMPLE_ROWS, 1 / SAMPLE_ROWS), "valid")
     start = int(np.argmin(np.abs(means - np.average(detail, weights=detail))))
-    return slice(start, start + _SAMPLE_ROWS)
+    return slice(start, start + SAMPLE_ROWS)
+
+
+def inner_rows(sample: slice) -> slice:
+    """A sample's rows without those at its ends, which behave otherwise than in the whole stack."""
+    margin = min(_MARGIN_ROWS, (sample.stop - sample.start - 1) // 3)
+    return slice(sample.start + margin, sample.stop - margin)
 
 
 def substack(stack: ProblemData, rows: slice) -> ProblemData:

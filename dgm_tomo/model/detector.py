@@ -18,6 +18,7 @@ from ..solver.arrays import Array, Operator, like, namespace, to_host
 from ..solver.iteration import Problem, Weighting
 from ..threads import ForEach, by_rows, in_turn
 
+_WALL_SIGMAS = 2.5  # of the stripes, beyond which the mean view shows a concentric wall
 _SMOOTHED_SHARE = 32  # the mean view's spectrum is smoothed over this part of its frequencies
 
 
@@ -170,6 +171,15 @@ def _stripe_shares(views: Array, noise: np.ndarray) -> np.ndarray:
     return np.minimum(stripes / (power + 1e-300), 1).astype(np.float32)
 
 
+def stripes_of(views: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Wiener's estimate of the stripes, as (rows, columns). Peaks are a wall's, and are cut."""
+    from scipy.fft import dctn, idctn
+
+    stripes = idctn(dctn(_mean_views(views)) * _stripe_shares(views, noise))
+    most = _WALL_SIGMAS * 1.4826 * np.median(np.abs(stripes))
+    return np.clip(stripes, -most, most).astype(np.float32)
+
+
 @dataclass(frozen=True, eq=False)
 class _Blurred:
     """B A."""
@@ -192,6 +202,9 @@ def with_blur(
     Given the `noise`'s spectrum, its weighting becomes a `Sharpening`.
     """
     blur = Blur(width, run_tasks, problem.measured)
+    if problem.gradient:
+        changes: dict[str, Any] = {"blur": width, "discounts_stripes": noise is not None}
+        problem = dataclasses.replace(problem, gradient=dataclasses.replace(problem.gradient, **changes))
     if noise is not None:
         weighting = Sharpening(problem.weighting, blur, _stripe_shares(problem.data, noise))
         problem = dataclasses.replace(problem, weighting=weighting)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..projectors import devices
+from ..geometry.setup import Setup
+from ..projectors import backends, devices
 from ..projectors.base import Projector
 from ..solver.arrays import Array, noise_like
 from ..solver.iteration import Weighting as AnyWeighting
@@ -20,7 +21,7 @@ from ..threads import ForEach, by_rows, once
 from .weighting import Ramp, Weighting
 
 _LANCZOS_STEPS = 6  # in an estimate of ‖A*PA‖
-_NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
+NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
 
 
 class Grid:
@@ -31,8 +32,9 @@ class Grid:
 
     def __init__(self, projector: Projector, redundancy_weights: np.ndarray, gpu: int | None) -> None:
         self.projector, self.gpu = projector, gpu
-        self._amplitudes = self.upload(np.sqrt(redundancy_weights / redundancy_weights.max()))
+        self.amplitudes = self.upload(np.sqrt(redundancy_weights / redundancy_weights.max()))
         self._norms: dict[Hashable, Future] = {}
+        self._for_views: dict[Hashable, Future] = {}
 
     def upload(self, array: np.ndarray) -> Array:
         """`array` as float32, on the grid's device."""
@@ -47,6 +49,13 @@ class Grid:
         """A*1: the total length of the rays through each pixel."""
         return self.projector.adjoint(self.upload(np.ones(self.projector.data_shape, np.float32)))
 
+    def projector_for(self, views: np.ndarray, setup: Setup) -> Projector:
+        """The projector on to only those views. `setup` is this grid's."""
+        some = dataclasses.replace(setup, geometry=setup.geometry.with_angles(setup.geometry.angles[views]))
+        return once(
+            self._for_views, lambda _: backends.build(some, self.projector.backend, 1, 0), views.tobytes()
+        )[0]
+
     def weighting(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> AnyWeighting:
         """The weighting P for that ramp filter. `amplitudes` are the square roots of the slice's ray weights.
 
@@ -56,7 +65,7 @@ class Grid:
         if ramp is None:
             return unweighted if own is None else Weighting(own, None)
         response = ramp.response(self.projector.data_shape[-1])
-        return Weighting(self._amplitudes if own is None else own * self._amplitudes, response)
+        return Weighting(self.amplitudes if own is None else own * self.amplitudes, response)
 
     def squared_norm(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> float:
         """‖A*PA‖ for `weighting(ramp, amplitudes)`. It is cached unless there are `amplitudes`."""
@@ -77,20 +86,24 @@ class Grid:
         """An estimate of ‖A*PA‖ by Lanczos steps, with a margin so that it is not too low."""
         # The top eigenvector is smooth or is noise-like, depending on the filter: start from both.
         start = noise_like(self.zeros(operator)) + 0.1
-        return _NORM_MARGIN * squared_norm(operator or self.projector, start, weighting, _LANCZOS_STEPS)
+        return NORM_MARGIN * squared_norm(operator or self.projector, start, weighting, _LANCZOS_STEPS)
 
 
 class RowwiseProjector(Projector):
-    """One slice's projector, applied to each row of a stack."""
+    """One slice's projector, applied to those `rows` of a stack. Only with all of them has it a transpose."""
 
-    def __init__(self, slice_projector: Projector, rows: int, run_tasks: ForEach) -> None:
+    def __init__(self, slice_projector: Projector, rows: slice, run_tasks: ForEach) -> None:
+        self._rows, count = rows, rows.stop - rows.start
         super().__init__(
             slice_projector.backend,
-            (rows, *slice_projector.image_shape),
-            (rows, *slice_projector.data_shape),
+            (count, *slice_projector.image_shape),
+            (count, *slice_projector.data_shape),
             voxel_size=1,
         )
         self._slice_projector, self._run_tasks = slice_projector, run_tasks
+
+    def forward(self, image: Array) -> Array:
+        return super().forward(image[self._rows, ...])
 
     def _stays_on_device(self, array: Array) -> bool:
         return True

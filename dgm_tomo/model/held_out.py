@@ -15,7 +15,7 @@ import numpy as np
 from ..geometry.coverage import Coverage
 from ..prepare import spectrum
 from ..solver.arrays import Array, like, namespace, to_host
-from ..solver.iteration import Problem
+from ..solver.iteration import Problem, unweighted
 from ..solver.stopping import Run
 from .detector import Blur, Sharpening
 
@@ -68,16 +68,33 @@ class HeldOutViews:
         self._kept[self._between] = self._kept[views[from_end < end]] = 0
         self._kept_share = float(self._kept[views].sum()) / max(len(views), 1)
         self._turn = coverage.turn
+        self._fitted = self._fitted[:: math.ceil(_EVERY / every)]
+        self.watched = np.unique(np.concatenate([self._between, self._outermost, self._fitted]))
 
     @property
     def kept(self) -> np.ndarray:
         """The views that a blinded run fits."""
         return np.flatnonzero(self._kept[:, 0] + (not self.possible))
 
+    @property
+    def fitted_among_watched(self) -> np.ndarray:
+        """The places in `watched`, the views that are scored, of those that a blinded run fits."""
+        return np.flatnonzero(self._kept[self.watched, 0])
+
+    def _taken(self, residual: Array, views: np.ndarray) -> Array:
+        """Those views of a residual that has all views, or only the watched ones."""
+        xp, has_all = namespace(residual), residual.shape[-2] == len(self._kept)
+        places = views if has_all else np.searchsorted(self.watched, views)
+        return xp.take(residual, xp.asarray(places), axis=residual.ndim - 2)
+
     def blinded(self, problem: Problem) -> Problem:
         """The problem in which the held-out views get a residual, but have no effect on the image."""
         if not self.possible:
             return problem
+        if problem.gradient:  # its misfit leaves them out in any case
+            return dataclasses.replace(
+                problem, gradient=dataclasses.replace(problem.gradient, kept=self._kept)
+            )
         kept, weighting = like(self._kept, problem.data), problem.weighting
         if isinstance(weighting, Sharpening):
             weighting = dataclasses.replace(weighting, kept=kept)
@@ -85,7 +102,7 @@ class HeldOutViews:
 
     def power(self, residual: Array) -> np.ndarray:
         """The mean square of a residual at each frequency, in the held-out views."""
-        return spectrum.power(_taken(residual, self._between))
+        return spectrum.power(self._taken(residual, self._between))
 
     def cost_factor(self, sinogram: np.ndarray) -> float:
         """The factor on the cost of a step, if the held-out views are near copies of their neighbours.
@@ -109,11 +126,12 @@ class HeldOutViews:
         `data_power` is for the real detector, also on a coarse grid.
         """
         run, started = Run(self.blinded(problem), None, cap, callback=lambda _: watch()), 0
+        share = 1 if problem.gradient else self._kept_share
         while True:
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
             spectra = self._spectra(run.current.residual, data_power, problem)
-            yield Score(*spectra, run.current.n - started, run.current.misfit / math.sqrt(self._kept_share))
+            yield Score(*spectra, run.current.n - started, run.current.misfit / math.sqrt(share))
             if run.reason:
                 return
             run.advance(1)
@@ -126,7 +144,7 @@ class HeldOutViews:
         sharpening = problem.weighting if isinstance(problem.weighting, Sharpening) else None
 
         def power(views: np.ndarray, sharpens: bool = True) -> np.ndarray:
-            chosen = _taken(residual, views)
+            chosen = self._taken(residual, views)
             if sharpening:
                 chosen = sharpening.without_stripes(chosen)
                 chosen = Blur(sharpening.blur.width).sharpened(chosen) if sharpens else chosen
@@ -148,24 +166,30 @@ class HeldOutViews:
 
     def errors(self, residual: Array, problem: Problem, row: int | None = None) -> np.ndarray:
         """The `image_error` of each held-out view in the problem's residual, or in one `row` of it."""
-        views = _taken(residual, self._between)
+        views = self._taken(residual, self._between)
         if isinstance(problem.weighting, Sharpening):
             views = problem.weighting.without_stripes(views)
         spectra = spectrum.cosines(to_host(views if row is None else views[row, ...]))
         return image_error(np.square(spectra, dtype=float), _FAIR_BAND)
 
-    def least_errors(self, problem: Problem, most_steps: int, row: int | None = None) -> np.ndarray:
-        """The `errors` at a blinded run's best step."""
-        run, errors = Run(self.blinded(problem), None, most_steps), list[np.ndarray]()
-        while run.reason is None and len(errors) - _PATIENCE <= np.argmin([*map(np.sum, errors), math.inf]):
-            run.advance(1)
-            errors.append(self.errors(run.current.residual, problem, row))
+
+class BlindRun:
+    """A problem's run without the held-out views, which is continued as far as it is asked."""
+
+    def __init__(self, held_out: HeldOutViews, problem: Problem, row: int | None = None) -> None:
+        blinded = held_out.blinded(problem)
+        if blinded.gradient:  # the weighting then only gives the misfit, which plays no part here
+            blinded = dataclasses.replace(blinded, weighting=unweighted)
+        self._run, self._errors = Run(blinded, None, math.inf), list[np.ndarray]()
+        self._errors_in = lambda residual: held_out.errors(residual, problem, row)
+
+    def least_errors(self, most_steps: int) -> np.ndarray:
+        """The `errors` at its best step. It ends soon after that."""
+        errors = self._errors
+        while len(errors) < min(most_steps, int(np.argmin([*map(np.sum, errors), math.inf])) + _PATIENCE + 1):
+            self._run.advance(1)
+            errors.append(self._errors_in(self._run.current.residual))
         return min(errors, key=np.sum)
-
-
-def _taken(residual: Array, views: np.ndarray) -> Array:
-    xp = namespace(residual)
-    return xp.take(residual, xp.asarray(views), axis=residual.ndim - 2)
 
 
 def image_error(power: np.ndarray, band: float = math.inf) -> Any:

@@ -1,6 +1,7 @@
 """The data and their tuning as a problem for the solver."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,33 +18,35 @@ from ..solver.stopping import Discrepancy, Stop
 from ..solver.total_variation import TotalVariation
 from . import coarse
 from .coarse import MOMENTUM_ALPHA
-from .data import ProblemData
+from .convolution import Convolution
+from .coupling import stiffness_of
+from .data import ProblemData, inner_rows, sample_rows
 from .detector import Blur, with_blur
-from .grid import RowwisePenalty
+from .grid import RowwisePenalty, RowwiseProjector
+from .held_out import HeldOutViews
 from .mass_limit import MassLimit, SmoothedWithinMass
 from .start import constraint_of, has_start, run_steps, start_of
 from .tuning import Tuning, weighting_for
+from .weighting import CoupledWeighting, Weighting
 
 _ROUGH_STEPS = 5  # for the image from which a penalty's weight is chosen
 
 
-def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
-    """The solver's problem for these data, on the tuning's grid, which may be a coarse one."""
-    full, data = data, coarse.coarse_data(data, tuning.columns)
-    options, grid = data.scan.options, data.grid
-    operator = data.operator(grid)
-    slice_weighting = grid.weighting(tuning.ramp, coarse.at_coarse_columns(tuning.amplitudes, tuning.columns))
-    constraint = constraint_of(data)
-    constraint_only = Problem(
-        operator=operator,
-        data=grid.upload(data.sinogram),
-        penalty=constraint,
-        step=steps.constant_step(1 / tuning.squared_norm),
-        start=start_of(data),
-        alpha=MOMENTUM_ALPHA,
-        weighting=weighting_for(full, slice_weighting, tuning.ramp),
-        measured=None if data.left_out is None else grid.upload(~data.left_out),
-    )
+def problem_for(
+    data: ProblemData, tuning: Tuning, held_out: HeldOutViews | None = None, rows: slice | None = None
+) -> Problem:
+    """The solver's problem for these data, on the tuning's grid, which may be a coarse one.
+
+    If its steps are convolutions, the projector measures the residual only in the views that `held_out`
+    watches, and in a stack only in some `rows`. By default both are those of the calibration.
+    """
+    full, data, options = data, coarse.coarse_data(data, tuning.columns), data.scan.options
+    if tuning.convolves:
+        parts = _convolved(full, data, tuning, held_out or full.held_out, rows or sample_rows(full))
+    else:
+        parts = _projected(full, data, tuning)
+    constraint, step = constraint_of(data), steps.constant_step(1 / tuning.squared_norm)
+    constraint_only = Problem(penalty=constraint, step=step, alpha=MOMENTUM_ALPHA, **parts)
 
     damped = tuning.ramp is not None and not options.proved
     if blur := data.scan.detector.blur:
@@ -63,6 +66,55 @@ def problem_for(data: ProblemData, tuning: Tuning) -> Problem:
     return dataclasses.replace(
         constraint_only, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full
     )
+
+
+def _projected(full: ProblemData, data: ProblemData, tuning: Tuning) -> dict[str, Any]:
+    """The parts of a problem whose steps use the projector. `data` are the `full` ones on its grid."""
+    grid = data.grid
+    slice_weighting = grid.weighting(tuning.ramp, coarse.at_coarse_columns(tuning.amplitudes, tuning.columns))
+    return {
+        "operator": data.operator(grid),
+        "data": grid.upload(data.sinogram),
+        "start": start_of(data),
+        "weighting": weighting_for(full, slice_weighting, tuning.ramp),
+        "measured": None if data.left_out is None else grid.upload(~data.left_out),
+        "misfit_rows": inner_rows(sample_rows(full)) if full.is_stack else None,
+    }
+
+
+def _convolved(
+    full: ProblemData, data: ProblemData, tuning: Tuning, held_out: HeldOutViews, rows: slice
+) -> dict[str, Any]:
+    """The parts of a problem whose steps are convolutions. Its misfit is scaled up to all views."""
+    assert tuning.ramp
+    views, fitted, response = (
+        held_out.watched,
+        held_out.fitted_among_watched,
+        tuning.ramp.response(tuning.columns),
+    )
+    projector, values = data.grid.projector_for(views, data.scan.setup_for(data.extent.size)), data.sinogram
+    amplitudes = data.grid.amplitudes[views[fitted]] * math.sqrt(values.shape[-2] / len(fitted))
+    weighting: Any = Weighting(amplitudes, response)
+    operator, stiffness, misfit_rows = projector, np.zeros((0, tuning.columns)), None
+    if full.is_stack:
+        stiffness = stiffness_of(full.changes, full, tuning.ramp)[:, : tuning.columns]
+        weighting = CoupledWeighting(weighting, stiffness[rows.start : rows.stop - 1], data.run_tasks)
+        operator, values = RowwiseProjector(projector, rows, data.run_tasks), values[rows]
+        misfit_rows = inner_rows(slice(0, len(values)))
+
+    def of_fitted_views(residual: np.ndarray) -> np.ndarray:
+        weighted = np.zeros_like(residual)
+        weighted[..., fitted, :] = weighting(residual.take(fitted, axis=-2))
+        return weighted
+
+    return {
+        "operator": operator,
+        "data": values.take(views, axis=-2),
+        "start": data.grid.zeros(data.operator(data.grid)),
+        "weighting": of_fitted_views,
+        "misfit_rows": misfit_rows,
+        "gradient": Convolution(data, tuning.ramp, stiffness),
+    }
 
 
 def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Problem, str | None]:

@@ -125,6 +125,12 @@ class Scan:
         other._grids, other._widened, other._coarsened = {}, {}, {}
         return other
 
+    def without_blur(self) -> "Scan":
+        """A copy with no blur in its operator. It shares the grids."""
+        other = copy.copy(self)
+        other.detector = dataclasses.replace(self.detector, blur=0.0)
+        return other
+
     def gpu_for(self, index: int) -> int | None:
         """The GPU for slice `index`, or None on the CPU. Slices take turns on the GPUs, unless one was
         chosen.

@@ -1,5 +1,8 @@
 """A problem's constraint and its first guess ξ₀, from the options and what is known of the object."""
 
+import dataclasses
+from collections.abc import Callable
+
 import numpy as np
 
 from ..geometry.coverage import smooth_rise
@@ -9,12 +12,17 @@ from ..solver.iteration import Problem
 from ..solver.penalties import Box, Nonnegative
 from ..solver.steps import constant_step
 from ..solver.stopping import Run
-from .coarse import MOMENTUM_ALPHA
+from .coarse import MOMENTUM_ALPHA, coarse_data, enlarge_image
 from .data import ProblemData
+from .grid import Grid
 from .weighting import Ramp
 
 _BLURRED_STEPS = 3  # that make a truncated object's start
 _BLURRED_KNEE = 16  # of their filter, in half waves across the grid
+_SMALL_COLUMNS = 64  # of the coarse detector on which that is made
+_SHADOW_STEPS, _SHADOW_KNEE = 6, 0.5  # of the run from that start, whose shadows continue the views
+_JOIN_BINS = 3  # of those columns, within which the shadows take over
+_EDGE_COLUMNS = 8  # whose mean is the level at which a view ends
 _MATRIX_PERCENTILE = 10  # of a sheet's mean values along the rays, which is taken for the value of its matrix
 
 
@@ -57,7 +65,7 @@ def start_of(data: ProblemData) -> Array:
         return grid.upload(
             np.stack([part.first_guess for part in data.slices]) if data.is_stack else data.first_guess
         )
-    return _sheet_start(data) if data.scan.sheet else _truncated_start(data)
+    return _sheet_start(data) if data.scan.sheet else grid.upload(blurred_image(data))
 
 
 def _sheet_start(data: ProblemData) -> Array:
@@ -74,31 +82,80 @@ def _sheet_start(data: ProblemData) -> Array:
     return grid.upload(np.multiply.outer(np.maximum(values, 0), inside))
 
 
+def blurred_image(data: ProblemData) -> np.ndarray:
+    """A truncated object's start, on the host. So blurred an image is made on a coarse grid."""
+    small = _small(data)
+    images, share = to_host(_truncated_start(small)), small.scan.setup.columns / data.scan.setup.columns
+    if small is data:
+        return images
+    each = [enlarge_image(own, data.extent.size, share) for own in (images if data.is_stack else [images])]
+    return np.maximum(each if data.is_stack else each[0], 0)
+
+
+def _small(data: ProblemData) -> ProblemData:
+    return coarse_data(data, min(_SMALL_COLUMNS, data.scan.setup.columns))
+
+
 def _truncated_start(data: ProblemData) -> Array:
     """A blurred image of a truncated object, from extrapolated views. It must not use the held-out ones."""
-    wide, left, right = data.scan.widened(data.extent)
-    grid, columns = wide.grid_for(data.extent, data.gpu), wide.setup.columns
-    ramp = Ramp(columns, _BLURRED_KNEE / columns)
-    views = grid.upload(_extrapolate_views(data.sinogram, left, right))
-    step = constant_step(1 / grid.squared_norm(ramp))
-    operator = data.operator(grid)
-    problem = Problem(
-        operator=operator,
-        data=views,
-        penalty=Nonnegative(),
-        step=step,
-        start=grid.zeros(operator),
-        alpha=MOMENTUM_ALPHA,
-        weighting=grid.weighting(ramp),
-    )
+    (wide, left, right), views = data.scan.widened(data.extent), data.sinogram
+    before, after = _cylinder_tail(views[..., ::-1], left)[..., ::-1], _cylinder_tail(views, right)
+    grid, views = wide.grid_for(data.extent, data.gpu), np.concatenate([before, views, after], axis=-1)
+    problem = _nonnegative_problem(data, grid, views, _BLURRED_KNEE / wide.setup.columns)
     run = run_steps(data.held_out.blinded(problem), _BLURRED_STEPS)
     return run.current.x * grid.upload(_hollow_mask(data.scan.setup.columns / 2, data.extent.size))
 
 
-def _extrapolate_views(sinogram: np.ndarray, left: int, right: int) -> np.ndarray:
-    """The views with `left` and `right` more columns, falling to zero as the shadow of a cylinder does."""
-    before, after = _cylinder_tail(sinogram[..., ::-1], left)[..., ::-1], _cylinder_tail(sinogram, right)
-    return np.concatenate([before, sinogram, after], axis=-1, dtype=np.float32)
+def _nonnegative_problem(data: ProblemData, grid: Grid, views: np.ndarray, knee: float) -> Problem:
+    ramp, operator = Ramp(views.shape[-1], knee), data.operator(grid)
+    return Problem(
+        operator=operator,
+        data=grid.upload(views),
+        penalty=Nonnegative(),
+        step=constant_step(1 / grid.squared_norm(ramp)),
+        start=grid.zeros(operator),
+        alpha=MOMENTUM_ALPHA,
+        weighting=grid.weighting(ramp),
+    )
+
+
+def continuations(data: ProblemData, left: int, right: int) -> tuple[np.ndarray, np.ndarray]:
+    """So many columns before the views and after them, each as (rows, views, columns).
+
+    A truncated object's are the shadows of a run on a coarse grid. What those miss of the views' own ends
+    fades out, and so does air that is not quite at zero: the filter would turn a jump into a bright rim.
+    """
+    views = data.sinogram.reshape(-1, *data.sinogram.shape[-2:])
+    columns, shadows_at = views.shape[2], _shadows(data) if data.extent.truncated else None
+
+    def beyond(edge: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        gaps = views[..., edge].mean(axis=2, keepdims=True)
+        reach = columns / _SMALL_COLUMNS * _JOIN_BINS if shadows_at else len(outer)
+        fade = smooth_rise(1 - np.arange(len(outer), dtype=np.float32) / np.float32(max(reach, 1)))
+        if not shadows_at:
+            return gaps * fade
+        return shadows_at(outer) + (gaps - shadows_at(edge).mean(axis=2, keepdims=True)) * fade
+
+    edge = np.arange(_EDGE_COLUMNS)
+    return beyond(edge, -1 - np.arange(left))[..., ::-1], beyond(
+        columns - 1 - edge, columns + np.arange(right)
+    )
+
+
+def _shadows(data: ProblemData) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from any columns, also beyond the detector, to a coarse image's line integrals there."""
+    small = _small(data)
+    problem = _nonnegative_problem(small, small.grid, small.sinogram, _SHADOW_KNEE)
+    image = run_steps(dataclasses.replace(problem, start=_truncated_start(small)), _SHADOW_STEPS).current.x
+    wide, left, _ = small.scan.widened(small.extent)
+    views = small.operator(wide.grid_for(small.extent, None)).forward(image)
+    views, share = views.reshape(-1, *views.shape[-2:]), small.scan.setup.columns / data.scan.setup.columns
+
+    def at(columns: np.ndarray) -> np.ndarray:
+        distances = (columns + 0.5) * share - 0.5 + left - np.arange(views.shape[2])[:, None]
+        return views @ np.maximum(1 - np.abs(distances), 0).astype(np.float32)
+
+    return at
 
 
 def _cylinder_tail(views: np.ndarray, count: int) -> np.ndarray:

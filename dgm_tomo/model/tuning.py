@@ -1,5 +1,6 @@
 """The grid, the weighting and the step for a slice: all that a run needs but its stop."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -8,9 +9,11 @@ import numpy as np
 from ..penalties.description import Pace
 from ..solver.iteration import Weighting as AnyWeighting
 from . import coarse
+from .convolution import can_convolve, dense_norm
 from .coupling import stiffness_of
 from .data import ProblemData
 from .detector import Blur
+from .grid import NORM_MARGIN
 from .weighting import CoupledWeighting, NoiseModel, Ramp, Weighting, fit_noise_model, knee_for
 
 # A given noise level is compared with the unweighted residual, which a high knee keeps above the noise.
@@ -33,19 +36,31 @@ class Tuning:
     gain: float  # the share of a low frequency that a step of 1/L fits: less where views are sparse
     stretch: float  # the step's length, in units of 1/L
     penalty_weight: float | None  # None leaves it to the penalty
+    convolves: bool = False  # whether a step is a convolution
 
 
-def choose_tuning(data: ProblemData, columns: int | None = None, has_noise_level: bool = False) -> Tuning:
+def choose_tuning(
+    data: ProblemData, columns: int | None = None, has_noise_level: bool = False, may_convolve: bool = False
+) -> Tuning:
     """The tuning for these data, on a detector of `columns` columns: by default all of them.
 
-    `has_noise_level` says that the run is to stop at a level of the unweighted residual.
+    `has_noise_level` says that the run is to stop at a level of the unweighted residual. A run that
+    `may_convolve` needs only a sample of its residual.
     """
     columns = columns or data.scan.setup.columns
     ramp, weights = ramp_for(data, has_noise_level), _ray_weights_for(data)
     amplitudes = None if weights is None else np.sqrt(weights / weights.max())
     scan = data.scan.coarsened(columns)
-    grid = scan.grid_for(coarse.coarse_extent(data, columns), data.gpu)
-    if data.is_stack and amplitudes is not None and amplitudes.ndim == 3:
+    extent = coarse.coarse_extent(data, columns)
+    grid = scan.grid_for(extent, data.gpu)
+    convolves = bool(may_convolve and ramp and weights is None and can_convolve(data, ramp))
+    if (
+        convolves
+        and ramp
+        and (known := dense_norm(dataclasses.replace(data, scan=scan, extent=extent), ramp))
+    ):
+        squared_norm = NORM_MARGIN * known
+    elif data.is_stack and amplitudes is not None and amplitudes.ndim == 3:
         weighting = weighting_for(data, grid.weighting(ramp, amplitudes), ramp)
         squared_norm = grid.measure(weighting, data.operator(grid))
     else:
@@ -62,6 +77,7 @@ def choose_tuning(data: ProblemData, columns: int | None = None, has_noise_level
         gain=gain,
         stretch=stretch,
         penalty_weight=scan.options.penalty_weight,
+        convolves=convolves,
     )
 
 

@@ -41,11 +41,8 @@ class CoupledWeighting:
 
     def __init__(self, slice_weighting: Weighting, stiffness: np.ndarray, run_tasks: ForEach) -> None:
         self._slice_weighting, self._run_tasks = slice_weighting, run_tasks
-        # Thomas's algorithm: each row's own share, and those of its neighbours before and after it.
-        links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))
-        own = np.zeros_like(links[1:])
-        for row in range(len(own)):
-            own[row] = 1 / (1 + links[row] + links[row + 1] - links[row] ** 2 * own[row - 1])
+        own, links = thomas_shares(stiffness)
+        # Each row's own share, and those of its neighbours before and after it.
         shares = own * slice_weighting.response, own * links[:-1], own * links[1:]
         self._shares = [like(share[:, None], slice_weighting.amplitudes[0, ...]) for share in shares]
 
@@ -72,6 +69,15 @@ class CoupledWeighting:
             spectra[row, ...] += after[row, ...] * spectra[row + 1, ...]
         self._run_tasks(transform_back, rows)
         return spectra
+
+
+def thomas_shares(stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For Thomas's algorithm on 1 + ∇*C∇: each row's inverse pivot, and C with no link beyond either end."""
+    links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))
+    own = np.zeros_like(links[1:])
+    for row in range(len(own)):
+        own[row] = 1 / (1 + links[row] + links[row + 1] - links[row] ** 2 * own[row - 1])
+    return own, links
 
 
 @dataclass(frozen=True)

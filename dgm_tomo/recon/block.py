@@ -9,6 +9,7 @@ from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..threads import Executor
 from .calibration import Calibration, calibrate, can_calibrate, choose_leaders, smoothed_counts, with_count
+from .leader import Leader, solve_stack_in_steps
 from .outcome import Outcome, outcome_of, stack_outcomes
 from .stop import SolveState, Watch, solve_in_steps
 
@@ -16,7 +17,11 @@ Deliver = Callable[[int, Outcome], object]  # takes a finished row and its outco
 
 
 def solve_coupled_block(
-    slices: dict[int, ProblemData], wanted: Collection[int], deliver: Deliver, executor: Executor
+    slices: dict[int, ProblemData],
+    wanted: Collection[int],
+    deliver: Deliver,
+    executor: Executor,
+    leader: Leader | None = None,
 ) -> None:
     """Solve a block and deliver its `wanted` rows: linked rows as stacks, and the rest by `solve_block`.
 
@@ -44,9 +49,10 @@ def solve_coupled_block(
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
                 stack = with_material_prior(stack)
-                outcome = stack_outcomes(
-                    stack, _final_state(solve_in_steps(stack, executor.watch), executor.watch)
-                )
+                steps = solve_stack_in_steps(stack, leader, executor.watch)
+                end = _final_state(steps, executor.watch)
+                del steps  # which holds the run's arrays
+                outcome = stack_outcomes(stack, end)
             run_on_gpu(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
     executor.for_each(solve_stack, list(stacks))

@@ -17,7 +17,6 @@ from ..solver.stopping import DEFAULT_TAU
 from .count import Curve, Evidence, best_count
 
 _USUAL_COUNT = 5  # the steps that are assumed in the first choice of a grid
-_MARGIN_ROWS = 2  # at each end of a stack's sample
 SMOOTHING_ROWS = 3  # on each side of an uncoupled slice, whose counts it follows
 _MOST_COUNT_RATIO = 1.5  # between a row's count and the usual one of the rows around it
 
@@ -36,7 +35,6 @@ class Calibration:
     tuning: Tuning
     delta: float  # δ, in the weighted norm
     count: float  # the step, with its fraction, at which the held-out views were predicted best
-    rows: slice | None = None  # of a stack: those on which δ was measured
     misfits: Sequence[float] = ()  # of a slice: τδ, had the count been 0, 1, 2 and so on
 
 
@@ -47,8 +45,12 @@ def calibrate(data: ProblemData, watch: Callable[[], None], count: float | None 
     """
     ramp = ramp_for(data)
     columns = coarse.columns_for(data, ramp, count or _USUAL_COUNT)
+    # A convolution continues truncated views once and for all, and TV would find out more of the outside.
+    may_convolve = data.scan.penalty.only_clips or not data.extent.truncated
     while True:
-        found = _calibrate_with_tuning(data, choose_tuning(data, columns), watch, count)
+        found = _calibrate_with_tuning(
+            data, choose_tuning(data, columns, may_convolve=may_convolve), watch, count
+        )
         needed = coarse.columns_for(data, ramp, found.count, found.tuning.gain)
         if needed <= columns:
             return found
@@ -94,10 +96,8 @@ def _calibrate_with_tuning(
     A large stack's is run on a sample of rows. Only the inner ones count, as they behave as in the whole.
     """
     options, penalty, rows = data.scan.options, data.scan.penalty, sample_rows(data)
-    sample = substack(data, rows) if (size := rows.stop - rows.start) < len(data.slices) else data
-    margin = min(_MARGIN_ROWS, (size - 1) // 3)
-    inner = slice(margin, size - margin) if data.is_stack else None
-    problem = dataclasses.replace(problem_for(sample, tuning), misfit_rows=inner)
+    sample = substack(data, rows) if rows.stop - rows.start < len(data.slices) else data
+    problem = problem_for(sample, tuning)
     curve = Curve(sample.held_out.scores(problem, sample.power, options.cap, watch))
     count = best_count(curve, Evidence.of(sample, tuning.ramp), penalty.stop_rule) if count is None else count
     if penalty.takes_weight:
@@ -106,7 +106,6 @@ def _calibrate_with_tuning(
         tuning,
         delta=curve.misfit_at(count) / DEFAULT_TAU,
         count=count,
-        rows=inner and slice(rows.start + margin, rows.stop - margin),
         misfits=[score.misfit for score in curve.scores],
     )
 

@@ -1,16 +1,16 @@
 """A solve's last step as the user sees it: the full-size image, how it ended, and what may be wrong."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..errors import Notice
-from ..model.coarse import fitting_rates, summed_gain
+from ..model.coarse import enlarge_image, fitting_rates, summed_gain
 from ..model.data import ProblemData
+from ..model.detector import Blur
 from ..model.problem import build_penalty, with_mass_limit
 from ..model.start import constraint_of
 from ..model.tuning import Tuning, weighting_for
@@ -25,7 +25,6 @@ from .diagnosis import check_priors
 from .stop import SolveState
 
 _ROUNDING_MARGIN = 1.0001  # so that residual ≤ target survives rounding when a user checks it
-_LANCZOS_LOBES = 6  # on each side of the kernel that enlarges a coarse image
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +40,41 @@ class Outcome:
 
 def outcome_of(data: ProblemData, state: SolveState) -> Outcome:
     """The outcome of one slice's solve at `state`. An unfinished solve has the reason max-iterations."""
+    state = _with_whole_residual(data, state)
     return _slice_outcome(data, state, _high_band_if_coarse(data, state), coupled=False)
 
 
 def stack_outcomes(stack: ProblemData, state: SolveState) -> Callable[[int], Outcome]:
     """A function that returns the outcome of one of the stack's slices, given its index."""
-    high_band = _high_band_if_coarse(stack, state)
+    high_band, state = _high_band_if_coarse(stack, state), _with_whole_residual(stack, state)
 
     def outcome_of_row(row: int) -> Outcome:
         whole = state.x, state.xi, state.residual, high_band
         x, xi, residual, own_high_band = (None if array is None else array[row, ...] for array in whole)
-        residuals = tuple(norms[row] for norms in state.residuals)
+        residuals = state.residuals if state.tuning.convolves else tuple(own[row] for own in state.residuals)
         own = dataclasses.replace(state, x=x, xi=xi, residual=residual, residuals=residuals)
         return _slice_outcome(stack.slices[row], own, own_high_band, coupled=True)
 
     return outcome_of_row
+
+
+def _with_whole_residual(data: ProblemData, state: SolveState) -> SolveState:
+    """The state with the residual of all views and rows. On a coarse grid, that waits for the full image."""
+    if not state.tuning.convolves:
+        return state
+    if state.tuning.columns < len(data.power):
+        return dataclasses.replace(state, residual=None)
+    residual = data.operator(data.grid).forward(state.x)
+    if width := data.scan.detector.blur:
+        residual = Blur(width, data.run_tasks).blurred(residual)
+    residual -= data.sinogram
+    return dataclasses.replace(state, residual=residual)
+
+
+def _scaled_to_ends(norms: np.ndarray, first: float, last: float) -> np.ndarray:
+    """A sample's residual norms as estimates of all the data's, of which the first and the last are known."""
+    shares = (norms**2 - norms[-1] ** 2) / (norms[0] ** 2 - norms[-1] ** 2 or 1)
+    return np.sqrt(np.maximum(last**2 + shares * (first**2 - last**2), 0))
 
 
 def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupled: bool) -> Outcome:
@@ -68,6 +87,9 @@ def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupl
         unfitted = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
+    if state.tuning.convolves:
+        first = math.sqrt(len(data.sinogram) * data.power.sum())
+        residuals = _scaled_to_ends(np.array(state.residuals), first, norm(residual))
     notices = check_priors(data, state.tuning, x, residual) if state.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     result = result_of(data, state, residuals, unit_delta=data.delta(1), coupled=coupled)
@@ -139,23 +161,3 @@ def _full_grid_image(data: ProblemData, tuning: Tuning, xi: Array, high_band: Ar
     residual = grid.projector.forward(x)
     residual -= views
     return x, residual
-
-
-def enlarge_image(image: np.ndarray, size: int, share: float) -> np.ndarray:
-    """`image` interpolated onto a grid of `size` about the same middle, whose pixels are `share` as wide."""
-    taps = _lanczos_matrix(len(image), size, share)
-    return taps @ np.ascontiguousarray((taps @ np.ascontiguousarray(image.T)).T)
-
-
-@functools.lru_cache(maxsize=8)
-def _lanczos_matrix(coarse_size: int, size: int, share: float) -> Any:
-    """The sparse matrix (size, coarse_size) of Lanczos interpolation along one axis."""
-    from scipy.sparse import csr_array
-
-    places = (np.arange(size)[:, None] - (size - 1) / 2) * share + (coarse_size - 1) / 2
-    sources = np.floor(places).astype(int) + np.arange(1 - _LANCZOS_LOBES, _LANCZOS_LOBES + 1)
-    taps = np.sinc(sources - places) * np.sinc((sources - places) / _LANCZOS_LOBES)
-    taps /= taps.sum(axis=1, keepdims=True)
-    starts = np.arange(0, taps.size + 1, 2 * _LANCZOS_LOBES)
-    entries = taps.ravel().astype(np.float32), sources.clip(0, coarse_size - 1).ravel(), starts
-    return csr_array(entries, shape=(size, coarse_size))

@@ -52,7 +52,7 @@ class SolveState:
     steps: float = 0  # with a fraction, if the state lies between two steps
     x: Array = None
     xi: Array = None  # on a coarse grid only
-    residual: Array = None  # Ax − y now
+    residual: Array = None  # Ax − y now; only a sample of its views and rows, if the tuning convolves
     residuals: tuple[Any, ...] = ()  # its norm after each step; in a stack, a list with each slice's
     misfits: tuple[float, ...] = ()  # what the stop tested after each step
     reason: StopReason | None = None
@@ -98,8 +98,8 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration, slack: float 
     calibration's count, it is that of the count; in a stack, as near to it as can be.
     """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
-    problem = dataclasses.replace(problem_for(data, tuning), misfit_rows=calibration.rows)
-    start = SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED)
+    problem = problem_for(data, tuning)
+    start = SolveState(tuning, None, None, _WHY_UNPROVED)
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
@@ -122,6 +122,16 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration, slack: float 
             yield state
     end = _step_back(data, problem, *kept, min(kept_step - count, 1))
     return dataclasses.replace(end, reason=StopReason.HELD_OUT)
+
+
+def follow(data: ProblemData, tuning: Tuning, leader: SolveState) -> Iterator[SolveState]:
+    """Yield a stack's state after every step, up to the `leader`'s stop, whose misfits the last has."""
+    middle, last = len(data.slices) // 2, math.ceil(leader.steps)
+    problem = problem_for(data, tuning, rows=slice(middle, middle + 1))
+    start = SolveState(tuning, leader.threshold, None, _WHY_UNPROVED)
+    state = yield from _run_to_end(_states(data, run := Run(problem, None, last), start))
+    end = _step_back(data, problem, run.previous, state, last - leader.steps)
+    yield dataclasses.replace(end, misfits=leader.misfits, reason=leader.reason)
 
 
 def _at_crossing(data: ProblemData, problem: Problem, before: Iterate, after: SolveState) -> SolveState:
@@ -164,7 +174,7 @@ def _states(data: ProblemData, run: Run, start: SolveState, weighted: bool = Tru
     residuals: tuple[Any, ...] = ()
     while True:
         now = run.current
-        residuals += (_residual_norms(data, now.residual) if data.is_stack else now.residual_norm,)
+        residuals += (_residual_norms(data, start, now.residual) if data.is_stack else now.residual_norm,)
         misfits = tuple(run.misfits if weighted else run.residuals)
         yield dataclasses.replace(
             start,
@@ -189,9 +199,10 @@ def _run_to_end(states: Iterator[SolveState]) -> Steps:
     return state
 
 
-def _residual_norms(data: ProblemData, residual: Array) -> float | list[float]:
-    """The residual's norm; in a stack, each slice's."""
-    return [norm(residual[row, ...]) for row in range(len(data.slices))] or norm(residual)
+def _residual_norms(data: ProblemData, state: SolveState, residual: Array) -> float | list[float]:
+    """The residual's norm; in a stack, each slice's, unless it is only a sample."""
+    rows = () if state.tuning.convolves else range(len(data.slices))
+    return [norm(residual[row, ...]) for row in rows] or norm(residual)
 
 
 def _step_back(
@@ -206,7 +217,7 @@ def _step_back(
     x = extrapolated(before.x, after.x, -share)
     xi = None if after.xi is None else extrapolated(before.xi, after.xi, -share)
     residual = extrapolated(before.residual, after.residual, -share)
-    residuals = (*after.residuals[:-1], _residual_norms(data, residual))
+    residuals = (*after.residuals[:-1], _residual_norms(data, after, residual))
     misfits = (*after.misfits[:-1], problem.misfit(residual))
     return dataclasses.replace(
         after, steps=after.steps - share, x=x, xi=xi, residual=residual, residuals=residuals, misfits=misfits

@@ -21,7 +21,6 @@ from ..recon.block import solve_block, solve_coupled_block
 from ..recon.outcome import Outcome
 from ..survey.conversion import PreparedRows
 from ..survey.source import Source
-from ..survey.survey import Survey
 from ..threads import POLL_SECONDS, Executor
 from .memory import ROWS_PER_READ, Capacity, within_the_gpus
 from .scaling import unscaled_outcome
@@ -46,7 +45,7 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
     capacity = within_the_gpus(capacity, scan, task.survey)
     while not _try_solving(
         scan,
-        functools.partial(_run_blocks, source, task.survey, scan, blocks, deliver, capacity),
+        functools.partial(_run_blocks, source, task, scan, blocks, deliver, capacity),
         can_shrink=capacity.threads * capacity.blocks > 1,
     ):
         capacity = dataclasses.replace(
@@ -59,10 +58,10 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
 
 
 def _run_blocks(
-    source: Source, survey: Survey, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
+    source: Source, task: Task, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
     """Solve blocks of rows on a pool of threads. The caller's thread reads while earlier ones are solved."""
-    conversion = survey.conversion
+    conversion = task.survey.conversion
     running: set[Future] = set()
 
     def wait_until(most_running: int) -> None:
@@ -92,7 +91,7 @@ def _run_blocks(
             for row in needed:
                 if not uses[row]:
                     prepared.release(row)
-        solver = solve_coupled_block if block.coupled else solve_block
+        solver = functools.partial(solve_coupled_block, leader=task.leader) if block.coupled else solve_block
         solver(slices, wanted, lambda k, outcome: sink(rows_by_start[k], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.

@@ -16,8 +16,10 @@ from ..cone.slabs import Slab
 from ..errors import Notice
 from ..files.frames import runs
 from ..model.coupling import FEWEST_ROWS, halo_for
+from ..model.data import SAMPLE_ROWS, ProblemData
 from ..model.scan import Scan
 from ..options import Options
+from ..recon.leader import Leader, leader_from
 from ..survey.conversion import PreparedRows, with_halo
 from ..survey.source import Source
 from ..survey.survey import Survey
@@ -63,6 +65,7 @@ class Task:
     options: Options
     scratch: Path | None
     guide: Guide | None = None  # of slabs; `with_guide` adds it
+    leader: Leader | None = None  # of coupled blocks; likewise
 
     @property
     def slabs(self) -> list[Slab]:
@@ -145,16 +148,24 @@ def make_schedule(
 
 
 def with_guide(tasks: list[Task], source: Source) -> list[Task]:
-    """The tasks with the guide that their slabs follow. Making it solves five rows, so call this last."""
-    if not (tasks and tasks[0].slabs):
+    """The tasks with what their slabs or coupled blocks follow. That solves a few rows, so call this last."""
+    if not tasks:
         return tasks
-    survey, count = tasks[0].survey, source.shape[0]
-    first = max(min(survey.richest_row - GUIDE_ROWS // 2, count - GUIDE_ROWS), 0)
-    prepared, rows = PreparedRows(source, survey.conversion), range(count)[first : first + GUIDE_ROWS]
-    guide = guide_from(
-        prepared.slices(fan_of(tasks[0].scan(source)), rows), survey.extent, survey.richest_row
-    )
-    return [dataclasses.replace(task, guide=guide) for task in tasks]
+    survey, options, count = tasks[0].survey, tasks[0].options, source.shape[0]
+
+    def around_richest(scan: Scan, rows: int) -> list[ProblemData]:
+        first = max(min(survey.richest_row - rows // 2, count - rows), 0)
+        return PreparedRows(source, survey.conversion).slices(scan, range(count)[first : first + rows])
+
+    if tasks[0].slabs:
+        slices = around_richest(fan_of(tasks[0].scan(source)), GUIDE_ROWS)
+        guide = guide_from(slices, survey.extent, survey.richest_row)
+        return [dataclasses.replace(task, guide=guide) for task in tasks]
+    # One material's slices each have a start of their own.
+    if not (0 < survey.coupled_rows < count and options.stops_itself) or survey.material:
+        return tasks
+    leader = leader_from(around_richest(tasks[0].scan(source), SAMPLE_ROWS))
+    return [dataclasses.replace(task, leader=leader) for task in tasks]
 
 
 def in_groups(blocks: list[Block], rows: int) -> list[list[Block]]:

@@ -1,6 +1,7 @@
 """Array helpers that work on any array-API library, so GPU arrays stay on the GPU."""
 
 import math
+import operator
 from typing import Any, Protocol, TypeAlias
 
 import array_api_compat
@@ -54,10 +55,10 @@ def norm(a: Array) -> float:
     return math.sqrt(dot(a, a))
 
 
-def extrapolated(before: Array, now: Array, factor: float) -> Array:
-    """now + factor (now − before), with no temporary: a cone-beam volume has room for few."""
-    ahead = now - before
-    ahead *= factor
+def extrapolated(before: Array, now: Array, factor: float, overwrite: bool = False) -> Array:
+    """now + factor (now − before), with no temporary: a volume has room for few. May `overwrite` before."""
+    ahead = operator.isub(before, now) if overwrite else before - now
+    ahead *= -factor
     ahead += now
     return ahead
 

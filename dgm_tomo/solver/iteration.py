@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any
 
 from .arrays import Array, Operator, dot, extrapolated, namespace, norm
 from .penalties import Penalty, fresh_primal
@@ -31,6 +32,9 @@ class Problem:
     shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
     misfit_rows: slice | None = None  # of a stack: the rows whose share of the misfit counts, if not all
     steps_taken: int = 0  # 1 if `start` is ξ₁, from a first step that was taken elsewhere
+    # From x to a new array of A*P(Ax − y), if there is a quicker way to that. `operator`, `data` and
+    # `weighting` then only measure the residual, and may cover just a sample of the rays.
+    gradient: Any = None
 
     def misfit(self, residual: Array, weighted: Array = None) -> float:
         weighted = self.weighting(residual) if weighted is None else weighted
@@ -73,16 +77,22 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
             problem.misfit(residual, weighted),
             xi_hat if problem.shows_xi else None,
         )
-        xi_next = _gradient_step(xi_hat, A.adjoint(weighted), x, problem.step)
+        xi_next = _gradient_step(problem, xi_hat, x, weighted)
         del weighted
+        is_private = xi is not xi_hat  # no primal map or callback has seen it
         xi_hat = xi_next
         if alpha is not None and n > 0 and n + 1 != last:
-            xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha))
+            xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha), overwrite=is_private)
         xi = xi_next
 
 
-def _gradient_step(xi: Array, gradient: Array, x: Array, step: StepRule) -> Array:
+def _gradient_step(problem: Problem, xi: Array, x: Array, weighted: Array) -> Array:
     """ξ − γ A*P(Ax − y). A function of its own, so that the gradient is freed at once."""
-    moved = gradient * -step(x, gradient)
+    if problem.gradient:
+        moved = problem.gradient(x)
+        moved *= -problem.step(x, moved)
+    else:  # an operator may return an array that it keeps
+        gradient = problem.operator.adjoint(weighted)
+        moved = gradient * -problem.step(x, gradient)
     moved += xi
     return moved

@@ -30,7 +30,7 @@ from ..prepare.gaps import Runs, fill_gaps, mask_of, whole_lines
 from ..prepare.stacks import as_float32
 from ..prepare.stripes import remove_stripes
 from ..priors.sheet import air_level_without_sheet
-from ..threads import once
+from ..threads import Executor, once
 from .source import Source
 
 Samples = Mapping[int, np.ndarray]  # sinograms as stored, by row
@@ -333,8 +333,10 @@ class PreparedRows:
 
     def slices(self, scan: Scan, rows: range) -> list[ProblemData]:
         """Read those rows, and give each as a slice of its own."""
-        self.read(self.needed_for(rows))
-        return [self.slice_data(scan, range(row, row + 1)) for row in rows]
+        self.read(needed := self.needed_for(rows))
+        with Executor(scan.cores) as executor:
+            executor.for_each(self.before_resampling, needed)
+            return executor.for_each(lambda row: self.slice_data(scan, range(row, row + 1)), rows)
 
     def slice_data(self, scan: Scan, rows: range) -> ProblemData:
         """The solver's data for one row, or for all those of a cone."""

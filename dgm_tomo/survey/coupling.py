@@ -1,5 +1,6 @@
 """Whether neighbouring slices are solved as one volume, by a trial on a few of them."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -11,12 +12,15 @@ from ..errors import InputError
 from ..model import coarse
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
 from ..model.data import ProblemData, stack_slices
+from ..model.held_out import BlindRun
 from ..model.problem import problem_for
+from ..model.scan import Scan
 from ..model.tuning import choose_tuning, ramp_for
 from ..options import Options
 from ..priors.material import with_material_prior
 from ..projectors import devices
 from ..recon.calibration import can_calibrate
+from ..threads import Executor
 from .source import Source
 
 _LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20  # rows
@@ -26,6 +30,7 @@ _TRIAL_STEPS, _TRIAL_COLUMNS = 40, 256  # at most, and at least
 # Held-out views are blurred too, and do not show what undoing that across the rows gains. They do show if the
 # rows are no neighbours, by an error that is higher by this factor.
 _BLUR_ALLOWANCE = 1.1
+_CLEAR_RATIO = 0.98  # of the errors without any blur, below which that costlier trial is not needed
 _USUAL_COUNT = 5  # of steps, for which the trial's grid is chosen
 
 
@@ -60,16 +65,25 @@ def coupling_for(
     run = max(linked_runs(slices, changes), key=len)
     if len(run) < FEWEST_ROWS:
         return 0, "neighbouring slices are unalike"
-    # A blur reaches further than the next row, so its trial takes all the rows that are linked.
-    count = len(run) if slices[0].scan.detector.blur else FEWEST_ROWS
-    first = run.start + (len(run) - count) // 2
-    tried = slices[first : first + count]
-    if not all(map(can_calibrate, tried)):
+    blur = slices[0].scan.detector.blur
+
+    def ratio_for(count: int, scan: Scan) -> float | None:
+        first = run.start + (len(run) - count) // 2
+        tried = [dataclasses.replace(data, scan=scan) for data in slices[first : first + count]]
+        return (
+            coupled_error_ratio(tried, changes[first:][: count - 1])
+            if all(map(can_calibrate, tried))
+            else None
+        )
+
+    scan = slices[0].scan
+    if (ratio := ratio_for(FEWEST_ROWS, scan.without_blur())) is None:
         return 0, "there are too few views to tell, or the slices are blank"
-    ratio = coupled_error_ratio(tried, changes[first : first + count - 1])
+    if blur and ratio > _CLEAR_RATIO:  # a blur reaches further than the next row, so its trial takes them all
+        ratio = ratio_for(len(run), scan) or ratio
     if ratio < 1:
         return length, "held-out views are predicted better with it"
-    if ratio < _BLUR_ALLOWANCE and slices[0].scan.detector.blur:
+    if ratio < _BLUR_ALLOWANCE and blur:
         return length, "the blur is then undone across the rows too"
     return 0, "held-out views are predicted no better with it"
 
@@ -89,13 +103,15 @@ def coupled_error_ratio(slices: Sequence[ProblemData], changes: Sequence[np.ndar
     """The error in the middle slice's held-out views with its neighbours, over that without them."""
     stack = with_material_prior(stack_slices(slices, changes, gpu=slices[0].gpu))
     middle = len(slices) // 2
-    alone = stack.slices[middle]
+    alone, held_out = stack.slices[middle], stack.held_out
     columns = coarse.columns_for(stack, ramp_for(stack), _USUAL_COUNT)
     if coarse.can_coarsen(stack):  # half the band tells as well, in a quarter of the time
         columns = min(columns, max(ducc0.fft.good_size(columns // 2, True), _TRIAL_COLUMNS))
-    with devices.using(stack.gpu):
-        coupled_error, own_error = (
-            stack.held_out.least_errors(problem_for(data, choose_tuning(data, columns)), _TRIAL_STEPS, row)
-            for data, row in ((stack, middle), (alone, None))
-        )
-    return float(coupled_error.sum() / (own_error.sum() or 1))
+
+    def least_error(data: ProblemData, row: int | None = None) -> float:
+        problem = problem_for(data, choose_tuning(data, columns, may_convolve=True), held_out)
+        return float(BlindRun(held_out, problem, row).least_errors(_TRIAL_STEPS).sum())
+
+    with devices.using(stack.gpu), Executor(stack.scan.cores if stack.gpu is None else 1) as executor:
+        stack = dataclasses.replace(stack, run_tasks=executor.share_out)
+        return least_error(stack, middle) / (least_error(alone) or 1)

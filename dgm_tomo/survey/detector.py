@@ -5,6 +5,7 @@ judged by runs of TV.
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..correct.sampled import SampledRows
 from ..geometry.coverage import Coverage
 from ..model.data import prepare_data
 from ..model.detector import Detector, with_blur
-from ..model.held_out import HeldOutViews
+from ..model.held_out import BlindRun, HeldOutViews
 from ..model.problem import problem_for
 from ..model.scan import Scan
 from ..model.tuning import choose_tuning
@@ -22,17 +23,18 @@ from ..options import BLUR, Options
 from ..prepare.gaps import fill_gaps
 from ..prepare.noise import Noise, measure_noise
 from ..results import Correction
+from ..threads import Executor
 
 _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
 _LEAST_DIRECTIONS = 32  # of which half are held out
-_CORRELATED = 0.2  # the noise's correlation between columns, from which the detector itself shows a blur
 _LEAST_WIDTH = 0.5  # that is worth undoing, and that an object's own texture does not mimic
 _LOW_SIDE = 0.96  # a factor on the best width: too wide a blur draws halos, and too narrow a one does no harm
 # The most steps of a run that proposes a width, and of one that checks it. Long runs fit aliasing, and so
 # favour too narrow a blur. Short ones can favour a false blur, which gets them to sharp edges sooner.
 _SHORT_RUN, _LONG_RUN = 10, 60
 _TOLERATED_SHARE = 0.15  # of the short run's gain, that the long run may lose
+_MOST_AT_ONCE = 3  # runs, each of which takes a slice's memory
 _SHRINKING = 0.88  # the factor on a width that fails the check
 
 
@@ -84,26 +86,49 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
     every = 3 if data.extent.half_acquisition else 2  # every other direction could be one side of the object
     held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=every)
-    sharp, errors = problem_for(data, choose_tuning(data)), list[np.ndarray]()
+    sharp = problem_for(data, choose_tuning(data, may_convolve=True), held_out)
 
-    def least_errors(width: float, steps: int) -> np.ndarray:
-        return held_out.least_errors(with_blur(sharp, width, data.noise), steps)
+    def blind_run(width: float) -> BlindRun:
+        return BlindRun(held_out, with_blur(sharp, width, data.noise))
 
-    for width in _WIDTHS:
-        errors.append(least_errors(width, _SHORT_RUN))
+    def short_run(k: int) -> np.ndarray:
+        return (blind_run(_WIDTHS[k]) if k else without).least_errors(_SHORT_RUN)
+
+    without, errors = blind_run(0), list[np.ndarray]()
+    for own in _in_order(short_run, len(_WIDTHS), given.cores):
+        errors.append(own)
         if len(errors) > 1 and errors[-1].sum() >= errors[-2].sum():
             break
     best, empty = min(errors, key=np.sum), held_out.errors(data.sinogram, sharp).sum() or 1
     misfits, gains = (math.sqrt(errors[0].sum() / empty), math.sqrt(best.sum() / empty)), errors[0] - best
-    # An object that is softer than the widest blur shows nothing of the detector.
-    is_soft = best is errors[-1] and (noise.column_correlation or 0) < _CORRELATED
-    if is_soft or gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
+    if gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
         return 0, misfits
-    width = min(_LOW_SIDE * _best_width(errors), _MOST_WIDTH)
-    allowed = least_errors(0, _LONG_RUN).sum() * (1 + _TOLERATED_SHARE * gains.sum() / errors[0].sum())
-    while width >= _LEAST_WIDTH and least_errors(width, _LONG_RUN).sum() > allowed:
-        width *= _SHRINKING
+    # An object that is softer than the widest blur shows nothing of the detector, but the noise still does.
+    width = _width_in_noise(noise) if best is errors[-1] else _best_width(errors)
+    if (width := min(_LOW_SIDE * width, _MOST_WIDTH)) < _LEAST_WIDTH:
+        return 0, misfits
+    runs = without, blind_run(width)
+    allowed, error = (
+        own.sum() for own in _in_order(lambda k: runs[k].least_errors(_LONG_RUN), 2, given.cores)
+    )
+    allowed *= 1 + _TOLERATED_SHARE * gains.sum() / errors[0].sum()
+    while error > allowed and (width := width * _SHRINKING) >= _LEAST_WIDTH:
+        error = blind_run(width).least_errors(_LONG_RUN).sum()
     return round(width, 2) if width >= _LEAST_WIDTH else 0, misfits
+
+
+def _in_order(task: Callable[[int], np.ndarray], count: int, cores: int) -> Iterator[np.ndarray]:
+    """Yield the task's results for 0 to count − 1. A few run at once, when the first is asked for."""
+    at_once = min(cores, _MOST_AT_ONCE)
+    for first in range(0, count, at_once):
+        with Executor(at_once) as executor:
+            results = executor.for_each(task, range(count)[first : first + at_once])
+        yield from results
+
+
+def _width_in_noise(noise: Noise) -> float:
+    """The blur after the counting. A Gaussian correlates neighbours' noise by exp(−1/4σ²)."""
+    return (-4 * math.log(np.clip(noise.column_correlation or 0, 1e-9, 1 - 1e-9))) ** -0.5
 
 
 def _best_width(errors: list[np.ndarray]) -> float:

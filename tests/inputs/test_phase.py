@@ -3,6 +3,7 @@ import functools
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 
 import dgm_tomo as dt
 import phantoms
@@ -69,3 +70,18 @@ def test_a_distance_in_the_wrong_unit_is_doubted(tmp_path):
     (notice,) = open_input(write(tmp_path / "a.tif", scan()[0][:8]), Options.for_files(options)).notices
     warning = str(notice)
     assert "does nothing" in warning
+
+
+@pytest.mark.filterwarnings("ignore:.*explains the data poorly")  # at the blurred object's tips
+def test_the_filters_own_smoothing_is_not_undone_as_a_blur_but_the_detectors_is(tmp_path):
+    truth, errors, widths = MU * THING.image(SIZE, ROWS, samples=2), {}, {}
+    for blur, correct in (0, "auto"), (1.2, "auto"), (1.2, "auto,-blur"):
+        counts = GAIN * gaussian_filter((scan()[0] - 100) / GAIN, (0, blur, blur)) + 100
+        options = {"flats": GAIN + 100, "darks": 100, "correct": correct, "overwrite": True, **PHASE}
+        report = dt.reconstruct_file(
+            write(tmp_path / "a.tif", counts), tmp_path / "v.tif", "0:180", **options
+        )
+        errors[blur, correct] = error(tifffile.imread(tmp_path / "v.tif"), truth)
+        widths[blur, correct] = report["detector"]["blur"]
+    assert widths[0, "auto"] == 0 and 0.8 < widths[1.2, "auto"] < 1.4
+    assert errors[1.2, "auto"] < 0.85 * errors[1.2, "auto,-blur"]

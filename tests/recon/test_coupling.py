@@ -128,11 +128,11 @@ def test_blocks_leave_no_seam(penalty, short_blocks):
         return np.linalg.norm(np.diff(volume - TRUTH, axis=0), axis=(1, 2))
 
     in_blocks = solved(penalty=penalty)
-    assert len({found.threshold for found in in_blocks.slices}) == 3
+    assert len({found.threshold for found in in_blocks.slices}) == 1  # they follow one leader
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(coupling, "_LONGEST_BLOCK", ROWS)
         ratios = jumps(in_blocks.volume) / jumps(solved(penalty=penalty).volume)
-    assert ratios[[5, 11]].max() < 1.1 * np.median(ratios)
+    assert np.any(ratios != 1) and ratios[[5, 11]].max() < 1.1 * np.median(ratios)
 
 
 def test_every_engine_gives_the_same_volume(short_blocks, tmp_path):

@@ -204,3 +204,10 @@ def test_the_uncoupled_slices_of_a_measured_tilt_series_stop_alike(scans, tmp_pa
     report = dt.reconstruct_file(scans / "needle/projections.tif", tmp_path / "v.tif", "-90:90", **options)
     counts = np.array([record["iterations"] for record in report["slices"]])
     assert np.max(np.maximum(counts[1:] / counts[:-1], counts[:-1] / counts[1:])) <= 1.75
+
+
+def test_an_object_that_shows_no_edges_gets_only_the_blur_that_the_noise_shows():
+    angles = np.arange(180) * np.pi / 180
+    soft = phantoms.soft_lumps(128, 3, angles)[1]
+    found = dt.reconstruct(instrument(blur_after=0.7).measured(soft, 1e4), angles, correct="blur").corrections
+    assert sum(made.size for made in found) < 0.8

@@ -1,0 +1,243 @@
+"""The gradient A*P(Ax − y) without a projector: in parallel beam, A*PA is a convolution.
+
+That holds on an endless detector, if no weight depends on the column. So the views are continued beyond their
+edges, and the gradient is K ∗ x − b. Here b = A*Py takes one back projection, and K is the back projection of
+the filter itself. The blur, its sharpening and the coupling of rows act on each frequency alone, so they are
+applied to the spectra. Kumar and Donatelli (arXiv:2603.28756) use the same structure.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from ..geometry.beams import Geometry
+from ..geometry.setup import Setup
+from ..prepare.air import band_means, pixel_noise
+from ..projectors.base import Projector
+from ..projectors.fourier import FourierParallel
+from ..threads import by_rows
+from .data import ProblemData
+from .detector import Blur, stripes_of
+from .row_mixing import RowMixing
+from .start import continuations
+from .weighting import Ramp
+
+_LEAST_SIZE = 192  # of the grid: below this there is no time to save
+_LEAST_OVERLAP = 0.1  # the frequency up to which views overlap: with fewer of them, the projector is as quick
+_DENSE_DAMPING = 0.25  # views are dense if the filter is down to this where they no longer overlap
+_FILLED_SHARE = 0.2  # of the usual line integral, that nearly all exceed if an object fills the view
+_SHORT_PADDING = 0.125  # of the grid's side, within which K dies out if they are. Sparse ones give it streaks
+_STRIP = 16  # columns of a spectrum that are transformed together
+_WHOLE_STRIP = np.dtype((np.void, 8 * _STRIP))  # copied as one item, which is quicker
+_BATCH = 64  # rows of an image or a sinogram, likewise
+
+
+def can_convolve(data: ProblemData, ramp: Ramp) -> bool:
+    """Whether convolutions hold for these data, if their rays get no weights, and whether they save time."""
+    scan, extent, coverage = data.scan, data.extent, data.scan.coverage
+    holds = scan.geometry.rays_are_parallel and not extent.half_acquisition
+    is_plain = scan.penalty.takes_start and not (
+        scan.fixed_grid or scan.material or scan.sheet or extent.cramped
+    )
+    is_quicker = extent.size >= _LEAST_SIZE and coverage.overlap_frequency >= _LEAST_OVERLAP
+    if not (holds and is_plain and is_quicker and scan.backend == "fourier"):
+        return False
+    # A missing wedge takes so many steps that small errors would add up in it.
+    is_accurate = coverage.directions.closed and data.held_out.possible and not scan.options.proved
+    middle = (data.slices[len(data.slices) // 2] if data.is_stack else data).sinogram
+    if extent.truncated:
+        # The views' continuations disagree in detail, which only dense views average out. And where some rays
+        # meet next to nothing, a run on the projector finds out more of the outside than they hold.
+        least, usual = np.percentile(band_means(middle), [2, 50])
+        is_accurate &= _are_dense(data, ramp) and least > _FILLED_SHARE * usual
+    if scan.detector.blur:  # stripes are discounted only once, which serves for faint ones
+        is_accurate &= pixel_noise(middle.mean(axis=0, keepdims=True)) ** 2 < data.noise.mean()
+    return bool(is_accurate)
+
+
+def dense_norm(data: ProblemData, ramp: Ramp) -> float | None:
+    """‖A*PA‖, which is the kernel's largest gain, if the views are dense. Otherwise that is too high."""
+    if not _are_dense(data, ramp):
+        return None
+    plain = Convolution(data, ramp, np.zeros((0, data.scan.setup.columns)))
+    return float(plain.kernel[0].max()) * plain.period**2
+
+
+def _are_dense(data: ProblemData, ramp: Ramp) -> bool:
+    """Whether neighbouring views overlap at the frequencies that a run fits."""
+    # A coarse grid has only a part of the filter.
+    overlap = data.scan.coverage.overlap_frequency * data.scan.setup.columns / ramp.columns
+    return bool(ramp.damping(min(overlap, 1)) <= _DENSE_DAMPING)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """The gradient of a slice or a stack, as a function of the image. Nothing is computed until it is called.
+
+    It serves one run at a time.
+    """
+
+    data: ProblemData
+    ramp: Ramp
+    stiffness: np.ndarray  # of the coupling, as (rows − 1, columns)
+    blur: float = 0.0
+    discounts_stripes: bool = False  # as `Sharpening` does, but once, in b
+    kept: np.ndarray | None = None  # 0 for each view that is held out
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        images, size, run_tasks = x.reshape(-1, *x.shape[-2:]), x.shape[-1], self.data.run_tasks
+        target, gradient = self._back_projection, np.empty(images.shape, np.float32)
+        if not (images[:, size // 2].any() or x.any()):
+            return np.negative(target, out=gradient).reshape(x.shape)
+        (gains, cosines), spectra, period = self.kernel, self._spectra, self.period
+
+        def transform_row(row: int) -> None:
+            for part, padded, own, in_strips in self._batches(row):
+                padded[:, :size] = images[part]
+                ducc0.fft.r2c(padded, axes=(1,), out=own)
+                self._strips[:, *part] = in_strips
+
+        def convolve_strip(k: int) -> None:
+            strip = np.empty((len(images), period, _STRIP), np.complex64)
+            strip[:, :size], strip[:, size:] = spectra[k], 0
+            ducc0.fft.c2c(strip, axes=(1,), out=strip)
+            self._mix(strip, gains[k], cosines[k], blurs_first=True)
+            spectra[k] = ducc0.fft.c2c(strip, axes=(1,), forward=False, out=strip)[:, :size]
+
+        def transform_back(row: int) -> None:
+            for part, padded, own, in_strips in self._batches(row):
+                in_strips[...] = self._strips[:, *part]
+                ducc0.fft.c2r(own, axes=(1,), lastsize=period, forward=False, out=padded)
+                np.subtract(padded[:, :size], target[part], out=gradient[part])
+
+        run_tasks(transform_row, len(images))
+        run_tasks(convolve_strip, len(spectra))
+        run_tasks(transform_back, len(images))
+        return gradient.reshape(x.shape)
+
+    def _batches(self, row: int) -> Iterator[tuple]:
+        """Yield the index of some of a slice's rows, and room for them: padded, as spectra, and in strips."""
+        size, padded = self.data.extent.size, np.zeros((_BATCH, self.period), np.float32)
+        spectra = np.zeros((_BATCH, len(self._strips) * _STRIP), np.complex64)
+        for start in range(0, size, _BATCH):
+            own = spectra[: size - start]
+            part = np.s_[row, start : start + _BATCH]
+            yield part, padded[: len(own)], own[:, : self.period // 2 + 1], own.view(_WHOLE_STRIP).T
+
+    @property
+    def _strips(self) -> np.ndarray:
+        return self._spectra.view(_WHOLE_STRIP)[..., 0]
+
+    @functools.cached_property
+    def _view_weights(self) -> np.ndarray:
+        weights = self.data.scan.coverage.redundancy_weights(half_acquisition=False)
+        return (weights / weights.max() * (1 if self.kept is None else self.kept)).astype(np.float32)
+
+    @functools.cached_property
+    def period(self) -> int:
+        """The side of the padded image: twice the image's, unless the views are dense."""
+        size = self.data.extent.size
+        is_dense = self.kept is None and _are_dense(self.data, self.ramp)
+        padded = size * (1 + (_SHORT_PADDING if is_dense else 1))
+        return 2 * ducc0.fft.good_size(math.ceil(padded / 2), True)
+
+    @property
+    def _columns(self) -> int:
+        return self.data.scan.setup.columns
+
+    @functools.cached_property
+    def _spectra(self) -> np.ndarray:
+        """Room for the spectra of the images' rows, as (strips, slices, rows, columns of a strip)."""
+        shape = len(self.kernel[0]), len(self.stiffness) + 1, self.data.extent.size, _STRIP
+        return np.empty(shape, np.complex64)
+
+    @functools.cached_property
+    def kernel(self) -> tuple[np.ndarray, np.ndarray]:
+        """The spectrum of K with the blur along the rows, and each point's nearest cosine."""
+        beam, weights = self.data.scan.geometry, self._view_weights.tobytes()
+        gains, cosines = _kernel_spectrum(beam, weights, self.ramp, self._columns, self.period)
+        return gains * self._blur_gains[cosines] ** 2 if self.blur else gains, cosines
+
+    @property
+    def _blur_gains(self) -> np.ndarray:
+        return Blur(self.blur).response(self._columns) if self.blur else np.ones(self._columns, np.float32)
+
+    @functools.cached_property
+    def _back_projection(self) -> np.ndarray:
+        """b, as (slices, size, size)."""
+        data, columns, size = self.data, self._columns, self.data.extent.size
+        sinograms, center = data.sinogram.reshape(-1, *data.sinogram.shape[-2:]), data.scan.setup.center
+        # A detector that sees the whole grid, with its corners.
+        left, right = (max(math.ceil(size / math.sqrt(2) - reach), 0) for reach in (center, columns - center))
+        width = left + columns + right
+        length = ducc0.fft.good_size(width + (size if data.extent.truncated else columns), True)
+        cosines = _nearest_cosines(np.fft.rfftfreq(length) * 2, columns)
+        gains = _filter_gains(self.ramp, columns, length) * self._blur_gains[cosines] / length
+        stripes = stripes_of(sinograms, data.noise)[:, None] if self.discounts_stripes else np.float32(0)
+        (before, after), count = continuations(data, left, right), max(_BATCH // len(sinograms), 4)
+        filtered = np.empty((*sinograms.shape[:2], width), np.float32)
+
+        def filter_views(k: int) -> None:
+            views = np.s_[k * count : (k + 1) * count]
+            own = sinograms[:, views] - stripes
+            padded = np.zeros((*own.shape[:2], length), np.float32)
+            padded[..., left : left + columns] = own
+            padded[..., :left], padded[..., left + columns : width] = before[:, views], after[:, views]
+            spectra, weights = ducc0.fft.r2c(padded, axes=(2,)), self._view_weights[views]
+            self._mix(spectra, weights * gains, np.tile(cosines, len(weights)), blurs_first=False)
+            ducc0.fft.c2r(spectra, axes=(2,), lastsize=length, forward=False, out=padded)
+            filtered[:, views] = padded[..., :width]
+
+        data.run_tasks(filter_views, math.ceil(sinograms.shape[1] / count))
+        wide = _projector(data.scan.geometry, width, center + left, size)
+        shape = len(sinograms), size, size
+        return by_rows(lambda row: wide.adjoint(filtered[row]), shape, filtered, data.run_tasks)
+
+    @functools.cached_property
+    def _mix(self) -> RowMixing:
+        return RowMixing(self.blur, self.stiffness)
+
+
+def _filter_gains(ramp: Ramp, columns: int, length: int) -> np.ndarray:
+    """The filter for views that are padded to `length`.
+
+    The ramp is sampled along the detector (Kak and Slaney, section 3.3), or it would lose the image's mean.
+    """
+    distances = np.minimum(np.arange(length), length - np.arange(length))
+    taps = np.where(distances % 2, -2 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 2)
+    damping = ramp.damping(2 * np.fft.rfftfreq(length) * columns / ramp.columns)
+    return (np.fft.rfft(taps).real * damping).astype(np.float32)
+
+
+def _nearest_cosines(f: np.ndarray, columns: int) -> np.ndarray:
+    """The number of the nearest of a view's cosines, for each frequency."""
+    return np.minimum(np.round(f * columns), columns - 1).astype(np.int32)
+
+
+@functools.lru_cache(maxsize=4)
+def _projector(beam: Geometry, columns: int, center: float, size: int) -> Projector:
+    return FourierParallel(Setup(beam, columns, center, size))
+
+
+@functools.lru_cache(maxsize=2)
+def _kernel_spectrum(
+    beam: Geometry, view_weights: bytes, ramp: Ramp, columns: int, period: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum of K on a square of side `period`, and its points' nearest cosines, both in strips."""
+    reach = math.ceil(period / math.sqrt(2))
+    taps = np.fft.irfft(_filter_gains(ramp, columns, 4 * reach))[np.abs(np.arange(-reach, reach + 1))]
+    views = np.outer(np.frombuffer(view_weights, np.float32), taps.astype(np.float32))
+    kernel = _projector(beam, len(taps), reach, period - 1).adjoint(views)
+    kernel = np.fft.ifftshift(np.pad(kernel, (1, 0)))
+    gains = ducc0.fft.r2c(kernel).real * np.float32(beam.voxel_size / period**2)
+    down, along = (2 * own(period).astype(np.float32) for own in (np.fft.fftfreq, np.fft.rfftfreq))
+
+    def in_strips(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(values, ((0, 0), (0, -len(along) % _STRIP)))
+        return np.ascontiguousarray(padded.reshape(period, -1, _STRIP).swapaxes(0, 1))
+
+    return in_strips(gains), in_strips(_nearest_cosines(np.hypot(down[:, None], along), columns))
