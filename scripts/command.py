@@ -1,15 +1,21 @@
 """The whole `dgm-tomo reconstruct` command in a process of its own: its time and peak memory. Linux only."""
 
+import contextlib
 import functools
+import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import Case, timed
+from common import Case, default_instrument, half_turn, least_time, timed
+from peers import direct_pass
+
+import phantoms
 
 # Runs the command, then prints the kernel's high-water mark, which unlike getrusage leaves out the parent's.
 _MEASURED = """
@@ -27,6 +33,11 @@ class Usage:
 
     seconds: float
     gigabytes: float
+    corrections: tuple[str, ...]
+
+    def __str__(self) -> str:
+        made = ", ".join(self.corrections) or "nothing"
+        return f"{self.seconds:.0f} s, {self.gigabytes:.1f} GB; corrected: {made}"
 
 
 def run(*arguments: object, workers: int = 2) -> Usage:
@@ -35,9 +46,10 @@ def run(*arguments: object, workers: int = 2) -> Usage:
         flags = [*arguments, "--workers", workers, "-o", Path(folder) / "volume.tif"]
         line = [sys.executable, "-c", _MEASURED, "reconstruct", *map(str, flags)]
         seconds, done = timed(subprocess.run, line, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"the command failed: {done.stderr}")
-    return Usage(seconds, int(done.stdout.split()[-1]) * 1024 / 1e9)
+        if done.returncode:
+            raise RuntimeError(f"the command failed: {done.stderr}")
+        made = json.loads((Path(folder) / "volume.json").read_text())["corrections"]
+    return Usage(seconds, int(done.stdout.split()[-1]) * 1024 / 1e9, tuple(own["name"] for own in made))
 
 
 def run_on(sinograms: np.ndarray, flags: str, workers: int = 2) -> Usage:
@@ -60,3 +72,32 @@ def _run_once(case: Case, slices: int, flags: str, workers: int) -> Usage:
 def warm_up() -> None:
     """Compile the loops of a parallel-beam run, which takes time and memory that no later run needs."""
     run_on_stack(16, size=256, views=180)
+    run_on_stack(16, "--penalty tv --blur 0.7", size=256, views=180)
+
+
+class _TracedScanner(phantoms.Scanner):
+    integrals = phantoms.Scanner.traced  # many times quicker
+
+
+@contextlib.contextmanager
+def raw_files(rows: int, views: int, columns: int, width: float = 1) -> Iterator[list[object]]:
+    """The command's arguments for a foam's uint16 projections, with rings. `width` is in detector widths."""
+    scanner = _TracedScanner(half_turn(views), rows, columns, center=(columns - 1) / 2 + 3.3)
+    thing = phantoms.foam_3d(width * columns, rows)
+    with tempfile.TemporaryDirectory() as folder:
+        scan = phantoms.raw_scan(thing, scanner, 2e4, instrument=default_instrument(), rings=0.008)
+        paths = scan.written(Path(folder))
+        del scan
+        yield [paths["input"], "--flats", paths["flats"], "--darks", paths["darks"], "--angles", "0:180"]
+
+
+def pass_seconds(views: int, columns: int) -> float:
+    """The time of one direct pass."""
+    sinogram = np.random.default_rng(0).random((views, columns), np.float32)
+    return least_time(direct_pass(sinogram, half_turn(views)), 9)
+
+
+def run_in_passes(arguments: list[object], rows: int, views: int, columns: int) -> tuple[Usage, float]:
+    """A run on one core, and its time for each slice in direct passes, which are timed before and after."""
+    before, usage = pass_seconds(views, columns), run(*arguments, workers=1)
+    return usage, usage.seconds / rows / min(before, pass_seconds(views, columns))

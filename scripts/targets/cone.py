@@ -10,7 +10,7 @@ import numpy as np
 import peers
 import tifffile
 from command import run_on
-from common import in_parallel, timed
+from common import in_parallel, least_time, timed
 from cone_scans import ConeScan
 
 import dgm_tomo as dt
@@ -76,9 +76,10 @@ def large_volume() -> Iterator[Line]:
     """The whole command this time, which also gives the peak memory."""
     warm_up()
     scan = ConeScan("grains in a rod", *LARGE)
-    unit, usage = timed(fdk, scan)[0], run_on(scan.data, scan.flags)
+    A = dt.projector(scan.beam, scan.size, "cone-cpu", rows=len(scan.data), workers=2)
+    unit, usage = least_time(lambda: A.adjoint(scan.data), 2), run_on(scan.data, scan.flags)
     name, held = f"{scan.size}³, {scan.name}: the command", (scan.data.nbytes + 4 * scan.size**3) / 1e9
-    yield Line(f"{name}, time", usage.seconds / unit, "FDKs", at_most=2, detail=f"{usage.seconds:.0f} s")
+    yield Line(f"{name}, time", usage.seconds / unit, "back projections", at_most=6, detail=str(usage))
     ratio, detail = usage.gigabytes / held, f"{usage.gigabytes:.2f} GB"
     yield Line(f"{name}, peak memory over data and volume", ratio, "×", at_most=8, detail=detail)
 

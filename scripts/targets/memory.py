@@ -18,6 +18,9 @@ def stacks() -> Iterator[Line]:
         few, many = run_on_stack(8, flags), run_on_stack(80, flags)
         ratio, detail = many.gigabytes / few.gigabytes, f"{many.gigabytes:.2f} GB"
         yield Line(f"80 slices over 8 at 1024², {name}", ratio, "×", at_most=1.3, detail=detail)
+    few, many = (run_on_stack(slices, size=384, views=360) for slices in (80, 800))
+    ratio, detail = many.gigabytes / few.gigabytes, f"{many.gigabytes:.2f} GB"
+    yield Line("800 slices over 80 at 384², default", ratio, "×", at_most=1.3, detail=detail)
 
 
 @target

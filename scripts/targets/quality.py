@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import peers
-from common import PENALTIES, Case, half_turn, in_parallel, measured, solve_centred
+from common import PENALTIES, Case, exact_stack, half_turn, in_parallel, measured, solve_centred
 
 import dgm_tomo as dt
 import phantoms
@@ -53,9 +53,13 @@ def stack_scores(case: Case) -> dict[str, float]:
     """The PSNR of svmbir and of each penalty, coupled and not; then with a sheet that lies in one slice."""
     truth, stack = case.stack(STACK_ROWS, planes=4)  # with fewer, the object's edges are less exact than TV's
     sheet, middle = phantoms.foam(case.size / 2), STACK_ROWS // 2
-    sheet_truth, sheet_stack = truth.copy(), stack.copy()
+    sheet_truth, sheet_stack = (
+        truth.copy(),
+        exact_stack(case.name, case.size, case.views, STACK_ROWS, 4)[1].copy(),
+    )
     sheet_truth[middle] += truth.max() / 2 * sheet.image(case.size)
     sheet_stack[middle] += truth.max() / 2 * sheet.integrals(phantoms.parallel_rays(case.angles, case.size))
+    sheet_stack = measured(sheet_stack, case.photons, seed=5)
 
     scores = {"svmbir": psnr(peers.svmbir(stack, case.angles), truth)}
     for penalty in PENALTIES:
@@ -118,6 +122,8 @@ def stacks() -> Iterator[Line]:
     yield least("Piecewise constant stacks: TV over svmbir", solid, at_least=3)
     yield least("Textured stacks: TV over svmbir", textured, at_least=0)
     yield least("Stacks: default over svmbir", leads(scores, "nonneg", over="svmbir"), at_least=-3)
+    default = {case: lead for case, lead in leads(scores, "nonneg", over="svmbir").items() if case in solid}
+    yield least("Piecewise constant stacks: default over svmbir", default, at_least=0)
     yield mean(
         "Stacks: default over uncoupled", leads(scores, "nonneg", over="uncoupled nonneg"), at_least=0.7
     )

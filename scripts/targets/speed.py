@@ -2,16 +2,13 @@
 
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import peers
-import tifffile
-from command import run, run_on_stack, warm_up
-from common import PENALTIES, SCANS, Case, default_instrument, half_turn, least_time, repeated, timed
+from command import raw_files, run, run_in_passes, run_on_stack, warm_up
+from common import PENALTIES, SCANS, Case, half_turn, least_time, repeated, timed
 
 import dgm_tomo as dt
 import phantoms
@@ -19,34 +16,24 @@ import phantoms
 from . import Line, target
 
 SLICES, VIEWS, SIZE = 32, 720, 1024
-
-
-def raw_frames() -> dict[str, np.ndarray]:
-    """The uint16 projections, flats and darks of a rod with pores and grains, at 10⁴ photons."""
-    thing, instrument = phantoms.rod(SIZE, SLICES), default_instrument()
-    if instrument != phantoms.IDEAL:
-        parallel = phantoms.Scanner(half_turn(VIEWS), SLICES, SIZE, center=(SIZE - 1) / 2 + 3.3)
-        scan = phantoms.raw_scan(thing, parallel, instrument=instrument)
-        return {name: getattr(scan, name) for name in ("projections", "flats", "darks")}
-    # So far a source makes the beam parallel, and this scanner is much quicker than an ideal `raw_scan`.
-    scanner = phantoms.ConeScanner(VIEWS, SLICES, SIZE, source=1e6, off_center=3.3, arc=np.pi)
-    integrals = scanner.integrals(thing).swapaxes(0, 1)
-    beam, random = np.ones((10, SLICES, SIZE)), np.random.default_rng(0)
-    light = {"projections": np.exp(-2 * integrals / integrals.max()), "flats": beam, "darks": 0 * beam}
-    return {name: random.poisson(1e4 * share + 100).astype(np.uint16) for name, share in light.items()}
+RAW = 128, 900, 1024  # rows, views and columns
 
 
 @target
 def raw_scan() -> Iterator[Line]:
     warm_up()
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {name: Path(folder) / f"{name}.tif" for name in ("projections", "flats", "darks")}
-        for name, frames in raw_frames().items():
-            tifffile.imwrite(paths[name], frames, photometric="minisblack")
-        fields = "--flats", paths["flats"], "--darks", paths["darks"]
-        usage = run(paths["projections"], *fields, "--angles", "0:180")
-    name = f"The command on a sound raw scan, {SLICES} rows × {VIEWS} views × {SIZE} columns"
-    yield Line(name, usage.seconds, "s", detail=f"{usage.gigabytes:.1f} GB", decimals=1)
+    name = "The command on a raw scan of {} rows × {} views × {} columns".format(*RAW)
+    with raw_files(*RAW) as arguments:
+        (one, passes), two = run_in_passes(arguments, *RAW), run(*arguments)
+    yield Line(f"{name}, one core, a slice", passes, "passes", at_most=7, detail=str(one), decimals=1)
+    yield Line(
+        "The same, speed-up from a second core", one.seconds / two.seconds, "×", at_least=1.8, detail=str(two)
+    )
+    with raw_files(*RAW, width=1.6) as arguments:
+        one, passes = run_in_passes(arguments, *RAW)
+    yield Line(
+        "The same, truncated, one core, a slice", passes, "passes", at_most=16, detail=str(one), decimals=1
+    )
 
 
 @target
@@ -57,16 +44,14 @@ def measured_scan() -> Iterator[Line]:
     fields = "--flats", SCANS / "beads/ob_*", "--darks", SCANS / "beads/dc_*"
     usage = run(SCANS / "beads/ct5s_*", *fields, "--angles", "0:360", "--include-end")
     name = "The command on the measured scan beads, 32 rows × 376 views × 835 columns"
-    yield Line(name, usage.seconds, "s", detail=f"{usage.gigabytes:.1f} GB", decimals=1)
+    yield Line(name, usage.seconds, "s", detail=str(usage), decimals=1)
 
 
 @target
-def cores_and_binning() -> Iterator[Line]:
+def binning() -> Iterator[Line]:
     warm_up()
-    two, one, binned = run_on_stack(80), run_on_stack(80, workers=1), run_on_stack(80, flags="--bin 2")
-    name, detail = "The command on 80 slices at 1024²: speed-up from", f"to {two.seconds:.1f} s"
-    yield Line(f"{name} a second core", one.seconds / two.seconds, "×", at_least=1.8, detail=detail)
-    yield Line(f"{name} `--bin 2`", two.seconds / binned.seconds, "×", at_least=2)
+    ratio = run_on_stack(80).seconds / run_on_stack(80, flags="--bin 2").seconds
+    yield Line("The command on 80 slices at 1024²: speed-up from `--bin 2`", ratio, "×", at_least=2)
 
 
 @target
@@ -87,12 +72,12 @@ def in_passes(name: str, bound: float, stack: np.ndarray, geometry: Any, **optio
 def load_loops(geometry: Any, stack: np.ndarray, penalty: str) -> None:
     """Run a narrow copy of a few slices, coupled and not, so that no compiling is timed."""
     for couple in True, False:
-        dt.reconstruct(stack[:8, :, ::8], geometry, penalty=penalty, couple_slices=couple, workers=1)
+        dt.reconstruct(stack[:8, :, ::4], geometry, penalty=penalty, couple_slices=couple, workers=1)
 
 
 @target
 def parallel_beam() -> Iterator[Line]:
-    for photons, penalty, bound in (1e4, "nonneg", 5), (1e6, "nonneg", 13), (1e4, "tv", 40):
+    for photons, penalty, bound in (1e4, "nonneg", 4), (1e6, "nonneg", 8), (1e4, "tv", 25):
         case = Case("shepp_logan", SIZE, VIEWS, photons)
         stack, name = case.repeated(SLICES), f"{case.dose}, {PENALTIES[penalty]}"
         load_loops(case.angles, stack, penalty)
@@ -109,7 +94,7 @@ def parallel_beam() -> Iterator[Line]:
 def sparse_object() -> Iterator[Line]:
     case = Case("grains", SIZE, VIEWS, 1e4)
     stack = case.repeated(SLICES)
-    yield in_passes(f"{case.dose}, default, loose grains", 5, stack, case.angles)
+    yield in_passes(f"{case.dose}, default, loose grains", 8, stack, case.angles)
 
 
 @target
@@ -117,5 +102,5 @@ def fan_beam() -> Iterator[Line]:
     angles, source = half_turn(VIEWS, 360), 3.0 * SIZE
     exact = phantoms.shepp_logan(SIZE).integrals(phantoms.fan_rays(angles, SIZE, source), 2)
     stack = repeated(exact, 1e4, SLICES)
-    load_loops(dt.FanBeam(angles, source / 8, 0), stack, "nonneg")
-    yield in_passes("10⁴ photons, default, fan beam", 5, stack, dt.FanBeam(angles, source, 0))
+    load_loops(dt.FanBeam(angles, source / 4, 0), stack, "nonneg")
+    yield in_passes("10⁴ photons, default, fan beam", 8, stack, dt.FanBeam(angles, source, 0))

@@ -1,20 +1,19 @@
-"""The peak memory of the whole command on a stack as wide as a beamline's, on two cores."""
+"""The time and the peak memory of the whole command on a raw scan as wide as a beamline's, on one core."""
 
 from collections.abc import Iterator
 
-from command import run_on_stack, warm_up
+from command import raw_files, run_in_passes, warm_up
 
 from . import Line, target
+
+RAW = 48, 1500, 2048  # rows, views and columns
 
 
 @target
 def wide_stack() -> Iterator[Line]:
     warm_up()
-    usage = run_on_stack(32, size=2048, views=1500)
-    yield Line(
-        "32 slices at 2048² from 1500 views",
-        usage.gigabytes,
-        "GB",
-        at_most=3,
-        detail=f"{usage.seconds:.0f} s",
-    )
+    with raw_files(*RAW) as arguments:
+        usage, passes = run_in_passes(arguments, *RAW)
+    name = "The command on a raw scan of {} rows × {} views × {} columns, one core".format(*RAW)
+    yield Line(f"{name}, a slice", passes, "passes", detail=str(usage), decimals=1)
+    yield Line("The same, peak memory", usage.gigabytes, "GB", at_most=3)
