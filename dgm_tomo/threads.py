@@ -1,17 +1,19 @@
 """Running slices on threads. The projectors and NumPy release the interpreter's lock."""
 
 import contextlib
+import functools
 import itertools
 import math
 import queue
 import threading
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from .solver.arrays import Array, empty
 
 POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
+_Value = TypeVar("_Value")
 
 
 class Executor:
@@ -108,6 +110,13 @@ def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Ha
             except BaseException as error:
                 mine.set_exception(error)
     return [table[key].result() for key in keys]
+
+
+class cached(functools.cached_property[_Value]):
+    """A cached property without a lock. Python 3.11's has one for all objects, so threads would queue."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def by_rows(

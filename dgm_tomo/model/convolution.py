@@ -6,7 +6,6 @@ the filter itself. The blur, its sharpening and the coupling of rows act on each
 applied to the spectra. Kumar and Donatelli (arXiv:2603.28756) use the same structure.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from ..geometry.setup import Setup
 from ..prepare.air import band_means, pixel_noise
 from ..projectors.base import Projector
 from ..projectors.fourier import FourierParallel
-from ..threads import by_rows
+from ..threads import by_rows, cached
 from .data import ProblemData
 from .detector import Blur, stripes_of
 from .row_mixing import RowMixing
@@ -28,7 +27,8 @@ from .weighting import Ramp
 
 _LEAST_SIZE = 192  # of the grid: below this there is no time to save
 _LEAST_OVERLAP = 0.1  # the frequency up to which views overlap: with fewer of them, the projector is as quick
-_DENSE_DAMPING = 0.25  # views are dense if the filter is down to this where they no longer overlap
+# Views are dense if they overlap up to this frequency, or if the filter is down to that where they do not.
+_DENSE_OVERLAP, _DENSE_DAMPING = 0.44, 0.1
 _FILLED_SHARE = 0.2  # of the usual line integral, that nearly all exceed if an object fills the view
 _SHORT_PADDING = 0.125  # of the grid's side, within which K dies out if they are. Sparse ones give it streaks
 _STRIP = 16  # columns of a spectrum that are transformed together
@@ -71,7 +71,7 @@ def _are_dense(data: ProblemData, ramp: Ramp) -> bool:
     """Whether neighbouring views overlap at the frequencies that a run fits."""
     # A coarse grid has only a part of the filter.
     overlap = data.scan.coverage.overlap_frequency * data.scan.setup.columns / ramp.columns
-    return bool(ramp.damping(min(overlap, 1)) <= _DENSE_DAMPING)
+    return bool(overlap >= _DENSE_OVERLAP or ramp.damping(overlap) <= _DENSE_DAMPING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,12 +132,12 @@ class Convolution:
     def _strips(self) -> np.ndarray:
         return self._spectra.view(_WHOLE_STRIP)[..., 0]
 
-    @functools.cached_property
+    @cached
     def _view_weights(self) -> np.ndarray:
         weights = self.data.scan.coverage.redundancy_weights(half_acquisition=False)
         return (weights / weights.max() * (1 if self.kept is None else self.kept)).astype(np.float32)
 
-    @functools.cached_property
+    @cached
     def period(self) -> int:
         """The side of the padded image: twice the image's, unless the views are dense."""
         size = self.data.extent.size
@@ -149,24 +149,26 @@ class Convolution:
     def _columns(self) -> int:
         return self.data.scan.setup.columns
 
-    @functools.cached_property
+    @cached
     def _spectra(self) -> np.ndarray:
         """Room for the spectra of the images' rows, as (strips, slices, rows, columns of a strip)."""
         shape = len(self.kernel[0]), len(self.stiffness) + 1, self.data.extent.size, _STRIP
         return np.empty(shape, np.complex64)
 
-    @functools.cached_property
+    @cached
     def kernel(self) -> tuple[np.ndarray, np.ndarray]:
         """The spectrum of K with the blur along the rows, and each point's nearest cosine."""
         beam, weights = self.data.scan.geometry, self._view_weights.tobytes()
-        gains, cosines = _kernel_spectrum(beam, weights, self.ramp, self._columns, self.period)
+        gains, cosines = self.data.grid.recent(
+            _kernel_spectrum, beam, weights, self.ramp, self._columns, self.period
+        )
         return gains * self._blur_gains[cosines] ** 2 if self.blur else gains, cosines
 
     @property
     def _blur_gains(self) -> np.ndarray:
         return Blur(self.blur).response(self._columns) if self.blur else np.ones(self._columns, np.float32)
 
-    @functools.cached_property
+    @cached
     def _back_projection(self) -> np.ndarray:
         """b, as (slices, size, size)."""
         data, columns, size = self.data, self._columns, self.data.extent.size
@@ -193,11 +195,11 @@ class Convolution:
             filtered[:, views] = padded[..., :width]
 
         data.run_tasks(filter_views, math.ceil(sinograms.shape[1] / count))
-        wide = _projector(data.scan.geometry, width, center + left, size)
+        wide = data.grid.recent(_projector, data.scan.geometry, width, center + left, size)
         shape = len(sinograms), size, size
         return by_rows(lambda row: wide.adjoint(filtered[row]), shape, filtered, data.run_tasks)
 
-    @functools.cached_property
+    @cached
     def _mix(self) -> RowMixing:
         return RowMixing(self.blur, self.stiffness)
 
@@ -218,12 +220,20 @@ def _nearest_cosines(f: np.ndarray, columns: int) -> np.ndarray:
     return np.minimum(np.round(f * columns), columns - 1).astype(np.int32)
 
 
-@functools.lru_cache(maxsize=4)
+def projector_for_views(data: ProblemData, views: np.ndarray) -> Projector:
+    """The projector of the data's grid, on to only those views."""
+    return data.grid.recent(_projector_for_views, data.scan.setup, data.extent.size, *views.tolist())
+
+
+def _projector_for_views(setup: Setup, size: int, *views: int) -> Projector:
+    beam = setup.geometry
+    return _projector(beam.with_angles(beam.angles[list(views)]), setup.columns, setup.center, size)
+
+
 def _projector(beam: Geometry, columns: int, center: float, size: int) -> Projector:
     return FourierParallel(Setup(beam, columns, center, size))
 
 
-@functools.lru_cache(maxsize=2)
 def _kernel_spectrum(
     beam: Geometry, view_weights: bytes, ramp: Ramp, columns: int, period: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.setup import Setup
-from ..projectors import backends, devices
+from ..projectors import devices
 from ..projectors.base import Projector
 from ..solver.arrays import Array, noise_like
 from ..solver.iteration import Weighting as AnyWeighting
@@ -21,6 +20,7 @@ from ..threads import ForEach, by_rows, once
 from .weighting import Ramp, Weighting
 
 _LANCZOS_STEPS = 6  # in an estimate of ‖A*PA‖
+_MOST_RECENT = 5
 NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
 
 
@@ -34,7 +34,8 @@ class Grid:
         self.projector, self.gpu = projector, gpu
         self.amplitudes = self.upload(np.sqrt(redundancy_weights / redundancy_weights.max()))
         self._norms: dict[Hashable, Future] = {}
-        self._for_views: dict[Hashable, Future] = {}
+        # Calls a function of hashable arguments, and keeps the last few results for other slices.
+        self.recent = functools.lru_cache(_MOST_RECENT)(lambda function, *arguments: function(*arguments))
 
     def upload(self, array: np.ndarray) -> Array:
         """`array` as float32, on the grid's device."""
@@ -48,13 +49,6 @@ class Grid:
     def lengths(self) -> Array:
         """A*1: the total length of the rays through each pixel."""
         return self.projector.adjoint(self.upload(np.ones(self.projector.data_shape, np.float32)))
-
-    def projector_for(self, views: np.ndarray, setup: Setup) -> Projector:
-        """The projector on to only those views. `setup` is this grid's."""
-        some = dataclasses.replace(setup, geometry=setup.geometry.with_angles(setup.geometry.angles[views]))
-        return once(
-            self._for_views, lambda _: backends.build(some, self.projector.backend, 1, 0), views.tobytes()
-        )[0]
 
     def weighting(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> AnyWeighting:
         """The weighting P for that ramp filter. `amplitudes` are the square roots of the slice's ray weights.

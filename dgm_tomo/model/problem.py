@@ -18,7 +18,7 @@ from ..solver.stopping import Discrepancy, Stop
 from ..solver.total_variation import TotalVariation
 from . import coarse
 from .coarse import MOMENTUM_ALPHA
-from .convolution import Convolution
+from .convolution import Convolution, projector_for_views
 from .coupling import stiffness_of
 from .data import ProblemData, inner_rows, sample_rows
 from .detector import Blur, with_blur
@@ -92,7 +92,7 @@ def _convolved(
         held_out.fitted_among_watched,
         tuning.ramp.response(tuning.columns),
     )
-    projector, values = data.grid.projector_for(views, data.scan.setup_for(data.extent.size)), data.sinogram
+    projector, values = projector_for_views(data, views), data.sinogram
     amplitudes = data.grid.amplitudes[views[fitted]] * math.sqrt(values.shape[-2] / len(fitted))
     weighting: Any = Weighting(amplitudes, response)
     operator, stiffness, misfit_rows = projector, np.zeros((0, tuning.columns)), None

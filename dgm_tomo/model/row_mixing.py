@@ -16,8 +16,9 @@ class RowMixing:
     def __init__(self, blur: float, stiffness: np.ndarray) -> None:
         taps = Blur(blur).taps if blur else np.ones(1)
         sharpening = Blur(blur).sharpening(stiffness.shape[1])
+        own, links = thomas_shares(stiffness)
         # Each value twice: for the real and the imaginary part.
-        shares = (np.array(table * (1 + 1j), np.complex64) for table in thomas_shares(stiffness))
+        shares = (np.array(table * (1 + 1j), np.complex64) for table in (own, own * links[1:]))
         self._tables: tuple = (
             taps.astype(np.float32),
             np.float32(blur**2 / 2),
@@ -58,81 +59,79 @@ def _mix(
     share: float,
     sharpening: np.ndarray,
     own: np.ndarray,
-    links: np.ndarray,
+    onward: np.ndarray,
 ) -> None:
     """`values` are complex numbers as pairs, with a row for each slice."""
-    rows, size = len(values), 2 * _TILE
-    a, b = np.zeros((rows, size), np.float32), np.zeros((rows, size), np.float32)
-    gain, sharp = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    after, factors = np.zeros((rows, _TILE), np.complex64), np.zeros((3, _TILE), np.complex64)
-    after_pairs, factor_pairs = after.view(np.float32), factors.view(np.float32)
+    # Slices of arrays would cost as much as the sums, so all is indexed, by numbers that cannot be negative.
+    rows = len(values)
+    a, b = np.zeros((rows, 2 * _TILE), np.float32), np.zeros((rows, 2 * _TILE), np.float32)
+    gain, sharp = np.zeros(2 * _TILE, np.float32), np.zeros(2 * _TILE, np.float32)
+    factors = np.zeros((2, _TILE), np.complex64)
+    pairs, numbers = factors.view(np.float32), np.zeros(_TILE, np.uint32)
     for start in range(0, len(gains), _TILE):
-        count = min(_TILE, len(gains) - start)
-        numbers = cosines[start : start + count]
+        count, first = min(_TILE, len(gains) - start), np.uint64(2 * start)
         for j in range(count):
+            numbers[j] = cosines[start + j]
             gain[2 * j] = gain[2 * j + 1] = gains[start + j]
-            sharp[2 * j] = sharp[2 * j + 1] = sharpening[np.uint32(numbers[j])]
+            sharp[2 * j] = sharp[2 * j + 1] = sharpening[numbers[j]]
         for row in range(rows):
-            source, copy = values[row, 2 * start : 2 * (start + count)], a[row]
-            for j in range(len(source)):
-                copy[j] = source[j] * gain[j]
+            for j in range(np.uint64(2 * count)):
+                a[row, j] = values[row, first + j] * gain[j]
         if share and blurs_first:
             _blur_rows(a, taps, b)
             a, b = b, a
         if share:
             _sharpen_rows(a, sharp, share, b)
             a, b = b, a
-        for row in range(rows):  # Thomas's algorithm
-            for j in range(count):
-                number = np.uint32(numbers[j])
-                factors[0, j], factors[1 + row % 2, j] = own[row, number], links[row + 1, number]
-            mine, link, link_before = factor_pairs[0], factor_pairs[1 + row % 2], factor_pairs[2 - row % 2]
-            here, before, onward = a[row], a[max(row - 1, 0)] if row else b[0], after_pairs[row]
-            is_inner = np.float32(row > 0)
-            for j in range(size):
-                here[j] = mine[j] * (here[j] + is_inner * link_before[j] * before[j])
-                onward[j] = mine[j] * link[j]
-        for row in range(rows - 2, -1, -1):
-            here, beyond, onward = a[row], a[row + 1], after_pairs[row]
-            for j in range(size):
-                here[j] += onward[j] * beyond[j]
+        # Thomas's algorithm, as L D Lᵀ. `b` keeps the share that each row passes on to the next.
+        for row in range(rows):
+            for j in range(_TILE):
+                factors[0, j], factors[1, j] = own[row, numbers[j]], onward[row, numbers[j]]
+            if row + 1 < rows:
+                for j in range(2 * _TILE):
+                    a[row + 1, j] += pairs[1, j] * a[row, j]
+            for j in range(2 * _TILE):
+                a[row, j] *= pairs[0, j]
+                b[row, j] = pairs[1, j]
+        for back in range(1, rows):
+            here, beyond = np.uint64(rows - 1 - back), np.uint64(rows - back)
+            for j in range(2 * _TILE):
+                a[here, j] += b[here, j] * a[beyond, j]
         if share:
             _sharpen_rows(a, sharp, share, b)
             _blur_rows(b, taps, a)
         for row in range(rows):
-            out, result = values[row, 2 * start : 2 * (start + count)], a[row]
-            for j in range(len(out)):
-                out[j] = result[j]
+            for j in range(np.uint64(2 * count)):
+                values[row, first + j] = a[row, j]
 
 
 @_compiled
 def _blur_rows(values: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """B across the rows, which are mirrored at their ends."""
-    count = len(values)
-    for row in range(count):
-        total, own, tap = out[row], values[row], taps[0]
-        for j in range(len(total)):
-            total[j] = tap * own[j]
+    for row in range(len(values)):
+        tap = taps[0]
+        for j in range(2 * _TILE):
+            out[row, j] = tap * values[row, j]
         for step in range(1, len(taps)):
             low, high, tap = (
-                values[_mirrored(row - step, count)],
-                values[_mirrored(row + step, count)],
+                _mirrored(row - step, len(values)),
+                _mirrored(row + step, len(values)),
                 taps[step],
             )
-            for j in range(len(total)):
-                total[j] += tap * (low[j] + high[j])
+            for j in range(2 * _TILE):
+                out[row, j] += tap * (values[low, j] + values[high, j])
 
 
 @_compiled
 def _sharpen_rows(values: np.ndarray, along: np.ndarray, share: float, out: np.ndarray) -> None:
     """Q, given its gain `along` the rows."""
     for row in range(len(values)):
-        own, low, high = values[row], values[max(row - 1, 0)], values[min(row + 1, len(values) - 1)]
-        total = out[row]
-        for j in range(len(total)):
-            total[j] = along[j] * own[j] + share * (own[j] + own[j] - low[j] - high[j])
+        low, high = _mirrored(row - 1, len(values)), _mirrored(row + 1, len(values))
+        for j in range(2 * _TILE):
+            own = values[row, j]
+            out[row, j] = along[j] * own + share * (own + own - values[low, j] - values[high, j])
 
 
 @_compiled
-def _mirrored(row: int, count: int) -> int:
-    return row if 0 <= row < count else min(row % (2 * count), (-1 - row) % (2 * count))
+def _mirrored(row: int, count: int) -> np.uint64:
+    return np.uint64(row if 0 <= row < count else min(row % (2 * count), (-1 - row) % (2 * count)))

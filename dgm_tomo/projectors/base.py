@@ -61,6 +61,8 @@ class Projector(ABC):
 
         An error if it is complex or of another shape.
         """
+        if type(array) is np.ndarray and array.dtype == np.float32 and array.shape == shape:
+            return array
         if not self._stays_on_device(array):
             array = to_host(array) if hasattr(array, "__dlpack__") else np.asarray(array)
         if tuple(array.shape) != shape:

@@ -177,8 +177,7 @@ class RadialSpectra:
                 rows = strip[: part.stop - part.start]
                 _wrap(image[part], self._correction[part], self._correction, rows)
                 ducc0.fft.r2c(rows, axes=(1,), out=grid[place, _MARGIN:-_MARGIN])
-            for outer, inner in _mirrored_columns():
-                grid[:side, outer] = grid[:side, inner].conj()
+            _mirror_into_margins(grid[:side])
             ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
             grid[side:] = grid[:TAPS]
             for numbers, (strides, signs, factors) in self._batches:
@@ -198,10 +197,7 @@ class RadialSpectra:
                 _scatter(grid.view(np.float32), strides, signs, factors, self._taps, spectra_of(numbers))
             grid[:TAPS] += grid[side:]
             ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
-            for outer, inner in _mirrored_columns():
-                grid[:side, inner] += grid[:side, outer].conj()
-            # The inverse real FFT counts every column twice but these, and `_scatter` has halved them all.
-            grid[:side, [_MARGIN, -_MARGIN - 1]] *= 2
+            _fold_margins(grid[:side])
             for part, place in self._strips:
                 rows = strip[: part.stop - part.start]
                 ducc0.fft.c2r(
@@ -241,11 +237,29 @@ def _scale(values: np.ndarray, factor: float, factors: np.ndarray, out: np.ndarr
         out[j] = values[j] * factor * factors[j]
 
 
-def _mirrored_columns() -> Iterator[tuple[int, int]]:
-    """Yield each column of the margins, with the column of the half spectrum that it mirrors."""
-    for k in range(1, _MARGIN + 1):
-        yield _MARGIN - k, _MARGIN + k
-        yield -_MARGIN - 1 + k, -_MARGIN - 1 - k
+@_compiled
+def _mirror_into_margins(grid: np.ndarray) -> None:
+    """Fill each column of the margins with the conjugate of the one that it mirrors."""
+    last = grid.shape[1] - 1 - _MARGIN
+    for i in range(len(grid)):
+        for k in range(1, _MARGIN + 1):
+            grid[i, _MARGIN - k], grid[i, last + k] = (
+                np.conj(grid[i, _MARGIN + k]),
+                np.conj(grid[i, last - k]),
+            )
+
+
+@_compiled
+def _fold_margins(grid: np.ndarray) -> None:
+    """The transpose of `_mirror_into_margins`, made ready for the inverse real FFT."""
+    last = grid.shape[1] - 1 - _MARGIN
+    for i in range(len(grid)):
+        for k in range(1, _MARGIN + 1):
+            grid[i, _MARGIN + k] += np.conj(grid[i, _MARGIN - k])
+            grid[i, last - k] += np.conj(grid[i, last + k])
+        # That FFT counts every column twice but these, and `_scatter` has halved them all.
+        grid[i, _MARGIN] *= 2
+        grid[i, last] *= 2
 
 
 def _kaiser_bessel(size: int, side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 from ..files.frames import runs
+from ..machine import return_freed_memory
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs, related_runs
 from ..model.data import ProblemData, stack_slices
 from ..priors.material import with_material_prior
@@ -55,6 +56,7 @@ def solve_coupled_block(
                 outcome = stack_outcomes(stack, end)
             run_on_gpu(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
+    return_freed_memory()
     executor.for_each(solve_stack, list(stacks))
     solve_block(slices, [row for row in wanted if row in slices], deliver, executor)
 

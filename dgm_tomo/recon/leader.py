@@ -22,9 +22,9 @@ from ..threads import Executor
 from .calibration import can_calibrate
 from .stop import SolveState, Watch, follow, solve_in_steps
 
-# The factors by which a follower may differ: in the power of its detail and its noise, which its own filter
-# allows for, and in its mean ray weight, which sets the pace.
-_TOLERANCES = 2.5, 2.5, 1.25
+# The factors by which a follower may differ: in the power of its views, their detail and their noise, which
+# its own filter allows for, and in its mean ray weight, which sets the pace.
+_TOLERANCES = 2.5, 2.5, 2.5, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Leader:
 
     end: SolveState  # without its arrays
     traits: np.ndarray
+    truncated: bool
 
 
 def leader_from(slices: Sequence[ProblemData]) -> Leader | None:
@@ -50,12 +51,16 @@ def leader_from(slices: Sequence[ProblemData]) -> Leader | None:
     if end.reason == StopReason.MAX_ITERATIONS:
         return None
     traits, tuning = _traits(stack, end.tuning), dataclasses.replace(end.tuning, amplitudes=None)
-    return Leader(dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning), traits)
+    return Leader(
+        dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning),
+        traits,
+        stack.extent.truncated,
+    )
 
 
 def solve_stack_in_steps(stack: ProblemData, leader: Leader | None, watch: Watch) -> Iterator[SolveState]:
     """As `solve_in_steps`, but a stack that is like the `leader` takes its count of steps."""
-    if leader:
+    if leader and leader.truncated == stack.extent.truncated:
         end = leader.end
         columns = coarse.columns_for(stack, ramp_for(stack), end.steps, end.tuning.gain)
         tuning = choose_tuning(stack, columns, may_convolve=end.tuning.convolves)
@@ -67,4 +72,6 @@ def solve_stack_in_steps(stack: ProblemData, leader: Leader | None, watch: Watch
 def _traits(stack: ProblemData, tuning: Tuning) -> np.ndarray:
     """The logarithms of what `_TOLERANCES` names."""
     weight = 1.0 if tuning.amplitudes is None else float(np.mean(tuning.amplitudes**2))
-    return np.log(np.maximum([spectrum.detail(stack.power), stack.noise.mean(), weight], 1e-300))
+    return np.log(
+        np.maximum([stack.power.mean(), spectrum.detail(stack.power), stack.noise.mean(), weight], 1e-300)
+    )

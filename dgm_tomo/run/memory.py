@@ -60,8 +60,8 @@ def solve_bytes(scan: Scan, survey: Survey) -> int:
     """The memory to solve one slice, or a whole cone-beam volume."""
     setup = scan.setup_for(survey.grid_size)
     images, sinograms = 10 + _images_of_priors(scan), 10 + _sinograms_of_blur(scan)
-    if scan.backend == "fourier":  # the transform's grids and plan
-        images += 7 if scan.geometry.rays_are_parallel else 44
+    if scan.backend == "fourier":  # the transform's grids and plan, and a convolution's kernels
+        images += 27 if scan.geometry.rays_are_parallel else 44
         sinograms += 16
     return 4 * (images * math.prod(setup.image_shape) + sinograms * math.prod(setup.data_shape))
 

@@ -26,6 +26,8 @@ def namespace(array: Array) -> Any:
 
 def like(values: Any, model: Array) -> Array:
     """`values` with the array type, precision and device of `model`."""
+    if isinstance(model, np.ndarray):
+        return np.asarray(values, model.dtype)
     return namespace(model).asarray(values, dtype=model.dtype, device=array_api_compat.device(model))
 
 

@@ -23,8 +23,8 @@ from ..recon.calibration import can_calibrate
 from ..threads import Executor
 from .source import Source
 
-_LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 20  # rows
-_BLOCK_PIXELS = 40 * 1280**2  # in a block, within those limits, so that wide images take no more memory
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 40, 12  # rows
+_BLOCK_PIXELS = 40 * 1120**2  # in a block, within those limits, so that wide images take no more memory
 _EXAMINED_ROWS = 7  # around the richest, among which three alike ones are sought for the trial
 _TRIAL_STEPS, _TRIAL_COLUMNS = 40, 256  # at most, and at least
 # Held-out views are blurred too, and do not show what undoing that across the rows gains. They do show if the

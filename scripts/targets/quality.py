@@ -3,6 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
+from unittest import mock
 
 import numpy as np
 import peers
@@ -37,6 +38,13 @@ STACKS = [
     Case("asymmetric_3d", 128, 45, 1e5),
 ]
 STACK_ROWS = 16
+CONVOLVED = [
+    Case("shepp_logan", 320, 400, 1e4),
+    Case("foam", 320, 225, 3e4),
+    Case("grains", 320, 90, 1e4),
+    Case("foam", 320, 60, 1e3),
+    Case("gravel", 256, 240, 3e3),
+]
 
 
 def by_each_method(sinogram: np.ndarray, angles: np.ndarray) -> dict[str, np.ndarray]:
@@ -130,6 +138,33 @@ def stacks() -> Iterator[Line]:
     ours = [name + part for name in PENALTIES for part in ("", ", with a sheet", ", the sheet's slice")]
     gains = {case: min(score[m] - score[f"uncoupled {m}"] for m in ours) for case, score in scores.items()}
     yield least("Stacks, also with a thin sheet: coupled over uncoupled", gains, at_least=-0.2)
+
+
+def convolution_loss(case: Case, penalty: str) -> float:
+    """What a slice loses in dB by steps that are convolutions. This switches them off inside the package."""
+    from dgm_tomo.model import convolution
+
+    def score() -> float:
+        return psnr(solve_centred(case.sinogram(), case.angles, penalty=penalty).volume, case.truth)
+
+    with mock.patch.object(convolution, "_LEAST_SIZE", np.inf):
+        projected = score()
+    return projected - score()
+
+
+@target
+def convolutions() -> Iterator[Line]:
+    cases = [(case, penalty) for case in CONVOLVED for penalty in PENALTIES]
+    losses = in_parallel(convolution_loss, *zip(*cases, strict=True))
+    case, penalty = cases[np.argmax(losses)]
+    detail = f"{case}, {PENALTIES[penalty]}; mean {np.mean(losses):.2f} dB"
+    yield Line(
+        "Steps as convolutions: loss against the projector, worst",
+        max(losses),
+        "dB",
+        at_most=0.25,
+        detail=detail,
+    )
 
 
 def centre_error(angles: np.ndarray, width: float, offsets: tuple[float, float]) -> float:

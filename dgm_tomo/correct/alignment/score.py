@@ -244,10 +244,11 @@ class Fit:
     def __init__(self, pilot: LinearPilot, ray_weights: np.ndarray, sampled: SampledRows) -> None:
         self._pilot, self._ray_weights, self._sampled = pilot, ray_weights, sampled
         self._amplitudes = pilot.weighting.amplitudes * np.sqrt(ray_weights)
-        self._discounts = [
-            np.float32(share) / (np.sum(self._amplitudes**2, axis, keepdims=True) + np.float32(1e-20))
+        self._discounts = {
+            axis: np.float32(share) / (np.sum(self._amplitudes**2, axis, keepdims=True) + np.float32(1e-20))
             for axis, share in enumerate([sampled.measured(_stripe_discount), not pilot.has_moments])
-        ]
+            if share
+        }
         # The ramp all but ignores the views' sums and centroids, in which a slow drift shows best.
         self._gain = (pilot.ramp + pilot.ramp[1]) ** np.float32(-1 / 4)
         self._lower = 0.0 if np.array_equal(sampled.options.lower, 0) else None
@@ -261,10 +262,9 @@ class Fit:
         return Fit(pilot, self._ray_weights, self._sampled)
 
     def _discounted(self, views: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
-        for axis in axes:
-            views -= self._amplitudes * (
-                (self._amplitudes * views).sum(axis, keepdims=True) * self._discounts[axis]
-            )
+        for axis in filter(self._discounts.__contains__, axes):
+            sums = (self._amplitudes * views).sum(axis, keepdims=True)
+            views -= self._amplitudes * (sums * self._discounts[axis])
         return views
 
     def _whitened(self, views: np.ndarray) -> np.ndarray:
