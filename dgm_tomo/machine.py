@@ -38,7 +38,7 @@ def held_memory() -> int:
 
 
 def return_freed_memory() -> None:
-    """Give freed memory back to the system. glibc keeps that of small arrays, and large ones cannot use it."""
+    """Give freed memory back to the system. glibc keeps that of small arrays, of no use to large ones."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

@@ -28,8 +28,9 @@ class SliceResult:
     """How one slice ended; in cone beam, how one slab of slices did.
 
     `iterations` is the number of steps, and `stop_reason` says why they ended. `residuals[n]` is ‖Ax − y‖
-    after n steps. `truncated` says that the object was taken to be wider than the detector. `proved` says
-    whether the paper's theorems cover the settings, and `why_unproved` names the condition they break.
+    after n steps; if held-out views set the stop, all but the first and the last may be estimates.
+    `truncated` says that the object was taken to be wider than the detector. `proved` says whether the
+    paper's theorems cover the settings, and `why_unproved` names the condition they break.
 
     `noise_level` is the level that you gave, if you gave one. Otherwise it is not a measurement of the noise,
     but the last residual expressed as the standard deviation of one line integral: that residual over
@@ -47,7 +48,8 @@ class SliceResult:
     `target`.
 
     `coupled` says that the slice was solved with its neighbours. They then share the stop, and with it
-    `misfits` and `threshold`; with a given level, those are for all of them together.
+    `misfits` and `threshold`; with a given level, those are for all of them together. In a stack of several
+    blocks, as in a cone, they may be those of a few rows that were solved first.
     """
 
     iterations: int

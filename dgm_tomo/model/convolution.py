@@ -3,7 +3,7 @@
 That holds on an endless detector, if no weight depends on the column. So the views are continued beyond their
 edges, and the gradient is K ∗ x − b. Here b = A*Py takes one back projection, and K is the back projection of
 the filter itself. The blur, its sharpening and the coupling of rows act on each frequency alone, so they are
-applied to the spectra. Kumar and Donatelli (arXiv:2603.28756) use the same structure.
+applied to the spectra.
 """
 
 import math
@@ -39,12 +39,10 @@ _BATCH = 64  # rows of an image or a sinogram, likewise
 def can_convolve(data: ProblemData, ramp: Ramp) -> bool:
     """Whether convolutions hold for these data, if their rays get no weights, and whether they save time."""
     scan, extent, coverage = data.scan, data.extent, data.scan.coverage
-    holds = scan.geometry.rays_are_parallel and not extent.half_acquisition
-    is_plain = scan.penalty.takes_start and not (
-        scan.fixed_grid or scan.material or scan.sheet or extent.cramped
-    )
+    holds = scan.geometry.rays_are_parallel and not (extent.half_acquisition or extent.cramped)
+    has_prior = scan.fixed_grid or scan.material or scan.sheet or not scan.penalty.takes_start
     is_quicker = extent.size >= _LEAST_SIZE and coverage.overlap_frequency >= _LEAST_OVERLAP
-    if not (holds and is_plain and is_quicker and scan.backend == "fourier"):
+    if has_prior or not (holds and is_quicker and scan.backend == "fourier"):
         return False
     # A missing wedge takes so many steps that small errors would add up in it.
     is_accurate = coverage.directions.closed and data.held_out.possible and not scan.options.proved
@@ -207,7 +205,7 @@ class Convolution:
 def _filter_gains(ramp: Ramp, columns: int, length: int) -> np.ndarray:
     """The filter for views that are padded to `length`.
 
-    The ramp is sampled along the detector (Kak and Slaney, section 3.3), or it would lose the image's mean.
+    The ramp comes from its taps, ∫|f| cos(πfn) df / 2 over ±1. Sampled in frequency, it would lose the mean.
     """
     distances = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(distances % 2, -2 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 2)

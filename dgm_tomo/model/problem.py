@@ -87,14 +87,10 @@ def _convolved(
 ) -> dict[str, Any]:
     """The parts of a problem whose steps are convolutions. Its misfit is scaled up to all views."""
     assert tuning.ramp
-    views, fitted, response = (
-        held_out.watched,
-        held_out.fitted_among_watched,
-        tuning.ramp.response(tuning.columns),
-    )
+    views, fitted = held_out.watched, held_out.fitted_among_watched
     projector, values = projector_for_views(data, views), data.sinogram
     amplitudes = data.grid.amplitudes[views[fitted]] * math.sqrt(values.shape[-2] / len(fitted))
-    weighting: Any = Weighting(amplitudes, response)
+    weighting: Any = Weighting(amplitudes, tuning.ramp.response(tuning.columns))
     operator, stiffness, misfit_rows = projector, np.zeros((0, tuning.columns)), None
     if full.is_stack:
         stiffness = stiffness_of(full.changes, full, tuning.ramp)[:, : tuning.columns]
