@@ -30,6 +30,7 @@ _LEAST_OVERLAP = 0.1  # the frequency up to which views overlap: with fewer of t
 # Views are dense if they overlap up to this frequency, or if the filter is down to that where they do not.
 _DENSE_OVERLAP, _DENSE_DAMPING = 0.44, 0.1
 _FILLED_SHARE = 0.2  # of the usual line integral, that nearly all exceed if an object fills the view
+_FAINT_STRIPES = 0.02  # of the noise's power, for a penalty that would restore a wall that they hide
 _SHORT_PADDING = 0.125  # of the grid's side, within which K dies out if they are. Sparse ones give it streaks
 _STRIP = 16  # columns of a spectrum that are transformed together
 _WHOLE_STRIP = np.dtype((np.void, 8 * _STRIP))  # copied as one item, which is quicker
@@ -52,8 +53,9 @@ def can_convolve(data: ProblemData, ramp: Ramp) -> bool:
         # meet next to nothing, a run on the projector finds out more of the outside than they hold.
         least, usual = np.percentile(band_means(middle), [2, 50])
         is_accurate &= _are_dense(data, ramp) and least > _FILLED_SHARE * usual
-    if scan.detector.blur:  # stripes are discounted only once, which serves for faint ones
-        is_accurate &= pixel_noise(middle.mean(axis=0, keepdims=True)) ** 2 < data.noise.mean()
+    if scan.detector.blur:  # stripes are taken out of b, and some of any concentric wall goes with them
+        stripes = pixel_noise(middle.mean(axis=0, keepdims=True)) ** 2 / (data.noise.mean() or 1e-30)
+        is_accurate &= stripes < (1 if scan.penalty.only_clips else _FAINT_STRIPES) + 1 / len(middle)
     return bool(is_accurate)
 
 
