@@ -87,7 +87,7 @@ def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         middle_row=misalignment.middle_row,
         is_misaligned=bool(misalignment.causes or _UNEXPLAINED in causes)
         or any(isinstance(fault, Tilt | Motion) for fault in uncorrected)
-        or (any(isinstance(fault, Motion) for fault in mended) and not _pilot_fits(found, _POOR_MISFIT / 5)),
+        or (any(isinstance(fault, Motion) for fault in mended) and not _pilot_fits(found, _POOR_MISFIT / 2)),
     )
 
 

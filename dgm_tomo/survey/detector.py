@@ -11,8 +11,8 @@ import numpy as np
 
 from ..correct.alignment.cone import as_fans
 from ..correct.alignment.judge import SIGMAS
+from ..correct.alignment.motion import Motion
 from ..correct.sampled import SampledRows
-from ..geometry.coverage import Coverage
 from ..model.data import prepare_data
 from ..model.detector import Detector, with_blur
 from ..model.held_out import BlindRun, HeldOutViews
@@ -47,15 +47,20 @@ def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tupl
     noise, width = _measure_noise(sampled), (options.blur or 0) / binning
     misfits: tuple[float | None, float | None] = None, None
     is_wanted = options.blur is None and seeks_blur and BLUR in options.corrections.wanted
-    if is_wanted and fans.allows_pilots and _can_show_blur(fans.scan.coverage):
+    if is_wanted and fans.allows_pilots and _can_show_blur(fans):
         width, misfits = _judge_width(fans, center, noise)
     line = f"the detector's blur of {width * binning:.2g} pixels (standard deviation): undone"
     return Detector(width, noise), [Correction(BLUR, width * binning, "pixels", line, *misfits)] * bool(width)
 
 
-def _can_show_blur(coverage: Coverage) -> bool:
-    """Whether the views are so many, on so long an arc, that streaks and the wedge do not outweigh a blur."""
-    return coverage.directions.directions >= _LEAST_DIRECTIONS and not coverage.is_short_arc
+def _can_show_blur(sampled: SampledRows) -> bool:
+    """Whether the views are so many, on so long an arc, that streaks and the wedge do not outweigh a blur.
+
+    Mended motion leaves each view an error of its own, whose streaks take more views to average out.
+    """
+    coverage, has_moved = sampled.scan.coverage, any(isinstance(fault, Motion) for fault in sampled.faults)
+    least = _LEAST_DIRECTIONS * (2 if has_moved else 1)
+    return coverage.directions.directions >= least and not coverage.is_short_arc
 
 
 def _measure_noise(sampled: SampledRows) -> Noise:

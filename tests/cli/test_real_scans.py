@@ -83,6 +83,8 @@ def test_parallel_scans(run, line, center, within, values):
     assert all(any(words in warning for words in true_ones) for warning in report["warnings"])
     # The catalyst's views are some pixels out of line, and no other sample moved.
     assert any(made["name"] == "motion" for made in report["corrections"]) == ("catalyst" in line)
+    # What that leaves in its few views would be sharpened into speckles.
+    assert "catalyst" not in line or report["detector"]["blur"] == 0
 
 
 @pytest.mark.searches
