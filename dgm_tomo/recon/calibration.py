@@ -47,6 +47,7 @@ def calibrate(data: ProblemData, watch: Callable[[], None], count: float | None 
     columns = coarse.columns_for(data, ramp, count or _USUAL_COUNT)
     # A convolution continues truncated views once and for all, and TV would find out more of the outside.
     may_convolve = data.scan.penalty.only_clips or not data.extent.truncated
+    may_convolve &= data.is_stack or data.scan.detector.blur > 0  # else the misfit costs what it would save
     while True:
         found = _calibrate_with_tuning(
             data, choose_tuning(data, columns, may_convolve=may_convolve), watch, count

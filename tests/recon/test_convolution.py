@@ -116,14 +116,14 @@ def test_air_that_is_not_at_zero_makes_no_rim(monkeypatch):
     truth, sinograms = exact(180)
     data = phantoms.photon_noise(sinograms[3], 1e5) + 0.03 * sinograms.max()
     with pytest.warns(dt.DgmWarning, match="air"):
-        quick, slow, has_convolved = with_and_without(monkeypatch, data, half_turn(180))
+        quick, slow, has_convolved = with_and_without(monkeypatch, data, half_turn(180), blur=0.5)
     assert has_convolved and psnr(quick.volume, truth[3]) > psnr(slow.volume, truth[3]) - 0.25
 
 
 @pytest.mark.parametrize(("name", "penalty"), [("grains_3d", "nonneg"), ("rod", "tv")])
 def test_a_run_that_finds_out_what_lies_beyond_the_detector_keeps_the_projector(name, penalty, monkeypatch):
     data = phantoms.photon_noise(exact(180, width=1.7, name=name)[1][3], 1e6)
-    quick, slow, _ = with_and_without(monkeypatch, data, half_turn(180), penalty=penalty, truncated=True)
+    quick, slow, _ = with_and_without(monkeypatch, data, half_turn(180), penalty=penalty, blur=0.5)
     np.testing.assert_array_equal(quick.volume, slow.volume)
 
 

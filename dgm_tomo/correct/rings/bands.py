@@ -69,7 +69,7 @@ def _octaves(columns: int) -> tuple[np.ndarray, ...]:
     octaves = -np.diff(blurs[:-1], axis=0, prepend=1, append=0)
     filters = (octaves * high_pass(columns, _BROADEST_HALF_WAVES)).astype(np.float32)
     inside = np.minimum(np.arange(columns), np.arange(columns)[::-1])
-    nearby = np.where(blurs > 1e-2, blurs**4, 0).astype(np.float32)
+    nearby = np.where(blurs**4 > 1e-8, blurs**4, 0).astype(np.float32)  # subnormal numbers are slow
     return widths, octaves, filters, nearby, np.exp(-((inside / widths[:, None] / 2) ** 2))
 
 
