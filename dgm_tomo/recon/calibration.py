@@ -45,9 +45,11 @@ def calibrate(data: ProblemData, watch: Callable[[], None], count: float | None 
     """
     ramp = ramp_for(data)
     columns = coarse.columns_for(data, ramp, count or _USUAL_COUNT)
+    only_clips = data.scan.penalty.only_clips
     # A convolution continues truncated views once and for all, and TV would find out more of the outside.
-    may_convolve = data.scan.penalty.only_clips or not data.extent.truncated
-    may_convolve &= data.is_stack or data.scan.detector.blur > 0  # else the misfit costs what it would save
+    may_convolve = only_clips or not data.extent.truncated
+    # In the few steps of one sharp slice, the kernel and the misfit would cost what it saves.
+    may_convolve &= data.is_stack or data.scan.detector.blur > 0 or not only_clips
     while True:
         found = _calibrate_with_tuning(
             data, choose_tuning(data, columns, may_convolve=may_convolve), watch, count
