@@ -68,9 +68,10 @@ def dense_norm(data: ProblemData, ramp: Ramp) -> float | None:
 
 
 def _are_dense(data: ProblemData, ramp: Ramp) -> bool:
-    """Whether neighbouring views overlap at the frequencies that a run fits."""
-    # A coarse grid has only a part of the filter.
-    overlap = data.scan.coverage.overlap_frequency * data.scan.setup.columns / ramp.columns
+    """Whether views overlap at the frequencies that a run fits, even across the widest gap between them."""
+    coverage, arc = data.scan.coverage, data.scan.coverage.directions
+    overlap = coverage.overlap_frequency * arc.step / np.diff(np.sort(arc.places), append=arc.period).max()
+    overlap *= data.scan.setup.columns / ramp.columns  # a coarse grid has only a part of the filter
     return bool(overlap >= _DENSE_OVERLAP or ramp.damping(overlap) <= _DENSE_DAMPING)
 
 

@@ -112,6 +112,13 @@ def test_the_image_and_its_residuals_are_as_with_the_projector(views, width, opt
         )
 
 
+def test_views_with_gaps_between_them_are_not_taken_for_dense(monkeypatch):
+    (truth, sinograms), kept = exact(120), np.sort(np.random.default_rng(0).permutation(120)[:70])
+    data = phantoms.photon_noise(sinograms[:, kept], 1e5)
+    quick, slow, has_convolved = with_and_without(monkeypatch, data, half_turn(120)[kept], couple_slices=True)
+    assert has_convolved and psnr(quick.volume, truth) > psnr(slow.volume, truth) - 0.25
+
+
 def test_air_that_is_not_at_zero_makes_no_rim(monkeypatch):
     truth, sinograms = exact(180)
     data = phantoms.photon_noise(sinograms[3], 1e5) + 0.03 * sinograms.max()
