@@ -5,7 +5,6 @@ the volume has no seams, and does not depend on how it is divided.
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import numpy as np
 
 from ..errors import Notice
 from ..model import coarse
-from ..model.coupling import change_between
+from ..model.coupling import changes_along
 from ..model.data import ProblemData, stack_slices
 from ..model.problem import problem_for
 from ..model.scan import Extent, Scan
@@ -59,7 +58,7 @@ def fan_of(scan: Scan) -> Scan:
 def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide:
     """The guide from solving `slices`, the rows around `row`, as one stack of fan-beam slices."""
     slices = [dataclasses.replace(data, extent=extent) for data in slices]
-    changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
+    changes = changes_along(slices)
     stack = stack_slices(slices, changes, gpu=slices[0].gpu)
     with devices.using(stack.gpu):
         end = next(state for state in solve_in_steps(stack) if state.reason)

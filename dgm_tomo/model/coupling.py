@@ -93,6 +93,11 @@ def change_between(a: ProblemData, b: ProblemData) -> np.ndarray:
     return spectrum.power(b.sinogram - a.sinogram)
 
 
+def changes_along(slices: Sequence[ProblemData]) -> list[np.ndarray]:
+    """The `change_between` each slice and the next."""
+    return list(itertools.starmap(change_between, itertools.pairwise(slices)))
+
+
 def stiffness_of(changes: np.ndarray | None, data: ProblemData, ramp: Ramp) -> np.ndarray:
     """The stiffness C of `CoupledWeighting`, for each pair of neighbouring rows at each frequency.
 

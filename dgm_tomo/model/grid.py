@@ -20,7 +20,7 @@ from ..threads import ForEach, by_rows, once
 from .weighting import Ramp, Weighting
 
 _LANCZOS_STEPS = 6  # in an estimate of ‖A*PA‖
-_MOST_RECENT = 5
+_MOST_RECENT = 5  # of a convolution's kernels and projectors, that a grid keeps
 NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
 
 

@@ -50,9 +50,7 @@ def solve_coupled_block(
         if chosen := [k for k in range(len(stack.slices)) if first + k in wanted]:
             with devices.using(gpu):
                 stack = with_material_prior(stack)
-                steps = solve_stack_in_steps(stack, leader, executor.watch)
-                end = _final_state(steps, executor.watch)
-                del steps  # which holds the run's arrays
+                end = _final_state(solve_stack_in_steps(stack, leader, executor.watch), executor.watch)
                 outcome = stack_outcomes(stack, end)
             run_on_gpu(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 

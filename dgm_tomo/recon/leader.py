@@ -5,14 +5,13 @@ the block itself.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..model import coarse
-from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
+from ..model.coupling import FEWEST_ROWS, changes_along, linked_runs
 from ..model.data import ProblemData, stack_slices
 from ..model.tuning import Tuning, choose_tuning, ramp_for
 from ..prepare import spectrum
@@ -38,7 +37,7 @@ class Leader:
 
 def leader_from(slices: Sequence[ProblemData]) -> Leader | None:
     """The leader from the longest run of linked `slices`. None if they are too few, or do not stop."""
-    changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
+    changes = changes_along(slices)
     run = max(linked_runs(slices, changes), key=len)
     if len(run) < FEWEST_ROWS:
         return None

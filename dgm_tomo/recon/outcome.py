@@ -80,16 +80,17 @@ def _scaled_to_ends(norms: np.ndarray, first: float, last: float) -> np.ndarray:
 def _slice_outcome(data: ProblemData, state: SolveState, high_band: Array, coupled: bool) -> Outcome:
     """One slice's outcome: its image taken to the full grid, cropped and diagnosed."""
     x, residual = state.x, state.residual
-    residuals = np.array(state.residuals)
-    if (columns := state.tuning.columns) < len(data.power):
+    residuals, columns = np.array(state.residuals), state.tuning.columns
+    if is_coarse := columns < len(data.power):
         x, residual = _full_grid_image(data, state.tuning, state.xi, high_band)
+    if state.tuning.convolves:
+        first = math.sqrt(len(data.sinogram) * data.power.sum())
+        residuals = _scaled_to_ends(residuals, first, norm(residual))
+    elif is_coarse:
         # Parseval: the coarse band's residual at the full scale, plus all the data beyond that band.
         unfitted = len(data.sinogram) * data.power[columns:].sum()
         residuals = np.sqrt(residuals**2 * len(data.power) / columns + unfitted)
         residuals[-1] = norm(residual)
-    if state.tuning.convolves:
-        first = math.sqrt(len(data.sinogram) * data.power.sum())
-        residuals = _scaled_to_ends(np.array(state.residuals), first, norm(residual))
     notices = check_priors(data, state.tuning, x, residual) if state.reason else []
     image, residual = data.scan.cropped(to_host(x)), to_host(residual)
     result = result_of(data, state, residuals, unit_delta=data.delta(1), coupled=coupled)

@@ -99,7 +99,7 @@ def _run_to_threshold(data: ProblemData, calibration: Calibration, slack: float 
     """
     options, tuning, count = data.scan.options, calibration.tuning, calibration.count
     problem = problem_for(data, tuning)
-    start = SolveState(tuning, None, None, _WHY_UNPROVED)
+    start = SolveState(tuning, threshold=None, noise_level=None, why_unproved=_WHY_UNPROVED)
     if count >= options.cap:  # the held-out views were still gaining, so there is no δ
         return (yield from _run_to_end(_states(data, Run(problem, None, math.ceil(count)), start)))
 
@@ -128,7 +128,7 @@ def follow(data: ProblemData, tuning: Tuning, leader: SolveState) -> Iterator[So
     """Yield a stack's state after every step, up to the `leader`'s stop, whose misfits the last has."""
     middle, last = len(data.slices) // 2, math.ceil(leader.steps)
     problem = problem_for(data, tuning, rows=slice(middle, middle + 1))
-    start = SolveState(tuning, leader.threshold, None, _WHY_UNPROVED)
+    start = SolveState(tuning, leader.threshold, noise_level=None, why_unproved=_WHY_UNPROVED)
     state = yield from _run_to_end(_states(data, run := Run(problem, None, last), start))
     end = _step_back(data, problem, run.previous, state, last - leader.steps)
     yield dataclasses.replace(end, misfits=leader.misfits, reason=leader.reason)

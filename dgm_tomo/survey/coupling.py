@@ -1,7 +1,6 @@
 """Whether neighbouring slices are solved as one volume, by a trial on a few of them."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model import coarse
-from ..model.coupling import FEWEST_ROWS, change_between, linked_runs
+from ..model.coupling import FEWEST_ROWS, changes_along, linked_runs
 from ..model.data import ProblemData, stack_slices
 from ..model.held_out import BlindRun
 from ..model.problem import problem_for
@@ -61,7 +60,7 @@ def coupling_for(
         return 0, "the stop was given"
     start = max(min(richest_row - _EXAMINED_ROWS // 2, rows - _EXAMINED_ROWS), 0)
     slices = read_slices(range(rows)[start : start + _EXAMINED_ROWS])
-    changes = list(itertools.starmap(change_between, itertools.pairwise(slices)))
+    changes = changes_along(slices)
     run = max(linked_runs(slices, changes), key=len)
     if len(run) < FEWEST_ROWS:
         return 0, "neighbouring slices are unalike"

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import peers
-from command import raw_files, run, run_in_passes, run_on_stack, warm_up
+from command import pass_seconds, raw_files, run, run_in_passes, run_on_stack, warm_up
 from common import PENALTIES, SCANS, Case, half_turn, least_time, repeated, timed
 
 import dgm_tomo as dt
@@ -62,10 +61,9 @@ def start_up() -> Iterator[Line]:
 
 def in_passes(name: str, bound: float, stack: np.ndarray, geometry: Any, **options: Any) -> Line:
     """A slice's share of a whole `reconstruct` on one core, in direct passes timed before and after."""
-    direct_pass = peers.direct_pass(stack[0], half_turn(VIEWS))
-    before = least_time(direct_pass, 9)
+    before = pass_seconds(VIEWS, SIZE)
     seconds = timed(dt.reconstruct, stack, geometry, workers=1, **options)[0] / len(stack)
-    passes = seconds / min(before, least_time(direct_pass, 9))
+    passes = seconds / min(before, pass_seconds(VIEWS, SIZE))
     return Line(f"A slice, {name}", passes, "passes", at_most=bound, detail=f"{seconds:.2f} s", decimals=1)
 
 
