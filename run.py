@@ -37,7 +37,8 @@ def main(task: str = "", *arguments: str) -> int:
         return subprocess.call([PYTHON, "-m", "dgm_tomo", "demo", *arguments])
     if task == "test":
         install("test")
-        return subprocess.call([PYTHON, "-m", "pytest", "-n", "auto", *arguments], cwd=ROOT)
+        workers = "-n", "auto", "--dist", "worksteal"  # neighbouring tests then share their cached scans
+        return subprocess.call([PYTHON, "-m", "pytest", *workers, *arguments], cwd=ROOT)
     if task.endswith(".py"):
         install("peers")
         return subprocess.call([PYTHON, task, *arguments])

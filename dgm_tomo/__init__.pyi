@@ -9,7 +9,7 @@ from .geometry.beams import FanBeam as FanBeam
 from .geometry.beams import ParallelBeam as ParallelBeam
 from .linear.solve import Solution as Solution
 from .linear.solve import solve as solve
-from .projectors.backends import projector as projector
+from .projectors.public import projector as projector
 from .results import Correction as Correction
 from .results import Reconstruction as Reconstruction
 from .results import SliceResult as SliceResult

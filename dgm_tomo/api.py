@@ -3,19 +3,25 @@
 The keywords' descriptions are those of options.py, and `scripts/reference.py` copies them here.
 """
 
+import functools
+import inspect
 import os
 from collections.abc import Callable, Collection
-from typing import Any, Never
+from typing import Any, Never, ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from .errors import warn
-from .options import Options
+from .errors import reworded, warn
+from .options import Options, Scope, in_keywords, names_in
 from .results import Reconstruction
 from .run.arrays import reconstruct_arrays
+from .run.progress import Progress, progress_for
 from .solver.penalties import Penalty
 
 PathName = str | os.PathLike
+Span = str | tuple | slice | range
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def reconstruct(
@@ -23,6 +29,9 @@ def reconstruct(
     angles: Any,
     *,
     penalty: str | Penalty = "nonneg",
+    views: Span | None = None,
+    skip_views: str | Collection | None = None,
+    views_per_frame: int | None = None,
     center: float | None = None,
     tilt: float | None = None,
     truncated: bool | None = None,
@@ -31,6 +40,7 @@ def reconstruct(
     blur: float | None = None,
     bad_pixels: ArrayLike | None = None,
     size: int | None = None,
+    region: str | tuple | None = None,
     one_material: bool = False,
     thickness: float | None = None,
     lower: ArrayLike | None = 0.0,
@@ -49,6 +59,7 @@ def reconstruct(
     proved: bool = False,
     backend: str = "auto",
     workers: int | None = None,
+    progress: bool | Progress | None = None,
     **unknown: Never,
 ) -> Reconstruction:
     """Reconstruct line integrals, stopping each slice where held-out views say that the image is best.
@@ -60,11 +71,15 @@ def reconstruct(
         repaired or left out. A dask array gives a lazy volume, and no `slices` in the result.
     angles
         Radians, or a `ParallelBeam`, `FanBeam`, `ConeBeam` or ASTRA projection geometry.
+    progress
+        True for a bar, also in a notebook; or a function that is called with the number of finished slices
+        and their total, from any thread. A lazy volume has none.
 
     Returns
     -------
     Reconstruction
-        `volume` is float32, (slices, size, size) or (size, size). Its `warnings` are also raised as
+        `volume` is float32, (slices, size, size) or (size, size), after an axis of frames in a time series.
+        Its `warnings` are also raised as
         `DgmWarning`.
 
     Other Parameters
@@ -72,6 +87,14 @@ def reconstruct(
     penalty
         What kind of image is preferred: one of entropy, l1, nonneg, tv. Try tv for few views or a low dose.
         Default: nonneg. Also a penalty object.
+    views
+        Use only the input's views A to B - 1, or every STEP-th of them. The angles are still those of all.
+        Also a tuple, a slice or a range.
+    skip_views
+        Leave out these of the input's views, such as 3,40:43, which is 3, 40, 41 and 42. Also a list of
+        numbers.
+    views_per_frame
+        A time series: one volume for each N views.
     center
         The rotation axis as a column index. Found by default.
     tilt
@@ -84,7 +107,7 @@ def reconstruct(
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
         a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
-        starvation, rings, tilt, motion, hardening, blur; auto leaves out hardening.
+        starvation, rings, tilt, lean, motion, hardening, blur; auto leaves out hardening.
     blur
         The detector's blur, to be undone: a standard deviation in pixels of the input, or 0 for none. By
         default the correction blur finds it.
@@ -95,10 +118,14 @@ def reconstruct(
     size
         The side of the image, which crops or pads it. By default the number of columns, or the field of view
         in half acquisition.
+    region
+        Keep only these rows and columns of each slice. The whole slice is still solved. Also two pairs or two
+        slices.
     one_material
         The object is one substance and voids: find and use its outline, value and beam hardening.
     thickness
-        The object is a sheet this thick, in the unit of the pixel size, and square to the beam at angle zero.
+        The object is a sheet this thick, in the unit of the pixel size, and square to the beam at angle zero;
+        in laminography, square to the axis.
     lower
         The least value in the image, or -inf for no limit. Default: 0.0. Also an image, or None.
     upper
@@ -137,13 +164,30 @@ def reconstruct(
     workers
         The cores to use. By default all that the process may.
     """
-    options = Options.for_arrays(_keywords(locals(), "sinograms", "angles"))
-    result, notices = reconstruct_arrays(sinograms, angles, options)
+    keywords = _keywords(locals(), "sinograms", "angles", "progress")
+    with reworded(lambda text: in_keywords(text, names_in(Scope.SOLVING))), progress_for(progress) as tell:
+        result, notices = reconstruct_arrays(sinograms, angles, Options.for_arrays(keywords), progress=tell)
     for notice in notices:
         warn(notice)
     return result
 
 
+def _filled_in_by_like(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Adds the settings of the report `like`. Only out here can a given default be told from none."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> _Result:
+        if keywords.get("like") is None:
+            return function(*arguments, **keywords)
+        from .job.earlier import with_settings_like
+
+        given = inspect.signature(function).bind(*arguments, **keywords).arguments
+        return function(**with_settings_like(_keywords({"unknown": {}} | given)))  # type: ignore[call-arg]
+
+    return call
+
+
+@_filled_in_by_like
 def reconstruct_file(
     input: PathName,
     output: PathName,
@@ -151,14 +195,18 @@ def reconstruct_file(
     *,
     flats: PathName | ArrayLike | None = None,
     darks: PathName | ArrayLike | None = None,
-    slices: str | tuple | slice | range | None = None,
+    slices: Span | None = None,
     bin: int = 1,
     penalty: str | Penalty = "nonneg",
     overwrite: bool = False,
     resume: bool = False,
+    like: PathName | None = None,
     layout: str | None = None,
     axis: str | None = None,
     values: str | None = None,
+    views: Span | None = None,
+    skip_views: str | Collection | None = None,
+    views_per_frame: int | None = None,
     include_end: bool = False,
     angle_unit: str | None = None,
     reverse_angles: bool | None = None,
@@ -174,6 +222,9 @@ def reconstruct_file(
     pixel_size: float | None = None,
     length_unit: str | None = None,
     middle_row: float | None = None,
+    pitch: float | None = None,
+    lean: float | None = None,
+    curved: bool = False,
     truncated: bool | None = None,
     half_acquisition: bool | None = None,
     correct: str | Collection[str] = "auto",
@@ -185,6 +236,7 @@ def reconstruct_file(
     energy: float | None = None,
     propagation_distance: float | None = None,
     size: int | None = None,
+    region: str | tuple | None = None,
     dtype: DTypeLike = "float32",
     range: str | tuple | None = None,
     one_material: bool = False,
@@ -208,8 +260,10 @@ def reconstruct_file(
     max_memory: str | float | None = None,
     slab_size: int | None = None,
     scheduler: str | None = None,
+    quiet: bool = False,
+    skip_existing: bool = False,
     client: Any = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: bool | Progress | None = None,
     **unknown: Never,
 ) -> dict[str, Any]:
     """Reconstruct a scan on disk, block by block, and write the volume with its report and preview.
@@ -217,14 +271,15 @@ def reconstruct_file(
     Parameters
     ----------
     input
-        A TIFF stack, a folder or glob of TIFF files, an HDF5 or MRC file, or a scanner's .xtekct, .txrm
-        or .log.
+        A TIFF stack, a folder or glob of TIFF or PNG files, an HDF5, MRC or .npy file, or a scanner's
+        .xtekct, .txrm or .log.
     output
-        A name ending in .tif or .zarr, or one with no suffix for a folder of slices.
+        A name ending in .tif, .zarr, .h5, .mrc or .mhd, or the name of a folder for slices.
     client
         A `distributed.Client` to run on, in place of `scheduler`.
     progress
-        Called with the number of finished slices and their total, from any thread.
+        True for a bar; or a function that is called with the number of finished slices and their total, from
+        any thread.
 
     Returns
     -------
@@ -251,12 +306,23 @@ def reconstruct_file(
         Replace an existing output.
     resume
         Continue an interrupted run.
+    like
+        Take the settings of an earlier run, unless they are given again. On the same input, take its survey
+        too.
     layout
         What each page of the input is. Recognised by default.
     axis
         How the rotation axis lies in a projection. Recognised by default.
     values
         What the input's values are. Recognised by default.
+    views
+        Use only the input's views A to B - 1, or every STEP-th of them. The angles are still those of all.
+        Also a tuple, a slice or a range.
+    skip_views
+        Leave out these of the input's views, such as 3,40:43, which is 3, 40, 41 and 42. Also a list of
+        numbers.
+    views_per_frame
+        A time series: one volume for each N views.
     include_end
         The last view is at STOP.
     angle_unit
@@ -288,6 +354,13 @@ def reconstruct_file(
         The unit of the distances. Lengths in the file are converted to it.
     middle_row
         Cone beam: the row level with the source. Found by default.
+    pitch
+        A helix: the sample's travel in one turn, in the unit of the pixel size, positive towards higher rows.
+    lean
+        The axis's angle out of the detector's plane, positive if its end at higher rows leans away from the
+        source. Laminography, when large. A small one is found in parallel beam. In radians.
+    curved
+        The detector is an arc about the source, along which its pixel size is measured.
     truncated
         The object is wider than the detector. Recognised by default.
     half_acquisition
@@ -295,7 +368,7 @@ def reconstruct_file(
     correct
         The faults to mend: auto (the default for files), none (the default for arrays, which only warns), or
         a list such as auto,-rings or zingers,tilt. The names are flats, pixels, beam, borders, zingers,
-        starvation, rings, tilt, motion, hardening, blur; auto leaves out hardening.
+        starvation, rings, tilt, lean, motion, hardening, blur; auto leaves out hardening.
     blur
         The detector's blur, to be undone: a standard deviation in pixels of the input, or 0 for none. By
         default the correction blur finds it.
@@ -316,6 +389,9 @@ def reconstruct_file(
     size
         The side of the image, which crops or pads it. By default the number of columns, or the field of view
         in half acquisition.
+    region
+        Keep only these rows and columns of each slice. The whole slice is still solved. Also two pairs or two
+        slices.
     dtype
         The type of the stored volume. Default: float32.
     range
@@ -324,7 +400,8 @@ def reconstruct_file(
     one_material
         The object is one substance and voids: find and use its outline, value and beam hardening.
     thickness
-        The object is a sheet this thick, in the unit of the pixel size, and square to the beam at angle zero.
+        The object is a sheet this thick, in the unit of the pixel size, and square to the beam at angle zero;
+        in laminography, square to the axis.
     lower
         The least value in the image, or -inf for no limit. Default: 0.0. Also an image, or None.
     upper
@@ -368,11 +445,16 @@ def reconstruct_file(
         The slices that are read at once, rounded up to whole blocks. In cone beam, the thickest slab.
     scheduler
         Run on the Dask cluster at this address.
+    quiet
+        Print only warnings and errors.
+    skip_existing
+        Count a finished output as a success, and resume an unfinished one.
     """
     options = Options.for_files(_keywords(locals(), "input", "output", "client", "progress"))
     from .job.running import run_job  # the readers are slow to import, and `reconstruct` needs none
 
-    return run_job(input, output, options, client, progress)
+    with progress_for(progress) as tell:
+        return run_job(input, output, options, client, tell)
 
 
 def _keywords(arguments: dict[str, Any], *others: str) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The package's errors and warnings, and the checks on numbers that raise them."""
 
+import contextlib
 import math
 import numbers
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +23,8 @@ class DivergenceError(InputError):
 
 class DeviceError(RuntimeError):
     """A GPU failed, most often for want of memory."""
+
+    has_remedy = False  # whether the message says what to do
 
 
 class DgmWarning(UserWarning):
@@ -49,6 +53,16 @@ class Notice:
 def warn(notice: Notice) -> None:
     """Raise a `DgmWarning` at the line that called the caller."""
     warnings.warn(str(notice), DgmWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def reworded(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass the message of any of our errors through `reword`."""
+    try:
+        yield
+    except (InputError, DeviceError) as error:
+        error.args = (reword(str(error)),)
+        raise
 
 
 def require_number(

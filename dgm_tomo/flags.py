@@ -3,7 +3,6 @@
 import math
 import os
 import shlex
-from pathlib import Path
 from typing import Any
 
 from click import Choice, ClickException, Command, Context, HelpFormatter, Option
@@ -16,7 +15,8 @@ def flag_for(name: str) -> Option:
     """The flag of an option. Left out, it gives None, so that the library's default applies."""
     declared, kind, flag = DECLARED[name], flag_type_of(name), f"--{name.replace('_', '-')}"
     if kind is bool:
-        both = flag if FIELDS[name].default is False else f"{flag}/--no-{flag[2:]}"
+        is_one_way = FIELDS[name].default is False and declared.scope is Scope.RUN  # `like` sets the others
+        both = flag if is_one_way else f"{flag}/--no-{flag[2:]}"
         return Option([both], is_flag=True, default=None, help=help_of(name))
     return Option(
         [flag],
@@ -31,19 +31,24 @@ def _to_radians(_: Context, __: object, degrees: float | None) -> float | None:
     return None if degrees is None else math.radians(degrees)
 
 
+def _output_flag() -> Option:
+    text = "NAME.tif, .zarr, .h5, .mrc or .mhd, or a folder for slices."
+    return Option(["-o", "--output"], required=True, metavar="PATH", help=text)
+
+
 def flags_of_reconstruct() -> list[Option]:
-    output = Option(
-        ["-o", "--output"],
-        required=True,
-        type=Path,
-        metavar="PATH",
-        help="NAME.tif, NAME.zarr, or a folder for slices.",
-    )
-    return [output, *map(flag_for, DECLARED)]
+    return [_output_flag(), *map(flag_for, DECLARED)]
 
 
 def flags_of_inspect() -> list[Option]:
-    return list(map(flag_for, names_in(Scope.SOLVING, Scope.INPUT)))
+    return list(map(flag_for, [*names_in(Scope.SOLVING, Scope.INPUT), "like"]))
+
+
+def flags_of_sweep() -> list[Option]:
+    text = "The centres to try, as column indices. B is left out."
+    names = [*names_in(Scope.SOLVING, Scope.INPUT, Scope.OUTPUT), "overwrite", "like", "quiet"]
+    others = [flag_for(name) for name in names if name not in ("center", "couple_slices")]
+    return [_output_flag(), Option(["--center"], required=True, metavar="A:B:STEP", help=text), *others]
 
 
 class GroupedCommand(Command):
@@ -54,7 +59,7 @@ class GroupedCommand(Command):
         groups: dict[str, list[tuple[str, str]]] = {declared.group: [] for declared in DECLARED.values()}
         for flag in self.params:
             if isinstance(flag, Option) and (row := flag.get_help_record(ctx)):
-                group = DECLARED[flag.name].group if flag.name in DECLARED else next(iter(groups))
+                group = next(iter(groups)) if flag.required else DECLARED[str(flag.name)].group
                 groups[group].append(row)
         return {title: rows for title, rows in groups.items() if rows}
 
@@ -71,7 +76,9 @@ def given(parsed: dict[str, Any]) -> dict[str, Any]:
 
 def options_in(line: str) -> dict[str, Any]:
     """The keywords for flags as they would be typed, but for those that name the output."""
-    flags: list[Any] = [flag_for(name) for name in DECLARED if name not in ("overwrite", "resume")]
+    flags: list[Any] = [
+        flag_for(name) for name in DECLARED if name not in ("overwrite", "resume", "skip_existing")
+    ]
     try:
         words = shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
         return given(Command(None, params=flags, add_help_option=False).make_context("", words).params)

@@ -8,13 +8,14 @@ import builtins
 import dataclasses
 import difflib
 import math
+import os
 import re
 import typing
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, Self
 
-from . import penalties
+from . import penalties, selections
 from .errors import MAX_SIDE, InputError, require_count, require_number
 from .machine import usable_cores
 
@@ -32,6 +33,7 @@ CORRECTIONS = [
     "starvation",
     "rings",
     "tilt",
+    LEAN := "lean",  # which changes no data, but the geometry
     "motion",
     "hardening",
     BLUR := "blur",  # which changes no data, but is a part of the operator
@@ -40,6 +42,15 @@ ONLY_BY_NAME = {"hardening"}  # it changes all values, on an assumption about th
 FILE_DEFAULTS: dict[str, Any] = {
     "correct": "auto"
 }  # raw files need mending; arrays come from the user's own pipeline
+PATH_OPTIONS = "angles", "flats", "darks", "flats_after", "bad_pixels", "support", "weights", "like"
+# What other programs call our options.
+_OTHER_NAMES = {
+    **dict.fromkeys(("ncore", "n_jobs", "nthreads", "num_threads", "threads", "cores"), "workers"),
+    **dict.fromkeys(("num_iter", "n_iter", "niter"), "iterations"),
+    **dict.fromkeys(("cor", "rot_center", "rotation_axis"), "center"),
+    "theta": "angles",
+    "gpu": "backend",
+}
 _DEFAULT_CAP = 2000
 _STEEPEST_TILT = 0.5  # radians
 _WIDEST_BLUR = 50  # pixels
@@ -84,6 +95,7 @@ _volume = _declarer("The volume", Scope.OUTPUT)
 _known = _declarer("What is known of the object", Scope.SOLVING)
 _method = _declarer("The method and its stop", Scope.SOLVING)
 _machine = _declarer("Machine", Scope.RUN)
+_batch = _declarer("Batches", Scope.RUN)
 _POSITIVE = {"above": 0}
 
 
@@ -126,6 +138,13 @@ class Options:
     )
     overwrite: bool = _common(False, "Replace an existing output.", Scope.RUN)
     resume: bool = _common(False, "Continue an interrupted run.", Scope.RUN)
+    like: Any = _common(
+        None,
+        "Take the settings of an earlier run, unless they are given again. On the same input, take its "
+        "survey too.",
+        Scope.RUN,
+        metavar="REPORT.json",
+    )
 
     layout: str | None = _reading(
         None, "What each page of the input is. Recognised by default.", choices=("sinograms", "projections")
@@ -137,6 +156,27 @@ class Options:
     )
     values: str | None = _reading(
         None, "What the input's values are. Recognised by default.", choices=("line-integrals", "intensities")
+    )
+    views: Any = _reading(
+        None,
+        "Use only the input's views A to B - 1, or every STEP-th of them. The angles are still those of all.",
+        Scope.SOLVING,
+        in_python="Also a tuple, a slice or a range.",
+        metavar="A:B[:STEP]",
+    )
+    skip_views: Any = _reading(
+        None,
+        "Leave out these of the input's views, such as 3,40:43, which is 3, 40, 41 and 42.",
+        Scope.SOLVING,
+        in_python="Also a list of numbers.",
+        metavar="LIST",
+    )
+    views_per_frame: int | None = _reading(
+        None,
+        "A time series: one volume for each N views.",
+        Scope.SOLVING,
+        metavar="N",
+        limits={"at_least": 2},
     )
     include_end: bool = _reading(False, "The last view is at STOP.")
     angle_unit: str | None = _reading(
@@ -180,6 +220,24 @@ class Options:
         None, "The unit of the distances. Lengths in the file are converted to it.", metavar="m|cm|mm|um|nm"
     )
     middle_row: float | None = _geometry(None, "Cone beam: the row level with the source. Found by default.")
+    pitch: float | None = _geometry(
+        None,
+        "A helix: the sample's travel in one turn, in the unit of the pixel size, positive towards higher "
+        "rows.",
+        limits={},
+    )
+    lean: float | None = _geometry(
+        None,
+        "The axis's angle out of the detector's plane, positive if its end at higher rows leans away from "
+        "the source. Laminography, when large. A small one is found in parallel beam.",
+        in_python="In radians.",
+        metavar="DEGREES",
+        limits={},
+        is_angle=True,
+    )
+    curved: bool = _geometry(
+        False, "The detector is an arc about the source, along which its pixel size is measured."
+    )
     truncated: bool | None = _geometry(
         None, "The object is wider than the detector. Recognised by default.", Scope.SOLVING
     )
@@ -235,6 +293,13 @@ class Options:
         Scope.SOLVING,
         limits={"at_most": MAX_SIDE},
     )
+    region: Any = _volume(
+        None,
+        "Keep only these rows and columns of each slice. The whole slice is still solved.",
+        Scope.SOLVING,
+        in_python="Also two pairs or two slices.",
+        metavar="TOP:BOTTOM,LEFT:RIGHT",
+    )
     dtype: Any = _volume("float32", "The type of the stored volume.", choices=("float32", "uint16", "uint8"))
     range: Any = _volume(
         None,
@@ -249,7 +314,7 @@ class Options:
     thickness: float | None = _known(
         None,
         "The object is a sheet this thick, in the unit of the pixel size, and square to the beam at angle "
-        "zero.",
+        "zero; in laminography, square to the axis.",
         limits=_POSITIVE,
     )
     lower: Any = _known(
@@ -327,6 +392,9 @@ class Options:
     )
     scheduler: str | None = _machine(None, "Run on the Dask cluster at this address.", metavar="ADDRESS")
 
+    quiet: bool = _batch(False, "Print only warnings and errors.")
+    skip_existing: bool = _batch(False, "Count a finished output as a success, and resume an unfinished one.")
+
     @classmethod
     def for_arrays(cls, keywords: dict[str, Any]) -> Self:
         """The options of `reconstruct`. Any other keyword is an `InputError`."""
@@ -337,17 +405,24 @@ class Options:
     def for_files(cls, keywords: dict[str, Any]) -> Self:
         """The options of `reconstruct_file`. Any other keyword is an `InputError`."""
         _require_known(keywords, list(DECLARED))
-        return cls(**FILE_DEFAULTS | keywords)
+        at_home: dict[str, Any] = {
+            name: os.path.expanduser(path)
+            for name in PATH_OPTIONS
+            if isinstance(path := keywords.get(name), str | os.PathLike) and os.fspath(path).startswith("~")
+        }
+        return cls(**FILE_DEFAULTS | keywords | at_home)
 
     def for_solving(self) -> Self:
         """A copy without what the source already holds, such as flats and weights, to send to workers."""
-        kept = set(names_in(Scope.SOLVING)) - {"weights", "bad_pixels"}
+        kept = set(names_in(Scope.SOLVING)) - {"weights", "bad_pixels", "views", "skip_views"}
         return type(self)(**{name: getattr(self, name) for name in kept})
 
     def __post_init__(self) -> None:
         # Other spellings become the one that the report holds.
         object.__setattr__(self, "dtype", getattr(self.dtype, "__name__", str(self.dtype or "float32")))
         object.__setattr__(self, "range", None if self.range is None else _range_as_text(self.range))
+        for name in selections.NAMES:
+            object.__setattr__(self, name, selections.as_text(name, getattr(self, name)))
         if isinstance(self.correct, list | tuple | set):
             object.__setattr__(self, "correct", ",".join(sorted(map(str, self.correct))) or "none")
         for name in DECLARED:
@@ -404,6 +479,8 @@ class Options:
             f is not None for f in (self.flats, self.darks, self.flats_after)
         ):
             raise InputError("flats and darks belong to intensities: leave them out, or leave out --values")
+        if self.skip_existing and self.overwrite:
+            raise InputError("--skip-existing keeps an output, and --overwrite replaces it: give only one")
         if self.max_memory is not None:
             bytes_from(self.max_memory)
         if self.axis == "horizontal" and self.layout == "sinograms":
@@ -470,19 +547,28 @@ class Options:
 
     def slice_range(self, count: int) -> builtins.range:
         """The chosen slices of a volume that has `count`."""
-        chosen: Any = self.slices
-        if isinstance(chosen, str) and (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?", chosen.strip())):
-            chosen = [None if end is None else int(end) for end in match.groups()]
-        if isinstance(chosen, tuple | list) and len(chosen) == 2:
-            chosen = slice(*chosen)
-        if chosen is None:
-            return range(count)
-        if not isinstance(chosen, slice | range) or chosen.step not in (None, 1):
-            raise InputError(f"--slices takes A:B, which leaves B out, such as 10:12; got {self.slices!r}")
-        selected = range(count)[chosen.start : chosen.stop]
-        if not selected or (chosen.stop or 0) > count:
-            raise InputError(f"--slices {self.slices} does not lie within the volume's slices, 0:{count}")
-        return selected
+        return selections.chosen("slices", self.slices, count, "the volume's slices")
+
+    def chosen_views(self, count: int) -> list[int] | None:
+        """The views that are used of an input that has `count`, or None if that is all."""
+        return selections.chosen_views(self.views, self.skip_views, count)
+
+    def skipped_places(self, count: int) -> list[int]:
+        """Where the skipped views would stand among those that `views` chooses of the input's `count`."""
+        kept = set(self.chosen_views(count) or range(count))
+        among = selections.chosen("views", self.views, count, "the input's views")
+        return [place for place, view in enumerate(among) if view not in kept]
+
+    def without(self, correction: str) -> Self:
+        """A copy in which that correction is not wanted."""
+        words = [word for word in self.correct.lower().replace(" ", "").split(",") if word != correction]
+        return dataclasses.replace(
+            self, correct=",".join(words + [f"-{correction}"] * ("auto" in words)) or "none"
+        )
+
+    def region_of(self, size: int) -> tuple[slice, slice]:
+        """The rows and the columns that are kept of a slice that is `size` wide."""
+        return selections.chosen_region(self.region, (size, size))
 
 
 FIELDS = {field.name: field for field in dataclasses.fields(Options)}
@@ -508,9 +594,34 @@ def help_of(name: str) -> str:
     return f"{text} {'On by default' if default is True else f'Default: {default}'}."
 
 
+def in_keywords(message: str, names: list[str]) -> str:
+    """A message about flags, for the user of a function that takes the options `names` as keywords."""
+
+    def keyword(match: re.Match) -> str:
+        name, value = match[2].replace("-", "_"), match[3] or ""
+        if name not in DECLARED:
+            return match[0]
+        if flag_type_of(name) is bool:
+            text = name + {"no-": "=False", "[no-]": ""}.get(match[1], "=True") + value
+        else:
+            text = f'{name}="{value.strip()}"' if value else name
+        return text if name in (*names, "angles") else f"reconstruct_file's {text}"
+
+    value = r"( (?:auto[\w,{}-]*\w|auto|none|tv|uint16|\d+[MG]|-?\d*:[-\d:,]*\d)\b)?"
+    return re.sub(r"(?<![\w-])--(no-|\[no-\])?([a-z]+(?:-[a-z]+)*)" + value, keyword, message)
+
+
 def _require_known(keywords: dict[str, Any], names: list[str]) -> None:
     for name in keywords.keys() - names:
-        close = difflib.get_close_matches(str(name), names, 1)
+        if name in ("pitch", "lean", "curved"):
+            raise InputError(f"unknown option {name!r}: give it to the beam, as in ConeBeam(..., {name}=...)")
+        if name in DECLARED:
+            raise InputError(
+                f"unknown option {name!r}: it belongs to reconstruct_file, which reads a scan from disk"
+            )
+        close = difflib.get_close_matches(
+            _OTHER_NAMES.get(name, str(name)), [*names, "angles", "progress"], 1, 0.7
+        )
         hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
         raise InputError(f"unknown option {name!r}: {hint}")
 

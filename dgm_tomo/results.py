@@ -1,14 +1,16 @@
 """What a run returns, and the guesses that it reports."""
 
 import dataclasses
-from collections import defaultdict
+import os
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .errors import Notice
+from .errors import Notice, reworded
+from .options import Options, in_keywords
 from .solver.arrays import Array
 from .solver.stopping import StopReason
 
@@ -97,9 +99,11 @@ class Material:
     widths: list[float]  # of a circle or an ellipse
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction:
     """`volume` is float32, in attenuation per unit length; `center` is the axis that was used.
+
+    `voxel_size` is the side of a voxel in the geometry's unit, which is 1 if only angles were given.
 
     `material` is what `one_material` found: its `value`, its `hardening`, the `outline` that was assumed
     (circle, ellipse, hull or none) and that shape's `widths`. `corrections` lists what `correct` mended.
@@ -111,6 +115,43 @@ class Reconstruction:
     warnings: Sequence[str]
     material: Material | None = None
     corrections: Sequence[Correction] = ()
+    voxel_size: float = 1.0
+
+    def save(
+        self,
+        path: str | os.PathLike,
+        *,
+        length_unit: str | None = None,
+        dtype: Any = "float32",
+        range: str | tuple | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the volume with its voxel size, in the format that the name's ending stands for.
+
+        The endings are .tif, .zarr, .h5, .mrc and .mhd; a name without one is a folder of slices.
+        `length_unit` names the geometry's unit: m, cm, mm, um or nm. The rest are as in `reconstruct_file`.
+        """
+        from .files.contents import given_unit
+        from .files.writers.saving import save_array
+
+        with reworded(lambda text: in_keywords(text, ["dtype", "range", "overwrite"])):
+            checked, unit = Options(dtype=dtype, range=range), given_unit(length_unit)
+            save_array(self.volume, path, self.voxel_size, unit, checked.dtype, checked.range, overwrite)
+
+    def __repr__(self) -> str:
+        parts = [
+            " x ".join(map(str, self.volume.shape)),
+            f"voxel size {self.voxel_size:g}",
+            f"center {self.center:g}",
+        ]
+        if counts := [own.iterations for own in self.slices]:
+            steps = " to ".join(map(str, sorted({min(counts), max(counts)})))
+            reasons = " and ".join(Counter(str(own.stop_reason) for own in self.slices))
+            parts.append(f"{steps} iterations, stopped by {reasons}")
+        if self.corrections:
+            parts.append(f"corrected {' and '.join(made.name for made in self.corrections)}")
+        parts.append(f"{len(self.warnings) or 'no'} warning{'s' * (len(self.warnings) != 1)}")
+        return f"<Reconstruction: {', '.join(parts)}>"
 
 
 @dataclass(frozen=True)

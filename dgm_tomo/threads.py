@@ -6,13 +6,14 @@ import itertools
 import math
 import queue
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
 
-from .solver.arrays import Array, empty
+from .solver.arrays import Array, ForEach, empty
 
 POLL_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
+_LEAST_SHARED_VALUES = 2**16  # in a sinogram. With fewer, threads mostly wait for the interpreter's lock
 _Value = TypeVar("_Value")
 
 
@@ -91,13 +92,43 @@ class Executor:
             self._run_lowest()
 
 
-ForEach = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads
+def threads_for(values: int, cores: int) -> int:
+    """The threads that pay for work on sinograms of so many values."""
+    return cores if values >= _LEAST_SHARED_VALUES else 1
 
 
-def in_turn(task: Callable[[int], object], count: int) -> None:
-    """Run `task` for 0 to count − 1, one after another: the `ForEach` without threads."""
-    for k in range(count):
-        task(k)
+def in_parallel(function: Callable[..., _Value], *arguments: Iterable[Any], threads: int) -> list[_Value]:
+    """Like `map`, on threads of its own, so that any task may call it."""
+    calls = list(zip(*arguments, strict=True))
+    if min(threads, len(calls)) < 2:
+        return list(itertools.starmap(function, calls))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda own: function(*own), calls))
+
+
+_blas_lock, _blas_limits = threading.Lock(), list[Any]()
+
+
+@contextlib.contextmanager
+def blas_on_one_thread() -> Iterator[None]:
+    """Keep NumPy's matrix products to the calling thread. Ours are small, and BLAS's idle threads spin.
+
+    The setting is the whole process's, so it is restored only by the last of the runs that overlap.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+@functools.cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def once(table: dict[Hashable, Future], compute: Callable[[Any], Any], *keys: Hashable) -> list[Any]:

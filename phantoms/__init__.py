@@ -5,7 +5,18 @@ from .ellipsoids import Ellipsoid, Ellipsoids, cone_rays, fan_rays, parallel_ray
 from .fresnel import propagated
 from .instrument import IDEAL, Instrument
 from .noise import hardened, matthews, photon_noise, psnr, registered
-from .objects import asymmetric, asymmetric_3d, cluster, foam, foam_3d, grains, grains_3d, sheet, shepp_logan
+from .objects import (
+    asymmetric,
+    asymmetric_3d,
+    cluster,
+    flat_plate,
+    foam,
+    foam_3d,
+    grains,
+    grains_3d,
+    sheet,
+    shepp_logan,
+)
 from .plates import OUTLINES, plate
 from .pores import porous
 from .raw import RawScan, raw_scan
@@ -27,6 +38,7 @@ __all__ = [
     "cluster",
     "cone_rays",
     "fan_rays",
+    "flat_plate",
     "foam",
     "foam_3d",
     "grains",

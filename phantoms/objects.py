@@ -137,3 +137,16 @@ def sheet(size: float, thickness: float, height: float = 0, matrix: float = 0.4,
             discs.append((x, y, r))
     table = [(rng.choice([-matrix, 0.3, 0.6]), x, height + y, r, r, 0) for x, y, r in discs]
     return _scaled(2, [(matrix, 0, height, 40 * size, half, 0), *table])
+
+
+def flat_plate(width: float, thickness: float, seed: int = 0) -> Ellipsoids:
+    """A lens that is square to the axis, with voids and dense grains in it, as a sample for laminography."""
+    random, balls = np.random.default_rng(seed), np.empty((0, 4))
+    for _ in range(int(12 * (width / thickness) ** 2)):
+        r, place = random.uniform(0.1, 0.3) * thickness, random.uniform(-width / 2, width / 2, 2)
+        room = thickness / 2 * np.sqrt(max(1 - (2 * (np.hypot(*place) + r) / width) ** 2, 0)) - r
+        ball = np.array([*place, random.uniform(-1, 1) * room, r])
+        if room > 0 and np.all(np.linalg.norm(balls[:, :3] - ball[:3], axis=1) > balls[:, 3] + r):
+            balls = np.vstack([balls, ball])
+    parts = [Ellipsoid(random.choice([-1, 2, 4]), ball[:3].tolist(), [ball[3]] * 3) for ball in balls]
+    return Ellipsoids([Ellipsoid(1, (0, 0, 0), (width / 2, width / 2, thickness / 2)), *parts])

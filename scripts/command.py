@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -45,11 +46,25 @@ def run(*arguments: object, workers: int = 2) -> Usage:
     with tempfile.TemporaryDirectory() as folder:
         flags = [*arguments, "--workers", workers, "-o", Path(folder) / "volume.tif"]
         line = [sys.executable, "-c", _MEASURED, "reconstruct", *map(str, flags)]
-        seconds, done = timed(subprocess.run, line, capture_output=True, text=True)
+        cores = sorted(os.sched_getaffinity(0))[:workers]  # a library's threads get no others
+        seconds, done = timed(
+            subprocess.run,
+            line,
+            capture_output=True,
+            text=True,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
         if done.returncode:
             raise RuntimeError(f"the command failed: {done.stderr}")
         made = json.loads((Path(folder) / "volume.json").read_text())["corrections"]
     return Usage(seconds, int(done.stdout.split()[-1]) * 1024 / 1e9, tuple(own["name"] for own in made))
+
+
+def seconds_of(*arguments: object) -> float:
+    """The time of any subcommand that takes an output."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-m", "dgm_tomo", *map(str, arguments), "-o", f"{folder}/volume.tif"]
+        return timed(subprocess.run, line, capture_output=True, check=True)[0]
 
 
 def run_on(sinograms: np.ndarray, flags: str, workers: int = 2) -> Usage:

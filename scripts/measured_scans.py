@@ -110,6 +110,17 @@ def run(name: str, correct: str = "auto", variant: str | None = None) -> tuple[n
         return solve(**arguments, correct=correct)
 
 
+def corrections(name: str, **options: Any) -> dict[str, float]:
+    """The size of each correction that the survey finds. This uses the package's internals."""
+    from dgm_tomo.inputs.opening import open_input
+    from dgm_tomo.job.plan import survey_input
+    from dgm_tomo.options import Options
+
+    with _arguments(name) as arguments:
+        survey = survey_input(open_input(arguments.pop("input"), Options.for_files(arguments | options)))
+    return {made.name: made.size for made in survey.corrections}
+
+
 def mended(name: str, rows: range) -> tuple[np.ndarray, Any]:
     """Some rows as the command mends them, with the axis in the middle, and their beam; a cone's as fans.
 

@@ -95,17 +95,56 @@ def fdk(data: np.ndarray, angles: np.ndarray, source: float, hann: float = 0.0) 
     for angle in np.degrees(angles):
         geometry.AddProjection(source, source, angle)
 
-    def centred(values: np.ndarray) -> Any:
-        image = itk.image_from_array(np.ascontiguousarray(values))
-        image.SetOrigin([-(n - 1) / 2 for n in values.shape[::-1]])
-        return image
-
     step = RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
-    step.SetInput(0, centred(np.zeros((columns, rows, columns), np.float32)))
-    step.SetInput(1, centred(data.swapaxes(0, 1)))
+    step.SetInput(0, _centred(np.zeros((columns, rows, columns), np.float32)))
+    step.SetInput(1, _centred(data.swapaxes(0, 1)))
     step.SetGeometry(geometry)
     step.GetRampFilter().SetHannCutFrequency(hann)
     step.GetRampFilter().SetHannCutFrequencyY(hann)
     step.Update()
     volume = itk.array_from_image(step.GetOutput()).swapaxes(0, 1)
     return volume * (np.hypot(*(np.indices(volume.shape[1:]) - (columns - 1) / 2)) < columns / 2)
+
+
+def rtk_views(volume: np.ndarray, beam: Any) -> np.ndarray:
+    """RTK's projections of a cube, in a leaning cone."""
+    import itk
+    from itk import RTK
+
+    geometry, lean, distance = RTK.ThreeDCircularProjectionGeometry.New(), beam.lean, beam.source_distance
+    for angle in np.degrees(beam.angles):
+        geometry.AddProjection(distance, 2 * distance, angle, 0, 0, np.degrees(lean))
+    step = RTK.JosephForwardProjectionImageFilter[itk.Image[itk.F, 3], itk.Image[itk.F, 3]].New()
+    step.SetInput(0, _centred(np.zeros((len(beam.angles), *volume.shape[:2]), np.float32), 2))
+    step.SetInput(1, _centred(volume.swapaxes(0, 1)))
+    step.SetGeometry(geometry)
+    step.Update()
+    return itk.array_from_image(step.GetOutput()).swapaxes(0, 1)
+
+
+def _centred(values: np.ndarray, spacing: float = 1) -> Any:
+    import itk
+
+    image = itk.image_from_array(np.ascontiguousarray(values))
+    image.SetSpacing([spacing] * 3)
+    image.SetOrigin([-(n - 1) / 2 * spacing for n in values.shape[::-1]])
+    return image
+
+
+def laminography(data: np.ndarray, beam: Any) -> np.ndarray:
+    """Filtered backprojection of a full turn about a leaning axis, with the ramp scaled by its cosine.
+
+    Views that are cut off are continued by their ends.
+    """
+    from scipy.fft import dct, idct
+    from stand_in import kernels
+
+    (rows, views, columns), source = data.shape, beam.source_in_voxels
+    v, u = np.ogrid[-(rows - 1) / 2 : rows / 2, -(columns - 1) / 2 : columns / 2]
+    weighted = np.pad(
+        data / np.hypot(1, np.hypot(u, v) / source)[:, None], ((0, 0), (0, 0), (columns,) * 2), "edge"
+    )
+    filtered = idct(dct(weighted) * np.arange(3 * columns) / (6 * columns))[..., columns:-columns]
+    kind, vectors = beam.astra_vectors(rows, (0, 0))
+    volume = kernels().back({"type": kind, "Vectors": vectors}, filtered, (rows, columns, columns))
+    return volume[:, ::-1] * np.pi / views * np.cos(beam.lean)

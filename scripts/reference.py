@@ -71,7 +71,9 @@ def _command(own: click.Command) -> str:
 def _flags() -> str:
     reconstruct = command.commands["reconstruct"]
     assert isinstance(reconstruct, GroupedCommand)
-    not_inspected = ", ".join(f"`--{name.replace('_', '-')}`" for name in names_in(Scope.OUTPUT, Scope.RUN))
+    not_inspected = ", ".join(
+        f"`--{name.replace('_', '-')}`" for name in names_in(Scope.OUTPUT, Scope.RUN) if name != "like"
+    )
     opening = (
         "Each flag is also a keyword of `reconstruct_file`, with underscores for hyphens. Those with a "
         "tick are "
@@ -94,7 +96,12 @@ def _flags() -> str:
 
 def _entry(thing: Any) -> str:
     text = inspect.cleandoc(thing.__doc__).partition("\nOther Parameters")[0]
-    return f"### {thing.__name__}\n\n{_usage(thing)}{_as_markdown(text)}\n"
+    method = (
+        f"\n{_entry(thing.save).replace('### ', f'### {thing.__name__}.', 1)}"
+        if hasattr(thing, "save")
+        else ""
+    )
+    return f"### {thing.__name__}\n\n{_usage(thing)}{_as_markdown(text)}\n{method}"
 
 
 def _usage(thing: Any) -> str:
@@ -106,6 +113,7 @@ def _usage(thing: Any) -> str:
     shown = [
         parameter.replace(annotation=parameter.empty)
         for name, parameter in inspect.signature(thing).parameters.items()
+        if name != "self"
         if thing.__module__ != api.__name__
         or parameter.kind != parameter.KEYWORD_ONLY
         or name not in DECLARED

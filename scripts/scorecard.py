@@ -15,7 +15,7 @@ from pathlib import Path
 
 import joblib
 import psutil
-from common import IDEAL_SWITCH
+from common import IDEAL_SWITCH, table
 from targets import EXTRA_SECTIONS, SECTIONS, Line, targets_in
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -52,19 +52,18 @@ def hardware() -> str:
 
 
 def write_table(results: dict[str, list[Line]]) -> None:
-    """Replace the table between the two markers of the benchmarks page."""
-    rows = [
-        f"Measured on: {hardware()}.",
-        "",
-        "| Target | Bound | Measured | Result | Detail |",
-        "|---" * 5 + "|",
-    ]
+    """Replace those sections' results between the two markers of the benchmarks page, and keep the others."""
+    head, old, tail = re.split(f"{START}|{END}", PAGE.read_text(encoding="utf-8"))
+    texts = dict(re.findall(r"^### Results: `(\S+)`\n+(.*?)\s*(?=^###|\Z)", old, re.MULTILINE | re.DOTALL))
     for section, lines in results.items():
-        rows.append(f"| **{section}** | | | | |")
-        rows += [f"| {x.name} | {x.bound} | {x.measured} | {x.verdict} | {x.detail} |" for x in lines]
-    rows += [f"\n{line.table}" for lines in results.values() for line in lines if line.table]
-    head, rest = PAGE.read_text(encoding="utf-8").split(START)
-    PAGE.write_text("\n".join([head + START, "", *rows, "", END + rest.split(END)[1]]), encoding="utf-8")
+        cells = ([line.name, line.bound, line.measured, line.verdict, line.detail] for line in lines)
+        tables = [
+            table("Target | Bound | Measured | Result | Detail", cells),
+            *(line.table for line in lines),
+        ]
+        texts[section] = "\n\n".join([f"Measured on: {hardware()}.", *filter(None, tables)])
+    parts = [f"### Results: `{name}`\n\n{texts[name]}" for name in SECTIONS + EXTRA_SECTIONS if name in texts]
+    PAGE.write_text("\n\n".join([head + START, *parts, END + tail]), encoding="utf-8")
 
 
 def save(path: Path, results: dict[str, list[Line]]) -> None:
@@ -88,14 +87,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the figures")
     parser.add_argument("--compare", type=Path, metavar="FILE", help="show saved figures beside the new ones")
-    parser.add_argument("--write", action="store_true", help="rewrite the table in docs/benchmarks.md")
+    parser.add_argument("--write", action="store_true", help="rewrite their results in docs/benchmarks.md")
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - set(every):
         parser.error(f"no section {', '.join(sorted(unknown))}: choose from {', '.join(every)}")
     if options.all:
         options.sections = every
-    if options.write and not set(SECTIONS) <= set(options.sections):
-        parser.error("--write replaces the whole table, so it needs all the usual sections")
     if options.write and options.ideal:
         parser.error("the table is for the ordinary instrument, so --write cannot go with --ideal")
     return options

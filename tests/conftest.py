@@ -30,6 +30,22 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture
+def use_strict_arrays(monkeypatch):
+    """A function after whose call the device's arrays know only the standard. It gives a list of uploads."""
+    import array_api_strict as xp
+
+    from dgm_tomo.projectors import devices
+
+    def use():
+        uploads = []
+        monkeypatch.setattr(devices, "upload", lambda array, gpu: uploads.append(1) or xp.asarray(array))
+        monkeypatch.setattr(devices, "zeros", lambda shape, gpu: xp.zeros(shape, dtype=xp.float32))
+        return uploads
+
+    return use
+
+
 @pytest.fixture(autouse=True)
 def blank_previews(request, monkeypatch):
     """Drawing takes longer than most runs, so only the command's own tests do it."""
@@ -42,3 +58,13 @@ def no_pilots_where_faults_are_not_the_point(request, monkeypatch):
     """The search with pilots takes longer than most small runs, so a test must ask for it."""
     if request.path.parent.name != "correct" and not request.node.get_closest_marker("searches"):
         monkeypatch.setattr("dgm_tomo.correct.sampled.SampledRows.allows_pilots", False)
+        monkeypatch.setattr("dgm_tomo.correct.alignment.orbit.can_judge", lambda _: False)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def auto_means_the_cpu():
+    """Only a test that names the GPU's back end, or installs its stand-in, gets it. So all machines agree."""
+    with pytest.MonkeyPatch.context() as patch:
+        for place in "projectors.astra_bridge", "job.cluster":
+            patch.setattr(f"dgm_tomo.{place}.has_gpu", lambda: False)
+        yield

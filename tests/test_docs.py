@@ -22,7 +22,7 @@ def run(page, heading, **names):
     """The variables left by the examples from `heading` to the next one of its level."""
     text = (ROOT / page).read_text(encoding="utf-8")
     level = heading.split()[0]
-    section = re.split(rf"^{level} (?=[A-Z])", text.split(f"{heading}\n")[1], flags=re.MULTILINE)[0]
+    section = re.split(rf"^{level} (?=[A-Z]|scikit)", text.split(f"{heading}\n")[1], flags=re.MULTILINE)[0]
     names = {"dt": dt, "angles": ANGLES, "sinogram": sinogram(), "sinograms": stack(), **names}
     for code in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
         exec(code, names)
@@ -127,3 +127,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_scripts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run("docs/scripts.md", "## From Python")["result"].voxel_size == 0.65
+    assert (tmp_path / "volume.h5").exists()
+    names = run("docs/pipelines.md", "## scikit-image", radon_image=sinogram(64).T, theta=np.degrees(ANGLES))
+    assert names["image"].sum() == pytest.approx(truth().sum(), rel=0.02)

@@ -58,7 +58,7 @@ def test_the_main_thread_never_waits_for_long_so_ctrl_c_acts_on_windows(monkeypa
 
 
 def test_nanometres_given_in_metres_fit_the_tiffs_tags(tmp_path):
-    TiffVolume(tmp_path / "v.tif", range(2), 8, 1.5e-10, "m").create()
+    TiffVolume(tmp_path / "v.tif", range(2), (8, 8), 1.5e-10, "m").create()
     found = contents_of(tmp_path / "v.tif")
     assert (found.pixel_size, found.length_unit) == (0.15, "nm")
     with tifffile.TiffFile(tmp_path / "v.tif") as tiff:

@@ -33,7 +33,8 @@ def test_verdicts_are_printed_compared_and_written(scorecard, monkeypatch, tmp_p
         raise ValueError("no data")
 
     targets, page, saved = [lines], tmp_path / "page.md", str(tmp_path / "run.json")
-    page.write_text(f"before\n{scorecard.START}\nold\n{scorecard.END}\nafter\n")
+    results = "### Results: `toy`\nold\n### Results: `known`\nkept"
+    page.write_text(f"before\n{scorecard.START}\n{results}\n{scorecard.END}\nafter\n")
     monkeypatch.setitem(sys.modules, "targets.toy", types.ModuleType("targets.toy"))
     monkeypatch.setattr(scorecard, "SECTIONS", ["toy"])
     monkeypatch.setattr(scorecard, "targets_in", lambda module: targets)
@@ -53,7 +54,7 @@ def test_verdicts_are_printed_compared_and_written(scorecard, monkeypatch, tmp_p
     ]
     text = page.read_text(encoding="utf-8")
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "\nold\n" not in text
-    assert "| slow | ≤ 5 | 7.00 | missed |" in text
+    assert "| slow | ≤ 5 | 7.00 | missed |" in text and "### Results: `known`\n\nkept\n" in text
 
     targets.insert(0, broken)
     assert scorecard.main(["toy", "--compare", saved]) == 1

@@ -14,9 +14,11 @@ from ..linear.operators import SUSPECT_MISMATCH, adjoint_mismatch
 from ..machine import usable_cores, usable_memory
 from ..options import BACKENDS, Options
 from ..projectors import astra_bridge, devices
-from ..projectors.backends import backends_for, choose_backend, projector
+from ..projectors.backends import backends_for, choose_backend
 from ..projectors.devices import load_astra
+from ..projectors.public import projector
 from ..run.arrays import reconstruct_arrays
+from ..run.progress import logging_unless
 from ..solver.arrays import norm
 from ..version import __version__
 
@@ -121,9 +123,9 @@ def examine(geometry: Geometry, backend: str) -> Verdict:
     # Several slices, so that on a GPU the batches and the device arrays are tried too.
     stack = exact if image.ndim == 3 else np.stack([exact] * 3)
     options = Options(center=CENTER, backend=backend, max_iterations=25)
-    volume = reconstruct_arrays(stack, geometry, options, pilots=False)[
-        0
-    ].volume  # they run on another back end
+    with logging_unless(quiet=True):  # its lines would break into the table
+        # Pilots would run on another back end.
+        volume = reconstruct_arrays(stack, geometry, options, pilots=False)[0].volume
     return Verdict(
         error, mismatch, norm(volume - image) / norm(np.broadcast_to(image, volume.shape)), seconds
     )

@@ -11,6 +11,7 @@ from skimage import data, metrics, transform
 
 from ..api import reconstruct_file
 from ..errors import InputError
+from ..run.progress import progress_for
 from . import printing
 
 _SIZE, _VIEWS, _SLICES, _PHOTONS = 255, 120, 4, 5000  # an odd size, where scikit-image's centre is ours
@@ -29,9 +30,9 @@ def run_demo(folder: Path) -> None:
 
     click.echo(f"$ dgm-tomo reconstruct {scan} -o {volume} --angles 0:180")
     start = time.monotonic()
-    with printing.progress_bar() as progress:
+    with progress_for(True) as progress:
         report = reconstruct_file(scan, volume, "0:180", overwrite=True, progress=progress)
-    printing.summary(report, volume, time.monotonic() - start)
+    printing.summary(report, str(volume), time.monotonic() - start)
 
     images = {
         "filtered backprojection": transform.iradon(sinograms[0].T, degrees, filter_name="shepp-logan"),

@@ -103,7 +103,7 @@ def batches() -> str:
 
     with ThreadPoolExecutor(BATCH) as pool:
         list(pool.map(work, range(BATCH)))
-    if (mean := 10 * BATCH / (A.batches - 1)) < 2:
+    if (mean := 10 * BATCH / A.batches) < 2:
         raise DrillError(f"they hold only {mean:.1f} slices")
     return f"{mean:.1f} slices in each"
 

@@ -1,5 +1,6 @@
 """The `dgm-tomo` command. Heavy imports wait inside the commands, so that help is instant."""
 
+import dataclasses
 import textwrap
 import time
 from collections.abc import Sequence
@@ -25,25 +26,73 @@ def command() -> None:
     cls=flags.GroupedCommand, params=flags.flags_of_reconstruct(), short_help="Make a volume from a scan."
 )
 @click.argument("input", type=click.Path(path_type=Path, readable=False))
-def reconstruct(input: Path, output: Path, **options: Any) -> None:
+def reconstruct(input: Path, output: str, **options: Any) -> None:
     """Reconstruct INPUT into a volume, with a report and a picture beside it.
 
-    INPUT is a TIFF stack, a folder or quoted glob of TIFF files, an HDF5 or MRC file, or a Nikon .xtekct,
-    Zeiss .txrm or SkyScan .log. What it does not record is found from the data, and printed.
+    INPUT is a TIFF stack, a folder or quoted glob of TIFF or PNG files, an HDF5, MRC or .npy file, or a Nikon
+    .xtekct, Zeiss .txrm or SkyScan .log. What it does not record is found from the data, and printed.
 
     \b
     Examples:
       dgm-tomo reconstruct scan.xtekct -o volume.tif
       dgm-tomo reconstruct projections/ --angles 0:180 --flats flats/ --darks darks/ -o volume.tif
       dgm-tomo reconstruct scan.h5 --bin 2 --slices 200:202 -o look.tif
+      dgm-tomo reconstruct scan.h5 --like look.json --slices : -o volume.h5
       dgm-tomo reconstruct tilts.mrc --penalty tv --dtype uint16 -o volume.zarr
     """
     from ..api import reconstruct_file
+    from ..run.progress import progress_for
 
-    start = time.monotonic()
-    with printing.progress_bar() as progress:
+    start, has_run = time.monotonic(), False
+    with progress_for(not options["quiet"]) as show:
+
+        def progress(done: int, total: int) -> None:
+            nonlocal has_run
+            has_run = True
+            show(done, total)
+
         report = reconstruct_file(input, output, progress=progress, **flags.given(options))
-    printing.summary(report, output, time.monotonic() - start)
+    if not options["quiet"] and (has_run or not options["skip_existing"]):
+        printing.summary(report, output, time.monotonic() - start)
+
+
+@command.command(
+    cls=flags.GroupedCommand, params=flags.flags_of_sweep(), short_help="Try a range of centres."
+)
+@click.argument("input", type=click.Path(path_type=Path, readable=False))
+def sweep(input: Path, output: str, center: str, **options: Any) -> None:
+    """Reconstruct one slice of INPUT for each centre in a range, as a stack and a labelled picture.
+
+    The right centre gives the sharpest slice, without arcs or doubled edges. --slices chooses the slice, and
+    --region enlarges a part of it in the picture.
+
+    \b
+    Examples:
+      dgm-tomo sweep scan.h5 --center 1010:1030:1 -o sweep.tif
+    """
+    from ..job.sweep import centers_in, run_sweep
+    from ..run.progress import progress_for
+
+    start, centers, checked = time.monotonic(), centers_in(center), _checked(options)
+    checked = dataclasses.replace(checked, center=None)  # that of --like
+    with progress_for(not checked.quiet) as progress:
+        listing = run_sweep(input.expanduser(), output, centers, checked, progress)
+    if not checked.quiet:
+        found = listing["found_center"]
+        printing.labelled(
+            {
+                "slice": str(listing["slice"]),
+                "centers": f"{len(centers)}, from {centers[0]:g} on the first page to {centers[-1]:g}",
+                "found center": "none, as the data do not show it" if found is None else f"{found:g}",
+                "wrote": printing.written(output, time.monotonic() - start),
+            }
+        )
+
+
+def _checked(parsed: dict[str, Any]) -> Options:
+    from ..job.earlier import with_settings_like
+
+    return Options.for_files(with_settings_like(flags.given(parsed)))
 
 
 @command.command(
@@ -55,9 +104,10 @@ def reconstruct(input: Path, output: Path, **options: Any) -> None:
 def inspect(input: Path, **options: Any) -> None:
     """Show how INPUT would be read, and every guess, without reconstructing."""
     from ..inputs.opening import open_input
-    from ..job.plan import make_plan
+    from ..job.earlier import plan_like
 
-    plan = make_plan(open_input(input, Options.for_files(flags.given(options))))
+    checked = _checked(options)
+    plan = plan_like(open_input(input.expanduser(), checked), checked)
     click.echo("\n".join(plan.in_words()))
     for notice in plan.notices:
         printing.warning(notice)

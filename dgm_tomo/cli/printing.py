@@ -1,17 +1,24 @@
-"""Messages, the progress bar and the summary."""
+"""Messages and the summary."""
 
 import contextlib
 import logging
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import click
 
 from ..errors import DgmWarning
+
+_WHY = {
+    "discrepancy": "the image fits the views as closely as their noise warrants",
+    "held-out": "more steps would have predicted held-out views worse",
+    "iterations": "it took the number of steps that you gave",
+    "stalled": "the fit could not get down to the noise level",
+    "max-iterations": "the cap on the steps came first, so the image is unfinished",
+}
 
 
 def error(message: str, status: int) -> int:
@@ -19,20 +26,27 @@ def error(message: str, status: int) -> int:
     return status
 
 
-def warning(message: object, *_: object, **__: object) -> None:
+def warning(message: object) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
 @contextlib.contextmanager
 def library_messages() -> Iterator[None]:
-    """Print what the library logs and warns, as plain lines."""
+    """Print what the library logs and warns, as plain lines. Others' warnings are not called ours."""
     log, handler = logging.getLogger("dgm_tomo"), logging.StreamHandler(sys.stdout)
-    level, log.propagate = log.level, False
+    level, log.propagate, as_usual = log.level, False, warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *more: Any) -> None:
+        if issubclass(category, DgmWarning):
+            warning(message)
+        elif not issubclass(category, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
+            as_usual(message, category, *more)
+
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
         with warnings.catch_warnings(action="always", category=DgmWarning):
-            warnings.showwarning = warning
+            warnings.showwarning = show  # type: ignore[assignment]
             yield
     finally:
         log.removeHandler(handler)
@@ -40,33 +54,11 @@ def library_messages() -> Iterator[None]:
         log.propagate = True
 
 
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Appears with the first report, so that an early error stands alone."""
-    from tqdm import tqdm
-
-    bar = None
-
-    def progress(done: int, total: int) -> None:
-        nonlocal bar
-        if bar is None:
-            # A log file gets a line now and then rather than ten a second.
-            interval = 0.1 if sys.stderr.isatty() else 30
-            bar = tqdm(total=total, initial=done, unit="slice", mininterval=interval, maxinterval=60)
-        bar.update(done - bar.n)
-        if done == total:
-            bar.close()
-
-    try:
-        yield progress
-    finally:
-        if bar is not None:
-            bar.close()
+def labelled(lines: dict[str, str]) -> None:
+    click.echo("\n".join(f"{name:<17} {text}" for name, text in lines.items()))
 
 
-def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
-    from ..job.destination import Destination
-
+def summary(report: dict[str, Any], output: str, seconds: float) -> None:
     def span(name: str, style: str) -> str:
         values = [record[name] for record in report["slices"] if record[name] is not None]
         ends = [format(end(values), style) for end in (min, max)] if values else ["not measured"]
@@ -77,7 +69,7 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
     fixed = report["settings"]["support"] is not None
     grid = "on the mask's grid, which may not grow" if fixed else "solved on a wider grid"
     lines = {
-        "stopped by": ", ".join(f"{reason} ({count})" for reason, count in reasons.items()),
+        "stopped by": "; ".join(f"{reason} ({count}): {_WHY[reason]}" for reason, count in reasons.items()),
         "iterations": span("iterations", "d"),
         "noise level": span("noise_level", ".3g"),
         "measured noise": span("measured_noise", ".3g"),
@@ -88,6 +80,11 @@ def summary(report: dict[str, Any], output: Path, seconds: float) -> None:
         lines[report["dtype"]] = (
             f"stands for {low:.6g} to {high:.6g}; {100 * report['clipped']:.3g}% of the voxels are clipped"
         )
+    labelled(lines | {"wrote": written(output, seconds)})
+
+
+def written(output: str, seconds: float) -> str:
+    from ..job.destination import Destination
+
     beside = Destination(output).report.stem
-    lines["wrote"] = f"{output}, with {beside}.json and {beside}.png, in {seconds:.1f} s"
-    click.echo("\n".join(f"{name:<17} {text}" for name, text in lines.items()))
+    return f"{output}, with {beside}.json and {beside}.png, in {seconds:.1f} s"

@@ -11,43 +11,47 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import Notice
+from ..errors import DivergenceError, Notice
 from ..model import coarse
 from ..model.coupling import changes_along
 from ..model.data import ProblemData, stack_slices
 from ..model.problem import problem_for
 from ..model.scan import Extent, Scan
+from ..model.start import run_steps
 from ..model.tuning import Tuning, noise_model_for
 from ..model.weighting import NoiseModel
-from ..projectors import devices
+from ..options import Options
 from ..recon.outcome import stack_outcomes
 from ..recon.stop import SolveState, solve_in_steps
+from ..solver.iteration import Problem
 
 GUIDE_ROWS = 5  # neighbouring rows that are solved as coupled fan-beam slices
+_MOST_SUBSET_MISFIT = 1.1  # of a run on halves of the views, over that of the run on all
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
     """What a few rows, solved as fan-beam slices, fix for all of a cone's slabs."""
 
-    row: int  # the detector row that it was made around
+    row: int  # the slice that it was made around
     extent: Extent
     tuning: Tuning  # for the full grid, and without ray weights
     noise: NoiseModel | None
     noise_power: np.ndarray  # at each frequency
     max_weight: float  # of the user's weights
     steps: int  # that every slab takes
+    subsets: list[np.ndarray] | None  # of the views, which those steps use in turn; None is all at once
     end: SolveState  # of the fan-beam slices, without their arrays
     notices: list[Notice]
 
 
-def fan_of(scan: Scan) -> Scan:
-    """The scan of one of a cone's rows, taken as a fan."""
-    backend = "fourier" if scan.backend == "cone-cpu" else scan.backend
-    options = dataclasses.replace(scan.options, backend=backend)
+def fan_of(scan: Scan, views: range | None = None) -> Scan:
+    """The scan of one of a cone's rows, taken as a fan. A few such rows need no GPU."""
+    options = dataclasses.replace(scan.options, backend="fourier")
+    beam = (scan.geometry if views is None else scan.geometry.for_views(views)).central_fan()
     return Scan(
-        scan.geometry.central_fan(),
-        scan.setup.data_shape[1:],
+        beam,
+        (len(beam.angles), scan.setup.columns),
         options,
         summary=scan.summary,
         material=scan.material,
@@ -59,11 +63,10 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
     """The guide from solving `slices`, the rows around `row`, as one stack of fan-beam slices."""
     slices = [dataclasses.replace(data, extent=extent) for data in slices]
     changes = changes_along(slices)
-    stack = stack_slices(slices, changes, gpu=slices[0].gpu)
-    with devices.using(stack.gpu):
-        end = next(state for state in solve_in_steps(stack) if state.reason)
-        notices = stack_outcomes(stack, end)(len(slices) // 2).notices if stack.scan.material else []
-        tuning, steps = _slab_tuning(stack, end)
+    stack = stack_slices(slices, changes)
+    end = next(state for state in solve_in_steps(stack) if state.reason)
+    notices = stack_outcomes(stack, end)(len(slices) // 2).notices if stack.scan.material else []
+    (tuning, steps), subsets = _slab_tuning(stack, end), _subsets(stack, end)
     end = dataclasses.replace(end, x=None, xi=None, residual=None, tuning=tuning)
     max_weight = 1.0 if stack.weights is None else float(stack.weights.max())
     return Guide(
@@ -74,6 +77,7 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
         noise_power=stack.noise,
         max_weight=max_weight,
         steps=steps,
+        subsets=subsets,
         end=end,
         notices=notices,
     )
@@ -91,18 +95,53 @@ def _slab_tuning(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:
     )
     squared_norm = max(grid.squared_norm(tuning.ramp), tuning.squared_norm)
     squared_norm *= cone_norm_factor(stack.scan, stack.extent)
-    steps = math.ceil(count := max(end.steps, 1))
-    if not options.iterations:
-        # Whole steps, shortened so that they go as far as the fan's did.
-        wanted = _summed_gain(count, options.accelerate) * squared_norm / tuning.squared_norm
-        enough = (
-            n for n in range(steps, options.cap) if _summed_gain(n, options.accelerate) >= 0.98 * wanted
-        )
-        steps = next(enough, options.cap)
-        squared_norm *= max(_summed_gain(steps, options.accelerate) / wanted, 1)
-    squared_norm *= (tuning.columns / columns) ** 2
+    steps, shortening = in_whole_steps(max(end.steps, 1), squared_norm / tuning.squared_norm, options)
+    squared_norm *= shortening * (tuning.columns / columns) ** 2
     changes = {"columns": columns, "amplitudes": None, "squared_norm": squared_norm, "penalty_weight": weight}
     return dataclasses.replace(tuning, **changes), steps  # type: ignore[arg-type]
+
+
+def in_whole_steps(count: float, slowness: float, options: Options) -> tuple[int, float]:
+    """The whole steps that go as far as `count` steps that are `slowness` times as long, and a factor by
+    which they must be shortened for that.
+    """
+    if options.iterations:
+        return math.ceil(count), 1.0
+    wanted = _summed_gain(count, options.accelerate) * slowness
+    enough = (
+        n
+        for n in range(math.ceil(count), options.cap)
+        if _summed_gain(n, options.accelerate) >= 0.98 * wanted
+    )
+    steps = next(enough, options.cap)
+    return steps, max(_summed_gain(steps, options.accelerate) / wanted, 1)
+
+
+def _subsets(stack: ProblemData, end: SolveState) -> list[np.ndarray] | None:
+    """Two interleaved halves of the views, if steps on each in turn fit the fan as well. Otherwise all views.
+
+    Such a step costs half and goes as far, but with sparse views momentum builds up their streaks.
+    """
+    ranks = np.argsort(stack.scan.coverage.turn.order)
+    # A count or a noise level that was given is for all the views.
+    if not stack.scan.options.stops_itself or end.noise_level:
+        return None
+    # Opposite views are nearly the same rays, so they go to different halves.
+    half_turn, whole = len(ranks) // 2, problem_for(stack, end.tuning)
+    is_odd = (ranks % half_turn + ranks // half_turn) % 2 == 1
+
+    def on_half(views: np.ndarray) -> Problem:
+        twice = 2 * views[:, None].astype(np.float32)
+        return dataclasses.replace(whole, weighting=lambda residual: whole.weighting(residual) * twice)
+
+    try:
+        in_turn = dataclasses.replace(on_half(~is_odd), others=[on_half(is_odd)])
+        misfit = whole.misfit(run_steps(in_turn, math.ceil(end.steps)).current.residual)
+    except DivergenceError:
+        misfit = math.inf
+    if misfit > _MOST_SUBSET_MISFIT * end.misfits[-1]:
+        return None
+    return [np.flatnonzero(~is_odd), np.flatnonzero(is_odd)]
 
 
 def cone_norm_factor(fan: Scan, extent: Extent) -> float:

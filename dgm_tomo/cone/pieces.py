@@ -4,12 +4,13 @@ import pickle
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from ..geometry.reach import Reach
 from ..geometry.setup import Setup
 from ..penalties.description import Description
 from ..projectors import backends, devices
@@ -17,6 +18,7 @@ from ..projectors.base import Projector
 from ..solver.arrays import Array, empty, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Penalty, fresh_primal
+from ..threads import cached
 from .slabs import LEAST_PIECE, PRIMAL_IMAGES, Slab, crossing_reach, overlap, split_evenly, within
 
 _PADDING_VALUES = 32  # that the CPU's projector adds to each pillar of voxels and each detector column
@@ -30,7 +32,7 @@ class Storage:
     gpu: int | None
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
-        return Paged(shape, self.folder) if self.folder else self.upload(np.zeros(shape, np.float32))
+        return Paged(shape, self.folder) if self.folder else devices.zeros(shape, self.gpu)
 
     def upload(self, values: np.ndarray) -> Array:
         """`values` as float32 on the device where parts of the arrays are worked on: the host, if paged."""
@@ -45,13 +47,14 @@ class PiecewiseProjector:
     `watch` is called before each piece.
     """
 
-    setup: Setup  # of the whole cone
+    setup: Setup  # of the whole scan, in the slab's views
     slab: Slab
     storage: Storage
     backend: str
     threads: int
     gpu: int | None
     watch: Callable[[], None]
+    _kept: dict[tuple, Projector] = field(default_factory=dict, init=False)  # ASTRA's are slow to make
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -60,6 +63,14 @@ class PiecewiseProjector:
     @property
     def data_shape(self) -> tuple[int, ...]:
         return len(self.slab.rows), *self.setup.data_shape[1:]
+
+    def for_views(self, views: np.ndarray) -> "PiecewiseProjector":
+        """The projector on to only those views."""
+        return replace(self, setup=self.setup.for_views(views))
+
+    @cached
+    def _reach(self) -> Reach:
+        return crossing_reach(self.setup)
 
     def forward(self, image: Array) -> Array:
         slab, data = self.slab, self.storage.zeros(self.data_shape)
@@ -77,7 +88,7 @@ class PiecewiseProjector:
 
     def adjoint_with_extended_rows(self, data: Array) -> Array:
         """The back projection with the end rows repeated, so that every view reaches every voxel."""
-        return self._back_project(data, crossing_reach(self.setup).rows_of(self.slab.crossed))
+        return self._back_project(data, self._reach.rows_of(self.slab.crossed))
 
     def _back_project(self, data: Array, among: range) -> Array:
         """The back projection of the rows `among`. Those beyond the slab's repeat its first or last row."""
@@ -99,7 +110,7 @@ class PiecewiseProjector:
         copies = 2 if self.slab.paged else 1
         most = (0.75 * self.slab.piece_bytes / (4 * self.setup.size**2) - _PADDING_VALUES) / copies
         for slices in split_evenly(self.slab.crossed, max(int(most), LEAST_PIECE)):
-            if rows := overlap(crossing_reach(self.setup).rows_of(slices), among):
+            if rows := overlap(self._reach.rows_of(slices), among):
                 yield slices, rows
 
     def _view_batches(self, row_count: int) -> list[slice]:
@@ -112,7 +123,10 @@ class PiecewiseProjector:
 
     def _projector(self, rows: range, slices: range, views: slice) -> Projector:
         self.watch()
-        return backends.build(self.setup.part(rows, slices, views), self.backend, self.threads, self.gpu or 0)
+        if found := self._kept.get(key := (rows, slices, views.start, views.stop)):
+            return found
+        made = backends.build(self.setup.part(rows, slices, views), self.backend, self.threads, self.gpu or 0)
+        return made if self.gpu is None else self._kept.setdefault(key, made)
 
 
 @dataclass(frozen=True, eq=False)

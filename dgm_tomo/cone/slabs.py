@@ -1,11 +1,13 @@
 """A cone's slices divided into slabs that fit the memory."""
 
-import functools
+import bisect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ..geometry.beams import Reach
+import numpy as np
+
+from ..geometry.reach import Reach
 from ..geometry.setup import Setup
 from ..model.scan import Extent, Scan
 
@@ -24,9 +26,11 @@ class Slab:
 
     slices: range  # that it delivers
     rows: range  # that it reads
+    views: range  # likewise
     crossed: range  # the slices that it solves for
     piece_bytes: float  # for the projector's copies, and for what is read back from disk
     paged: bool  # whether its arrays are on disk
+    on_gpu: bool = False  # whether they are on the GPU that projects them
 
 
 class Divider:
@@ -37,17 +41,18 @@ class Divider:
 
     def __init__(self, scan: Scan, extent: Extent, images: int, sinograms: int) -> None:
         setup = scan.setup
-        self._rows, self._slab_around = (
-            range(setup.data_shape[0]),
-            functools.partial(slab_around, scan, extent),
+        self._all, self._slab_around = range(setup.image_shape[0]), SlabFinder(scan, extent)
+        self._slice_bytes, self._view_bytes = 4 * extent.size**2, 4 * setup.columns
+        self._row_bytes = self._view_bytes * len(
+            self._slab_around(self._all[len(self._all) // 2 :][:1]).views
         )
-        self._slice_bytes, self._row_bytes = 4 * extent.size**2, 4 * math.prod(setup.data_shape[1:])
         self._images, self._sinograms, self._penalty = images, sinograms, scan.penalty
-        self._work = len(self._rows) * extent.size**2 * setup.data_shape[1]
+        self._work = math.prod(setup.data_shape[:2]) * extent.size**2
 
     def array_bytes(self, slab: Slab) -> int:
         """The bytes of all the arrays that a solve of `slab` holds."""
-        images, sinograms = self._slice_bytes * len(slab.crossed), self._row_bytes * len(slab.rows)
+        images = self._slice_bytes * len(slab.crossed)
+        sinograms = self._view_bytes * len(slab.views) * len(slab.rows)
         return self._images * images + self._sinograms * sinograms
 
     @property
@@ -60,40 +65,53 @@ class Divider:
         """The least memory in which the `wanted` slices can be solved: one at a time, or on disk if
         `may_page`.
         """
+        if may_page:
+            return self.least_piece
         singles = (self._slab_around(range(k, k + 1)) for run in wanted for k in run)
-        return self.least_piece + (0 if may_page else max(map(self.array_bytes, singles), default=0))
+        return self.least_piece + max(map(self.array_bytes, singles), default=0)
 
-    def divide(self, wanted: list[range], free: float, may_page: bool, thickest: int | None) -> list[Slab]:
-        """The slabs that deliver the `wanted` runs of slices in `free` bytes, of at most `thickest` slices
-        each.
+    @property
+    def is_large(self) -> bool:
+        """Whether the cone is more than about a second's work."""
+        return self._work > _SMALL_WORK
+
+    def divide(
+        self,
+        wanted: list[range],
+        free: float,
+        may_page: bool,
+        thickest: int | None,
+        most_piece: float = math.inf,
+    ) -> list[Slab]:
+        """The slabs, of at most `thickest` slices, that deliver the `wanted` runs of slices in `free` bytes.
 
         `free` must be at least `least_bytes`. With `may_page`, a slab that would be mostly halo is made
         thicker and kept on disk.
         """
-        piece = max(min(free / 5, _MOST_PIECE_BYTES), self.least_piece)
+        piece = max(min(free / 5, _MOST_PIECE_BYTES, most_piece), self.least_piece)
+
+        paged_piece = max(min(free, _MOST_PIECE_BYTES + piece, most_piece), self.least_piece)
 
         def fits(slices: range) -> bool:
             return self.array_bytes(self._slab_around(slices)) + piece <= free
 
-        if not fits(self._rows) and not may_page:
+        if not fits(self._all) and not may_page:
             piece = self.least_piece
-        if len(wanted) == 1 and not thickest and self._work <= _SMALL_WORK and fits(self._rows):
-            whole = self._slab_around(self._rows)
-            return [
-                Slab(slices=wanted[0], rows=whole.rows, crossed=whole.crossed, piece_bytes=piece, paged=False)
-            ]
+        if len(wanted) == 1 and not thickest and not self.is_large and fits(self._all):
+            return [replace(self._slab_around(self._all, piece), slices=wanted[0])]
         slabs = []
         for left in wanted:
             while left:
                 most = left[:thickest]
-                # A long run is cut even if it fits, so that a kill loses only a part of it.
+                # A long run is cut even if it fits, so that a kill loses only a part, and a helix streams.
                 worth_its_halo = _longest_prefix(
                     most,
                     lambda slices: (
                         self._halo_slices(slices) * 3 > len(slices) or len(slices) < 4 * THINNEST_SLAB
                     ),
                 )
-                fitting = _longest_prefix(worth_its_halo if self._work > _LARGE_WORK else most, fits)
+                is_long = self._work > _LARGE_WORK or self._slab_around.crossing.travels
+                fitting = _longest_prefix(worth_its_halo if is_long else most, fits)
                 is_thin = len(fitting) < len(most) and self._halo_slices(
                     fitting or most
                 ) > _MOST_HALO_RATIO * len(fitting)
@@ -101,11 +119,7 @@ class Divider:
                     thick = _longest_prefix(
                         most, lambda slices: len(slices) < max(self._halo_slices(slices), THINNEST_SLAB)
                     )
-                    slabs.append(
-                        self._slab_around(
-                            _absorb_remainder(thick, most), min(free, _MOST_PIECE_BYTES + piece), paged=True
-                        )
-                    )
+                    slabs.append(self._slab_around(_absorb_remainder(thick, most), paged_piece, paged=True))
                 else:
                     slabs.append(self._slab_around(fitting, piece))
                 left = left[len(slabs[-1].slices) :]
@@ -116,15 +130,37 @@ class Divider:
         return len(self._slab_around(slices).crossed) - len(slices)
 
 
-def slab_around(
-    scan: Scan, extent: Extent, slices: range, piece_bytes: float = 0, paged: bool = False
-) -> Slab:
-    """The slab that delivers those slices."""
-    cast, margin = viewed_reach(scan).rows_of(slices), max(_MARGIN_ROWS, scan.penalty.halo or 0)
-    rows = overlap(range(cast.start - margin, cast.stop + margin), range(scan.setup.data_shape[0]))
-    crossed = crossing_reach(setup_of(scan, extent)).slices_of(rows)
-    crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
-    return Slab(slices=slices, rows=rows, crossed=crossed, piece_bytes=piece_bytes, paged=paged)
+class SlabFinder:
+    """Gives the slab that delivers any slices: the rows and views they cast on, and all those cross."""
+
+    def __init__(self, scan: Scan, extent: Extent) -> None:
+        self._scan, self._viewed, self.crossing = (
+            scan,
+            viewed_reach(scan),
+            crossing_reach(setup_of(scan, extent)),
+        )
+
+    def __call__(self, slices: range, piece_bytes: float = 0, paged: bool = False) -> Slab:
+        scan, count = self._scan, self._scan.setup.data_shape[0]
+        margin = max(_MARGIN_ROWS, scan.penalty.halo or 0)
+        views = self._viewed.views_of(range(slices.start - margin, slices.stop + margin))
+        cast = self._viewed.rows_of(slices, views)
+        rows = range(max(min(cast.start, count) - margin, 0), min(max(cast.stop, 0) + margin, count))
+        crossed = scan.crossed_by(self.crossing.slices_of(rows, views))
+        crossed = range(min(crossed.start, slices.start), max(crossed.stop, slices.stop))
+        return Slab(slices, rows, views, crossed, piece_bytes, paged)
+
+
+def halves_of(slab: Slab, scan: Scan, extent: Extent) -> list[Slab]:
+    """Two slabs in place of one that overfilled a GPU. Those that would be mostly halo leave the GPU."""
+    halves = (
+        SlabFinder(scan, extent)(half, slab.piece_bytes / 2, slab.paged)
+        for half in split_evenly(slab.slices, math.ceil(len(slab.slices) / 2))
+    )
+    return [
+        replace(half, on_gpu=slab.on_gpu and len(half.crossed) <= (1 + _MOST_HALO_RATIO) * len(half.slices))
+        for half in halves
+    ]
 
 
 def setup_of(scan: Scan, extent: Extent) -> Setup:
@@ -134,15 +170,8 @@ def setup_of(scan: Scan, extent: Extent) -> Setup:
     has nothing there.
     """
     setup = scan.setup
-    is_round = scan.coverage.missing_share < 0.05 and not scan.fixed_grid
-    return Setup(
-        scan.geometry,
-        columns=setup.columns,
-        center=setup.center,
-        size=extent.size,
-        rows=setup.rows,
-        round_only=is_round,
-    )
+    is_round = scan.coverage.missing_share < 0.05 and not (scan.fixed_grid or scan.geometry.is_laminography)
+    return replace(setup, size=extent.size, round_only=is_round)
 
 
 def crossing_reach(setup: Setup) -> Reach:
@@ -153,24 +182,29 @@ def crossing_reach(setup: Setup) -> Reach:
 def viewed_reach(scan: Scan) -> Reach:
     """The reach of the voxels that are returned and lie in the field of view."""
     setup, reach = scan.setup, scan.coverage.reach
+    if scan.geometry.is_laminography:  # the rows see farther than the columns
+        return setup.reach(setup.farthest)
     # The field of view's radius is the distance from the axis to the outermost ray.
-    radius = min(setup.farthest, reach * setup.source_in_voxels / math.hypot(reach, setup.source_in_voxels))
-    return setup.reach(radius)
+    source, (fan_angle,) = setup.source_in_voxels, scan.geometry.fan_angles(np.array([reach]))
+    return setup.reach(min(setup.farthest, source * math.sin(fan_angle) if fan_angle else reach))
 
 
 def fully_seen(scan: Scan) -> range:
-    """The slices whose field of view stays on the detector in every view."""
-    rows = range(scan.setup.data_shape[0])
-    return overlap(viewed_reach(scan).seen_by_all(rows), rows)
+    """The slices whose field of view stays on the detector in every view, or in a helix passes over it."""
+    seen = viewed_reach(scan).seen_by_all(range(scan.setup.data_shape[0]))
+    return overlap(seen, range(scan.setup.image_shape[0]))
 
 
-def coverage_in_words(seen: range) -> str:
+def coverage_in_words(seen: range, is_helix: bool = False) -> str:
     """A sentence for the user about the slices that are `fully_seen`."""
+    if is_helix:
+        some = f"slices {seen[0]} to {seen[-1]} pass" if seen else "no slice passes"
+        return f"{some} over the whole detector; towards the ends they get fewer views, down to none"
     if not seen:
         return "no slice is wholly seen by every view, so their outer parts are estimates"
     return (
         f"slices {seen[0]} to {seen[-1]} are seen by every view; "
-        "the outer parts of the others are not, and are estimates"
+        "the outer parts of any others are not, and are estimates"
     )
 
 
@@ -195,9 +229,10 @@ def split_evenly(cells: range, longest: int) -> list[range]:
 
 
 def _longest_prefix(slices: range, holds: Callable[[range], bool]) -> range:
-    """The first slices, up to just before the first length at which `holds` fails."""
-    count = next((count for count in range(len(slices)) if not holds(slices[: count + 1])), len(slices))
-    return slices[:count]
+    """The first slices, up to just before the length from which `holds` fails."""
+    return slices[
+        : bisect.bisect_left(range(len(slices)), True, key=lambda last: not holds(slices[: last + 1]))
+    ]
 
 
 def _absorb_remainder(chosen: range, most: range) -> range:

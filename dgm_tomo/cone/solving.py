@@ -1,6 +1,7 @@
 """One slab from its rows to its slices."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -8,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import Notice
-from ..model.data import prepare_data
 from ..model.scan import Extent, Scan
 from ..prepare.air import FAINT_CONTRAST, contrast_of
+from ..prepare.gaps import fill_gaps
 from ..prepare.stacks import sample_indices
 from ..projectors import devices
 from ..recon import diagnosis
@@ -19,11 +20,11 @@ from ..recon.stop import STALL, SolveState
 from ..solver.arrays import Array, norm, to_host
 from ..solver.iteration import Problem
 from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
-from ..threads import Executor, in_turn
+from ..threads import Executor
 from .guide import Guide, fan_of
-from .pieces import PiecewiseProjector, Storage
-from .problem import SlabData, SolverRow, gather_rows, slab_problem
-from .slabs import Slab, setup_of, within
+from .pieces import Storage
+from .problem import SlabParts, SolverRow, slab_parts, slab_problem, subsets_of, taken_views
+from .slabs import Slab, overlap, within
 
 _WIDER = Notice(
     "wider-in-some-rows",
@@ -47,6 +48,7 @@ def solve_slab(
     scan: Scan,
     guide: Guide,
     scratch: Path | None,
+    gpu: int | None,
     executor: Executor,
     on_step: Callable[[float], object],
 ) -> Outcome:
@@ -54,39 +56,44 @@ def solve_slab(
 
     `on_step` is told the share of the steps that are done.
     """
-    gpu, fan = scan.gpu_for(slab.slices.start), fan_of(scan)
-    storage, setup = Storage(scratch if slab.paged else None, gpu), setup_of(scan, guide.extent)
-    A = PiecewiseProjector(
-        setup, slab, storage, backend=scan.backend, threads=scan.cores, gpu=gpu, watch=executor.watch
-    )
-    shown = int(np.clip(guide.row, slab.slices[0], slab.slices[-1])) - slab.rows.start
+    fan = fan_of(scan, slab.views)
+    numbers, checked, cut_off = itertools.count(), sample_indices(len(slab.rows), _CHECKED_ROWS), []
+
+    def watch_edges(row: SolverRow) -> SolverRow:
+        if next(numbers) in checked:
+            cut_off.append(_is_unexpectedly_truncated(fill_gaps(row[0]), fan, guide.extent))
+        return row
+
     with devices.using(gpu):
-        data = gather_rows(rows, A.data_shape, storage, guide.noise, guide.max_weight)
-        sample = prepare_data(fan, slab.slices.start, to_host(data.values[shown, ...]))
-        sample = dataclasses.replace(sample, extent=guide.extent)
-        problem = slab_problem(data, A, sample, guide, executor.share_out if gpu is None else in_turn)
-        end = _run_to_stop(problem, data, guide, scan.options.tau, on_step)
-        del problem
-        image, residual = _crop_to_slab(end.x, slab, scan, storage), to_host(end.residual[shown, ...]).copy()
-        notices = list(guide.notices)
-        if _has_unexpected_truncation(data, fan, guide.extent):
-            notices.append(_WIDER)
+        parts = slab_parts(slab, map(watch_edges, rows), scan, guide, scratch, gpu, executor)
+        data, sample = parts.data, parts.sample
+        end = _run_to_stop(slab_problem(parts, guide), parts, guide, scan.options.tau, on_step)
+        image, residual = _crop_to_slab(end.x, slab, scan, parts.A.storage), end.residual
+    notices = list(guide.notices)
+    if any(cut_off):
+        notices.append(_WIDER)
     if end.residuals[-1] > _MOST_RESIDUAL_RISE * min(end.residuals):
         notices.append(_UNSTABLE)
     unit_delta = math.sqrt(max(data.count, 1))
     result = result_of(sample, end, np.array(end.residuals), unit_delta, coupled=False)
     notices = list(dict.fromkeys(notices + diagnosis.diagnose_slice(sample, result, residual)))
-    gaps = sum(data.gaps[within(slab.slices, slab.rows)])
+    if scan.geometry.is_orbit:  # its rays belong to no one slice, so it counts its share
+        gaps = math.ceil(
+            sum(data.gaps) * len(slab.slices) / len(overlap(slab.crossed, range(scan.image_shape[0])))
+        )
+    else:
+        gaps = sum(data.gaps[within(slab.slices, slab.rows)])
     return Outcome(image=image, residual=residual, result=result, gaps=gaps, notices=notices)
 
 
 def _run_to_stop(
-    problem: Problem, data: SlabData, guide: Guide, tau: float, on_step: Callable[[float], object]
+    problem: Problem, parts: SlabParts, guide: Guide, tau: float, on_step: Callable[[float], object]
 ) -> SolveState:
-    """The slab's last state. A given noise level is tested on the slab itself; every other stop is the
-    guide's.
+    """The slab's last state, with the residual of only its sample row.
+
+    A given noise level is tested on the slab itself; every other stop is the guide's.
     """
-    end, cap = guide.end, guide.steps
+    data, shown, subsets, end, cap = parts.data, parts.shown, subsets_of(parts, guide), guide.end, guide.steps
     stop: Discrepancy | Iterations | None = None
     if end.reason == StopReason.ITERATIONS:
         stop = Iterations(guide.steps)
@@ -95,10 +102,19 @@ def _run_to_stop(
         cap = _MOST_STEPS_RATIO * (guide.steps + 1)
     run = Run(problem, stop, cap, STALL, lambda step: on_step(min(step.n / guide.steps, 1)))
     run.advance()
-    residual, norms = run.current.residual, np.array(run.residuals)
-    if problem.data is not data.values:  # blurred data were fitted: report against the measured ones
-        residual = residual + (problem.data - data.values) * (1 if data.measured is None else data.measured)
-        norms = np.sqrt(np.maximum(norms**2 - norms[-1] ** 2 + norm(residual) ** 2, 0))
+    # Blurred data may have been fitted, and only some views in each step: report against all measured ones.
+    last, squares, residual = run.current, 0.0, np.empty(data.values.shape[1:], np.float32)
+    for k, views in enumerate(subsets):
+        subset = problem.subset_at(k)
+        fitted = last.residual if subset is problem.subset_at(last.n) else subset.residual(last.x)
+        for row in range(len(fitted)):
+            blurring = subset.data[row, ...] - taken_views(data.values[row, ...], views)
+            own = fitted[row, ...] + blurring * (1 if subset.measured is None else subset.measured[row, ...])
+            squares += norm(own) ** 2
+            if row == shown:
+                residual[views] = to_host(own)
+    norms = np.array(run.residuals) * math.sqrt(len(subsets))
+    norms = np.sqrt(np.maximum(norms**2 - norms[-1] ** 2 + squares, 0))
     residuals = (norm(data.values), *norms.tolist())
     end = dataclasses.replace(end, x=run.current.x, residual=residual, residuals=residuals)
     if isinstance(stop, Discrepancy):
@@ -113,16 +129,12 @@ def _crop_to_slab(x: Array, slab: Slab, scan: Scan, storage: Storage) -> Array:
     inner = slice((x.shape[-1] - size) // 2, (x.shape[-1] + size) // 2)
     image = Storage(storage.folder, None).zeros((len(slab.slices), size, size))
     for k in range(len(image)):
-        image[k] = to_host(x[first + k, ...])[inner, inner]
+        image[k] = to_host(x[first + k, ...][inner, inner])
     return image
 
 
-def _has_unexpected_truncation(data: SlabData, fan: Scan, extent: Extent) -> bool:
-    """Whether a sample of the slab's rows shows truncation that the survey did not find."""
+def _is_unexpectedly_truncated(sinogram: np.ndarray, fan: Scan, extent: Extent) -> bool:
+    """Whether a row shows truncation that the survey did not find."""
     if extent.truncated or fan.options.truncated is not None:
         return False
-    rows = (to_host(data.values[row, ...]) for row in sample_indices(len(data.gaps), _CHECKED_ROWS))
-    return any(
-        fan.extent_of(row).truncated and contrast_of(row) > FAINT_CONTRAST * fan.summary.contrast
-        for row in rows
-    )
+    return fan.extent_of(sinogram).truncated and contrast_of(sinogram) > FAINT_CONTRAST * fan.summary.contrast

@@ -63,6 +63,10 @@ class Fault(ABC):
         """The warnings that stand though it is mended."""
         return []
 
+    def for_views(self, views: range) -> Self:
+        """The fault as it shows in only those views."""
+        return self
+
     def offsets(self, row: int) -> np.ndarray | float:
         """How far the axis stands from its usual column in that row, in each view."""
         return 0.0

@@ -1,6 +1,7 @@
 """The pilot by which faults are found. What it cannot explain is a fault, or noise."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class LinearPilot(Pilot):
         bin_count: int,
         usable: np.ndarray | None = None,
         views: np.ndarray | slice = np.s_[:],
+        curved: bool = False,
     ) -> None:
+        self._curved = curved
         self.angles, self.source_distance, self.columns = angles, source_distance, columns
         self._center, self._extent, self._usable = center, extent, usable
         bins = Bins.gaussian(columns, center, bin_count)
@@ -58,7 +61,7 @@ class LinearPilot(Pilot):
         super().__init__(bins, self._linear_problem(bins), _STEPS, views)
 
     def _linear_problem(self, bins: Bins) -> Problem:
-        beam = beam_in_pixels(self.angles, self.source_distance, bins.width)
+        beam = beam_in_pixels(self.angles, self.source_distance, bins.width, self._curved)
         size = int(min(self._extent.size / bins.width + 5, 1.4 * self.source_distance / bins.width))
         projector = backends.build(Setup(beam, bins.count, bins.center, size), "fourier", 1, 0)
         redundancy = Coverage(beam, bins.count, bins.center).redundancy_weights(self._extent.half_acquisition)
@@ -73,13 +76,13 @@ class LinearPilot(Pilot):
     def with_beam(self, angles: np.ndarray, source_distance: float) -> "LinearPilot":
         """The same pilot for views that were taken in another geometry."""
         detector = self.columns, self._center, self._extent, self.bins.count, self._usable, self.views
-        return LinearPilot(angles, source_distance, *detector)
+        return LinearPilot(angles, source_distance, *detector, self._curved)
 
-    def held_out_misfit(self, sinograms: list[np.ndarray]) -> float:
+    def held_out_misfit(self, sinograms: list[np.ndarray], map_: Callable[..., Iterable] = map) -> float:
         """The misfit in views that the images were not fitted to, as a share of those views' values."""
         held_out = HeldOutViews(self._coverage, self.ray_weights.sum(axis=1) > 0, ends=False)
         values, blinded = list(map(self.binned, sinograms)), held_out.blinded(self.problem).weighting
-        residuals = [self.fitted(own, weighting=blinded)[1] for own in values]
+        residuals = list(map_(lambda own: self.fitted(own, weighting=blinded)[1], values))
         misfit, signal = (
             held_out.power(np.sqrt(self.ray_weights) * part).sum() for part in (residuals, values)
         )

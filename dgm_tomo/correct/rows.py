@@ -63,6 +63,7 @@ class Origin:
     phase_filter_length: float = 0.0  # the length of the phase filter, in pixels
     middle_row_is_given: bool = True  # if false, a cone's middle row is the file's, and yields to the data
     recorded_tilt: float = 0.0  # the file's, in radians, of a sign that the data must decide
+    unsigned: tuple[str, ...] = ()  # of "pitch" and "lean", those that the file gives, with an unknown sign
     stuck: Any = None  # the detector's `StuckPixels`, or None if its whole frames are too costly to read
 
 

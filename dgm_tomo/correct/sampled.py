@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..geometry.beams import Geometry
+from ..geometry.coverage import smooth_rise
 from ..model.held_out import LEAST_DIRECTIONS
 from ..model.scan import Extent, Scan
 from ..options import Options
-from ..prepare.air import FAINT_CONTRAST, contrast_of, find_air
+from ..prepare.air import FAINT_CONTRAST, band_means, contrast_of, find_air
 from ..prepare.center import centers_of, typical_center
 from ..prepare.gaps import fill_gaps, wide_gaps
+from ..threads import in_parallel, threads_for
 from .pilot import LinearPilot
 from .rows import Origin, RobustFields, Row
 
@@ -43,6 +44,8 @@ class SampledRows:
     origin: Origin = field(default_factory=Origin)
     faults: tuple[Any, ...] = ()
     is_of_a_cone: bool = False  # whether the rows are a cone's, taken as fans
+    is_of_an_orbit: bool = False  # whether they are those of a helix or a lean, so that no image fits them
+    may_lean: bool = False  # whether the caller could solve all rows together, in another geometry
 
     def __post_init__(self) -> None:
         self._versions = {self.faults: self}  # by their faults; all versions share this
@@ -76,6 +79,11 @@ class SampledRows:
         if (key := (function, *arguments)) not in self._measurements:
             self._measurements[key] = function(self, *arguments)
         return self._measurements[key]
+
+    def for_each(self, function: Callable[..., _Value], *arguments: Iterable[Any]) -> list[_Value]:
+        """Like `map`, on all cores, for work on one row each."""
+        threads = threads_for(self.shape[1] * self.shape[2], self.options.cores)
+        return in_parallel(function, *arguments, threads=threads)
 
     def rows(self, indices: Sequence[int]) -> Iterator[Row]:
         """Any rows of the scan, sampled or not, with the faults mended. `indices` must rise."""
@@ -131,9 +139,53 @@ class SampledRows:
         """The centre of each sampled row that shows its own."""
         if not self.geometry.is_circular:  # whose vectors say where the axis is
             return {}
-        with ThreadPoolExecutor(self.options.cores) as pool:
-            found = centers_of(list(self.sinograms.values()), self.geometry, pool.map)
+        if self.geometry.is_orbit:
+            views = self.views_of_one_slice(turns=1)
+            (center,) = centers_of([self._slice_sinogram(views)], self.geometry.for_views(views))
+            return {} if center is None else {self.richest_row: center}
+        found = centers_of(list(self.sinograms.values()), self.geometry, self.for_each)
         return {row: center for row, center in zip(self.indices, found, strict=True) if center is not None}
+
+    @functools.cached_property
+    def richest_height(self) -> float:
+        """How far along the axis the richest row sees the most detail, in slices from the volume's middle."""
+        beam, views = self.geometry, band_means(self.sinograms[self.richest_row])
+        height = self.richest_row - (self.shape[0] - 1) / 2
+        if not beam.pitch:
+            return height
+        detail, heights = np.abs(np.diff(views, axis=1)).sum(axis=1), beam.heights
+        # In a helix, a height that passes over the whole detector, if there is one.
+        spare = max(np.ptp(heights) - self.shape[0], 0) / 2
+        tried = np.linspace(-spare, spare, 33) - (heights.min() + heights.max()) / 2
+        near = np.exp(-(((height - heights - tried[:, None]) / self.shape[0]) ** 2))
+        return float(tried[np.argmax(near @ detail / near.sum(axis=1))])
+
+    def views_of_one_slice(self, turns: float) -> np.ndarray:
+        """All views, or in a helix those of at most so many turns in which the richest height is seen."""
+        beam = self.geometry
+        if not beam.pitch:
+            return np.arange(self.shape[1])
+        reach = min(turns * abs(beam.pitch) / beam.voxel_size / 2, turns * self.shape[0] / 2)
+        apart = np.abs(beam.heights + self.richest_height)
+        return np.flatnonzero(apart <= max(reach, np.sort(apart)[:LEAST_DIRECTIONS][-1]))
+
+    def _slice_sinogram(self, views: np.ndarray) -> np.ndarray:
+        """The mean of the rows about an orbit's richest height, in which opposite views are mirror images.
+
+        A lean moves each point up in one view and down in the opposite one, so the rows must span that.
+        """
+        beam, (count, _, columns) = self.geometry, self.shape
+        height = 0 if beam.is_laminography else self.richest_height
+        middles = (count - 1) / 2 + height + beam.heights[views]
+        width = (
+            1.5 + columns * abs(np.sin(beam.lean)) + (0 if beam.rays_are_parallel else np.ptp(middles) / 8)
+        )
+        rows = range(max(int(middles.min() - width), 0), min(int(middles.max() + width) + 1, count))
+        total, weights = np.zeros((len(views), columns), np.float32), np.full(len(views), 1e-20)
+        for index, row in zip(rows, self.rows(rows), strict=True):
+            shares = smooth_rise(1 - np.abs(index - middles) / width)
+            total, weights = total + shares[:, None] * fill_gaps(row.values[views]), weights + shares
+        return (total / weights[:, None]).astype(np.float32)
 
     @property
     def found_center(self) -> float | None:
@@ -205,6 +257,7 @@ class SampledRows:
             bin_count=bin_count,
             usable=usable,
             views=views,
+            curved=self.geometry.curved,
         )
 
     @functools.cached_property
@@ -259,5 +312,5 @@ class SampledRows:
 
     def _held_out_misfit(self, *rows: int) -> float:
         return self.pilot(self.fine_bins).held_out_misfit(
-            [self.with_air_at_zero(self.sinograms[row]) for row in rows]
+            [self.with_air_at_zero(self.sinograms[row]) for row in rows], self.for_each
         )

@@ -12,24 +12,26 @@ from typing import Any
 import numpy as np
 
 from ..errors import DivergenceError, InputError, Notice
-from ..options import BLUR, CORRECTIONS, ONLY_BY_NAME
+from ..geometry.beams import Geometry
+from ..options import BLUR, CORRECTIONS, LEAN, ONLY_BY_NAME
 from ..results import Correction
 from .alignment.motion import Motion
-from .alignment.search import Misalignment, find_misalignment
+from .alignment.search import Misalignment, find_misalignment, with_lean
 from .alignment.tilt import Tilt
-from .checks.order import check_view_order
+from .checks.order import check_turns_agree, check_view_order
 from .checks.values import check_values
 from .fault import Fault
 from .sampled import SampledRows
 
 _POOR_MISFIT = 0.1  # a pilot's, as a share of the data; with twice that, nothing else is looked for
+_MOVE_THE_TURNS = {"helix", "other-arc"}  # the causes that account for turns that differ
 _STORED_NAMES = {"LostBeam": "Beam"}  # where the resume state's name for a class is not its own
 _UNEXPLAINED = Notice(
     "poor-fit",
     "any image explains the data poorly, as the views contradict each other, and no known fault accounts "
     "for that",
-    "check the angles, the geometry (and --axis) and the values (--values, --flats). A sample that changed "
-    "does this too, and so does self-absorption in emission data",
+    "check the angles, the geometry (also --axis, --pitch and --lean) and the values (--values, --flats). "
+    "A sample that changed does this too, and so does self-absorption in emission data",
 )
 _SEARCH_FAILED = Notice(
     "search-failed",
@@ -49,6 +51,7 @@ class Findings:
     center: float | None = None  # to use in place of the one that the rows' symmetry gives
     middle_row: float | None = None  # a cone's, if it is not the detector's middle one
     is_misaligned: bool = False  # whether the views still contradict each other, which can pass for a blur
+    orbit: Geometry | None = None  # to run in, in place of the given geometry
 
 
 def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
@@ -64,7 +67,10 @@ def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
     try:
         misalignment = find_misalignment(sampled)
         # From last to first: what is mended last came first on the way from the object to the file.
-        found, causes = _search_values(misalignment, [kind for kind in reversed(kinds) if not kind.in_frames])
+        others = [kind for kind in reversed(kinds) if not kind.in_frames]
+        found, causes = _search_values(misalignment, others)
+        if _UNEXPLAINED in causes and (leaning := with_lean(misalignment.sampled)):
+            misalignment, (found, causes) = leaning, _search_values(leaning, others)
     except DivergenceError:  # the run itself, on the user's back end, may still succeed
         misalignment = find_misalignment(sampled.changed(pilots=False))
         found, causes = misalignment.sampled, [_SEARCH_FAILED]
@@ -78,6 +84,7 @@ def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         explained=bool(causes or (uncorrected and _pilot_fits(found, _POOR_MISFIT / 2))),
         notices=[
             *check_view_order(found),
+            *([] if _MOVE_THE_TURNS & {cause.code for cause in causes} else check_turns_agree(found)),
             *map(_uncorrected_notice, uncorrected),
             *(notice for fault in mended for notice in fault.notices()),
             *causes,
@@ -85,6 +92,7 @@ def find_faults(sampled: SampledRows, skipped: Sequence[str] = ()) -> Findings:
         ],
         center=misalignment.center,
         middle_row=misalignment.middle_row,
+        orbit=misalignment.orbit,
         is_misaligned=bool(misalignment.causes or _UNEXPLAINED in causes)
         or any(isinstance(fault, Tilt | Motion) for fault in uncorrected)
         or (any(isinstance(fault, Motion) for fault in mended) and not _pilot_fits(found, _POOR_MISFIT / 2)),
@@ -100,12 +108,23 @@ def _search_values(
     stripes are measured before any tilt is undone.
     """
     sampled, causes = misalignment.sampled, misalignment.causes
+    if sampled.geometry.is_orbit or misalignment.orbit:
+        return _with_rings(sampled, kinds) if not causes else sampled, causes
     wrong = {cause.code for cause in causes} - {"other-center"}
     if wrong <= {"other-tilt"} and _pilot_fits(sampled, 2 * _POOR_MISFIT):
         sampled = _find_each(sampled, kinds)
     if wrong:
         return sampled, causes
     return sampled, causes + (check_values(sampled) if _pilot_fits(sampled, _POOR_MISFIT) else [_UNEXPLAINED])
+
+
+def _with_rings(sampled: SampledRows, kinds: Sequence[type[Fault]]) -> SampledRows:
+    """An orbit's rows with any rings mended. They are the detector's, and show though no row is a slice."""
+    if not sampled.geometry.is_circular:
+        return sampled
+    options = dataclasses.replace(sampled.options, backend="fourier", center=sampled.center)
+    fans = sampled.changed(geometry=sampled.geometry.central_fan(), options=options, is_of_an_orbit=True)
+    return sampled.with_faults(*_find_each(fans, [kind for kind in kinds if kind.name == "rings"]).faults)
 
 
 def _find_each(sampled: SampledRows, kinds: Sequence[type[Fault]]) -> SampledRows:
@@ -153,7 +172,7 @@ def fault_kinds() -> list[type[Fault]]:
     """The subclasses of `Fault` that `CORRECTIONS` names: those in the frames, then the rest, as listed."""
     _import_every_fault()
     listed = [kind for kind in Fault.__subclasses__() if kind.name in CORRECTIONS]
-    if lacking := set(CORRECTIONS) - {BLUR} - {kind.name for kind in listed}:
+    if lacking := set(CORRECTIONS) - {BLUR, LEAN} - {kind.name for kind in listed}:
         raise LookupError(f"no subclass of Fault under correct/ has the name {' or '.join(sorted(lacking))}")
     return sorted(listed, key=lambda kind: (not kind.in_frames, CORRECTIONS.index(kind.name)))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import MAX_VIEWS, InputError
 from .instruments.tilt_series import fei_angles, mdoc_angles
+from .readers.npy import NpyFrames
 from .text import text_of
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
@@ -21,6 +22,8 @@ _UNIT_AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT.pattern})", re.IGNORECASE
 _ANGLE_TITLE = re.compile(r"(?<!me)ang|theta|tilt|rot|omega|deg|rad|°", re.IGNORECASE)
 _TIDY = str.maketrans({"º": "°"} | dict.fromkeys("\"'[]"))
 _NUMBERED = re.compile(r"^ *(\d+) *:(?=\s|[-+]?\d+[.,]\d+\s*$)", re.MULTILINE)  # as in Nikon's .ang
+_MINUTES = re.compile(r"""(\d+)[°º] ?(\d+(?:\.\d+)?)['′’](?: ?(\d+(?:\.\d+)?)(?:""?|″|”|''))?""")
+_FILE_NAME = re.compile(r".*\.[a-z]\w{1,4}", re.IGNORECASE)
 _IN_DEGREES = (".rawtlt", ".tlt", ".pcp", "_ctdata.txt")
 
 _MOST_PREAMBLE = 100  # lines that are searched for the columns' titles
@@ -30,12 +33,19 @@ _Line = tuple[int, list[str]]  # line number and fields
 
 def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     """The angles in a text file, and their unit ("deg" or "rad") if the file or its kind tells it."""
+    if path.suffix.lower() == ".npy":
+        frames = NpyFrames(path)
+        if sorted(frames.shape)[1] > 1:
+            raise InputError(f"{path} has the shape {frames.shape[1:]}: save one angle for each view")
+        return frames.read(range(frames.shape[0]), range(frames.shape[1])).ravel().astype(float), None
     text = text_of(path)
     if (recorded := mdoc_angles(path, text)) is not None:
         return recorded, "deg"
     if (recorded := fei_angles(path, text)) is not None:
         return recorded, "deg"
-    text = unicodedata.normalize("NFKC", text.translate(_TIDY))
+    text = unicodedata.normalize(
+        "NFKC", _MINUTES.sub(_in_degrees, _without_python(path, text)).translate(_TIDY)
+    )
     text = _NUMBERED.sub(r"\1\t", text)
     lines = [_UNIT_AFTER_NUMBER.sub("", _COMMENT.split(line, 1)[0]).strip() for line in text.splitlines()]
     if sum(map(bool, lines)) > MAX_VIEWS + 100:
@@ -48,6 +58,25 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     column = _angle_column(path, header, columns)
     unit = _named_unit(header[column] if header else "") or _named_unit(text)
     return columns[column], unit or ("deg" if path.name.lower().endswith(_IN_DEGREES) else None)
+
+
+def _without_python(path: Path, text: str) -> str:
+    """The text without what NumPy and pandas put around their numbers."""
+    text = re.sub(r"(?:np|numpy)\.(?:float|u?int)\d*\(([^()]*)\)", r"\1", text)
+    if printed := re.fullmatch(r"\s*(?:array\()?\[([^][]*)\](?:,[^][]*)?\)?\s*", text):
+        if "..." in printed[1]:
+            raise InputError(
+                f"{path} is an array that NumPy cut short with '...': save it with numpy.savetxt"
+            )
+        return "\n".join(printed[1].replace(",", " ").split())
+    # pandas gives its index no title, and a series without a name the title 0.
+    text = re.sub(r"\A([,;\t])0 *$", r"\1angle", text, flags=re.MULTILINE)
+    return re.sub(r'\A(?:"")?(?=[,;]"?[^\W\d])', "index", text)
+
+
+def _in_degrees(match: re.Match) -> str:
+    """Degrees, minutes and seconds as a decimal number."""
+    return f"{sum(float(part or 0) / 60**k for k, part in enumerate(match.groups()))!r}°"
 
 
 def _has_decimal_commas(path: Path, lines: list[str]) -> bool:
@@ -110,9 +139,41 @@ def _table(path: Path, rows: list[_Line]) -> tuple[list[str], dict[int, np.ndarr
     if len(table) == 1:
         return [], {0: table[0]}
     above = rows[start - 1][1] if start else []
+    has_titles = len(above) == len(usual) and any(map(_is_angle_title, above))
+    if start > 1 and not has_titles and _titles_angles(rows[start - 2][1]):
+        above = rows[start - 2][1]  # a row of units stands between
     if len(usual) == 1 and above and above[0].lower().startswith("index") and _counts_rows(table[:, 0]):
         raise InputError(f"{path} has an index column but no angles: add them as a second column")
-    return above if len(above) == len(usual) else [], dict(zip(map(int, places), table.T, strict=True))
+    header, columns = (
+        above if len(above) == len(usual) else [],
+        dict(zip(map(int, places), table.T, strict=True)),
+    )
+    _require_angles_are_numbers(path, header, rows[start][1], columns)
+    return header, columns
+
+
+def _require_angles_are_numbers(
+    path: Path, header: list[str], first: list[str], columns: dict[int, np.ndarray]
+) -> None:
+    """Refuse a table whose angles seem to be in a column of text, so that no index is taken for them."""
+    titled = [k for k, title in enumerate(header) if _is_angle_title(title)]
+    if columns.keys() & titled:
+        return
+    suspects = [k for k in titled if not _FILE_NAME.fullmatch(first[k])]
+    if not suspects and all(_counts_rows(column) or not np.ptp(column) for column in columns.values()):
+        after_the_index = range(min(columns), len(first))
+        suspects = [k for k in after_the_index if k not in columns and re.search(r"\d", first[k])]
+        suspects = [k for k in suspects if not _FILE_NAME.fullmatch(first[k])]
+    for k in suspects:
+        name = ascii(header[k][:40]) if header else f"number {k + 1}"
+        raise InputError(
+            f"the column {name} of {path} holds no plain numbers, but {first[k][:40]!a}: write the angles as "
+            "decimal numbers"
+        )
+
+
+def _is_angle_title(title: str) -> bool:
+    return bool(_ANGLE_TITLE.search(title)) and "index" not in title.lower()
 
 
 def _titles_angles(fields: list[str]) -> bool:
@@ -139,9 +200,7 @@ def _counts_rows(column: np.ndarray) -> bool:
 
 def _angle_column(path: Path, header: list[str], columns: dict[int, np.ndarray]) -> int:
     """The column of the angles: by its title, or as the only one that is neither constant nor an index."""
-    titled = [
-        k for k in columns if header and _ANGLE_TITLE.search(header[k]) and "index" not in header[k].lower()
-    ]
+    titled = [k for k in columns if header and _is_angle_title(header[k])]
     candidates = titled or list(columns)
     candidates = [k for k in candidates if np.ptp(columns[k])] or candidates[:1]
     candidates = [k for k in candidates if not _counts_rows(columns[k])] or [

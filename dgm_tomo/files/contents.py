@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import Notice
+from ..errors import InputError, Notice
 from .frames import Frames
 
 SINOGRAMS, PROJECTIONS = "sinograms", "projections"
@@ -40,6 +40,7 @@ class Contents:
     flats: Frames | float | None = None
     darks: Frames | float | None = None
     views_before_flats: list[int] | None = None  # for each flat
+    fields_from: dict[str, str] = field(default_factory=dict)  # the names of flats and darks among the views
     values: str | None = None  # line integrals or intensities, if the format says
     layout: str | None = None
     axis: str | None = None
@@ -50,13 +51,17 @@ class Contents:
     angle_source: str = ""  # the file or dataset that gave them
     reversed_angles: bool | None = None  # the maker's usual sense against ours, if it has one
     cone: Cone | None = None
+    pitch: float = 0.0  # of a helix, with an unknown sign
+    lean: float = 0.0  # in degrees, likewise
     pixel_size: float | None = None  # at the sample, or with `cone` at the detector
     detector_pitch: float | None = None  # if the file has that too
     pixel_height: float | None = None  # if that is recorded apart from the width
     is_only_a_scale: bool = False  # whether `pixel_size` is an image's calibration, which could be either
     length_unit: str | None = None
     shifts: np.ndarray | None = None  # (views, 2): by how many rows and columns each view must be moved
-    lost: dict[str, str] = field(default_factory=dict)  # why the file's flats, darks or angles cannot be had
+    lost: dict[str, str] = field(
+        default_factory=dict
+    )  # why the file's flats, darks, angles or pitch are unknown
     sidecars: list[Path] = field(default_factory=list)  # read, but holding no frames
     notices: list[Notice] = field(default_factory=list)
 
@@ -65,6 +70,13 @@ def unit_named(name: str | None) -> str | None:
     """A key of UNITS, or None if the name is not known."""
     name = (name or "").strip().lower().replace("μ", "µ").replace("\\u00b5", "µ").replace("metre", "meter")
     return next((unit for unit, names in UNITS.items() if name.removesuffix("s") in (unit, *names)), None)
+
+
+def given_unit(name: str | None) -> str | None:
+    """The user's `length_unit` as a key of UNITS, if they gave one. An error if it is not known."""
+    if name and not unit_named(name):
+        raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {name!r}")
+    return unit_named(name)
 
 
 def known_length(value: float, name: str | None) -> tuple[float, str | None]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import MAX_SIDE, MAX_VIEWS, InputError
 from ..machine import require_memory, usable_memory
-from ..prepare.resampling import at_columns
+from ..prepare.resampling import LANCZOS_REACH, at_columns, at_rows
 from ..prepare.stacks import as_float32
 
 Indices = Sequence[int]
@@ -177,14 +177,31 @@ class Shifted(_Derived):
 
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
         out, wanted = np.empty((len(frames), len(rows), self.shape[2]), np.float32), np.asarray(rows)
-        gain, done = np.broadcast_to(self._gain, self.shape[1:]), 0
-        for batch in in_batches(frames, self.shape[1] * self.shape[2]):
-            for k, frame in zip(batch, self._inner.read(batch, range(self.shape[1])), strict=True):
-                ratios = np.divide(
-                    as_float32(frame), gain, out=np.ones(gain.shape, np.float32), where=gain > 0
-                )
-                down, across = self._shifts[k]
-                upright = at_columns(ratios.T, wanted - down).T
-                out[done] = gain[wanted] * at_columns(upright, np.arange(self.shape[2]) - across)
-                done += 1
+        gain, count = np.broadcast_to(self._gain, self.shape[1:]), self.shape[1]
+        ratios = np.zeros((count, self.shape[2]), np.float32)
+        for k, target in zip(frames, out, strict=True):
+            down, across = self._shifts[k]
+            reached = np.floor(wanted - down).astype(int)[:, None] + np.arange(
+                -LANCZOS_REACH, LANCZOS_REACH + 1
+            )
+            needed = np.unique(reached.clip(0, count - 1))
+            own, values = gain[needed], as_float32(self._inner.read([k], needed.tolist())[0])
+            ratios[needed] = np.divide(values, own, out=np.ones_like(values), where=own > 0)
+            upright = at_rows(ratios, wanted - down)
+            target[...] = gain[wanted] * at_columns(upright, np.arange(self.shape[2]) - across)
         return out
+
+
+class Selected(_Derived):
+    """Only some of a stack's frames (`axis` 0) or rows (`axis` 1), in rising order."""
+
+    def __init__(self, inner: Frames, chosen: np.ndarray, axis: int) -> None:
+        super().__init__(inner)
+        count, rows, columns = inner.shape
+        self.shape = (count, len(chosen), columns) if axis else (len(chosen), rows, columns)
+        self.dtype, self._chosen, self._axis = inner.dtype, chosen, axis
+
+    def read(self, frames: Indices, rows: Indices) -> np.ndarray:
+        if self._axis:
+            return self._inner.read(frames, self._chosen[np.asarray(rows)].tolist())
+        return self._inner.read(self._chosen[np.asarray(frames)].tolist(), rows)

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,17 +14,22 @@ _PLAIN_CHARACTERS = str.maketrans({"−": "-", "–": "-", "\xa0": " "} | dict.f
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
-def text_of(path: Path) -> str:
-    """A file's text, in any usual encoding, with plain line ends, spaces and minus signs."""
+def text_of(path: Path, code_page: str = "cp1252") -> str:
+    """A file's text, with plain line ends, spaces and minus signs. `code_page` is for what is not Unicode."""
     with reading(path), path.open("rb") as file:
         content = file.read(MAX_TEXT_BYTES + 1)
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB, the limit for text: check the name")
-    return "\n".join(_decode(content).translate(_PLAIN_CHARACTERS).splitlines())
+    return "\n".join(_decode(content, code_page).translate(_PLAIN_CHARACTERS).splitlines())
 
 
-def _decode(content: bytes) -> str:
-    """Text by its byte-order mark or its zero bytes, or else as UTF-8, or else as Windows-1252."""
+def plain_name(name: str) -> str:
+    """A file's name in the form in which it is compared with one in a text."""
+    return unicodedata.normalize("NFC", name).translate(_PLAIN_CHARACTERS).lower()
+
+
+def _decode(content: bytes, code_page: str) -> str:
+    """Text by its byte-order mark or its zero bytes, or else as UTF-8, or else in the code page."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32", "replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -33,7 +39,7 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode()
     except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+        return content.decode(code_page, "surrogateescape" if code_page == "utf-8" else "replace")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """How a scan's angles cover the circle, and how often each line is measured."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,14 @@ class Coverage:
         parallel = geometry.rays_are_parallel
         self.turn = arc_of(geometry.angles, 2 * np.pi)
         self.directions = arc_of(geometry.angles, np.pi) if parallel else self.turn
+        # The views in the order in which each is most like the next.
+        self.order, self._repeats, step = self.turn.order, geometry.repeats_each_turn, self.directions.step
+        if not self._repeats:  # a slice is seen over some part of a helix, which has no ends of its own
+            self.turn, self.directions = (replace(own, closed=True) for own in (self.turn, self.directions))
+            angles = geometry.angles if np.ptp(geometry.angles) > 2 * np.pi else np.unwrap(geometry.angles)
+            self.order, step = np.argsort(angles), max(step, float(np.ptp(angles)) / len(angles))
         self._places = np.arange(columns) - center
-        self._fan_angles = np.arctan(self._places / geometry.source_in_voxels)
+        self._fan_angles = geometry.fan_angles(self._places)
         # The distances, in columns, from the axis to the detector's nearer and farther edge.
         self.near_reach, self.reach = sorted([center + 0.5, columns - 0.5 - center])
 
@@ -31,7 +37,7 @@ class Coverage:
         self.missing_share = 0.0 if arc.closed else max(0.0, 1 - arc.length / np.pi)
         # The frequency, as a share of Nyquist, up to which neighbouring views overlap. On a full turn, a
         # fan's opposite rays lie between them.
-        self.overlap_frequency = 2 / (arc.step * columns) * (2 if arc.closed and not parallel else 1)
+        self.overlap_frequency = 2 / (step * columns) * (2 if arc.closed and not parallel else 1)
 
     @property
     def allows_half_acquisition(self) -> bool:
@@ -46,6 +52,9 @@ class Coverage:
     def redundancy_weights(self, half_acquisition: bool) -> np.ndarray:
         """Each ray's share of its line, so that all parts of the image converge alike."""
         turn = self.turn
+        if not self._repeats:
+            own, opposite = self._detector_taper(self._places), self._detector_taper(-self._places)
+            return np.ones((len(turn.places), 1)) * (own / (own + opposite) if half_acquisition else 1)
         if not half_acquisition and (self.directions is not turn or turn.closed):
             return self.directions.shares()[:, None]
         # The ray at fan angle γ in the view at β is measured again at −γ in the view at β + π − 2γ.
@@ -130,8 +139,8 @@ def arc_of(angles: np.ndarray, period: float) -> Arc:
     )
 
 
-def check_radians(angles: np.ndarray) -> list[Notice]:
-    """Refuse angles that must be degrees, and return warnings about those that may be."""
+def check_radians(angles: np.ndarray, many_turns: bool = False) -> list[Notice]:
+    """Refuse angles that must be degrees, and warn of those that may be. A helix has `many_turns`."""
     span, distinct = float(np.ptp(angles)), np.unique(angles)
     step = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
     if span > 4.2 * np.pi:
@@ -144,7 +153,7 @@ def check_radians(angles: np.ndarray) -> list[Notice]:
         is_whole = abs(span + step / 2 - 2 * np.pi * round(span / 2 / np.pi)) <= min(step, 0.1)
         return (
             []
-            if is_whole or np.abs(step - golden).min() < 1e-3
+            if many_turns or is_whole or np.abs(step - golden).min() < 1e-3
             else [Notice("many-turns", f"{turns}", "if they are degrees, give radians")]
         )
     if len(angles) > 1 and span < np.radians(8):

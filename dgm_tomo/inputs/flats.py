@@ -40,14 +40,17 @@ def combine_flats_and_darks(
     darks: Any,
     flats_after: Any,
     views_before: Sequence[int] | None,
+    views: np.ndarray,
+    view_count: int,
     data: Sinograms,
     factor: int = 1,
     bad: np.ndarray | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray | None, RobustFields | None]:
     """The mean flat, the mean dark, and the robust flats and darks.
 
-    `views_before` says how many views were taken before each of the `flats`. The frames are given for the
-    detector of `data`, and returned for bins of `factor` pixels each way. `bad` pixels are patched first.
+    `views_before` says how many of the scan's `view_count` views were taken before each of the `flats`, and
+    `views` which of them `data` has. The frames are given for the detector of `data`, and returned for bins
+    of `factor` pixels each way. `bad` pixels are patched first.
     """
     if flats is None and flats_after is not None:
         raise InputError("--flats-after needs flats from before the scan too: give --flats")
@@ -65,7 +68,7 @@ def combine_flats_and_darks(
         reads = [] if given is None else _frame_readers(name, given, data)
         return [lambda read=read: prepared(read()) for read in reads]  # type: ignore[misc]
 
-    view_count, frames = data.shape[1], series_of("flats", flats)
+    frames = series_of("flats", flats)
     dates = list(views_before or [0] * len(frames))
     later = series_of("flats after the scan", flats_after)
     dated = zip(dates + [view_count] * len(later), frames + later, strict=True)
@@ -84,9 +87,7 @@ def combine_flats_and_darks(
     counts, drift = np.array([own.count for own in sets]), drift_between(sets, dark.robust if dark else 0.0)
     shares = counts[None] / max(counts.sum(), 1)
     if drift:  # a view lies between the flats that have as many views before them, and one more
-        shares = np.stack(
-            [np.interp(np.arange(view_count) + 0.5, list(series), own) for own in np.eye(len(sets))], 1
-        )
+        shares = np.stack([np.interp(views + 0.5, list(series), own) for own in np.eye(len(sets))], 1)
     robust = RobustFields(
         flats=as_float32(np.stack([own.robust for own in sets], axis=1)) if sets else None,
         shares=shares.astype(np.float32),

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError, Notice
 from ..files.contents import HORIZONTAL, PROJECTIONS, SINOGRAMS, VERTICAL, Contents
 from ..files.frames import Frames
+from ..geometry.beams import Geometry
 from ..options import Options
 from ..prepare.consistency import THUMBNAIL_SIDE, Thumbnails, thumbnail
 from ..prepare.gaps import fill_gaps
@@ -43,7 +44,9 @@ def layout_and_axis(options: Options, contents: Contents, angles: Angles, flats:
 
     It may add warnings to `contents`, and change its pixel size to the one across the axis.
     """
-    frames = contents.frames
+    # In a helix or with a lean, the rows do not keep their sums, on which the scores rest.
+    beam = options.angles if isinstance(options.angles, Geometry) else options
+    frames, is_orbit = contents.frames, bool(beam.pitch or beam.lean)
 
     @functools.cache
     def projections() -> Thumbnails:
@@ -54,8 +57,8 @@ def layout_and_axis(options: Options, contents: Contents, angles: Angles, flats:
 
     @functools.cache
     def axis_in_data() -> tuple[str | None, list[Notice]]:
-        # A lab scanner's axis is upright for certain.
-        if options.axis or contents.reversed_angles is not None or not _may_show_axis(frames, angles):
+        is_upright = contents.reversed_angles is not None or is_orbit  # as a lab scanner's is
+        if options.axis or is_upright or not _may_show_axis(frames, angles):
             return None, []
         return _guess_axis(projections(), mean_frame(flats, frames, 1))
 
@@ -70,7 +73,7 @@ def layout_and_axis(options: Options, contents: Contents, angles: Angles, flats:
         layout = contents.layout, "the file's format"
     else:
         layout = _layout_by_shapes(frames, angles, flats) or _guess_layout(
-            frames, angles, upright_projections
+            frames, angles, upright_projections, is_orbit
         )
 
     found, notices = axis_in_data() if layout[0] == PROJECTIONS else (None, [])
@@ -140,8 +143,13 @@ def _layout_by_shapes(frames: Frames, angles: Angles, flats: Any) -> tuple[str, 
     return None
 
 
-def _guess_layout(frames: Frames, angles: Angles, projections: Callable[[], Thumbnails]) -> tuple[str, str]:
-    """The layout that the data show, or failing that the file's name, and the reason. Else an error."""
+def _guess_layout(
+    frames: Frames, angles: Angles, projections: Callable[[], Thumbnails], is_orbit: bool
+) -> tuple[str, str]:
+    """The layout that the data show, or failing that the file's name, and the reason. Else an error.
+
+    An orbit's true reading can score badly, so there the winner must also have more views than rows.
+    """
     pages, rows, _ = frames.shape
     if min(pages, rows) > 1:
         some_pages = sample_indices(pages, 2 * THUMBNAIL_SIDE)
@@ -149,7 +157,7 @@ def _guess_layout(frames: Frames, angles: Angles, projections: Callable[[], Thum
             lambda views: frames.read(some_pages, views).swapaxes(0, 1), angles.for_views(rows)
         )
         ratio = sinograms.inconsistency() / projections().inconsistency()
-        if max(ratio, 1 / ratio) > _MARGIN:
+        if max(ratio, 1 / ratio) > _MARGIN and not (is_orbit and (ratio > 1) != (pages > rows)):
             return PROJECTIONS if ratio > 1 else SINOGRAMS, _BY_THE_VIEWS
     name = frames.paths[0].name.lower()
     if len(named := {layout for word, layout in _LAYOUT_IN_NAME.items() if word in name}) == 1:

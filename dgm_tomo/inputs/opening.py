@@ -21,8 +21,10 @@ from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.resampling import binned_index
 from ..prepare.stacks import as_float32, require_stack_shape
 from ..projectors.backends import choose_backend
+from ..projectors.gpu_check import with_checked_backend
 from ..results import GIVEN, Guess
 from ..survey.source import Source, checked_bad_pixels, checked_weights
+from ..survey.survey import Survey
 from .flats import combine_flats_and_darks
 from .layout import layout_and_axis, mean_frame
 from .phase import with_phase_retrieved
@@ -46,6 +48,17 @@ class Input:
     slices: range  # of the volume, that are asked for
     may_reverse: bool  # whether the data have the last word on the sense of rotation
 
+    def in_orbit_of(self, survey: Survey) -> "Input":
+        """The same input, with the pitch and the lean that the survey found."""
+        source, guesses = survey.in_its_orbit(self.source), dict(self.guesses)
+        for name in self.source.origin.unsigned:
+            if getattr(source.geometry, name) != getattr(self.source.geometry, name):
+                own = guesses[name]
+                guesses[name] = Guess(
+                    -own.value, f"{own.basis}, with the sign that fits the data", own.override
+                )
+        return dataclasses.replace(self, source=source, guesses=guesses)
+
     def with_reversed_angles(self) -> "Input":
         """The same input, turning the other way."""
         beam, before = self.source.geometry, self.guesses["reverse_angles"]
@@ -65,7 +78,6 @@ def open_input(path: Path, options: Options) -> Input:
     angles = angles_of(options, contents)
     fields = [_field_frames(name, options, contents) for name in ("flats", "darks", "flats_after")]
     files = _files_read(options, contents, fields)
-    views_before_flats = contents.views_before_flats if options.flats is None else None
 
     layout, axis = layout_and_axis(options, contents, angles, fields[0])
     guesses = {"layout": layout, "angle_unit": Guess(angles.unit, angles.basis, "--angle-unit")}
@@ -88,6 +100,11 @@ def open_input(path: Path, options: Options) -> Input:
     geometry = geometry_of(
         options, contents, -radians if is_reversed else radians, _flag_with_length_unit(options)
     )
+    weights, views = _read_weights(options, stored), np.arange(len(radians))
+    if (some := options.chosen_views(len(views))) is not None:
+        guesses["views"] = Guess(f"{len(some)} of {len(views)}", GIVEN, "--views")
+        stored, views = stored.with_views(some), views[some]
+        weights = None if weights is None else weights[views]
     mask = _read_bad_pixels(options, stored, axis.value == HORIZONTAL)
     bad = bad_pixels_of(stored, mask, options, are_shifted=shifts is not None)
     if mask is not None:
@@ -96,21 +113,25 @@ def open_input(path: Path, options: Options) -> Input:
         stored = Sinograms(Patched(stored, bad.to_patch), stored.layout)
     if shifts is not None:
         shifts = shifts[:, ::-1] if axis.value == HORIZONTAL else shifts
-        stored = Sinograms(Shifted(stored.frames, shifts, mean_frame(fields[0], frames)), stored.layout)
-    sinograms, beam = stored.binned(options.bin), geometry.beam.binned(options.bin)
+        stored = Sinograms(
+            Shifted(stored.frames, shifts[views], mean_frame(fields[0], frames)), stored.layout
+        )
+    sinograms, beam = stored.binned(options.bin), geometry.beam.for_views(views).binned(options.bin)
     flat, dark, robust = combine_flats_and_darks(
         flats=fields[0],
         darks=fields[1],
         flats_after=fields[2],
-        views_before=views_before_flats,
+        views_before=contents.views_before_flats if options.flats is None else None,
+        views=views,
+        view_count=len(radians),
         data=stored,
         factor=options.bin,
         bad=bad.to_patch,
     )
-    chosen = options.slice_range(sinograms.shape[0])
+    chosen = options.slice_range(beam.slice_count(sinograms.shape[0], options.thickness))
     if flat is not None:
         bad = bad.with_unlit_rows(open_beam := flat - (0 if dark is None else dark))
-        live = [row for row in chosen if row not in bad.blank_rows] or range(len(flat))
+        live = [row for row in chosen if row not in bad.blank_rows and not beam.is_orbit] or range(len(flat))
         if np.mean(open_beam[live] > 0) < 0.1:
             raise InputError("the flats are not brighter than the darks: check that they are not swapped")
     is_recorded = options.middle_row is None and not isinstance(options.angles, Geometry)
@@ -118,9 +139,11 @@ def open_input(path: Path, options: Options) -> Input:
         options.bin,
         middle_row_is_given=not is_recorded,
         recorded_tilt=math.radians(contents.tilt),
+        unsigned=tuple(
+            name for name in ("pitch", "lean") if name in geometry.guesses and getattr(options, name) is None
+        ),
         stuck=bad.found,
     )
-    weights = _read_weights(options, stored)
     source = Source(
         sinograms.read,
         sinograms.shape,
@@ -131,6 +154,7 @@ def open_input(path: Path, options: Options) -> Input:
         robust_fields=robust,
         origin=origin,
         bad_pixels=bad.given,
+        skipped=options.skipped_places(len(radians)),
     )
 
     values, notices = options.values or contents.values, contents.notices + geometry.notices
@@ -142,13 +166,15 @@ def open_input(path: Path, options: Options) -> Input:
         source, sinograms, values = phase.source, phase.sinograms, phase.values
         guesses, notices = guesses | {"phase_filter": phase.guess}, notices + phase.notices
     choose_backend(beam, options.backend)
+    source.frames(options)
+    options, backend_notices = with_checked_backend(options, beam)
     return Input(
         source=source,
         sinograms=sinograms,
         unit=geometry.unit,
         files=files,
         guesses=guesses,
-        notices=notices,
+        notices=notices + backend_notices,
         values=values,
         options=_options_for_source(dataclasses.replace(options, bad_pixels=mask), source, sinograms),
         slices=chosen,
@@ -170,6 +196,10 @@ def _recorded_guesses(options: Options, contents: Contents) -> dict[str, Guess]:
         guesses["reverse_angles"] = Guess(contents.reversed_angles, basis, "--[no-]reverse-angles")
     if isinstance(contents.flats, float) and options.flats is None and options.values != LINE_INTEGRALS:
         guesses["open_beam"] = Guess(contents.flats, "from the file", "--flats")
+    for kind, names in contents.fields_from.items():
+        if getattr(options, kind) is None and options.values != LINE_INTEGRALS:
+            override = f"--{kind}, or give a glob of the views alone"
+            guesses[kind] = Guess(names, "by their names and their brightness", override)
     return guesses
 
 

@@ -1,5 +1,6 @@
 """The angles and the geometry of an input, from its options and from what the file says."""
 
+import math
 import os
 import re
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError, Notice
 from ..files.angle_lists import read_angles
-from ..files.contents import UNITS, Contents, convert_length, unit_named
+from ..files.contents import Contents, convert_length, given_unit
 from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, as_geometry
 from ..options import Options
 from ..results import Guess
@@ -49,6 +50,10 @@ def angles_of(options: Options, contents: Contents) -> Angles:
     if isinstance(given, tuple) and len(given) == 2:
         raise InputError(
             f'for a range in degrees, give angles="{given[0]}:{given[1]}"; for two views, a list'
+        )
+    if isinstance(given, dict):
+        raise InputError(
+            "an ASTRA geometry is for arrays: give a beam, or give reconstruct a dask array of line integrals"
         )
     if options.include_end:
         raise InputError("--include-end applies only to --angles START:STOP: leave it out")
@@ -115,9 +120,13 @@ def geometry_of(
         raise InputError("--middle-row applies only to --geometry cone: leave it out")
     if kind == "parallel" and not (given["source_distance"] is None and given["detector_distance"] is None):
         raise InputError("parallel beam has no source or detector distance: give --geometry fan or cone")
-    unit, notices = unit_named(options.length_unit), []
-    if options.length_unit and not unit:
-        raise InputError(f"length_unit must be one of {', '.join(UNITS)}; got {options.length_unit!r}")
+    if kind == "fan" and (given["pitch"] or given["lean"]):
+        raise InputError("a fan's rows are separate slices: for --pitch or --lean, give --geometry cone")
+    if kind == "parallel" and given["curved"]:
+        raise InputError("--curved is an arc about the source: give --geometry fan or cone")
+    if "pitch" in contents.lost and given["pitch"] is None:
+        raise InputError(f"{contents.lost['pitch']}: give --pitch")
+    unit, notices = given_unit(options.length_unit), []
     recorded = {
         name: convert_length(value, contents.length_unit, unit)
         for name, value in _recorded_lengths(contents, kind).items()
@@ -151,35 +160,46 @@ def geometry_of(
             )
         )
     pixel_size = 1.0 if own["pixel_size"] is None else own["pixel_size"]
+    if own["lean"] is None and contents.lean and kind != "fan":
+        own["lean"], guesses["lean"] = (
+            math.radians(contents.lean),
+            Guess(contents.lean, "from the file, in degrees", "--lean"),
+        )
+    orbit, curved = {name: own[name] or 0.0 for name in ("pitch", "lean")}, bool(own["curved"])
     if kind == "parallel":
-        return InputGeometry(ParallelBeam(angles, pixel_size), unit, guesses, notices)
+        return InputGeometry(ParallelBeam(angles, pixel_size, **orbit), unit, guesses, notices)
     if None in (distances := (own["source_distance"], own["detector_distance"])):
         raise InputError(
             f"--geometry {kind} needs --source-distance and --detector-distance, in the unit of --pixel-size"
         )
     if kind == "fan":
-        return InputGeometry(FanBeam(angles, *distances, pixel_size), unit, guesses, notices)
+        return InputGeometry(FanBeam(angles, *distances, pixel_size, curved=curved), unit, guesses, notices)
     row = contents.cone.middle_row if own["middle_row"] is None and contents.cone else own["middle_row"]
-    return InputGeometry(ConeBeam(angles, *distances, pixel_size, row), unit, guesses, notices)
+    return InputGeometry(
+        ConeBeam(angles, *distances, pixel_size, row, curved=curved, **orbit), unit, guesses, notices
+    )
 
 
 def _given_geometry(options: Options) -> dict[str, Any]:
     """The kind of beam and its lengths, from the flags or a geometry object. None for what is not given."""
-    names = "source_distance", "detector_distance", "pixel_size", "middle_row"
+    names = "source_distance", "detector_distance", "pixel_size", "middle_row", "pitch", "lean", "curved"
     flags = {name: getattr(options, name) for name in ("geometry", *names)}
     if not isinstance(beam := options.angles, Geometry):
         return flags
-    if any(flag is not None for flag in flags.values()):
-        raise InputError("the geometry object has its own kind, distances and pixel size: leave them out")
+    if any(flag is not None and flag is not False for flag in flags.values()):
+        raise InputError("the geometry object has its own kind, lengths and orbit: leave them out")
     return {"geometry": beam.name, **{name: getattr(beam, name, None) for name in names}}
 
 
 def _recorded_lengths(contents: Contents, kind: str) -> dict[str, float]:
     """The lengths that the file records, as that kind of beam takes them."""
     size, cone = contents.pixel_size, contents.cone
+    travel = {"pitch": contents.pitch} if contents.pitch and kind != "fan" else {}
     if cone and size and kind == "parallel":
-        return {"pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)}
+        return travel | {
+            "pixel_size": size * cone.source_distance / (cone.source_distance + cone.detector_distance)
+        }
     lengths = {"pixel_size": size if kind == "parallel" or cone else contents.detector_pitch or size}
     if cone and kind != "parallel":
         lengths |= {"source_distance": cone.source_distance, "detector_distance": cone.detector_distance}
-    return {name: value for name, value in lengths.items() if value is not None}
+    return travel | {name: value for name, value in lengths.items() if value is not None}

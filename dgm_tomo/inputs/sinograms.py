@@ -9,7 +9,7 @@ import tifffile
 
 from ..errors import InputError
 from ..files.contents import PROJECTIONS
-from ..files.frames import Binned, Frames, Indices
+from ..files.frames import Binned, Frames, Indices, Selected
 from ..files.readers.tiff import TiffFrames
 from ..files.writers.volume import flush_to_disk
 from ..prepare.stacks import FEWEST_COLUMNS
@@ -34,6 +34,11 @@ class Sinograms:
     @property
     def slice_bytes(self) -> int:
         return self.shape[1] * self.shape[2] * self.frames.dtype.itemsize
+
+    def with_views(self, views: Indices) -> "Sinograms":
+        """The same with only those views."""
+        selected = Selected(self.frames, np.array(views), axis=0 if self.layout == PROJECTIONS else 1)
+        return dataclasses.replace(self, frames=selected)
 
     def binned(self, factor: int) -> "Sinograms":
         """The same with `factor` × `factor` detector pixels averaged as they are read."""

@@ -4,12 +4,14 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, Notice
+from ..geometry.beams import Geometry
 from ..model.scan import Scan
+from ..options import Options
 from ..projectors.astra_bridge import has_gpu
+from ..projectors.gpu_check import check_gpus
 from ..run.execution import run_task
 from ..run.memory import Capacity
 from ..run.schedule import Task
@@ -17,7 +19,7 @@ from ..survey.source import Source
 from .workspace import DiskSink
 
 _CONNECT_SECONDS = 10
-_scans: dict[Path, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
+_scans: dict[tuple, Scan] = {}  # a worker's projectors and norms, kept from slab to slab of one run
 
 
 @contextlib.contextmanager
@@ -40,9 +42,9 @@ def connect(scheduler: str | None, client: Any) -> Iterator[Any]:
         yield client
 
 
-def workers_have_gpus(client: Any, backend: str) -> bool | None:
+def workers_have_gpus(client: Any, options: Options) -> bool | None:
     """Whether the workers are to use GPUs. None if that is left to each, as none has started yet."""
-    if backend not in ("auto", "astra-cuda"):
+    if (backend := options.backend) != "astra-cuda" and (backend != "auto" or options.proved):
         return False
     found = client.run(has_gpu)
     if backend == "astra-cuda" and not all(found.values()):
@@ -51,6 +53,12 @@ def workers_have_gpus(client: Any, backend: str) -> bool | None:
             f"ASTRA finds no CUDA GPU on the worker {lacking}: give it one, or use --backend auto"
         )
     return True if backend == "astra-cuda" else all(found.values()) if found else None
+
+
+def check_their_gpus(client: Any, geometry: Geometry) -> list[Notice]:
+    """A warning if any worker's GPU projects otherwise than the CPU."""
+    found = client.run(functools.partial(check_gpus, geometry))
+    return next(filter(None, found.values()), [])
 
 
 def threads_and_memory(client: Any) -> tuple[int, float]:
@@ -84,11 +92,13 @@ def _run_on_worker(task: Task, source: Source, sink: DiskSink) -> None:
     """Solve one task on a worker, and write its slices."""
     if not sink.folder.is_dir():
         raise InputError(f"a worker cannot see {sink.folder}: put input and output on storage that all share")
-    scan = _scans.get(sink.folder)
+    scan = _scans.get(key := (sink.folder, sink.frame))
     if scan is None:
         _scans.clear()
-        scan = _scans.setdefault(sink.folder, task.scan(source))
+        scan = _scans.setdefault(key, task.scan(source))
     capacity = Capacity(
-        threads=scan.slices_at_once, blocks=2, rows_per_read=sum(len(block.rows) for block in task.blocks)
+        threads=scan.cores if task.slabs else scan.slices_at_once,
+        blocks=1 if task.slabs else 2,
+        rows_per_read=sum(len(block.rows) for block in task.blocks),
     )
     run_task(task, source, scan, sink.keep, capacity)

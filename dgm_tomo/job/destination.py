@@ -1,37 +1,41 @@
 """The names that a run writes, and the checks that it destroys nothing."""
 
-import importlib.util
 import json
+import os
 import shutil
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..files.readers.folders import TIFF_SUFFIXES
-from ..files.writers.tiff import FolderVolume, TiffVolume
-from ..files.writers.volume import Volume
+from ..files.writers.saving import KINDS, move_volume, output_path, require_free, volume_kind
 from ..files.writers.zarr import ZarrVolume
 
 
 class Destination:
     """The paths of a run's volume, report, preview and workspace."""
 
-    def __init__(self, output: Path, dtype: str = "float32") -> None:
-        self.volume, self._dtype = output.absolute(), dtype
-        if self.volume.name in ("", ".."):
-            raise InputError(f"the output {output} has no name of its own: give one, such as volume.tif")
-        self.kind = volume_kind(self.volume)
+    def __init__(self, output: str | os.PathLike, dtype: str = "float32") -> None:
+        self.volume, self.kind, self._dtype = output_path(output), volume_kind(output), dtype
+        self._suffix = self.volume.suffix if self.volume.suffix.lower() in KINDS else ""
+        self._stem = self.volume.name.removesuffix(self._suffix)
         self.workspace = self.volume.with_name(self.volume.name + ".partial")
         # An integer volume is made at the end, when the range of all its slices is known.
         self.solved_name = self.volume.name if dtype == "float32" else f"float32-{self.volume.name}"
 
+    def _named(self, ending: str) -> Path:
+        return self.volume.with_name(self._stem + ending)
+
     @property
     def report(self) -> Path:
         """The report's path: a.json for a.zarr, unless that is the report of a.tif: then a.zarr.json."""
-        short = self.volume.with_suffix(".json")
-        long = self.volume.with_name(f"{self.volume.stem}{self.volume.suffix or '.slices'}.json")
+        short, long = self._named(".json"), self._named(f"{self._suffix or '.slices'}.json")
         return long if _output_in(long) == self.volume.name or self._is_of_another_volume(short) else short
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the volume and its report are there."""
+        return self.kind.is_one(self.volume) and self.report.is_file()
 
     @property
     def preview(self) -> Path:
@@ -44,14 +48,18 @@ class Destination:
         if named := _output_in(report):
             return named != self.volume.name and report.with_name(named).exists()
         # A report that does not name its volume belongs to the one that was written last.
-        volumes = [
-            path for end in ("", ".zarr", *TIFF_SUFFIXES) if (path := self.volume.with_suffix(end)).exists()
-        ]
+        volumes = [path for end in KINDS if (path := self._named(end)).exists()]
         return max(volumes, key=lambda path: path.stat().st_mtime, default=self.volume) != self.volume
 
     def require_apart_from(self, inputs: list[Path]) -> None:
         """Refuse an output that is one of the `inputs`, or a folder that holds one."""
-        for path in (self.volume, self.report, self.preview, self.workspace):
+        for path in (
+            self.volume,
+            self.report,
+            self.preview,
+            self.workspace,
+            *self.kind.companions(self.volume),
+        ):
             for input_path in inputs if path.exists() else []:
                 if input_path.exists() and (
                     input_path.samefile(path) or input_path.resolve().is_relative_to(path.resolve())
@@ -62,13 +70,9 @@ class Destination:
 
     def require_free(self, overwrite: bool) -> None:
         """Refuse to replace an earlier output without `overwrite`, and anything else at all."""
-        for path in (self.volume, self.report, self.preview):
-            if not (path.exists() or path.is_symlink()):
-                continue
-            if not (self.kind.is_one(path) if path == self.volume else path.is_file()):
-                raise InputError(f"{path} exists and is not a reconstruction's output: choose another name")
-            if not overwrite:
-                raise InputError(f"{path} exists: give --overwrite to replace it, or choose another name")
+        require_free(self.volume, self.kind.is_one, overwrite)
+        for path in self.report, self.preview, *self.kind.companions(self.volume):
+            require_free(path, Path.is_file, overwrite)
 
     def require_space(self, voxels: int, slices: int, done: int, other_bytes: int) -> None:
         """Refuse a run that would fill the disk.
@@ -90,11 +94,9 @@ class Destination:
 
     def publish(self, folder: Path) -> None:
         """Move the finished files out of `folder`. The volume goes last, and vouches for the rest."""
-        moves = ("picture", self.preview), ("report", self.report), (self.volume.name, self.volume)
-        if self.volume.is_dir():  # a rename cannot replace a folder
-            self.volume.replace(folder / "replaced")
-        for name, path in moves:
-            (folder / name).replace(path)
+        (folder / "picture").replace(self.preview)
+        (folder / "report").replace(self.report)
+        move_volume(self.kind, folder, self.volume)
 
 
 def _output_in(report: Path) -> str | None:
@@ -103,20 +105,3 @@ def _output_in(report: Path) -> str | None:
         return Path(json.loads(report.read_text())["output"]).name
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def volume_kind(path: Path) -> type[Volume]:
-    """The writer for an output, by its suffix."""
-    suffix = path.suffix.lower()
-    if suffix == ".zarr" and not importlib.util.find_spec("zarr"):
-        raise InputError("OME-Zarr output needs the zarr extra: pip install 'dgm-tomo[zarr]'")
-    kinds: dict[str, type[Volume]] = {
-        "": FolderVolume,
-        ".zarr": ZarrVolume,
-        **dict.fromkeys(TIFF_SUFFIXES, TiffVolume),
-    }
-    if suffix not in kinds:
-        raise InputError(
-            f"the output {path} must end in .tif or .zarr, or have no suffix for a folder of slices"
-        )
-    return kinds[suffix]

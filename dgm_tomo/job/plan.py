@@ -20,7 +20,9 @@ from ..results import GIVEN, NO_OUTLINE, Guess, Material
 from ..run.memory import decide_coupling, free_bytes, survey_bytes
 from ..run.scaling import unscaled_material
 from ..survey.source import Source
-from ..survey.survey import Survey, survey_scan
+from ..survey.survey import NOT_IN_ORBITS, Survey, survey_scan
+
+_PLATE_BASIS = "in slices along the axis, where the most detail lies; the volume is centred there"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,23 @@ class Plan:
     @property
     def geometry(self) -> Geometry:
         return self.input.source.geometry
+
+    @property
+    def frames(self) -> list[range]:
+        """The views of each volume: one, unless it is a time series."""
+        return self.input.source.frames(self.options)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the output."""
+        return (len(self.frames),) * bool(self.options.views_per_frame) + (
+            len(self.slices),
+            *self.image_shape,
+        )
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.survey.image_shape(self.options)
 
     @property
     def backend(self) -> str:
@@ -75,7 +94,7 @@ class Plan:
     @property
     def fully_seen(self) -> range | None:
         """A cone's slices that every view sees. None for other geometries."""
-        if not self.geometry.has_central_fan:
+        if not self.geometry.has_slabs or self.geometry.is_laminography:
             return None
         # A mask may be for the chosen slices alone.
         return fully_seen(self.survey.scan(self.input.source, Options()))
@@ -100,19 +119,32 @@ class Plan:
         slice_count, (_, view_count, columns) = len(self.slices), self.input.source.shape
         degrees, size = np.degrees(self.geometry.angles), self.survey.size
         binning = f", after --bin {factor}" if (factor := self.input.source.origin.binning) > 1 else ""
+        image = f"{size} x {size}"
+        if self.options.region:
+            image = "{} x {} of {}".format(*self.image_shape, image)
         lines = {
             "input": f"{slice_count} x {view_count} x {columns} (slices x views x columns){binning}",
             "angles": f"{degrees.min():z.6g} to {degrees.max():z.6g} degrees",
             "geometry": self.geometry.in_words(),
             "back end": self.backend,
-            "image": f"{size} x {size}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
+            "image": f"{image}, voxel size {self.geometry.voxel_size:.6g} {self.input.unit or ''}",
         }
         if (detector := self.detector)["noise"]:
             rows = "" if detector["row_correlation"] is None else " and {row_correlation:z.2f} between rows"
             text = "{noise:.3g} in a line integral, correlated by {column_correlation:z.2f} between columns"
             lines["noise"] = (text + rows).format(**detector)
         if (seen := self.fully_seen) is not None:
-            lines["cone"] = coverage_in_words(seen)
+            lines["orbit" if self.geometry.is_orbit else "cone"] = coverage_in_words(
+                seen, bool(self.geometry.pitch)
+            )
+        if self.options.views_per_frame:
+            lines["time series"] = f"{len(self.frames)} x {self.options.views_per_frame} (frames x views)"
+        if self.geometry.is_orbit and (
+            left := [n for n in NOT_IN_ORBITS if n in self.options.corrections.wanted]
+        ):
+            lines["not sought"] = (
+                f"{', '.join(left)} (they cannot be found in this geometry; --tilt and --blur can be given)"
+            )
         for name, guess in self.guesses.items():
             value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value
             why = GIVEN if guess.basis == GIVEN else f"{guess.basis}; override: {guess.override}"
@@ -137,7 +169,7 @@ def make_plan(opened: Input) -> Plan:
         try:
             return survey_input(opened)
         except InputError:
-            if len(opened.slices) == opened.source.shape[0]:
+            if len(opened.slices) == opened.source.shape[0] or opened.source.geometry.is_orbit:
                 raise
             # There is no whole run to agree with, and the chosen rows may be the good ones.
             return survey_input(opened, opened.slices)
@@ -146,8 +178,15 @@ def make_plan(opened: Input) -> Plan:
     if opened.may_reverse and any(notice.code == REVERSED_ROTATION.code for notice in survey.notices):
         opened = opened.with_reversed_angles()
         survey = take_survey(opened)
+    return plan_with(opened, survey)
+
+
+def plan_with(opened: Input, survey: Survey, has_coupling: bool = False) -> Plan:
+    """The plan for a survey, with its coupling decided. `has_coupling` says that it has had its trial."""
+    opened = opened.in_orbit_of(survey)
+    survey.image_shape(opened.options)  # refuses a region that does not fit
     free = free_bytes(opened.options.memory_cap)
-    return Plan(opened, decide_coupling(survey, opened.source, opened.options, free))
+    return Plan(opened, decide_coupling(survey, opened.source, opened.options, free, has_coupling))
 
 
 def survey_input(opened: Input, among: range | None = None) -> Survey:
@@ -174,7 +213,7 @@ def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Gues
         return otherwise if option is None else GIVEN
 
     searched = "found from the data" if survey.center_found else "the middle, as the data do not show it"
-    air = survey.conversion.air
+    air, plate = survey.conversion.air, Guess(survey.plate_height, _PLATE_BASIS, "leave out --thickness")
     return {
         "values": Guess(survey.conversion.values, survey.conversion.basis, "--values"),
         **({"air": Guess(air, "the detector's edges", "--no-subtract-air")} if air else {}),
@@ -193,19 +232,23 @@ def guesses_of(survey: Survey, given: Options, source: Source) -> dict[str, Gues
         **_guesses_of_cone(survey, source),
         **_guesses_of_material(unscaled_material(survey.material, survey.conversion.scale)),
         **_guesses_of_sheet(survey.sheet),
+        **({"sheet_height": plate} if given.thickness and source.geometry.is_laminography else {}),
     }
 
 
 def _guesses_of_cone(survey: Survey, source: Source) -> dict[str, Guess]:
     """A cone's middle row, as a row of the unbinned input."""
-    if not (beam := source.geometry).has_central_fan:
+    if not (beam := source.geometry).is_3d or beam.rays_are_parallel:
         return {}
     if survey.middle_row is not None:
         row, basis = survey.middle_row, "found from the data"
     elif beam.middle_row is not None:
         row, basis = beam.middle_row, GIVEN if source.origin.middle_row_is_given else "from the file"
     else:
-        row, basis = (source.shape[0] - 1) / 2, "the middle, as the data show no other"
+        row, basis = (
+            (source.shape[0] - 1) / 2,
+            "the middle" + ("" if beam.is_orbit else ", as the data show no other"),
+        )
     return {"middle_row": Guess(unbinned_index(row, source.origin.binning), basis, "--middle-row")}
 
 

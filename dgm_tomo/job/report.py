@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,12 @@ def report_of(
     path: os.PathLike, plan: Plan, options: Options, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The report, but for what `publish` adds. `path` is the input's, and `records` those of the slices."""
-    size, seen = plan.survey.size, plan.fully_seen
+    seen = plan.fully_seen
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "input": os.fspath(path),
-        "shape": [len(plan.slices), size, size],
+        "shape": list(plan.shape),
         "voxel_size": plan.geometry.voxel_size,
         "length_unit": plan.input.unit,
         "center": plan.center,
@@ -53,7 +54,9 @@ def _slice_entry(record: dict[str, Any]) -> dict[str, Any]:
 
 def slice_notices(records: list[dict[str, Any]]) -> list[Notice]:
     """The warnings in the records of the finished slices."""
-    by_slice = {record["slice"]: map(Notice.stored, record["warnings"]) for record in records}
+    by_slice = defaultdict[int, dict[Notice, None]](dict)  # in any frame of a time series
+    for record in records:
+        by_slice[record["slice"]] |= dict.fromkeys(map(Notice.stored, record["warnings"]))
     return gap_notices(sum(record["missing_values"] for record in records)) + merged_notices(by_slice)
 
 
@@ -80,5 +83,7 @@ def json_value(value: Any) -> Any:
     if isinstance(value, list | tuple) or (hasattr(value, "shape") and not hasattr(value, "primal")):
         array = np.ascontiguousarray(value, float)
         return f"array {array.shape}, sha256 {hashlib.sha256(array.data).hexdigest()[:16]}"
-    fields = {name: json_value(field) for name, field in getattr(value, "__dict__", {}).items()}
+    fields = {
+        name: json_value(field) for name, field in getattr(value, "__dict__", {}).items() if name[0] != "_"
+    }
     return {"type": getattr(value, "__qualname__", type(value).__name__), **fields}

@@ -15,9 +15,24 @@ from ..options import Options
 from ..prepare.counts import INTENSITIES
 from ..survey.survey import Survey
 from .destination import Destination
-from .plan import Plan, make_plan, survey_input
+from .earlier import is_of_this_run, plan_like, read_report
+from .plan import Plan, survey_input
 from .report import json_value, recorded_options
 from .workspace import Workspace
+
+
+def finished_report(
+    opened: Input, given: Options, destination: Destination, workspace: Workspace
+) -> dict[str, Any] | None:
+    """The report, if the run to resume has put its output in place, and so only its workspace is left."""
+    workspace.load()
+    if workspace.finished()[0] or not destination.is_finished:
+        return None
+    try:
+        report = read_report(destination.report)
+    except InputError:
+        return None
+    return report if is_of_this_run(report, opened, given) else None
 
 
 def begin_or_resume(
@@ -42,7 +57,7 @@ def begin_or_resume(
     else:  # the first release sampled only the chosen slices, and stored only the centre and the size
         uncorrected = dataclasses.replace(opened, options=dataclasses.replace(opened.options, correct="none"))
         survey = dataclasses.replace(survey_input(uncorrected, opened.slices), **state["found"])
-    plan = Plan(opened, survey)
+    plan = Plan(opened.in_orbit_of(survey), survey)
     require_same_run(state["identity"], identity_of(plan, given))
     state["overwrite"] |= bool(given.overwrite)
     if not is_published(destination, workspace):
@@ -53,7 +68,7 @@ def begin_or_resume(
 def _begin(opened: Input, given: Options, destination: Destination, workspace: Workspace) -> Plan:
     """Plan a fresh run, store its identity and survey, and create its empty volume."""
     destination.require_free(given.overwrite)
-    plan = make_plan(opened)
+    plan = plan_like(opened, given)
     survey = plan.survey.as_json()
     found = {name: survey[name] for name in ("center", "size")}
     workspace.begin(
@@ -94,16 +109,21 @@ def identity_of(plan: Plan, options: Options) -> dict[str, Any]:
     paths, source = plan.input.sinograms.frames.paths, plan.input.source
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     # Described for the chosen slices, which is the form that every stored state has.
-    geometry, (flats, darks), robust = source.geometry, source.fields(plan.slices), source.robust_fields
-    geometry = geometry.for_rows(plan.slices, source.shape[0])
+    rows = range(source.shape[0]) if source.geometry.is_orbit else plan.slices
+    (flats, darks), robust = source.fields(rows), source.robust_fields
+    geometry = source.geometry.for_rows(rows, source.shape[0])
+    fields = {name: value for name, value in vars(geometry).items() if name != "angles" and name[0] != "_"}
+    fields = {
+        name: value for name, value in fields.items() if value or name not in ("pitch", "lean", "curved")
+    }
     if darks is None and plan.survey.conversion.values == INTENSITIES:
-        darks = np.zeros((len(plan.slices), source.shape[-1]))
+        darks = np.zeros((len(rows), source.shape[-1]))
     # Files count by what they hold, so another spelling of a path changes nothing.
     return {
         "input": hashlib.sha256(repr(stamps).encode()).hexdigest(),
         **recorded_options(options),
         "angles": json_value(geometry.angles),
-        "geometry": {name: json_value(value) for name, value in vars(geometry).items() if name != "angles"},
+        "geometry": {name: json_value(value) for name, value in fields.items()},
         "slices": json_value(plan.slices),
         "flats": json_value(flats),
         "darks": json_value(darks),
@@ -136,7 +156,11 @@ def require_same_run(before: dict[str, Any], now: dict[str, Any]) -> None:
 def volume_in(workspace: Workspace, destination: Destination, plan: Plan) -> Volume:
     """The float32 volume in the workspace, into which the slices are solved."""
     path = workspace.folder / destination.solved_name
-    return destination.kind(path, plan.slices, plan.survey.size, plan.geometry.voxel_size, plan.input.unit)
+    pages = range(plan.slices.start, plan.slices.start + len(plan.frames) * len(plan.slices))
+    frames = len(plan.frames) if plan.options.views_per_frame else None
+    return destination.kind(
+        path, pages, plan.image_shape, plan.geometry.voxel_size, plan.input.unit, frames=frames
+    )
 
 
 def is_published(destination: Destination, workspace: Workspace) -> bool:

@@ -76,7 +76,9 @@ class Workspace:
         slabs = (
             [json.loads(path.read_text()) for path in self.folder.glob("slab-*.json")] if self.state else []
         )
-        records = {record["slice"]: record for slab in slabs for record in slab["slices"]}
+        records = {
+            (record.get("frame", 0), record["slice"]): record for slab in slabs for record in slab["slices"]
+        }
         done = {k for slab in slabs for k in range(slab["start"], slab["stop"])}
         return done, [records[k] for k in sorted(records)]
 
@@ -124,28 +126,35 @@ class DiskSink:
     folder: Path  # of this run's unfinished work
     preview_slice: int
     angles: np.ndarray
+    frame: int | None = None  # of a time series
 
     def keep(self, rows: range, outcome: Outcome) -> int:
         """Write those of the rows that the volume holds, and count them. They are done only once recorded."""
-        kept = range(max(rows.start, self.volume.slices.start), min(rows.stop, self.volume.slices.stop))
+        first, count = self.volume.slices.start, self.volume.shape[-3]
+        kept, offset = range(max(rows.start, first), min(rows.stop, first + count)), (self.frame or 0) * count
         images = outcome.image if outcome.image.ndim == 3 else outcome.image[None]
         for row in kept:
-            self.volume.write(row, images[row - rows.start])
-        if self.preview_slice in kept:
+            self.volume.write(offset + row, images[row - rows.start])
+        if self.preview_slice in kept and not self.frame:
             self._keep_preview(outcome, rows.index(self.preview_slice))
-        record_slab(self.folder, kept, [_slice_record(kept.start, outcome)])
+        record = ({} if self.frame is None else {"frame": self.frame}) | _slice_record(kept.start, outcome)
+        record_slab(self.folder, range(offset + kept.start, offset + kept.stop), [record])
         return len(kept)
 
     def _keep_preview(self, outcome: Outcome, row: int) -> None:
         """Save the image, residual and misfits from which the preview is drawn at the end."""
-        image, residual = (a[row] if a.ndim == 3 else a for a in (outcome.image, outcome.residual))
-        result = outcome.result
+        image, residual, result = outcome.image, outcome.residual, outcome.result
+        if residual.ndim == 3:  # an orbit's volume can have more or fewer slices than the detector has rows
+            residual = residual[row * len(residual) // len(image)]
+        image = image[row] if image.ndim == 3 else image
         with write_whole(self.folder / PREVIEW) as file:
             np.savez(
                 file,
                 title=f"Slice {self.preview_slice}: {result.iterations} iterations, {result.stop_reason}",
                 image=subsample(image),
-                residual=subsample(residual[np.argsort(self.angles)]),
+                residual=subsample(
+                    residual[np.argsort(self.angles)] if len(residual) == len(self.angles) else residual
+                ),
                 residuals=result.misfits,
                 target=np.nan if result.threshold is None else result.threshold,
             )

@@ -12,7 +12,7 @@ from ..prepare import spectrum
 from ..prepare.gaps import fill_gaps, wide_gaps
 from ..prepare.noise import noise_power
 from ..projectors.base import Projector
-from ..threads import ForEach, in_turn
+from ..solver.arrays import ForEach, in_turn
 from .grid import Grid, RowwiseProjector
 from .held_out import HeldOutViews
 from .mass_limit import mass_of
@@ -111,7 +111,7 @@ def prepare_data(
         weights=weights,
         extent=extent,
         power=power,
-        noise=noise_power(sinogram, scan.coverage.turn.order),
+        noise=noise_power(sinogram, scan.coverage.order),
         mass=mass,
     )
 

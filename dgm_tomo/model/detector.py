@@ -6,20 +6,24 @@ views at their edges, and so are symmetric.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
+from ..machine import compiled
 from ..prepare import spectrum
 from ..prepare.air import pixel_noise
 from ..prepare.noise import Noise
-from ..solver.arrays import Array, Operator, like, namespace, to_host
+from ..projectors.base import Projector
+from ..solver.arrays import Array, ForEach, constant_like, in_turn, namespace, to_host
 from ..solver.iteration import Problem, Weighting
-from ..threads import ForEach, by_rows, in_turn
+from ..threads import by_rows, cached
 
 _WALL_SIGMAS = 2.5  # of the stripes, beyond which the mean view shows a concentric wall
 _SMOOTHED_SHARE = 32  # the mean view's spectrum is smoothed over this part of its frequencies
+_compiled = compiled(fastmath=True, error_model="numpy")
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Blur:
     run_tasks: ForEach = in_turn
     measured: Array | None = None  # 0 for rays that are left out, which Q must not see as edges
 
-    @property
+    @cached
     def taps(self) -> np.ndarray:
         """The weights of a pixel and of its neighbours to one side, out to three widths."""
         steps = np.arange(math.ceil(6 * self.width) + 1)
@@ -66,15 +70,17 @@ class Blur:
         """Q's gain at each frequency of a view."""
         return 1 + self.width**2 * (1 - np.cos(np.pi * np.arange(columns) / columns))
 
-    def blurred(self, views: Array) -> Array:
-        """B: of a sinogram, or of neighbouring rows (rows, views, columns)."""
-        response, taps = self.response(views.shape[-1]), self.taps.tolist()
+    def blurred(self, views: Array, response: np.ndarray | None = None) -> Array:
+        """B: of a sinogram, or of neighbouring rows (rows, views, columns). `response` replaces its own."""
+        if response is None and _is_host_float32(views):
+            return self._in_one_pass(_blur_row, views, self.taps.astype(np.float32))
+        response, taps = self.response(views.shape[-1]) if response is None else response, self.taps.tolist()
         if views.ndim == 2:
             return spectrum.filtered(views * 1, response)
         count = views.shape[0]
 
         def at(row: int) -> Array:
-            return views[min(row % (2 * count), (-1 - row) % (2 * count)), ...]
+            return views[int(mirrored(row, count)), ...]
 
         def blurred_row(row: int) -> Array:
             mixed = at(row) * taps[0]
@@ -89,6 +95,8 @@ class Blur:
     def sharpened(self, views: Array) -> Array:
         """Q = 1 − (width²/2) ∇². It undoes B to second order, and QB is at most 1, so the step stays safe."""
         share = self.width**2 / 2
+        if self.measured is None and _is_host_float32(views):
+            return self._in_one_pass(_sharpen_row, views, np.float32(share))
 
         def mask(row: int) -> Array:
             assert self.measured is not None
@@ -114,6 +122,61 @@ class Blur:
             else sharpened_row(0)
         )
 
+    def _in_one_pass(self, kernel: Callable[..., None], views: np.ndarray, weights: Any) -> np.ndarray:
+        """B or Q by its compiled `kernel`. To these filters, a lone row is its own neighbour."""
+        rows = np.ascontiguousarray(views).reshape(-1, *views.shape[-2:])
+        result = np.empty_like(rows)
+        self.run_tasks(lambda row: kernel(rows, row, weights, result[row]), len(rows))
+        return result.reshape(views.shape)
+
+
+def _is_host_float32(views: Array) -> bool:
+    return isinstance(views, np.ndarray) and views.dtype == np.float32
+
+
+@_compiled
+def mirrored(index: int, count: int) -> np.uint64:
+    """The index of a row or a column, which is mirrored if it lies beyond the detector."""
+    return np.uint64(index if 0 <= index < count else min(index % (2 * count), (-1 - index) % (2 * count)))
+
+
+@_compiled
+def _blur_row(views: np.ndarray, row: int, taps: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with one row of the blurred views."""
+    (rows, view_count, columns), reach = views.shape, len(taps) - 1
+    padded = np.empty(columns + 2 * reach, np.float32)
+    inner = padded[reach : reach + columns]
+    for view in range(view_count):
+        inner[:] = 0
+        for step in range(-reach, reach + 1):
+            _add_times(inner, taps[abs(step)], views[mirrored(row + step, rows), view])
+        for step in range(reach):
+            padded[reach - 1 - step] = inner[mirrored(-1 - step, columns)]
+            padded[reach + columns + step] = inner[mirrored(columns + step, columns)]
+        out[view] = 0
+        for step in range(-reach, reach + 1):
+            _add_times(out[view], taps[abs(step)], padded[reach + step :])
+
+
+@_compiled
+def _add_times(total: np.ndarray, factor: np.float32, values: np.ndarray) -> None:
+    for j in range(len(total)):
+        total[j] += factor * values[j]
+
+
+@_compiled
+def _sharpen_row(views: np.ndarray, row: int, share: np.float32, out: np.ndarray) -> None:
+    """Fill `out` with one row of the sharpened views."""
+    rows, view_count, columns = views.shape
+    flow = np.zeros(columns + 1, np.float32)
+    for view in range(view_count):
+        own, sharp = views[row, view], out[view]
+        low, high = views[max(row - 1, 0), view], views[min(row + 1, rows - 1), view]
+        for j in range(columns - 1):
+            flow[j + 1] = own[j + 1] - own[j]
+        for j in range(columns):
+            sharp[j] = own[j] + share * (flow[j] - flow[j + 1] + (own[j] - low[j]) + (own[j] - high[j]))
+
 
 @dataclass(frozen=True, eq=False)
 class Sharpening:
@@ -134,16 +197,18 @@ class Sharpening:
 
     def without_stripes(self, views: Array, in_place: bool = False) -> Array:
         """D, of all the views or of some."""
-        from scipy.fft import dctn, idctn
-
         if not self.stripe_shares.any():
             return views
         means = _mean_views(views, self.kept)
-        stripes = idctn(dctn(means) * self.stripe_shares)
+        xp = namespace(means)
+        spectra = spectrum.cosines(xp.matrix_transpose(spectrum.cosines(means)) * 1)
+        spectra *= xp.matrix_transpose(constant_like(self.stripe_shares, spectra))
+        stripes = spectrum.from_cosines(xp.matrix_transpose(spectrum.from_cosines(spectra)) * 1)
         result = views if in_place else views * 1
         for row, key in enumerate(_rows_of(views)):
-            own = like(stripes[row], part := views[key])
-            result[key] = part - (own if self.kept is None else own * like(self.kept, part))
+            result[key] = views[key] - (
+                stripes[row, ...] if self.kept is None else stripes[row, ...] * self.kept
+            )
         return result
 
 
@@ -152,11 +217,12 @@ def _rows_of(views: Array) -> list[Any]:
     return [(row, ...) for row in range(views.shape[0])] if views.ndim == 3 else [...]
 
 
-def _mean_views(views: Array, kept: Array | None = None) -> np.ndarray:
-    """The mean of the views that are kept, as (rows, columns) on the host."""
+def _mean_views(views: Array, kept: Array | None = None) -> Array:
+    """The mean of the views that are kept, as (rows, columns)."""
     parts = (views[key] if kept is None else views[key] * kept for key in _rows_of(views))
-    count = views.shape[-2] if kept is None else float(namespace(kept).sum(kept))
-    return np.array([to_host(namespace(part).sum(part, axis=0)) for part in parts]) / count
+    count = views.shape[-2] if kept is None else namespace(kept).sum(kept)
+    sums = [namespace(part).sum(part, axis=0) for part in parts]
+    return namespace(sums[0]).stack(sums) / count
 
 
 def _stripe_shares(views: Array, noise: np.ndarray) -> np.ndarray:
@@ -164,7 +230,7 @@ def _stripe_shares(views: Array, noise: np.ndarray) -> np.ndarray:
     from scipy.fft import dctn
     from scipy.ndimage import gaussian_filter
 
-    means = _mean_views(views)
+    means = to_host(_mean_views(views))
     stripes = max(pixel_noise(means) ** 2 - spectrum.roughness(noise) / views.shape[-2], 0)
     widths = (len(means) // _SMOOTHED_SHARE, max(means.shape[1] / _SMOOTHED_SHARE, 4))
     power = gaussian_filter(np.square(dctn(means, norm="ortho"), dtype=float), widths)
@@ -180,18 +246,19 @@ def stripes_of(views: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.clip(stripes, -most, most).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
 class _Blurred:
-    """B A."""
+    """B A. Any filter that undoes the projector's own blur becomes one with B."""
 
-    blur: Blur
-    projector: Operator
+    def __init__(self, blur: Blur, operator: Any, columns: int) -> None:
+        self._projector: Any
+        self._projector, gains = operator.apart() if isinstance(operator, Projector) else (operator, None)
+        self._blur, self._response = blur, None if gains is None else blur.response(columns) * gains
 
     def forward(self, image: Array) -> Array:
-        return self.blur.blurred(self.projector.forward(image))
+        return self._blur.blurred(self._projector.forward(image), self._response)
 
     def adjoint(self, views: Array) -> Array:
-        return self.projector.adjoint(self.blur.blurred(views))
+        return self._projector.adjoint(self._blur.blurred(views, self._response))
 
 
 def with_blur(
@@ -208,4 +275,6 @@ def with_blur(
     if noise is not None:
         weighting = Sharpening(problem.weighting, blur, _stripe_shares(problem.data, noise))
         problem = dataclasses.replace(problem, weighting=weighting)
-    return dataclasses.replace(problem, operator=_Blurred(blur, problem.operator)) if width else problem
+    if not width:
+        return problem
+    return dataclasses.replace(problem, operator=_Blurred(blur, problem.operator, problem.data.shape[-1]))

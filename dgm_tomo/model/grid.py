@@ -11,15 +11,15 @@ import numpy as np
 
 from ..projectors import devices
 from ..projectors.base import Projector
-from ..solver.arrays import Array, noise_like
+from ..solver.arrays import Array, ForEach, noise_like
 from ..solver.iteration import Weighting as AnyWeighting
 from ..solver.iteration import unweighted
 from ..solver.penalties import Penalty, fresh_primal
 from ..solver.steps import squared_norm
-from ..threads import ForEach, by_rows, once
+from ..threads import by_rows, once
 from .weighting import Ramp, Weighting
 
-_LANCZOS_STEPS = 6  # in an estimate of ‖A*PA‖
+LANCZOS_STEPS = 6  # in an estimate of ‖A*PA‖
 _MOST_RECENT = 5  # of a convolution's kernels and projectors, that a grid keeps
 NORM_MARGIN = 1.1  # so few steps fall short of the norm by up to 7 %
 
@@ -43,12 +43,12 @@ class Grid:
 
     def zeros(self, operator: Projector | None = None) -> Array:
         """An empty image for `operator`, by default for the grid's own projector."""
-        return self.upload(np.zeros((operator or self.projector).image_shape, np.float32))
+        return devices.zeros((operator or self.projector).image_shape, self.gpu)
 
     @functools.cached_property
     def lengths(self) -> Array:
         """A*1: the total length of the rays through each pixel."""
-        return self.projector.adjoint(self.upload(np.ones(self.projector.data_shape, np.float32)))
+        return self.projector.adjoint(devices.zeros(self.projector.data_shape, self.gpu) + 1)
 
     def weighting(self, ramp: Ramp | None, amplitudes: np.ndarray | None = None) -> AnyWeighting:
         """The weighting P for that ramp filter. `amplitudes` are the square roots of the slice's ray weights.
@@ -80,7 +80,7 @@ class Grid:
         """An estimate of ‖A*PA‖ by Lanczos steps, with a margin so that it is not too low."""
         # The top eigenvector is smooth or is noise-like, depending on the filter: start from both.
         start = noise_like(self.zeros(operator)) + 0.1
-        return NORM_MARGIN * squared_norm(operator or self.projector, start, weighting, _LANCZOS_STEPS)
+        return NORM_MARGIN * squared_norm(operator or self.projector, start, weighting, LANCZOS_STEPS)
 
 
 class RowwiseProjector(Projector):
@@ -98,6 +98,10 @@ class RowwiseProjector(Projector):
 
     def forward(self, image: Array) -> Array:
         return super().forward(image[self._rows, ...])
+
+    def apart(self) -> tuple[Projector, np.ndarray | None]:
+        plain, gains = self._slice_projector.apart()
+        return RowwiseProjector(plain, self._rows, self._run_tasks), gains
 
     def _stays_on_device(self, array: Array) -> bool:
         return True

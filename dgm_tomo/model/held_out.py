@@ -15,7 +15,7 @@ import numpy as np
 from ..geometry.coverage import Coverage
 from ..prepare import spectrum
 from ..solver.arrays import Array, like, namespace, to_host
-from ..solver.iteration import Problem, unweighted
+from ..solver.iteration import Iterate, Problem, unweighted
 from ..solver.stopping import Run
 from .detector import Blur, Sharpening
 
@@ -125,12 +125,24 @@ class HeldOutViews:
 
         `data_power` is for the real detector, also on a coarse grid.
         """
-        run, started = Run(self.blinded(problem), None, cap, callback=lambda _: watch()), 0
+        run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
         share = 1 if problem.gradient else self._kept_share
+        return self.scores_of(run, lambda step: step.residual, problem, data_power, share)
+
+    def scores_of(
+        self,
+        run: Run,
+        residual_of: Callable[[Iterate], Array],
+        problem: Problem,
+        data_power: np.ndarray,
+        share: float,
+    ) -> Iterator[Score]:
+        """The same for any run that fits that `share` of the views, given its watched views' residual."""
+        started = 0
         while True:
             if run.residuals[-1] == run.residuals[0] and run.current.n < _LONGEST_WAIT:
                 started = run.current.n  # a threshold holds the image still at first
-            spectra = self._spectra(run.current.residual, data_power, problem)
+            spectra = self._spectra(residual_of(run.current), data_power, problem)
             yield Score(*spectra, run.current.n - started, run.current.misfit / math.sqrt(share))
             if run.reason:
                 return

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
-from ..solver.arrays import Array, dot, empty, namespace
+from ..solver.arrays import Array, ForEach, dot, empty, namespace, stepped
 from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative, Penalty, fresh_primal
-from ..threads import ForEach, by_rows
+from ..threads import by_rows
 
 _MASS_TOLERANCE = 1e-4  # a share of Σy
 _MOST_NEWTON_STEPS = 30
@@ -99,7 +99,8 @@ class SmoothedWithinMass:
         smoothed, mus = fresh_primal(self.penalty), [0.0] * len(self.limits)
 
         def shifted(k: int, xi: Array) -> Array:
-            return xi - limit.lengths * mus[k] if (limit := self.limits[k]) and mus[k] else xi
+            limit = self.limits[k]
+            return stepped(xi, -mus[k], limit.lengths, overwrite=False) if limit and mus[k] else xi
 
         def limited(k: int, x: Array) -> Array:
             if limit := self.limits[k]:
@@ -121,7 +122,7 @@ def _unshifted(x: Array, limit: MassLimit, mu: float) -> Array:
         for page in x.pages():
             whole[page] = _unshifted(x[page], replace(limit, lengths=limit.lengths[page]), mu)
         return whole
-    return namespace(x).where(x != 0, x + limit.lengths * mu, x) if mu else x
+    return stepped(x, mu, limit.lengths * namespace(x).astype(x != 0, x.dtype), overwrite=True) if mu else x
 
 
 @compiled(fastmath={"reassoc", "contract", "nsz"})

@@ -29,7 +29,7 @@ from .start import constraint_of, has_start, run_steps, start_of
 from .tuning import Tuning, weighting_for
 from .weighting import CoupledWeighting, Weighting
 
-_ROUGH_STEPS = 5  # for the image from which a penalty's weight is chosen
+ROUGH_STEPS = 5  # for the image from which a penalty's weight is chosen
 
 
 def problem_for(
@@ -57,6 +57,8 @@ def problem_for(
         rough_image=lambda: _rough_image(constraint_only),
         data_power=full.power if full.sinogram.ndim == 2 else None,
         knee=tuning.ramp.knee if tuning.ramp and damped else None,
+        hurries=tuning.hurries,
+        run_tasks=data.run_tasks,
     )
     penalty = build_penalty(data, ingredients)
     if damped and (isinstance(penalty, Box | Nonnegative) or data.scan.penalty.leaves_haze):
@@ -130,7 +132,7 @@ def build_penalty(data: ProblemData, ingredients: Ingredients) -> Penalty:
     penalty = data.scan.penalty.build(ingredients)
     is_users = penalty is data.scan.options.penalty
     on_device = data.gpu is not None and data.scan.has_device_arrays
-    return _penalty_on_device(penalty, data.grid.upload) if is_users and on_device else penalty
+    return penalty_on_device(penalty, data.grid.upload) if is_users and on_device else penalty
 
 
 def with_mass_limit(data: ProblemData, penalty: Penalty) -> Penalty:
@@ -163,7 +165,7 @@ def with_mass_limit(data: ProblemData, penalty: Penalty) -> Penalty:
 
 def _rough_image(problem: Problem) -> np.ndarray:
     """The image after a few steps, scaled so that its projections sum to the data's."""
-    run = run_steps(problem, _ROUGH_STEPS)
+    run = run_steps(problem, ROUGH_STEPS)
     xp = namespace(problem.data)
     wanted = float(xp.sum(problem.data))
     projected = wanted + float(xp.sum(run.current.residual))
@@ -194,7 +196,7 @@ def _why_unproved(
     return theory.why_unproved(problem.penalty, stop, problem.alpha is not None, step_times_lipschitz)
 
 
-def _penalty_on_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> Penalty:
+def penalty_on_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> Any:
     """A penalty object made fit for device arrays.
 
     Our own penalties have their masks and bounds uploaded. The user's own code gets host arrays.
@@ -203,7 +205,7 @@ def _penalty_on_device(penalty: Any, upload: Callable[[np.ndarray], Array]) -> P
         return _OnHost(penalty)
     parts = vars(penalty)
     images = {name: upload(parts[name]) for name in ("lower", "upper", "support") if np.ndim(parts.get(name))}
-    inner = {"constraint": _penalty_on_device(own, upload)} if (own := parts.get("constraint")) else {}
+    inner = {"constraint": penalty_on_device(own, upload)} if (own := parts.get("constraint")) else {}
     return dataclasses.replace(penalty, **images, **inner)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..machine import compiled
-from .detector import Blur
+from .detector import Blur, mirrored
 from .weighting import thomas_shares
 
 _TILE = 128  # frequencies that are mixed together, so that all rows stay in the cache
@@ -114,8 +114,8 @@ def _blur_rows(values: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
             out[row, j] = tap * values[row, j]
         for step in range(1, len(taps)):
             low, high, tap = (
-                _mirrored(row - step, len(values)),
-                _mirrored(row + step, len(values)),
+                mirrored(row - step, len(values)),
+                mirrored(row + step, len(values)),
                 taps[step],
             )
             for j in range(2 * _TILE):
@@ -126,12 +126,7 @@ def _blur_rows(values: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
 def _sharpen_rows(values: np.ndarray, along: np.ndarray, share: float, out: np.ndarray) -> None:
     """Q, given its gain `along` the rows."""
     for row in range(len(values)):
-        low, high = _mirrored(row - 1, len(values)), _mirrored(row + 1, len(values))
+        low, high = mirrored(row - 1, len(values)), mirrored(row + 1, len(values))
         for j in range(2 * _TILE):
             own = values[row, j]
             out[row, j] = along[j] * own + share * (own + own - values[low, j] - values[high, j])
-
-
-@_compiled
-def _mirrored(row: int, count: int) -> np.uint64:
-    return np.uint64(row if 0 <= row < count else min(row % (2 * count), (-1 - row) % (2 * count)))

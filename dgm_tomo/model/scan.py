@@ -16,7 +16,7 @@ from ..geometry.setup import Setup
 from ..options import Options
 from ..prepare.air import shadow_columns
 from ..projectors import backends, devices
-from ..projectors.astra_batches import BATCH, BatchedParallel
+from ..projectors.astra_batches import BATCH
 from ..projectors.base import Projector
 from ..results import Material
 from ..threads import once
@@ -24,6 +24,7 @@ from .detector import Detector
 from .grid import Grid
 
 _TRUNCATED_WIDTH = 1.7  # the grid's width for a truncated object, over that of the field of view
+WIDEST_GRID = 1.3  # over the source's distance, so that the source stays outside the grid's corners
 _OFFSET_REACH_RATIO = 2.0  # of the detector's two sides of the axis, from which on it is offset on purpose
 
 
@@ -73,7 +74,8 @@ _NO_SUMMARY, _IDEAL_DETECTOR = ScanSummary(), Detector()
 class Scan:
     """A geometry, a data shape and the options, with the back end and the grids that its slices share.
 
-    `options` must have `center` and `size`. With `projector`, every slice is solved on that one's grid.
+    `options` must have `center` and `size`. With `projector`, every slice is solved on that one's grid. In
+    laminography, the volume's middle lies `plate_height` slices above the point that the detector's sees.
     """
 
     def __init__(
@@ -87,7 +89,9 @@ class Scan:
         sheet: Sheet | None = None,
         gpu: int | None = None,
         detector: Detector = _IDEAL_DETECTOR,
+        plate_height: int = 0,
     ) -> None:
+        added = (geometry.slice_count(shape[0], options.thickness) - shape[0]) // 2
         self.material, self.sheet, self.detector, self._gpu = material, sheet, detector, gpu
         assert options.center is not None and options.size is not None
         self.geometry, self.options, self._given_projector, self.summary = (
@@ -102,6 +106,7 @@ class Scan:
             center=options.center,
             size=options.size,
             rows=shape[0] if geometry.is_3d else None,
+            extra_slices=(added - plate_height, added + plate_height),
         )
         self.image_shape = projector.image_shape if projector else self.setup.image_shape
         self.coverage = Coverage(geometry, shape[-1], options.center)
@@ -123,6 +128,15 @@ class Scan:
         """A copy without the cached grids, including those that failed to be built."""
         other = copy.copy(self)
         other._grids, other._widened, other._coarsened = {}, {}, {}
+        return other
+
+    def on_cpu(self) -> "Scan":
+        """This scan on the quickest CPU back end, for a trial that should end alike on all machines."""
+        if self._given_projector:
+            return self
+        other = self.without_cached_grids()
+        other.backend = self.geometry.cpu_backends[0]
+        other.options = dataclasses.replace(self.options, backend=other.backend)
         return other
 
     def without_blur(self) -> "Scan":
@@ -174,12 +188,17 @@ class Scan:
         width = float(setup.columns)
         if truncated and self.sheet:
             width = self.sheet.width_seen(self.geometry.angles, coverage.reach)
+        elif truncated and self.geometry.is_laminography:  # the rows see far along a flat sample
+            far = (setup.data_shape[0] + (setup.image_shape[0] if options.thickness else 0)) / 2
+            width = 2 * math.hypot(
+                coverage.reach, min(far / abs(math.sin(self.geometry.lean)), 2.5 * coverage.reach)
+            )
         elif truncated:
             width = _TRUNCATED_WIDTH * 2 * coverage.reach
         elif half or 2 * max(setup.center - first, last - setup.center) > width:
             width = 2 * coverage.reach
-        # The source must stay outside the grid, and the crop must fall on whole pixels.
-        margin = math.ceil((min(width, 1.3 * setup.source_in_voxels - 2) - setup.size) / 2)
+        # The crop must fall on whole pixels.
+        margin = math.ceil((min(width, WIDEST_GRID * setup.source_in_voxels - 2) - setup.size) / 2)
         size = setup.size + (0 if self.fixed_grid else 2 * max(margin, 0))
         return Extent(
             size=size,
@@ -227,30 +246,28 @@ class Scan:
     def setup_for(self, size: int) -> Setup:
         """The setup for a grid `size` wide.
 
-        A cone's gets extra slices, as its outer rays pass above and below those that are returned.
+        In 3D it gets extra slices, as the outer rays pass above and below those that are returned.
         """
-        setup, extra = self.setup, (0, 0)
-        if self.geometry.has_central_fan and not self.fixed_grid:
-            assert setup.rows is not None
-            rise = size / 2 / setup.source_in_voxels
-            beyond = setup.middle_row + 0.5, setup.rows - 0.5 - setup.middle_row
-            extra = math.ceil(abs(beyond[0]) * rise), math.ceil(abs(beyond[1]) * rise)
-        return Setup(
-            self.geometry,
-            columns=setup.columns,
-            center=setup.center,
-            size=size,
-            rows=setup.rows,
-            extra_slices=extra,
+        setup = dataclasses.replace(self.setup, size=size)
+        if not self.geometry.has_slabs or self.fixed_grid:
+            return setup
+        crossed = self.crossed_by(setup.reach(size / 2).slices_of(range(setup.data_shape[0])))
+        before, after = setup.extra_slices
+        more = max(-crossed.start, 0), max(crossed.stop - setup.image_shape[0], 0)
+        return dataclasses.replace(setup, extra_slices=(before + more[0], after + more[1]))
+
+    def crossed_by(self, slices: range) -> range:
+        """Those of some slices where the object may be. A flat sample lies within the volume."""
+        count = self.setup.image_shape[0]
+        return (
+            range(max(slices.start, 0), min(slices.stop, count)) if self.geometry.is_laminography else slices
         )
 
     def _build_grid(self, key: tuple[int, bool, int | None]) -> Grid:
         size, half, gpu = key
-        setup, projector = self.setup_for(size), self._given_projector
-        stacks_in_3d = self.geometry.is_circular and self.geometry.rays_are_parallel
-        if not projector and gpu is not None and devices.cupy() and stacks_in_3d:
-            projector = BatchedParallel(setup, gpu)
-        projector = projector or backends.build(setup, self.backend, self.cores, gpu or 0)
+        projector = self._given_projector or backends.operator(
+            self.setup_for(size), self.backend, self.cores, gpu
+        )
         return Grid(projector, self.coverage.redundancy_weights(half), gpu)
 
     def cropped(self, image: np.ndarray) -> np.ndarray:
@@ -258,7 +275,11 @@ class Scan:
         if image.shape == self.image_shape:
             return image
         margin = (image.shape[-1] - self.setup.size) // 2
-        starts = (self.setup_for(image.shape[-1]).extra_slices[0], margin, margin)[-image.ndim :]
+        starts = (
+            self.setup_for(image.shape[-1]).extra_slices[0] - self.setup.extra_slices[0],
+            margin,
+            margin,
+        )[-image.ndim :]
         return image[
             tuple(slice(start, start + n) for start, n in zip(starts, self.image_shape, strict=True))
         ]

@@ -53,7 +53,7 @@ def has_start(data: ProblemData) -> bool:
         return False
     if material:
         return material.outline != NO_OUTLINE and data.scan.coverage.is_short_arc
-    return data.extent.truncated and not data.scan.fixed_grid
+    return data.extent.truncated and not (data.scan.fixed_grid or data.scan.geometry.is_orbit)
 
 
 def start_of(data: ProblemData) -> Array:

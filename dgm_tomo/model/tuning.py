@@ -37,6 +37,7 @@ class Tuning:
     stretch: float  # the step's length, in units of 1/L
     penalty_weight: float | None  # None leaves it to the penalty
     convolves: bool = False  # whether a step is a convolution
+    hurries: bool = True  # whether the penalty's weight may be lowered to save steps
 
 
 def choose_tuning(
@@ -67,17 +68,17 @@ def choose_tuning(
         squared_norm = grid.squared_norm(ramp, coarse.at_coarse_columns(amplitudes, columns))
     views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
-    # The margin beyond 1/L is too thin for a back projection that is not the exact transpose.
-    stretch = 1 if scan.backend == "astra-cuda" else _pace(data, has_noise_level).stretch
     return Tuning(
         columns=columns,
         ramp=ramp,
         amplitudes=amplitudes,
         squared_norm=squared_norm,
         gain=gain,
-        stretch=stretch,
+        stretch=_pace(data, has_noise_level).stretch,
         penalty_weight=scan.options.penalty_weight,
         convolves=convolves,
+        # The knee understates the noise where a blur is undone, and where rows are averaged.
+        hurries=not (scan.detector.blur or data.is_stack),
     )
 
 
@@ -125,10 +126,11 @@ def noise_model_for(data: ProblemData) -> NoiseModel | None:
 
 
 def _pace(data: ProblemData, has_noise_level: bool) -> Pace:
-    """The penalty's own pace, or the brisk one if the penalty only clips and the options allow it."""
+    """The penalty's pace, which is brisk if it only clips. The paper's own runs keep the plain step."""
     options, penalty = data.scan.options, data.scan.penalty
-    is_brisk = penalty.only_clips and options.precondition and not (options.proved or has_noise_level)
-    return _BRISK_PACE if is_brisk else penalty.pace
+    if options.proved or has_noise_level or not options.precondition:
+        return dataclasses.replace(penalty.pace, stretch=1)
+    return _BRISK_PACE if penalty.only_clips else penalty.pace
 
 
 def _ray_weights_for(data: ProblemData) -> np.ndarray | None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..prepare import spectrum
 from ..prepare.air import band_means
-from ..solver.arrays import Array, like
-from ..threads import ForEach, by_rows
+from ..solver.arrays import Array, ForEach, like
+from ..threads import by_rows
 
 # A spread is the logarithm of the largest variance over the smallest. Ray weights slow the iteration, so they
 # fade in between the first two, where they begin to pay, and their range ends at the third.

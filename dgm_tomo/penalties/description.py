@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import Notice
+from ..solver.arrays import ForEach, in_turn
 from ..solver.penalties import Box, Nonnegative, Penalty
 
 
@@ -25,6 +26,8 @@ class Ingredients:
     rough_image: Callable[[], np.ndarray] = lambda: np.zeros(1)
     data_power: np.ndarray | None = None  # at each frequency along the detector; None if the image is 3D
     knee: float | None = None  # of the ramp filter; None if fine detail is not damped
+    hurries: bool = False  # whether the weight may be lowered to save steps
+    run_tasks: ForEach = in_turn  # spreads the primal map's work over threads
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ from ..prepare import spectrum
 from ..solver.total_variation import LineSolvedTV, TotalVariation
 from .description import Description, Ingredients, Pace, StopRule, typical_value
 
-_WEIGHT = 1.4  # β over the typical value: more gives slightly flatter parts, in more steps
+# β over the typical value, between two knees of the filter. More gives flatter parts, in more steps. That
+# pays where noise or streaks must be flattened, as a low knee shows.
+_WEIGHTS, _KNEES = (1.4, 0.6), (0.3, 0.7)
 _REACHES = 0.5, 1.6  # of the inner solver, in a slice
 _REACH_IN_3D = 1.0
 # TV invents edges below both: of directions, and of those times the squared ratio of contrast to noise.
@@ -26,10 +28,12 @@ _TOO_LITTLE = Notice(
 def _build(given: Ingredients) -> TotalVariation:
     weight = given.weight
     if weight is None:
-        weight = _WEIGHT * typical_value(given.rough_image())
+        weight = float(np.interp(given.knee or 0, _KNEES, _WEIGHTS) if given.hurries else _WEIGHTS[0])
+        weight *= typical_value(given.rough_image())
     if given.knee is None:  # the faster inner solver needs a filter that damps its errors
         return TotalVariation(weight, given.constraint)
-    return LineSolvedTV(weight, given.constraint, reach=_reach(given.data_power, given.knee))
+    reach = _reach(given.data_power, given.knee)
+    return LineSolvedTV(weight, given.constraint, reach=reach, run_tasks=given.run_tasks)
 
 
 def _reach(power: np.ndarray | None, knee: float) -> float:
@@ -54,18 +58,18 @@ DESCRIPTION = Description(
     (TotalVariation,),
     halo=3,
     state_images=8,
-    pace=Pace(knee_ratio=2.5, across_rows=2),  # it smooths across the rows itself
+    pace=Pace(knee_ratio=2.5, stretch=1.25, across_rows=2),  # it smooths across the rows itself
     # TV takes up detail later and noise less, and goes on sharpening edges after the image has begun to
     # suffer.
     stop_rule=StopRule(
-        step_cost=2.8e-4,
+        step_cost=4e-4,
         stack_cost=1.0,
         noise_share=0.4,
         sparse_share=2.8,
         least_visible=0.25,
         band=0.7,
-        patience=1.5,
-        extra_steps=4,
+        patience=1.25,
+        extra_steps=3,
         wedge_pace=0.8,
     ),
     takes_weight=True,

@@ -1,6 +1,7 @@
 """What the napari panel does, apart from its window."""
 
 import logging
+import math
 import tempfile
 import threading
 import warnings
@@ -11,7 +12,10 @@ from typing import Any
 
 from ..api import reconstruct_file
 from ..errors import DgmWarning
+from ..files.writers.saving import volume_kind
+from ..files.writers.volume import Scale
 from ..inputs.opening import open_input
+from ..job.earlier import with_settings_like
 from ..options import Options
 
 
@@ -36,7 +40,7 @@ class Job:
         """The scan as a lazy stack of projections, whose rows are the volume's slices."""
         import dask.array
 
-        sinograms = open_input(self.path, Options.for_files(self.options)).sinograms
+        sinograms = open_input(self.path, Options.for_files(with_settings_like(self.options))).sinograms
         rows, count, columns = sinograms.shape
 
         def view(block_id: tuple[int, ...]) -> Any:
@@ -56,7 +60,7 @@ class Job:
     def whole_stack(self, output: Path, overwrite: bool) -> tuple[Any, dict[str, Any]]:
         """Reconstruct or resume the whole volume, and return it unread with the report."""
         report = self._run(output, overwrite=overwrite, resume=not overwrite)
-        return _open_lazily(output), report
+        return _open_lazily(output.expanduser(), report), report
 
     def _run(self, output: Path, **more: Any) -> dict[str, Any]:
         """Call `reconstruct_file`, passing on its log and progress, until it ends or is cancelled."""
@@ -89,15 +93,21 @@ class _LogRelay(logging.Handler):
         self._say(record.getMessage())
 
 
-def _open_lazily(output: Path) -> Any:
+def _open_lazily(output: Path, report: dict[str, Any]) -> Any:
     """A written volume as an array that is read on demand."""
     import dask.array
-    import tifffile
 
-    if output.suffix.lower() == ".zarr":
-        return dask.array.from_zarr(str(output / "0"))
-    if output.is_file():
-        return tifffile.memmap(output, mode="r")
-    paths = sorted(output.iterdir())
-    first, read = tifffile.imread(paths[0]), dask.delayed(tifffile.imread)
-    return dask.array.stack([dask.array.from_delayed(read(path), first.shape, first.dtype) for path in paths])
+    counts, image_shape = report["shape"][:-2], report["shape"][-2:]
+    count, frames = math.prod(counts), counts[0] if len(counts) > 1 else None
+    first, scale = report["slices"][0]["slice"], report["range"] and Scale(report["dtype"], *report["range"])
+    volume = volume_kind(output)(
+        output, range(first, first + count), tuple(image_shape), 1, None, scale, frames
+    )
+
+    def page(block_id: tuple[int, ...]) -> Any:
+        return volume.read(first + block_id[0])[None]
+
+    chunks = (1,) * count, *((side,) for side in image_shape)
+    return dask.array.map_blocks(page, chunks=chunks, dtype=volume.dtype, meta=page((0,))[:0]).reshape(
+        report["shape"]
+    )

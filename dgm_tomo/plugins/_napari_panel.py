@@ -32,7 +32,9 @@ class Panel(widgets.Container):
             label="More flags", tooltip="As on the command line: --bin 2 --penalty tv"
         )
         self._slice = widgets.SpinBox(label="Slice", max=2**20)
-        self._output = widgets.FileEdit(label="Output", mode="w", tooltip="NAME.tif, NAME.zarr or a folder")
+        self._output = widgets.FileEdit(
+            label="Output", mode="w", tooltip="NAME.tif, .zarr, .h5, .mrc, .mhd or a folder"
+        )
         self._overwrite = widgets.CheckBox(text="Start again, and replace an existing output")
         self._open, self._try, self._run, self._cancel = (
             widgets.PushButton(text=text)

@@ -126,7 +126,7 @@ class _Algorithm:
         if not self._steps and not np.isfinite(self._data.get_shared(self._cfg["ProjectionDataId"])).any():
             self._data.get_shared(self._cfg["ReconstructionDataId"])[...], self.finished = 0, True
             return warn(NOTHING_FINITE)
-        with devices.using(self._projector.gpu):
+        with devices.using(self._projector.gpu), devices.own_errors():
             self._advance(iterations)
 
     def _advance(self, iterations: int) -> None:

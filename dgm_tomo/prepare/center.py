@@ -67,8 +67,7 @@ def centers_of(
     samples: list[np.ndarray], geometry: Geometry, map_: Callable[..., Iterable[Any]] = map
 ) -> list[float | None]:
     """The centre that each sinogram shows, or None for one that does not."""
-    locate = functools.partial(_center_of, angles=geometry.angles, source_distance=geometry.source_in_voxels)
-    return list(map_(locate, samples))
+    return list(map_(functools.partial(_center_of, geometry=geometry), samples))
 
 
 def typical_center(centers: Sequence[float | None], columns: int) -> float | None:
@@ -82,23 +81,20 @@ def typical_center(centers: Sequence[float | None], columns: int) -> float | Non
     return middle if abs(center - middle) < 0.1 else center
 
 
-def _center_of(sinogram: np.ndarray, angles: np.ndarray, source_distance: float) -> float | None:
-    """One sinogram's centre, or None.
-
-    `source_distance` is in voxels, and infinite for parallel beam. A fan is first rebinned to parallel rays.
-    """
-    arc, contrast = arc_of(angles, 2 * np.pi), contrast_of(sinogram)
+def _center_of(sinogram: np.ndarray, geometry: Geometry) -> float | None:
+    """One sinogram's centre, or None. A fan is first rebinned to parallel rays."""
+    arc, contrast = arc_of(geometry.angles, 2 * np.pi), contrast_of(sinogram)
     if not contrast or arc.directions < 6:
         return None
     order = np.argsort(arc.places, kind="stable")
     views, places = sinogram[order] / np.float32(contrast), arc.places[order]
-    if source_distance == math.inf:
+    if geometry.source_in_voxels == math.inf:
         return _parallel_center(views, places, arc.step)
     center: float | None = (sinogram.shape[1] - 1) / 2
     for _ in range(3):  # the rebinning depends on the centre, but weakly
         if center is None:
             break
-        fan_angles = np.arctan((np.arange(sinogram.shape[1]) - center) / source_distance)
+        fan_angles = geometry.fan_angles(np.arange(sinogram.shape[1]) - center)
         inside = np.full(len(places), True)
         if not arc.closed:
             inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
@@ -117,9 +113,15 @@ def interpolate_views(views: np.ndarray, places: np.ndarray, wanted: np.ndarray,
             np.append(places, places[0] + 2 * np.pi),
             places[0] + (wanted - places[0]) % (2 * np.pi),
         )
-    before, share = np.divmod(np.interp(wanted, places, np.arange(len(places))), 1)
-    rows, columns = before.astype(int), np.arange(views.shape[1])
-    return views[rows % len(views), columns] * (1 - share) + views[(rows + 1) % len(views), columns] * share
+    position = np.interp(wanted, places, np.arange(len(places)))
+    rows = position.astype(int)
+    share, views = (position - rows).astype(views.dtype), np.concatenate([views, views[:2]])
+    if rows.shape[1] == 1:
+        before, after = views[rows[:, 0]], views[rows[:, 0] + 1]
+    else:
+        flat = rows * views.shape[1] + np.arange(views.shape[1])
+        before, after = views.take(flat), views[1:].take(flat)
+    return before + share * (after - before)
 
 
 def _parallel_center(views: np.ndarray, places: np.ndarray, step: float) -> float | None:
@@ -188,8 +190,8 @@ def _refine_mirror_axis(views: np.ndarray, opposite: np.ndarray, best: int, othe
 
     def correlation(k: int) -> float:
         overlap = slice(max(0, k - n + 1), min(k + 1, n))
-        a, b = views[:, overlap], opposite[:, overlap][:, ::-1]
-        products = np.sum((a - b) * np.gradient(a + b, axis=1), axis=0)
+        a, b = views[:, overlap], np.ascontiguousarray(opposite[:, overlap][:, ::-1])
+        products = np.einsum("vc,vc->c", a - b, np.gradient(a + b, axis=1))
         return float(products @ np.minimum(4 * np.hanning(len(products)), 1))
 
     correlations = np.array([correlation(k) for k in candidates])

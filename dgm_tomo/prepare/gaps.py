@@ -23,11 +23,15 @@ def fill_gaps(sinogram: np.ndarray) -> np.ndarray:
     missing = np.isnan(sinogram)
     if not missing.any():
         return sinogram
-    result, columns = np.where(missing, np.float32(0), sinogram), np.arange(sinogram.shape[1])
-    empty = missing.all(axis=1)
-    for view in np.flatnonzero(missing.any(axis=1) & ~empty):
-        known = ~missing[view]
-        result[view] = np.interp(columns, columns[known], sinogram[view, known])
+    result, empty, columns = np.where(missing, np.float32(0), sinogram), missing.all(axis=1), missing.shape[1]
+    views, places = np.divmod(np.flatnonzero(missing & ~empty[:, None]), columns)
+    # Each gap lies between two known columns, or at the detector's edge beside one.
+    begins = (np.diff(places, prepend=-2) != 1) | (np.diff(views, prepend=-1) != 0)
+    gaps = np.cumsum(begins) - 1
+    before, after = places[begins][gaps] - 1, places[np.roll(begins, -1)][gaps] + 1
+    low = result[views, np.where(before < 0, after, before)]
+    high = result[views, np.where(after == columns, before, after)]
+    result[views, places] = low + (high.astype(float) - low) / (after - before) * (places - before)
     usable = np.flatnonzero(~empty)
     for view in np.flatnonzero(empty) if len(usable) else []:
         result[view] = result[usable[np.argmin(np.abs(usable - view))]]

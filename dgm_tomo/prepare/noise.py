@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import spectrum
+from .air import median_of
 
 _ORDER = 4  # of the differences between views
 _TILE = 32  # columns in which a spectrum is taken
@@ -114,7 +115,7 @@ def _ripple_powers(novelties: np.ndarray, views: np.ndarray) -> Iterator[float]:
     for noisy in novelties, views:
         squares = np.square(np.diff(noisy, 2).ravel()[every][by_value], dtype=float)
         classes = np.array_split(squares, min(_CLASSES, len(squares)))
-        yield float(np.mean(list(map(np.median, classes)))) / _MEDIAN_SQUARE
+        yield float(np.mean(list(map(median_of, classes)))) / _MEDIAN_SQUARE
 
 
 def _novelties(sinogram: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:

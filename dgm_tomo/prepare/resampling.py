@@ -8,7 +8,7 @@ import numpy as np
 LANCZOS_REACH = 3  # pixels on each side that the Lanczos kernel reads
 
 
-def _taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def lanczos_taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The indices and weights that interpolate `count` pixels at `places`, along a new first axis."""
     indices = np.add.outer(np.arange(1 - LANCZOS_REACH, LANCZOS_REACH + 1), np.floor(places).astype(int))
     weights = np.sinc(places - indices) * np.sinc((places - indices) / LANCZOS_REACH)
@@ -17,8 +17,14 @@ def _taps(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def at_columns(views: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The views interpolated at fractional columns, the same `places` in each."""
-    indices, weights = _taps(places, views.shape[-1])
+    indices, weights = lanczos_taps(places, views.shape[-1])
     return np.sum([views.take(k, axis=-1) * w for k, w in zip(indices, weights, strict=True)], axis=0)
+
+
+def at_rows(frame: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A frame interpolated at fractional rows."""
+    indices, weights = lanczos_taps(places, len(frame))
+    return np.sum([frame[k] * w[:, None] for k, w in zip(indices, weights, strict=True)], axis=0)
 
 
 def shift_views(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -27,14 +33,14 @@ def shift_views(views: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     padded = np.pad(views, [(0, 0)] * (views.ndim - 1) + [(margin, margin)], "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, columns, axis=-1)
     total, each = np.zeros_like(views), np.arange(len(offsets))
-    for starts, weights in zip(*_taps(offsets + margin, 2 * margin + 1), strict=True):
+    for starts, weights in zip(*lanczos_taps(offsets + margin, 2 * margin + 1), strict=True):
         total += windows[..., each, starts, :] * weights[:, None]
     return total
 
 
 def between_rows(row: Callable[[int], np.ndarray], count: int, places: np.ndarray) -> np.ndarray:
     """A sinogram interpolated at the fractional rows `places`, (views, 1) or (1, columns), of `count`."""
-    indices, weights = _taps(places, count)
+    indices, weights = lanczos_taps(places, count)
     total = np.zeros_like(row(int(indices.min())))
     for index in np.unique(indices).tolist():
         share = np.sum(weights * (indices == index), axis=0)

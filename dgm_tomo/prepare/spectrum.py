@@ -1,11 +1,12 @@
 """Views as spectra along the detector. Cosines, not waves, so that a cut-off view has no jump at its ends."""
 
+import functools
 import math
 
 import ducc0
 import numpy as np
 
-from ..solver.arrays import Array, like, namespace, to_host
+from ..solver.arrays import Array, constant_like, namespace, to_host
 
 
 def frequencies(columns: int) -> np.ndarray:
@@ -18,26 +19,36 @@ def frequencies(columns: int) -> np.ndarray:
 
 def cosines(views: Array, out: np.ndarray | None = None) -> Array:
     """The orthonormal cosine transform of each view."""
-    if not isinstance(views, np.ndarray):
-        return like(cosines(to_host(views)), views)
-    return ducc0.fft.dct(views, 2, axes=(views.ndim - 1,), inorm=1, out=out)
+    if isinstance(views, np.ndarray):
+        return ducc0.fft.dct(views, 2, axes=(views.ndim - 1,), inorm=1, out=out)
+    # On a GPU: the FFT of the view joined to its mirror image, which is real once it is shifted.
+    xp, columns = namespace(views), views.shape[-1]
+    spectra = xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))[..., :columns]
+    return xp.real(spectra * constant_like(_shifts(columns)[0], views)) * 1
 
 
 def from_cosines(spectra: Array) -> Array:
     """The views with those cosine transforms. `spectra` may be overwritten."""
-    if not isinstance(spectra, np.ndarray):
-        return like(from_cosines(to_host(spectra)), spectra)
-    return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
+    if isinstance(spectra, np.ndarray):
+        return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
+    columns = spectra.shape[-1]
+    shifted = spectra * constant_like(_shifts(columns)[1], spectra)
+    return namespace(spectra).fft.irfft(shifted, n=2 * columns)[..., :columns] * 1
+
+
+@functools.lru_cache(8)
+def _shifts(columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """The factors from a mirrored view's FFT to its cosine transform, and back."""
+    factors = np.exp(-0.5j * np.pi * np.arange(columns) / columns) / math.sqrt(2 * columns)
+    factors[0] /= math.sqrt(2)
+    return factors.astype(np.complex64), (1 / factors).astype(np.complex64)
 
 
 def filtered(views: Array, response: np.ndarray) -> Array:
     """The views with their cosine transforms multiplied by `response`. `views` may be overwritten."""
-    if isinstance(views, np.ndarray):
-        spectra = cosines(views, out=views)
-        spectra *= response
-        return from_cosines(spectra)
-    gain = like(np.append(response, 0), views)
-    return namespace(views).fft.irfft(_mirrored_spectra(views) * gain)[..., : len(response)]
+    spectra = cosines(views, out=views)
+    spectra *= constant_like(response, spectra)
+    return from_cosines(spectra)
 
 
 def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
@@ -48,19 +59,9 @@ def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
 def power(views: Array) -> np.ndarray:
     """The mean square at each frequency: σ² for white noise."""
     xp, columns = namespace(views), views.shape[-1]
-    if isinstance(views, np.ndarray):
-        spectra = cosines(views).reshape(-1, columns)
-        return np.square(spectra, out=spectra).mean(axis=0).astype(float)
-    squares = xp.abs(_mirrored_spectra(views)[..., :columns]) ** 2
-    mean = to_host(xp.mean(xp.reshape(squares, (-1, columns)), axis=0)).astype(float) / (2 * columns)
-    mean[0] /= 2
-    return mean
-
-
-def _mirrored_spectra(views: Array) -> Array:
-    """The FFT of each view joined to its mirror image, which stands for the cosine transform on a GPU."""
-    xp = namespace(views)
-    return xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))
+    spectra = xp.reshape(cosines(views), (-1, columns))
+    spectra *= spectra
+    return to_host(xp.mean(spectra, axis=0)).astype(float)
 
 
 def roughness(spectrum: np.ndarray) -> float:

@@ -26,6 +26,25 @@ def checked_stack(sinograms: Any, view_count: int | None = None, name: str = "si
     return sinograms
 
 
+def with_views(sinograms: Any, views: list[int]) -> Any:
+    """Only those views of a stack. One on disk is not read for that."""
+    if isinstance(sinograms, np.ndarray) or hasattr(sinograms, "compute"):
+        return sinograms[..., views, :]
+    return _SomeViews(sinograms, views)
+
+
+class _SomeViews:
+    """Sinograms that give only some views, a slice at a time."""
+
+    def __init__(self, sinograms: Any, views: list[int]) -> None:
+        self._sinograms, self._views = sinograms, views
+        self.shape = (*sinograms.shape[:-2], len(views), sinograms.shape[-1])
+
+    def __getitem__(self, key: tuple) -> np.ndarray:
+        first = len(self.shape) - 2
+        return as_float32(self._sinograms[(*key[:first], ...)])[self._views][key[first:]]
+
+
 def require_stack_shape(shape: tuple[int, ...], view_count: int | None, name: str) -> None:
     """Refuse a shape that is not that of sinograms with `view_count` views, or that is too large."""
     if len(shape) not in (2, 3) or 0 in shape or shape[-1] < FEWEST_COLUMNS:
@@ -52,7 +71,9 @@ def as_float32(values: Any) -> np.ndarray:
         values = to_host(values) if hasattr(values, "__dlpack__") else np.asarray(values)
     with np.errstate(over="ignore", invalid="ignore"):
         copy = np.array(values, np.float32, order="C")
-    copy[~(np.abs(copy) < _LARGEST_VALUE) | np.ma.getmask(values)] = np.nan
+    are_usable = copy.size and copy.min() > -_LARGEST_VALUE and copy.max() < _LARGEST_VALUE
+    if np.ma.is_masked(values) or not are_usable:
+        copy[~(np.abs(copy) < _LARGEST_VALUE) | np.ma.getmask(values)] = np.nan
     return copy
 
 

@@ -4,11 +4,9 @@ import threading
 import time
 from concurrent.futures import Future
 
-import numpy as np
-
-from ..errors import DeviceError
+from ..geometry.beams import Geometry
 from ..geometry.setup import Setup
-from ..solver.arrays import Array, like, namespace, norm
+from ..solver.arrays import Array, like, namespace
 from . import devices
 from .astra_bridge import AstraProjector, astra_projector
 from .base import Projector
@@ -36,20 +34,12 @@ class BatchedParallel(Projector):
         )
         self._last_seen: dict[int, float] = {}  # by thread
         self.batches = 0
-        self._require_agreement_with_2d()
-        self._last_seen.clear()
 
-    def _require_agreement_with_2d(self) -> None:
-        """Raise unless a probe image projects as it does with ASTRA's 2D projector.
-
-        ASTRA's 2D and 3D conventions differ, and a mirrored image would pass unnoticed.
-        """
-        ramp = np.linspace(0, 1, self._setup.size, dtype=np.float32)
-        probe = np.outer(ramp**2, ramp) * np.outer(np.hanning(len(ramp)), np.hanning(len(ramp)))
-        probe = probe.astype(np.float32)
-        expected = astra_projector(self._setup, self._gpu).forward(probe)
-        if norm(self.forward(probe) - expected) > 0.1 * norm(expected):
-            raise DeviceError("ASTRA's 3D and 2D GPU projectors disagree: use backend fourier, and report it")
+    @staticmethod
+    def suits(geometry: Geometry) -> bool:
+        """Whether a geometry's slices can be stacked, and there is CuPy to stack them on the GPU."""
+        is_plain = geometry.is_circular and geometry.rays_are_parallel and not geometry.is_3d
+        return is_plain and bool(devices.cupy())
 
     def _stays_on_device(self, array: Array) -> bool:
         return devices.is_on_gpu(array)

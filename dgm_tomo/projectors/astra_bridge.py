@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import math
 import threading
 import weakref
 from collections import defaultdict
@@ -12,13 +13,17 @@ import numpy as np
 from ..errors import DeviceError, InputError
 from ..geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 from ..geometry.setup import Setup
-from ..solver.arrays import Array, namespace
+from ..solver.arrays import Array, like, namespace
 from . import devices
 from .base import Projector
 from .devices import load_astra
 
 # ASTRA's kernels keep their geometry in the GPU's constant memory, so calls must take turns.
 _turns: dict[int, threading.Lock] = defaultdict(threading.Lock)
+
+
+_LINE_BYTES = 512  # to a multiple of which CUDA pads a line of values
+_FEWEST_PLANES = 64  # of the volume and of the views, that ASTRA should have room for when it cuts them
 
 
 def astra_installed() -> bool:
@@ -55,6 +60,7 @@ class AstraProjector(Projector):
         self._module = astra.projector3d if three_d else astra.projector
         self._identity, self.gpu, self._mirrored = identity, gpu, mirrored
         self._three_d, self._selects = three_d, selects
+        self.is_oblique = False  # whether the back projection is given the rays' obliquity, which it lacks
         self._geometries = self._module.volume_geometry(identity), self._module.projection_geometry(identity)
         image_shape, data_shape = (tuple(astra.geom_size(geometry)) for geometry in self._geometries)
         super().__init__("astra-cpu" if gpu is None else "astra-cuda", image_shape, data_shape, voxel_size)
@@ -66,6 +72,8 @@ class AstraProjector(Projector):
         return self._run("FP", self._mirror(image), self.data_shape)
 
     def _adjoint(self, sinogram: Array) -> Array:
+        if self.is_oblique:
+            sinogram = sinogram * _obliquity(self._geometries[1], sinogram)
         return self._mirror(self._run("BP", sinogram, self.image_shape))
 
     def _mirror(self, volume: Array) -> Array:
@@ -95,6 +103,8 @@ class AstraProjector(Projector):
         out[...] = xp.nan  # a failed 2D call leaves it untouched, and says nothing
         if self._selects:
             astra.set_gpu_index(self.gpu)
+        if self._three_d and isinstance(source, np.ndarray) and not self._has_room_for_copies():
+            return False
         devices.synchronize(source)
         try:
             if self._three_d:
@@ -105,6 +115,20 @@ class AstraProjector(Projector):
             return False
         devices.synchronize(source)
         return not xp.any(xp.isnan(out)) or not xp.all(xp.isfinite(source))
+
+    def _has_room_for_copies(self) -> bool:
+        """Whether ASTRA can copy host arrays to the GPU. In 3D, an allocation that fails ends the process.
+
+        It cuts the work to nine tenths of the free memory, but forgets that each line of values is padded.
+        """
+        with devices.using(self.gpu):
+            free, shapes = devices.unused_bytes(), (self.image_shape, self.data_shape)
+        lines = [_LINE_BYTES * math.ceil(4 * shape[-1] / _LINE_BYTES) for shape in shapes]
+        planes = [line * shape[1] for line, shape in zip(lines, shapes, strict=True)]
+        whole = sum(plane * shape[0] for plane, shape in zip(planes, shapes, strict=True))
+        can_be_cut = all(line < 4 * 1.05 * shape[-1] for line, shape in zip(lines, shapes, strict=True))
+        # The input is there twice, once as a texture.
+        return free > 2.3 * (min(whole, _FEWEST_PLANES * sum(planes)) if can_be_cut else whole)
 
     def _call_3d(self, way: str, volume: Array, projections: Array) -> None:
         """Project in 3D by a call that raises on failure.
@@ -122,6 +146,25 @@ class AstraProjector(Projector):
             astra.data3d.delete(linked)
 
 
+def _obliquity(geometry: dict, model: Array) -> Array:
+    """Each ray's length from the source to a cone's detector, over the shortest. It is made where `model` is.
+
+    A true transpose has this factor, and ASTRA's back projection does not. A wide cone loses 1 dB by that.
+    """
+    source, middle, u, v = np.reshape(geometry["Vectors"], (-1, 4, 3)).swapaxes(0, 1)
+    normal, (rows, views, columns) = np.cross(u, v), model.shape
+    units = np.stack([middle - source, u, v], axis=1) * np.linalg.norm(normal, axis=1)[:, None, None]
+    units /= np.sum((middle - source) * normal, axis=1)[:, None, None]
+    products = units @ units.swapaxes(1, 2)
+    # The views of most orbits are all alike, and then one serves.
+    products = like(products[: 1 if np.allclose(products, products[0]) else views, :, :, None], model)
+    xp = namespace(model)
+    j, i = (xp.arange(count, dtype=xp.float32) - (count - 1) / 2 for count in (columns, rows))
+    i = xp.reshape(i, (rows, 1, 1))
+    across = products[:, 0, 0] + j * (2 * products[:, 0, 1] + j * products[:, 1, 1])
+    return xp.sqrt(across + i * (2 * (products[:, 0, 2] + j * products[:, 1, 2]) + i * products[:, 2, 2]))
+
+
 def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -> AstraProjector:
     """A new ASTRA projector, freed with the returned object."""
     astra = load_astra()
@@ -129,7 +172,7 @@ def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -
     slices = (stacked,) if stacked else setup.image_shape[:-2]
     options: dict[str, Any] | None
     if gpu is None:
-        kind, options = "linear" if geometry["type"] == "parallel_vec" else "line_fanflat", None
+        kind, options = "strip" if geometry["type"] == "parallel_vec" else "line_fanflat", None
     else:
         require_gpu()
         kind, options = ("cuda3d", {"GPUindex": [gpu]}) if slices else ("cuda", {"GPUindex": gpu})
@@ -138,8 +181,23 @@ def astra_projector(setup: Setup, gpu: int | None, stacked: int | None = None) -
     )
     selects = gpu is not None and bool(slices) and devices.gpu_count() > 1
     projector = AstraProjector(identity, bool(slices), gpu, setup.geometry.voxel_size, bool(slices), selects)
+    projector.is_oblique = geometry["type"] == "cone_vec"
     weakref.finalize(projector, projector._module.delete, identity)
     return projector
+
+
+def own_blur(setup: Setup, on_gpu: bool) -> np.ndarray | None:
+    """The gain (views, frequencies) by which ASTRA's projector blurs more than our own, if it does.
+
+    The powers are a little below those of the kernels, as aliasing gives some of the detail back.
+    """
+    angles, f = setup.geometry.angles[:, None], np.arange(setup.columns) / (2 * setup.columns)
+    cos, sin = np.abs(np.cos(angles)), np.abs(np.sin(angles))
+    if setup.geometry.is_3d or not (on_gpu or setup.geometry.rays_are_parallel):
+        return None
+    if on_gpu:  # a ray steps along the grid's nearer axis, and interpolates linearly across it
+        return np.sinc(np.maximum(cos, sin) * f) ** 1.5
+    return (np.sinc(f) * np.sinc(cos * f) * np.sinc(sin * f)) ** 0.9  # a strip, through square pixels
 
 
 def borrowed_projector(identity: int, gpu: int | None = None) -> AstraProjector:
@@ -164,10 +222,8 @@ def borrowed_projector(identity: int, gpu: int | None = None) -> AstraProjector:
 
 def to_astra(setup: Setup, stacked: int | None = None) -> dict:
     """A `_vec` projection geometry in voxels; `stacked` lays that many parallel slices in one 3D problem."""
-    geometry, rows = setup.geometry, stacked or setup.rows
-    kind, vectors = geometry.astra_vectors(rows, setup.extra_slices)
-    n = 3 if rows else 2
-    vectors[:, n : 2 * n] += ((setup.columns - 1) / 2 - setup.center) * vectors[:, 2 * n : 3 * n]
+    rows = stacked or setup.rows
+    kind, vectors = setup.vectors_for(rows)
     counts = {"DetectorRowCount": rows, "DetectorColCount": setup.columns}
     counts = counts if rows else {"DetectorCount": setup.columns}
     return {"type": kind, "Vectors": np.ascontiguousarray(vectors), **counts}

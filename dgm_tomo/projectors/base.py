@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from ..prepare import spectrum
 from ..solver.arrays import Array, like, namespace, to_host
 
 if TYPE_CHECKING:
@@ -45,6 +46,10 @@ class Projector(ABC):
             dtype=np.float32,
         )
 
+    def apart(self) -> tuple["Projector", np.ndarray | None]:
+        """This projector without any filter on its views, and that filter's gains (views, frequencies)."""
+        return self, None
+
     @abstractmethod
     def _forward(self, image: Array) -> Array:
         """The projection in voxel units and float32, as a new array."""
@@ -79,3 +84,23 @@ class Projector(ABC):
         if isinstance(argument, np.ndarray) or not hasattr(argument, "__dlpack__"):
             return result.astype(np.float64) if getattr(argument, "dtype", None) == np.float64 else result
         return like(result, argument)
+
+
+class Sharpened(Projector):
+    """H A, where the filter H undoes the projector's own `blur`, a gain for each view and frequency."""
+
+    def __init__(self, plain: Projector, blur: np.ndarray) -> None:
+        super().__init__(plain.backend, plain.image_shape, plain.data_shape, voxel_size=1)
+        self._plain, self._gains = plain, (1 / blur).astype(np.float32)
+
+    def apart(self) -> tuple[Projector, np.ndarray | None]:
+        return self._plain, self._gains
+
+    def _stays_on_device(self, array: Array) -> bool:
+        return self._plain._stays_on_device(array)
+
+    def _forward(self, image: Array) -> Array:
+        return spectrum.filtered(self._plain.forward(image), self._gains)
+
+    def _adjoint(self, sinogram: Array) -> Array:
+        return self._plain.adjoint(spectrum.filtered(sinogram * 1, self._gains))

@@ -1,11 +1,13 @@
 """ASTRA, the GPUs and CuPy, each loaded on first use. Without CuPy, arrays stay in host memory."""
 
 import contextlib
+import ctypes
 import functools
 import importlib.util
 import itertools
 import logging
 import math
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -68,6 +70,18 @@ def current_gpu() -> int:
     return cupy().cuda.Device().id if cupy() else 0
 
 
+def unused_bytes() -> float:
+    """The memory that ASTRA can still take on the calling thread's GPU. Infinite if that cannot be told."""
+    if cupy():
+        return cupy().cuda.Device().mem_info[0]
+    free, total = ctypes.c_size_t(), ctypes.c_size_t()
+    with contextlib.suppress(OSError):  # ASTRA has loaded CUDA's runtime, but does not pass this call on
+        runtime = ctypes.CDLL("cudart64_12.dll" if os.name == "nt" else "libcudart.so.12")
+        if runtime.cudaMemGetInfo(ctypes.byref(free), ctypes.byref(total)) == 0:
+            return free.value
+    return math.inf
+
+
 def least_free_bytes() -> float:
     """The free memory of the GPU that has least, counting what CuPy's pool holds for reuse.
 
@@ -99,6 +113,23 @@ def is_device_error(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
+def own_errors() -> Iterator[None]:
+    """Turn any failure of a GPU into a `DeviceError` that says what to do."""
+    try:
+        yield
+    except Exception as error:
+        if not is_device_error(error) or getattr(error, "has_remedy", False):
+            raise
+        cause = " ".join(str(error).split()).rstrip(".")
+        failure = DeviceError(
+            f"the GPU failed ({cause}): free its memory, give --no-couple-slices or a --backend for the CPU, "
+            "and run dgm-tomo check"
+        )
+        failure.has_remedy = True
+        raise failure from error
+
+
+@contextlib.contextmanager
 def using(gpu: int | None) -> Iterator[None]:
     """Make `gpu` the calling thread's device."""
     if gpu is None or not cupy():
@@ -115,6 +146,14 @@ def upload(array: np.ndarray, gpu: int | None) -> Array:
         return array
     with cupy().cuda.Device(gpu):
         return cupy().asarray(array)
+
+
+def zeros(shape: tuple[int, ...], gpu: int | None) -> Array:
+    """float32 zeros where `upload` would put them, but made there."""
+    if gpu is None or not cupy():
+        return np.zeros(shape, np.float32)
+    with cupy().cuda.Device(gpu):
+        return cupy().zeros(shape, dtype=np.float32)
 
 
 def is_on_gpu(array: Array) -> bool:

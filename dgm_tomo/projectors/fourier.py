@@ -40,10 +40,10 @@ class _RadialLines:
         # The period is long enough that the image's corners never wrap onto the detector.
         period = ducc0.fft.good_size(math.ceil(max(reach + size / math.sqrt(2), 2 * reach)) + 2, True)
         self._length, self._columns, self._views = period * oversampling, columns, len(angles)
-        frequencies = 2 * np.pi * np.arange((period + 1) // 2) / period  # half lines, as the image is real
         grid_origin = size // 2 - (size - 1) / 2
         shifts = grid_origin * (np.cos(angles) - np.sin(angles)) + center / oversampling
-        phases = np.exp(-1j * shifts[:, None] * frequencies) / period
+        # Half lines, as the image is real.
+        phases = _waves(-shifts, 2 * np.pi / period, (period + 1) // 2) / np.float32(period)
         self._spectra = RadialSpectra(angles, 2 * np.pi / period, size, phases)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
@@ -63,6 +63,15 @@ class _RadialLines:
             return spectra
 
         return self._spectra.adjoint(spectra_of)
+
+
+def _waves(shifts: np.ndarray, step: float, count: int) -> np.ndarray:
+    """exp(i k `step` shift) as (shifts, k), for k below `count`. Products of two short tables save time."""
+    side = math.isqrt(count) + 1
+    far, near = (
+        np.exp(1j * own * np.outer(shifts, range(side))).astype(np.complex64) for own in (side * step, step)
+    )
+    return (far[:, :, None] * near[:, None]).reshape(len(shifts), -1)[:, :count]
 
 
 class FourierParallel(Projector):
@@ -86,7 +95,7 @@ class FourierFan(Projector):
         from scipy.sparse import csr_array
 
         super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
-        fan_angles = np.arctan(setup.places / setup.source_in_voxels)
+        fan_angles = setup.geometry.fan_angles(setup.places)
         half_turns, angles = np.divmod(setup.geometry.angles[:, None] - fan_angles, np.pi)
         offsets = setup.source_in_voxels * np.sin(fan_angles) * (1 - 2 * (half_turns % 2))
 

@@ -51,8 +51,8 @@ _TRUNCATION = Notice(
 _POOR_FIT = Notice(
     "poor-fit",
     "the image explains the data poorly",
-    "check the centre (--center), the angles' range and unit, the geometry (and --axis), the bounds, the "
-    "values (--values, --flats), and whether the sample moved",
+    "check the centre (--center), the angles' range and unit, the geometry (also --axis, --pitch and "
+    "--lean), the bounds, the values (--values, --flats), and whether the sample moved",
 )
 _STALLED = Notice(
     "stalled",

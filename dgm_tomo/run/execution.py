@@ -5,23 +5,22 @@ import datetime
 import functools
 import gc
 import logging
-import math
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-from ..cone.slabs import Slab, slab_around, split_evenly
+from ..cone.slabs import Slab, halves_of
 from ..cone.solving import solve_slab
-from ..errors import DeviceError
 from ..model.scan import Scan
 from ..projectors import devices
 from ..recon.block import solve_block, solve_coupled_block
 from ..recon.outcome import Outcome
+from ..solver.arrays import Array, in_turn
 from ..survey.conversion import PreparedRows
 from ..survey.source import Source
-from ..threads import POLL_SECONDS, Executor
+from ..threads import POLL_SECONDS, Executor, blas_on_one_thread, by_rows
 from .memory import ROWS_PER_READ, Capacity, within_the_gpus
 from .scaling import unscaled_outcome
 from .schedule import Block, Task, in_groups
@@ -32,16 +31,22 @@ _QUIET_SECONDS = 20  # between two messages about a slab's progress
 Sink = Callable[[range, Outcome], object]  # takes slices that were solved together, from any thread
 
 
+@devices.own_errors()
+@blas_on_one_thread()
 def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capacity) -> None:
     """Solve the task's blocks. If a GPU's memory runs out, the rest is tried with half as much at once."""
     blocks, delivered = task.blocks, set[int]()
 
     def deliver(rows: range, outcome: Outcome) -> None:
+        if task.options.region:
+            outcome = dataclasses.replace(
+                outcome, image=_cut_to(outcome.image, task.options.region_of(task.survey.size))
+            )
         sink(rows, unscaled_outcome(outcome, task.survey.conversion.scale))
         delivered.update(rows)
 
     if task.slabs:
-        return _run_slabs(task, source, scan, deliver)
+        return _run_slabs(task, source, scan, deliver, capacity.blocks)
     capacity = within_the_gpus(capacity, scan, task.survey)
     while not _try_solving(
         scan,
@@ -57,19 +62,20 @@ def run_task(task: Task, source: Source, scan: Scan, sink: Sink, capacity: Capac
         blocks, scan = [block for block in left if block.wanted], scan.without_cached_grids()
 
 
+def _cut_to(image: Array, region: tuple[slice, slice]) -> Array:
+    """That region of a slice, or of each in a slab, which may be on disk."""
+    if image.ndim == 2:
+        return image[region]
+    shape = len(image), *image[0, ...][region].shape
+    return by_rows(lambda k: image[k, ...][region], shape, image, in_turn)
+
+
 def _run_blocks(
     source: Source, task: Task, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
     """Solve blocks of rows on a pool of threads. The caller's thread reads while earlier ones are solved."""
     conversion = task.survey.conversion
     running: set[Future] = set()
-
-    def wait_until(most_running: int) -> None:
-        while len(running) > most_running:
-            for task in wait(running, POLL_SECONDS, return_when=FIRST_COMPLETED).done:
-                running.remove(task)
-                task.result()
-
     prepared, lock = PreparedRows(source, conversion), threading.Lock()
     uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
 
@@ -78,7 +84,7 @@ def _run_blocks(
         # The rows of a cone that does not go in slabs are one problem.
         parts = [block.rows] if scan.geometry.is_3d else [range(row, row + 1) for row in block.rows]
         rows_by_start, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
-        wanted = [part.start for part in parts if any(row in part for row in block.wanted)]
+        wanted = [part.start for part in parts if scan.geometry.is_3d or part.start in block.wanted]
         if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
             executor.for_each(prepared.before_resampling, needed)
         problems = executor.for_each(
@@ -92,37 +98,57 @@ def _run_blocks(
                 if not uses[row]:
                     prepared.release(row)
         solver = functools.partial(solve_coupled_block, leader=task.leader) if block.coupled else solve_block
-        solver(slices, wanted, lambda k, outcome: sink(rows_by_start[k], outcome), executor)
+        # An orbit's volume has slices of its own.
+        delivered = {0: range(scan.image_shape[0])} if scan.geometry.is_orbit else rows_by_start
+        solver(slices, wanted, lambda k, outcome: sink(delivered[k], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
     with ThreadPoolExecutor(capacity.blocks) as foremen, Executor(capacity.threads) as executor:
         for group in in_groups(blocks, capacity.rows_per_read):
             prepared.read(row for block in group for row in prepared.needed_for(block.rows))
             for block in group:
-                wait_until(capacity.blocks - 1)
+                _wait_until(running, capacity.blocks - 1)
                 running.add(foremen.submit(solve, block))
-        wait_until(0)
+        _wait_until(running, 0)
 
 
-def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink) -> None:
-    """Solve a cone's slabs one at a time, each on all cores. One that overfills a GPU is halved."""
-    slabs, survey = task.slabs, task.survey
-    progress = _SlabProgress(slabs)
+def _run_slabs(task: Task, source: Source, scan: Scan, sink: Sink, at_once: int) -> None:
+    """Solve a cone's slabs: one on all cores, or one on each GPU. One that overfills a GPU is halved."""
+    waiting, survey, progress = deque(task.slabs), task.survey, _SlabProgress(task.slabs)
 
-    def solve(slab: Slab) -> None:
+    def solve(slab: Slab, gpu: int | None) -> None:
         assert task.guide
-        rows = PreparedRows(source, survey.conversion).stream(slab.rows, ROWS_PER_READ, executor.for_each)
+        rows = PreparedRows.of_views(source, survey.conversion, slab.views).stream(
+            slab.rows, ROWS_PER_READ, executor.for_each
+        )
         on_step = functools.partial(progress.tell, slab)
-        sink(slab.slices, solve_slab(slab, rows, scan, task.guide, task.scratch, executor, on_step))
+        sink(slab.slices, solve_slab(slab, rows, scan, task.guide, task.scratch, gpu, executor, on_step))
 
-    with Executor(scan.cores) as executor:
-        for k, slab in enumerate(slabs):
-            if not _try_solving(scan, functools.partial(solve, slab), can_shrink=len(slab.slices) > 1):
-                halves = split_evenly(slab.slices, math.ceil(len(slab.slices) / 2))
-                slabs[k + 1 : k + 1] = (
-                    slab_around(scan, survey.extent, half, slab.piece_bytes / 2, slab.paged)
-                    for half in halves
-                )
+    def take_slabs(turn: int) -> None:
+        while True:
+            try:
+                slab = waiting.popleft()
+            except IndexError:
+                return
+            # A lone thread, as on a cluster's worker, gives the GPUs turns.
+            gpu = scan.gpu_for(turn if at_once > 1 else slab.slices.start)
+            can_shrink = len(slab.slices) > 1 or slab.on_gpu
+            if not _try_solving(scan, functools.partial(solve, slab, gpu), can_shrink):
+                waiting.extendleft(reversed(halves_of(slab, scan, survey.extent)))
+
+    with ThreadPoolExecutor(at_once) as foremen, Executor(scan.cores) as executor:
+        if at_once == 1:
+            return take_slabs(0)
+        running = {foremen.submit(take_slabs, turn) for turn in range(at_once)}
+        _wait_until(running, 0)
+
+
+def _wait_until(running: set[Future], most: int) -> None:
+    """Take finished work out of `running` until at most so much is left, and raise its errors."""
+    while len(running) > most:
+        for work in wait(running, POLL_SECONDS, return_when=FIRST_COMPLETED).done:
+            running.remove(work)
+            work.result()
 
 
 class _SlabProgress:
@@ -132,15 +158,15 @@ class _SlabProgress:
     """
 
     def __init__(self, slabs: list[Slab]) -> None:
-        self._slabs = slabs
+        self._total, self._done = sum(len(slab.slices) for slab in slabs), dict[int, float]()
         self._started = self._told = time.monotonic()
 
     def tell(self, slab: Slab, share: float) -> None:
         """Log that this `share` of the slab's steps is done, unless the last message was recent."""
+        self._done[slab.slices.start] = share * len(slab.slices)
         if (now := time.monotonic()) - self._told < _QUIET_SECONDS:
             return
-        self._told, rows = now, [len(other.rows) for other in self._slabs]
-        done = (sum(rows[: self._slabs.index(slab)]) + share * len(slab.rows)) / sum(rows)
+        self._told, done = now, sum(list(self._done.values())) / self._total
         left = datetime.timedelta(seconds=round((now - self._started) * (1 - done) / done))
         logging.getLogger("dgm_tomo").info(
             "Slices %d to %d: %.0f%% of their steps; about %s left in all",
@@ -158,10 +184,7 @@ def _try_solving(scan: Scan, work: Callable[[], object], can_shrink: bool) -> bo
             raise
         cause = " ".join(str(error).split()).rstrip(".")
         if not can_shrink or scan.backend != "astra-cuda":
-            raise DeviceError(
-                f"the GPU failed, even with the least work at once ({cause}): give --no-couple-slices or "
-                "--bin, or a --backend for the CPU, and run dgm-tomo check"
-            ) from error
+            raise
     logging.getLogger("dgm_tomo").info("The GPU failed (%s): going on with less at once", cause)
     gc.collect()  # the error's frames held the arrays
     devices.release_memory()

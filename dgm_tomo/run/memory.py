@@ -8,8 +8,9 @@ import math
 from dataclasses import dataclass
 
 from ..cone.guide import GUIDE_ROWS
-from ..cone.slabs import Divider, Slab
+from ..cone.slabs import THINNEST_SLAB, Divider, Slab
 from ..errors import InputError
+from ..files.frames import runs
 from ..machine import held_memory, require_memory, usable_memory
 from ..model.coupling import halo_for
 from ..model.scan import Scan
@@ -153,18 +154,38 @@ def within_the_gpus(capacity: Capacity, scan: Scan, survey: Survey) -> Capacity:
     return dataclasses.replace(capacity, threads=max(min(capacity.threads, threads), 1), blocks=blocks)
 
 
-def decide_coupling(survey: Survey, source: Source, options: Options, free: float) -> Survey:
-    """The survey with its choice of coupling, which is dropped if it was a guess and does not fit."""
-    survey = with_coupling(survey, source, scaled_options(options, survey.conversion.scale))
+def decide_coupling(
+    survey: Survey, source: Source, options: Options, free: float, has_trial: bool = False
+) -> Survey:
+    """The survey with its choice of coupling, which is dropped if it was a guess and does not fit.
+
+    `has_trial` says that the survey holds the choice already, from an earlier run.
+    """
+    if not has_trial or survey.lacked_memory:
+        frames = source.frames(options)
+        views, scaled = frames[len(frames) // 2], scaled_options(options, survey.conversion.scale)
+        tried = with_coupling(survey.for_views(views), source.for_views(views), scaled)
+        survey = dataclasses.replace(tried, conversion=survey.conversion)
     if not survey.coupled_rows or options.couple_slices:
         return survey
+    source = source.for_views(source.frames(options)[0])
     scan = survey.scan(source, options)
     needed = _coupled_block_bytes(scan, survey, 4 * math.prod(source.shape[1:])) + solve_bytes(scan, survey)
     if _SAFETY_FACTOR * needed <= min(free, on_each_gpu := free_on_each_gpu(scan)):
         return survey
     kind = "GPU memory" if on_each_gpu < free else "memory"
     basis = f"it would help, but needs {_SAFETY_FACTOR * needed / 1e9:.1f} GB of free {kind}"
-    return dataclasses.replace(survey, coupled_rows=0, coupling_basis=basis)
+    return dataclasses.replace(survey, coupled_rows=0, coupling_basis=basis, lacked_memory=True)
+
+
+def _divider(source: Source, scan: Scan, survey: Survey) -> tuple[Divider, float]:
+    """The planner of a cone's slabs, and the bytes that one of them needs beside its own arrays."""
+    has_weights = source.weights is not None or bool(survey.conversion.faults)
+    sinograms = (8 if has_weights else 7) + _sinograms_of_blur(scan)
+    # Each row as stored, and at each stage of its mending.
+    row_bytes = (8 + 4 * len(survey.conversion.resampling_faults)) * math.prod(source.shape[1:])
+    aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * survey.conversion.halo) * row_bytes
+    return Divider(scan, survey.extent, 9 + scan.penalty.state_images, sinograms), aside
 
 
 def slabs_within(
@@ -176,21 +197,37 @@ def slabs_within(
     may_page: bool,
     thickest: int | None,
 ) -> list[Slab]:
-    """Runs of a cone's slices as slabs that fit `free` bytes, and a GPU. An error if not even one does."""
-    has_weights = source.weights is not None or bool(survey.conversion.faults)
-    divider = Divider(
-        scan,
-        survey.extent,
-        images=9 + scan.penalty.state_images,
-        sinograms=(8 if has_weights else 7) + _sinograms_of_blur(scan),
-    )
-    # Each row as stored, and at each stage of its mending.
-    row_bytes = (8 + 4 * len(survey.conversion.resampling_faults)) * math.prod(source.shape[1:])
-    aside = _ALLOWANCE + (2 * ROWS_PER_READ + 2 * survey.conversion.halo) * row_bytes
+    """Runs of a cone's slices as slabs that fit `free` bytes. An error if not even one does.
+
+    A slab is kept on a GPU if it fits there, or else in host memory, and on disk only as a last resort.
+    """
+    divider, aside = _divider(source, scan, survey)
     least = divider.least_bytes(slices, may_page)
     if (needed := max(aside + least, _ALLOWANCE / 2 + _guide_bytes(scan, survey))) > free:
         raise InputError(_slab_refusal(needed, free, may_page))
-    return divider.divide(slices, max(min(free - aside, free_on_each_gpu(scan)), least), may_page, thickest)
+    if (gpus := scan.gpus if scan.backend == "astra-cuda" else 1) > 1 and divider.is_large:
+        thickest = thickest or max(math.ceil(sum(map(len, slices)) / gpus), 4 * THINNEST_SLAB)
+    room, on_gpu = free_on_each_gpu(scan), []
+    if scan.has_device_arrays and (budget := min(free - aside, room)) >= divider.least_piece:
+        # The divider pages the slabs that would be mostly halo.
+        trial = divider.divide(slices, budget, may_page=True, thickest=thickest)
+        on_gpu = [dataclasses.replace(slab, on_gpu=True) for slab in trial if not slab.paged]
+        slices = runs([index for slab in trial if slab.paged for index in slab.slices])
+    for share in dict.fromkeys((gpus, 1)):  # of the host's memory: for a slab on each GPU, if that pages none
+        budget = max(free / share - aside, least)
+        on_host = divider.divide(slices, budget, may_page, thickest, most_piece=room / 3)
+        if not any(slab.paged for slab in on_host):
+            break
+    return sorted(on_gpu + on_host, key=lambda slab: slab.slices.start)
+
+
+def slabs_at_once(slabs: list[Slab], source: Source, scan: Scan, survey: Survey, free: float) -> int:
+    """How many slabs are solved at the same time: one on each GPU, if the host's memory allows."""
+    if scan.backend != "astra-cuda" or any(slab.paged for slab in slabs):
+        return 1
+    divider, aside = _divider(source, scan, survey)
+    on_host = (divider.array_bytes(slab) / (8 if slab.on_gpu else 1) + slab.piece_bytes for slab in slabs)
+    return max(min(scan.gpus, int(free // (aside + max(on_host)))), 1)
 
 
 def _slab_refusal(needed: float, free: float, may_page: bool) -> str:

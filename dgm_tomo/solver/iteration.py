@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .arrays import Array, Operator, dot, extrapolated, namespace, norm
+from .arrays import Array, Operator, dot, extrapolated, namespace, norm, stepped
 from .penalties import Penalty, fresh_primal
 
 StepRule = Callable[[Array, Array], float]
@@ -35,6 +35,19 @@ class Problem:
     # From x to a new array of A*P(Ax − y), if there is a quicker way to that. `operator`, `data` and
     # `weighting` then only measure the residual, and may cover just a sample of the rays.
     gradient: Any = None
+    # Ordered subsets: other views' `operator`, `data`, `weighting` and `measured`, used in turn with these.
+    others: Sequence["Problem"] = ()
+
+    def subset_at(self, n: int) -> "Problem":
+        """The problem whose views step `n` uses."""
+        return (self, *self.others)[n % (1 + len(self.others))]
+
+    def residual(self, x: Array) -> Array:
+        """Ax − y, and 0 where a datum is missing."""
+        residual = self.operator.forward(x) - self.data
+        if self.measured is not None:
+            residual *= self.measured
+        return residual
 
     def misfit(self, residual: Array, weighted: Array = None) -> float:
         weighted = self.weighting(residual) if weighted is None else weighted
@@ -60,15 +73,15 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
 
     Step `last` takes no momentum, so it yields the paper's xₙ rather than x̂ₙ.
     """
-    A, y, P, alpha = problem.operator, problem.data, problem.weighting, problem.alpha
-    primal = fresh_primal(problem.penalty)
+    primal, alpha = fresh_primal(problem.penalty), problem.alpha
     xi = xi_hat = problem.start
     for n in itertools.count(problem.steps_taken):
-        x = primal(xi_hat)
-        residual = A.forward(x) - y if n or namespace(x).any(x != 0) else -y
-        if problem.measured is not None:
-            residual *= problem.measured
-        weighted = P(residual)
+        x, subset = primal(xi_hat), problem.subset_at(n)
+        if n or namespace(x).any(x != 0):
+            residual = subset.residual(x)
+        else:
+            residual = -subset.data if subset.measured is None else -subset.data * subset.measured
+        weighted = subset.weighting(residual)
         yield Iterate(
             n,
             x,
@@ -77,7 +90,7 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
             problem.misfit(residual, weighted),
             xi_hat if problem.shows_xi else None,
         )
-        xi_next = _gradient_step(problem, xi_hat, x, weighted)
+        xi_next = _gradient_step(subset, xi_hat, x, weighted)
         del weighted
         is_private = xi is not xi_hat  # no primal map or callback has seen it
         xi_hat = xi_next
@@ -88,11 +101,6 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
 
 def _gradient_step(problem: Problem, xi: Array, x: Array, weighted: Array) -> Array:
     """ξ − γ A*P(Ax − y). A function of its own, so that the gradient is freed at once."""
-    if problem.gradient:
-        moved = problem.gradient(x)
-        moved *= -problem.step(x, moved)
-    else:  # an operator may return an array that it keeps
-        gradient = problem.operator.adjoint(weighted)
-        moved = gradient * -problem.step(x, gradient)
-    moved += xi
-    return moved
+    gradient = problem.gradient(x) if problem.gradient else problem.operator.adjoint(weighted)
+    # An operator may return an array that it keeps.
+    return stepped(xi, -problem.step(x, gradient), gradient, overwrite=bool(problem.gradient))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_count, require_number
-from .arrays import Array, extrapolated, like, namespace
+from .arrays import Array, ForEach, extrapolated, in_turn, like, namespace
 from .penalties import Box, Nonnegative, Penalty, Unconstrained
+from .total_variation_arrays import ArrayDenoiser, divergence, gradient
 
 _COLD_STEPS = 300
 _HANDOVER = 90  # calls
@@ -58,6 +59,7 @@ class LineSolvedTV(TotalVariation):
 
     line_steps: int = 3
     reach: float = 1.6  # ADMM's ρ: more flattens wide parts sooner, and dims specks
+    run_tasks: ForEach = in_turn  # spreads a volume over threads
 
     def _warm_started(self, steps: int | None = None) -> Callable[[Array], Array]:
         return (
@@ -101,12 +103,16 @@ class _AlongLines:
     def __call__(self, xi: Array) -> Array:
         penalty, box = self.penalty, _as_box(self.penalty.constraint or Unconstrained())
         self.calls += 1
-        if self.calls > _HANDOVER or not (box and penalty.weight and isinstance(xi, np.ndarray)):
+        if self.calls > _HANDOVER or not (box and penalty.weight):
             return self.later(xi)
-        from .total_variation_lines import Denoiser
+        if not self.lines and isinstance(xi, np.ndarray):
+            from .total_variation_lines import Denoiser
 
-        self.lines = self.lines or Denoiser(xi, penalty.weight, penalty.reach, *box._limits(xi))
-        x = self.lines(xi, penalty.line_steps)
+            self.lines = Denoiser(xi, penalty.weight, penalty.reach, *box._limits(xi))
+        self.lines = self.lines or ArrayDenoiser(
+            xi, penalty.weight, penalty.reach, (penalty.constraint or box).primal
+        )
+        x = self.lines(xi, penalty.line_steps, penalty.run_tasks)
         if self.calls == _HANDOVER:
             self.later.field, self.lines = self.lines.field, None
         return x
@@ -132,29 +138,7 @@ def _denoise(
     xp = namespace(xi)
     ahead = field
     for momentum in momenta:
-        moved = ahead + _gradient(project(xi + _divergence(ahead))) / (4 * xi.ndim)
+        moved = ahead + gradient(project(xi + divergence(ahead))) / (4 * xi.ndim)
         moved *= weight / xp.maximum(xp.sqrt(xp.sum(moved * moved, axis=0)), like(weight, xi))
         ahead, field = extrapolated(field, moved, momentum), moved
-    return project(xi + _divergence(field)), field
-
-
-def _ends(axis: int) -> tuple[tuple, tuple]:
-    before = (slice(None),) * axis
-    return (*before, slice(None, -1), ...), (*before, slice(1, None), ...)
-
-
-def _gradient(x: Array) -> Array:
-    xp = namespace(x)
-    gradient = xp.stack([xp.zeros_like(x)] * x.ndim)
-    for axis in range(x.ndim):
-        head, tail = _ends(axis)
-        gradient[(axis, *head)] = x[tail] - x[head]
-    return gradient
-
-
-def _divergence(field: Array) -> Array:
-    divergence = namespace(field).sum(field, axis=0)
-    for axis in range(divergence.ndim):
-        head, tail = _ends(axis)
-        divergence[tail] -= field[(axis, *head)]
-    return divergence
+    return project(xi + divergence(field)), field

@@ -7,19 +7,21 @@ With w the multiplier of the gradient and v that of the bounds, a step is
 
 M stands in for 1 + κ + ρ∇*∇. It is a product of one such factor for each axis, so M⁻¹ is solved exactly
 along each line, and a step reaches far beyond a pixel's neighbours.
+
+A step makes two passes, which threads share: one over the slices, and one over the rows that they have in
+common. The result does not depend on the number of threads.
 """
 
 import numpy as np
 
 from ..machine import compiled
+from .arrays import ForEach, in_turn
+from .total_variation_arrays import KAPPA, LEAD, RELAXATION
 
 # Finite-math flags stay off: a missing bound is infinite.
 _compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 
-_KAPPA = 0.05
-_LAMBDA = 1.8
-# x takes this share of a change in ξ at once. With none or all of it, the outer momentum builds up ripples.
-_LEAD = 0.5
+_SLICES, _ROWS = 8, 64  # in one thread's task
 
 
 class Denoiser:
@@ -32,13 +34,36 @@ class Denoiser:
         self.field = np.zeros((like.ndim, *like.shape), real)  # w
         self._v, self._kept = np.zeros(self._shape, real), np.zeros(self._shape, real)
         self._bounds = _as_rows(lower, like.shape), _as_rows(upper, like.shape)
-        self._constants = tuple(map(real, (weight, rho, _KAPPA, _LAMBDA, _LEAD)))
-        self._lines = tuple(_factored(n, rho / (1 + _KAPPA)).astype(real) for n in self._shape)
+        self._constants = tuple(map(real, (weight, rho, KAPPA, RELAXATION, LEAD)))
+        self._lines = tuple(_factored(n, rho / (1 + KAPPA)).astype(real) for n in self._shape)
 
-    def __call__(self, xi: np.ndarray, steps: int) -> np.ndarray:
+    def __call__(self, xi: np.ndarray, steps: int, run_tasks: ForEach = in_turn) -> np.ndarray:
         volume, x = np.ascontiguousarray(xi).reshape(self._shape), np.empty(self._shape, xi.dtype)
-        w = self.field.reshape(-1, *self._shape)
-        _steps(volume, x, self._kept, w, self._v, *self._bounds, self._lines, self._constants, steps)
+        # `kept` is x less its share of ξ between calls, and holds the move within one.
+        kept, w, (slices, rows, columns) = self._kept, self.field.reshape(-1, *self._shape), self._shape
+        state = volume, x, kept, *self._bounds, self._lines, self._constants
+        firsts, bands = range(0, slices, _SLICES), range(0, rows, _ROWS)
+        seams = np.zeros((len(firsts), rows if xi.ndim == 3 else 1, columns), xi.dtype)
+
+        def start(n: int) -> None:
+            part = np.s_[firsts[n] : firsts[n] + _SLICES]
+            _start(volume[part].ravel(), x[part].ravel(), kept[part].ravel(), self._constants[-1])
+
+        def within_slices(n: int) -> None:
+            for k in range(slices)[firsts[n] : firsts[n] + _SLICES]:
+                _within_slice(*state, w, self._v, seams[n], k)
+
+        def take_step(is_last: bool) -> None:
+            seams[0] = 0
+            run_tasks(
+                lambda n: _seam(x, w, self._constants, seams[n + 1], firsts[n + 1] - 1), len(firsts) - 1
+            )
+            run_tasks(within_slices, len(firsts))
+            run_tasks(lambda n: _across_slices(*state, bands[n], is_last), len(bands))
+
+        run_tasks(start, len(firsts))
+        for step in range(steps):
+            take_step(step == steps - 1)
         return x.reshape(xi.shape)
 
 
@@ -58,54 +83,47 @@ def _factored(length: int, rho: float) -> np.ndarray:
 
 
 @_compiled
-def _steps(
-    xi: np.ndarray,
-    x: np.ndarray,
-    kept: np.ndarray,
-    w: np.ndarray,
-    v: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    lines: tuple,
-    constants: tuple,
-    steps: int,
-) -> None:
-    """`kept` is x less its share of ξ between calls, and holds the move within one."""
-    slices, rows, columns = xi.shape
-    lead = constants[-1]
-    for k in range(slices):
-        for i in range(rows):
-            start, old, source = x[k, i], kept[k, i], xi[k, i]
-            for j in range(columns):
-                start[j] = old[j] + lead * source[j]
-    carried = np.empty((rows if len(w) == 3 else 1, columns), xi.dtype)  # from slice to slice
-    for step in range(steps):
-        carried[:] = 0
-        for k in range(slices):
-            _forward(xi, x, kept, w, v, lower, upper, lines, constants, carried, k)
-        for k in range(slices - 1, -1, -1):
-            _backward(xi, x, kept, lower, upper, lines, constants, carried, k, step == steps - 1)
+def _start(xi: np.ndarray, x: np.ndarray, kept: np.ndarray, lead: float) -> None:
+    for j in range(len(x)):
+        x[j] = kept[j] + lead * xi[j]
 
 
 @_compiled
-def _forward(
+def _seam(x: np.ndarray, w: np.ndarray, constants: tuple, behind: np.ndarray, k: int) -> None:
+    """What slice k will pass on to the next, so that another thread can begin there."""
+    weight, rho = constants[:2]
+    rows, columns = behind.shape
+    slopes = np.zeros(columns, x.dtype)
+    for i in range(rows):
+        here, below, beyond, out = x[k, i], x[k, min(i + 1, rows - 1)], x[k + 1, i], behind[i]
+        w_deep, w_down, w_along = w[0, k, i], w[1, k, i], w[2, k, i]
+        for j in range(columns - 1):
+            slopes[j] = here[j + 1] - here[j]
+        for j in range(columns):
+            a = w_deep[j] + rho * (beyond[j] - here[j])
+            b, c = w_down[j] + rho * (below[j] - here[j]), w_along[j] + rho * slopes[j]
+            out[j] = (a + a) * _shrink(a * a + b * b + c * c, weight) - w_deep[j]
+
+
+@_compiled
+def _within_slice(
     xi: np.ndarray,
     x: np.ndarray,
     move: np.ndarray,
-    w: np.ndarray,
-    v: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
     lines: tuple,
     constants: tuple,
+    w: np.ndarray,
+    v: np.ndarray,
     behind: np.ndarray,
     k: int,
 ) -> None:
-    """Slice k's multipliers, and its move solved along the rows and eliminated along the other axes."""
+    """Slice k's multipliers, and its move solved along its rows and columns."""
     slices, rows, columns = x.shape
     weight, rho, kappa, relaxation, _ = constants
     one = x.dtype.type(1)
-    deep, down, along = lines
+    _, down, along = lines
     slopes, above, eliminated = (
         np.zeros(columns, x.dtype),
         np.zeros(columns, x.dtype),
@@ -149,12 +167,12 @@ def _forward(
                 out, own, share = move[k, row], down[0, row], down[1, row]
                 for j in range(columns):
                     eliminated[j] = out[j] = own * out[j] + share * eliminated[j]
-                if slices > 1:
-                    _combine(out, deep[0, k], move[max(k - 1, 0), row], deep[1, k] if k else one - one)
+    for i in range(rows - 2, -1, -1):
+        _combine(move[k, i], one, move[k, i + 1], down[1, i])
 
 
 @_compiled
-def _backward(
+def _across_slices(
     xi: np.ndarray,
     x: np.ndarray,
     move: np.ndarray,
@@ -162,30 +180,29 @@ def _backward(
     upper: np.ndarray,
     lines: tuple,
     constants: tuple,
-    beyond: np.ndarray,
-    k: int,
+    first: int,
     is_last: bool,
 ) -> None:
-    """Completes slice k's move by substituting back, and makes it."""
+    """Solves the move across the slices, and makes it, in the band of rows from `first` on."""
     slices, rows, columns = x.shape
-    deep, down, _ = lines
-    relaxation, lead = constants[3:]
-    solved, one = np.zeros(columns, x.dtype), x.dtype.type(1)
-    for i in range(rows - 1, -1, -1):
-        row, out, source, share = move[k, i], x[k, i], xi[k, i], down[1, i]
-        if k < slices - 1:
-            _combine(row, one, beyond[i], deep[1, k])
-        if k:
-            _combine(beyond[i], one - one, row, one)
-        _combine(solved, share, row, one)
-        if not is_last:
-            _combine(out, one, solved, relaxation)
-            continue
-        for j in range(columns):
-            row[j] = out[j] + relaxation * solved[j] - lead * source[j]
-        low, high = _row_of(lower, k, i), _row_of(upper, k, i)
-        for j in range(columns):
-            out[j] = _clip(out[j] + solved[j], low[j], high[j])
+    deep, (relaxation, lead), one = lines[0], constants[3:], x.dtype.type(1)
+    solved = np.zeros((slices + 2, columns), x.dtype)  # with zeros beyond both ends
+    for i in range(first, min(first + _ROWS, rows)):
+        for k in range(slices):
+            row, before, out, own, share = move[k, i], solved[k], solved[k + 1], deep[0, k], deep[1, k]
+            for j in range(columns):
+                out[j] = own * row[j] + share * before[j]
+        for k in range(slices - 1, -1, -1):
+            kept, out, source, step = move[k, i], x[k, i], xi[k, i], solved[k + 1]
+            _combine(step, one, solved[k + 2], deep[1, k])
+            if not is_last:
+                _combine(out, one, step, relaxation)
+                continue
+            for j in range(columns):
+                kept[j] = out[j] + relaxation * step[j] - lead * source[j]
+            low, high = _row_of(lower, k, i), _row_of(upper, k, i)
+            for j in range(columns):
+                out[j] = _clip(out[j] + step[j], low[j], high[j])
 
 
 @_compiled

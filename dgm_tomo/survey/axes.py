@@ -35,7 +35,7 @@ def check_axes(sampled: SampledRows) -> list[Notice]:
     Only a reading that the angles fit is tried: one with as many views, or any if a range was given.
     """
     (rows, views, columns), angles = sampled.shape, sampled.geometry.angles
-    if not sampled.geometry.is_circular or min(views, columns) < _FEWEST_VIEWS:
+    if not sampled.geometry.is_circular or sampled.geometry.is_orbit or min(views, columns) < _FEWEST_VIEWS:
         return []
     if notices := check_views_in_columns(
         list(sampled.sinograms.values()), rows, angles, sampled.options.angles

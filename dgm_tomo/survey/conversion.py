@@ -53,6 +53,14 @@ class Conversion:
     bad_pixels: Runs = ()  # the user's, by row
     masked_rows: Sequence[int] = ()  # those that `bad_pixels` covers wholly
 
+    def for_views(self, views: range) -> "Conversion":
+        """The conversion of only those views."""
+        air = self.usual_air
+        air = air[views.start : views.stop] if air and len(air) > 1 else air
+        return dataclasses.replace(
+            self, usual_air=air, faults=[fault.for_views(views) for fault in self.faults]
+        )
+
     def line_integrals(self, source: Source, row: int, stored: np.ndarray) -> np.ndarray:
         """A row's line integrals, before the corrections that need other rows."""
         return self.before_resampling(source, row, stored).values
@@ -256,6 +264,10 @@ class PreparedRows:
         self._stages: list[dict[Hashable, Future]] = [
             {} for _ in range(len(conversion.resampling_faults) + 2)
         ]
+
+    @classmethod
+    def of_views(cls, source: Source, conversion: Conversion, views: range) -> "PreparedRows":
+        return cls(source.for_views(views), conversion.for_views(views))
 
     def needed_for(self, rows: range) -> range:
         """The rows that must be read to mend these."""

@@ -4,6 +4,7 @@ An image with sharp edges predicts held-out views best if A blurs it as the dete
 judged by runs of TV.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
@@ -23,7 +24,7 @@ from ..options import BLUR, Options
 from ..prepare.gaps import fill_gaps
 from ..prepare.noise import Noise, measure_noise
 from ..results import Correction
-from ..threads import Executor
+from ..threads import in_parallel
 
 _WIDTHS = 0, 0.6, 0.9, 1.2, 1.5, 2  # that are tried, in pixels
 _MOST_WIDTH = 1.5  # that is undone, so that a soft object is not given edges
@@ -70,7 +71,7 @@ def _measure_noise(sampled: SampledRows) -> Noise:
     quick = sampled.with_faults(*(fault for fault in sampled.faults if fault.name != "rings"))
     sinograms = {index: fill_gaps(own.values) for index, own in zip(rows, quick.rows(rows), strict=True)}
     return measure_noise(
-        sinograms.pop(row), next(iter(sinograms.values()), None), sampled.scan.coverage.turn.order
+        sinograms.pop(row), next(iter(sinograms.values()), None), sampled.scan.coverage.order
     )
 
 
@@ -91,7 +92,9 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
     every = 3 if data.extent.half_acquisition else 2  # every other direction could be one side of the object
     held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=every)
-    sharp = problem_for(data, choose_tuning(data, may_convolve=True), held_out)
+    # A hurried run would find too narrow a blur, and take a soft object for a blurred one.
+    tuning = dataclasses.replace(choose_tuning(data, may_convolve=True), stretch=1, hurries=False)
+    sharp = problem_for(data, tuning, held_out)
 
     def blind_run(width: float) -> BlindRun:
         return BlindRun(held_out, with_blur(sharp, width, data.noise))
@@ -126,9 +129,7 @@ def _in_order(task: Callable[[int], np.ndarray], count: int, cores: int) -> Iter
     """Yield the task's results for 0 to count − 1. A few run at once, when the first is asked for."""
     at_once = min(cores, _MOST_AT_ONCE)
     for first in range(0, count, at_once):
-        with Executor(at_once) as executor:
-            results = executor.for_each(task, range(count)[first : first + at_once])
-        yield from results
+        yield from in_parallel(task, range(count)[first : first + at_once], threads=at_once)
 
 
 def _width_in_noise(noise: Noise) -> float:

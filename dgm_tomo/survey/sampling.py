@@ -21,6 +21,7 @@ from ..prepare.counts import LINE_INTEGRALS
 from ..prepare.gaps import fill_gaps
 from ..prepare.object_rows import RowSummary, object_rows, row_bands
 from ..prepare.stacks import sample_indices
+from ..threads import in_parallel, threads_for
 from .axes import check_views_in_columns
 from .conversion import (
     Conversion,
@@ -139,7 +140,7 @@ class Sampler:
             conversion = self._plain_conversion(in_frames)
             if conversion.values == LINE_INTEGRALS:
                 conversion = dataclasses.replace(conversion, scale=self._usual_scale)
-            if self._options.thickness:
+            if self._options.thickness and not source.geometry.is_laminography:
                 conversion = with_open_beam_from_sheet(conversion, source, self.stored)
             elif self._subtract_air and not self._options.truncated:
                 conversion, notices = with_air_correction(conversion, source, self._with_empty)
@@ -154,16 +155,21 @@ class Sampler:
         `indices` must rise.
         """
         source = dataclasses.replace(self._source, read=self._read_unless_kept)
-        prepared = PreparedRows(source, self.conversion(faults)[0], keeps_counts=True)
-        needs, held = [set(prepared.needed_for(range(row, row + 1))) for row in indices], set[int]()
-        for k, row in enumerate(indices):
+        conversion = self.conversion(faults)[0]
+        prepared = PreparedRows(source, conversion, keeps_counts=True)
+        threads = threads_for(math.prod(source.shape[1:]), self._options.cores)
+        threads = max(int(min(threads, self._rows_at_once / (2 * conversion.halo + 1))), 1)
+        groups = [indices[start : start + threads] for start in range(0, len(indices), threads)]
+        needs = [{k for row in group for k in prepared.needed_for(range(row, row + 1))} for group in groups]
+        held = set[int]()
+        for k, group in enumerate(groups):
             if not needs[k] <= held:
                 for later in needs[k:]:
                     if len(held | later) > self._rows_at_once and needs[k] <= held:
                         break
                     held |= later
                 prepared.read(held)
-            yield prepared.row(row)
+            yield from in_parallel(prepared.row, group, threads=threads)
             for done in [done for done in held if k + 1 == len(needs) or done < min(needs[k + 1])]:
                 held.remove(done)
                 prepared.release(done)

@@ -1,6 +1,9 @@
 """A scan whose rows can be read on request, whether from an array or from files."""
 
+import bisect
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +14,7 @@ from ..correct.frames.pixels import find_stuck_pixels
 from ..correct.rows import Origin, RobustFields
 from ..errors import InputError
 from ..geometry.beams import Geometry
+from ..options import Options
 from ..prepare.gaps import Runs, mask_of
 from ..prepare.stacks import as_float32, slice_count
 from ..projectors.base import Projector
@@ -23,7 +27,7 @@ _MOST_FRAME_PIXELS = 2**24  # of an array whose whole frames are searched for st
 class Source:
     """A scan's geometry, flats, darks and weights, and a function that reads its rows."""
 
-    read: Callable[[Sequence[int]], Any]  # rising rows to their sinograms, as stored
+    read: Callable[..., Any]  # from rising rows, and a range of views or all, to their sinograms as stored
     shape: tuple[int, int, int]  # rows, views, columns
     geometry: Geometry
     weights: np.ndarray | None = None  # (views, columns) or (rows, views, columns)
@@ -36,6 +40,7 @@ class Source:
     block_rows: int = BLOCK_ROWS  # 1 keeps each slice from depending on any other
     origin: Origin = dataclasses.field(default_factory=Origin)
     bad_pixels: Runs = ()  # the user's, by row
+    skipped: Sequence[int] = ()  # where views were left out, as places in the scan with them
 
     def without_bad_pixels(self, row: int, stored: np.ndarray) -> np.ndarray:
         """A stored row as float32, with NaN at the pixels that were given as bad or found stuck."""
@@ -70,6 +75,37 @@ class Source:
         own = self.weights[self._held_part(rows)] if self.weights.ndim == 3 else self.weights
         return np.broadcast_to(own, (len(rows), *self.shape[1:]))
 
+    def slice_count(self, options: Options) -> int:
+        return self.geometry.slice_count(self.shape[0], options.thickness)
+
+    def frames(self, options: Options) -> list[range]:
+        """The views of each whole frame of a time series, less the skipped ones; or all as one frame."""
+        count = self.shape[1] + len(self.skipped)
+        if (length := options.views_per_frame or count) > count:
+            raise InputError(f"--views-per-frame {length} is more than the scan's {count} views: give fewer")
+        ends = [end - bisect.bisect_left(self.skipped, end) for end in range(0, count + 1, length)]
+        frames = list(itertools.starmap(range, itertools.pairwise(ends)))
+        if options.views_per_frame and min(map(len, frames)) < 2:
+            raise InputError("--skip-views leaves a frame with under two views: skip fewer, or give --views")
+        return frames
+
+    def for_views(self, views: range) -> "Source":
+        """The source of only those views."""
+        if len(views) == self.shape[1]:
+            return self
+        part, robust = slice(views.start, views.stop), self.robust_fields
+        if robust and len(robust.shares) > 1:
+            robust = dataclasses.replace(robust, shares=robust.shares[part])
+        return dataclasses.replace(
+            self,
+            read=functools.partial(_read_among, self.read, views),
+            shape=(self.shape[0], len(views), self.shape[2]),
+            geometry=self.geometry.for_views(part),
+            weights=None if self.weights is None else self.weights[..., part, :],
+            robust_fields=robust,
+            skipped=(),
+        )
+
     def trimmed_to(self, rows: range) -> "Source":
         """The source without other rows' flats, darks and weights, which keeps a cluster's tasks small."""
         flats, darks = self.fields(rows)
@@ -82,11 +118,18 @@ class Source:
         )
 
 
+def _read_among(
+    read: Callable[..., Any], among: range, rows: Sequence[int], views: range | None = None
+) -> Any:
+    return read(rows, among if views is None else among[views.start : views.stop])
+
+
 def array_source(sinograms: Any, geometry: Geometry, **more: Any) -> Source:
     """A source that reads from anything with a shape and indexing. A single sinogram is a stack of one."""
 
-    def read(rows: Sequence[int]) -> list[Any]:
-        return [sinograms[row, ...] if len(sinograms.shape) == 3 else sinograms[...] for row in rows]
+    def read(rows: Sequence[int], views: range | None = None) -> list[Any]:
+        part = () if views is None else (slice(views.start, views.stop),)
+        return [sinograms[(*(row,) * (len(sinograms.shape) - 2), *part, ...)] for row in rows]
 
     view_count, columns = sinograms.shape[-2:]
     shape, stuck = (slice_count(sinograms), view_count, columns), None

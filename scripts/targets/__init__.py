@@ -27,7 +27,7 @@ SECTIONS = [
     "memory",
 ]
 # These run only when named, or with --all, so that a usual run takes about 50 minutes.
-EXTRA_SECTIONS = ["known", "measured", "projectors", "variants", "wide-stack"]
+EXTRA_SECTIONS = ["orbits", "backends", "known", "measured", "projectors", "variants", "wide-stack"]
 
 
 @dataclass(frozen=True)

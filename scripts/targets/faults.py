@@ -87,7 +87,7 @@ FURTHER = [
     Fault("Fringes", "fringes", None, {"fringes": 1.5}),
     Fault("Lost frames", "lost-frames", None, {"lost_frames": 4}),
     Fault("An unstored gap", "unstored-gap", None, {"unstored_gap": 2}),
-    Fault("A leaning axis", "leaning-axis", None, {"lean": 8}, TALL),
+    Fault("A leaning axis", "lean leaning-axis", 2, {"lean": 8}, TALL),
     Fault("A helix", "helix", None, {"pitch": 12}, TALL, {"arc": 720}),
     Fault("A curved detector", "curved-detector", None, {"curved": True}, WIDE_FANS),
     Fault(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from command import pass_seconds, raw_files, run, run_in_passes, run_on_stack, warm_up
+from command import pass_seconds, raw_files, run, run_in_passes, run_on_stack, seconds_of, warm_up
 from common import PENALTIES, SCANS, Case, half_turn, least_time, repeated, timed
 
 import dgm_tomo as dt
@@ -16,6 +16,11 @@ from . import Line, target
 
 SLICES, VIEWS, SIZE = 32, 720, 1024
 RAW = 128, 900, 1024  # rows, views and columns
+
+
+@target
+def unit() -> Iterator[Line]:
+    yield Line("A direct pass of 900 views × 1024 columns", 1000 * pass_seconds(*RAW[1:]), "ms", decimals=0)
 
 
 @target
@@ -51,6 +56,17 @@ def binning() -> Iterator[Line]:
     warm_up()
     ratio = run_on_stack(80).seconds / run_on_stack(80, flags="--bin 2").seconds
     yield Line("The command on 80 slices at 1024²: speed-up from `--bin 2`", ratio, "×", at_least=2)
+
+
+@target
+def sweep() -> Iterator[Line]:
+    warm_up()
+    with raw_files(16, 450, 512) as arguments:
+        single = run(*arguments, "--slices", "8:9").seconds
+        swept = seconds_of("sweep", *arguments, "--slices", "8:9", "--center", "250:270:1")
+    yield Line(
+        "`sweep` over 20 centres", swept / single, "single-slice runs", at_most=3, detail=f"{swept:.1f} s"
+    )
 
 
 @target

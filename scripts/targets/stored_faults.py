@@ -28,7 +28,7 @@ SECOND_SET: dict[str, tuple[str, float | None]] = {
     "scatter": ("scatter", 1.5),
     "afterglow": ("afterglow", 1.5),
     "cone-object-off-the-middle": ("", None),
-    "leaning-axis": ("leaning-axis", None),
+    "leaning-axis": ("lean", 2),
     "helix": ("helix", None),
     "curved-detector": ("curved-detector", None),
 }
@@ -94,7 +94,7 @@ def second_set() -> Iterator[Line]:
         confused[name] = found.besides(cause)
         if name in BY_VALUES:
             yield Line(f"{label}: error of the values", error, "%", at_most=VALUES_WITHIN, detail=detail)
-        elif cause in ("pixels", "borders"):
+        elif cause in ("pixels", "borders", "lean"):
             yield Line(f"{label}: loss", plain - score, "dB", at_most=allowed, detail=detail)
         else:
             answered = found.names(cause) or (allowed is not None and plain - score <= allowed)

@@ -8,6 +8,7 @@ import tifffile
 
 import dgm_tomo as dt
 import phantoms
+from dgm_tomo.cone import guide
 from dgm_tomo.job import running as job
 from dgm_tomo.run import memory
 from dgm_tomo.solver.paged import Paged
@@ -153,3 +154,20 @@ def test_a_wrong_middle_row_is_doubted():
 
 def test_a_short_scan_of_a_long_object_stays_stable():
     assert loss(dt.reconstruct(*scan(arc=4.0), center=23.5).volume) < 2
+
+
+@pytest.mark.parametrize(("every", "subsets"), [(1, 2), (5, 1)], ids=["dense", "sparse"])
+def test_steps_take_half_the_views_unless_that_harms(monkeypatch, every, subsets):
+    scanner = phantoms.ConeScanner(120 // every, 16, SIZE, SOURCE)
+    data, beam = (
+        phantoms.photon_noise(scanner.integrals(THING) / 24, 1e4),
+        dt.ConeBeam(scanner.angles, SOURCE, 0),
+    )
+    chosen, real = [], guide._subsets
+    monkeypatch.setattr(guide, "_subsets", lambda *given: chosen.append(real(*given)) or chosen[-1])
+    result = dt.reconstruct(data, beam)
+    monkeypatch.setattr(guide, "_MOST_SUBSET_MISFIT", 0)
+    on_all, true = dt.reconstruct(data, beam), scanner.truth(THING) / 24
+    assert [len(found) if found else 1 for found in chosen] == [subsets, 1]
+    assert error(result.volume, true) < 1.02 * error(on_all.volume, true)
+    assert result.slices[0].residuals[-1] == pytest.approx(on_all.slices[0].residuals[-1], rel=0.05)

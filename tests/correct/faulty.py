@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -47,6 +48,12 @@ def solved(scan, **options):
         return Outcome(tifffile.imread(output), report)
 
 
+def solved_without_pilots(scan, **options):
+    """Quicker, where no fault needs them."""
+    with mock.patch("dgm_tomo.correct.sampled.SampledRows.allows_pilots", False):
+        return solved(scan, **options)
+
+
 @functools.cache
 def truth(thing=ROD, scanner=SCANNER):
     return raw(thing, scanner).scale * scanner.truth(thing)
@@ -54,7 +61,7 @@ def truth(thing=ROD, scanner=SCANNER):
 
 @functools.cache
 def _clean_volume(thing, scanner):
-    return solved(raw(thing, scanner), correct="none").volume
+    return solved_without_pilots(raw(thing, scanner), correct="none").volume
 
 
 def loss(volume, thing=ROD, scanner=SCANNER, moved=False):

@@ -43,15 +43,21 @@ def number_after(words, text):
     [
         (lambda: scan(unstored_gap=2), "unstored-gap", "about", 2, 1),
         (lambda: scan(lost_frames=3), "lost-frames", "about", 3, 1),
-        (lambda: scan(WHOLE, 24, lean=8), "leaning-axis", "roughly", 8, 3),
         (lambda: scan(2 * WHOLE, 20, pitch=8), "helix", "by", 8, 0.5),
     ],
-    ids=["gap", "lost frames", "lean", "helix"],
+    ids=["gap", "lost frames", "helix"],
 )
 def test_what_cannot_be_mended_is_named_with_its_size(surveyed, raw, code, words, size, within):
     survey, _, warned = surveyed(raw())
     assert (list(survey.corrections), list(warned)) == ([], [code])
     assert number_after(words, warned[code]) == pytest.approx(size, abs=within)
+
+
+def test_a_lean_is_measured_in_its_own_geometry_or_else_named(surveyed):
+    survey, made, warned = surveyed(raw := scan(WHOLE, 24, lean=8))
+    assert (made, warned, np.degrees(survey.orbit[1])) == ({"lean"}, {}, pytest.approx(8, abs=0.4))
+    warned = surveyed(raw, correct="auto,-lean")[2]
+    assert number_after("roughly", warned["leaning-axis"]) == pytest.approx(8, abs=3)
 
 
 def test_a_curved_detector_is_named_and_a_flat_one_is_not(surveyed):

@@ -10,7 +10,19 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from tests.cases import error
-from tests.correct.faulty import ANGLES, COLUMNS, FAN, ROD, ROWS, SCANNER, loss, raw, solved, truth
+from tests.correct.faulty import (
+    ANGLES,
+    COLUMNS,
+    FAN,
+    ROD,
+    ROWS,
+    SCANNER,
+    loss,
+    raw,
+    solved,
+    solved_without_pilots,
+    truth,
+)
 
 MOVES = {"jitter", "jump", "drift", "rise"}
 
@@ -77,7 +89,7 @@ def test_more_faults_in_fans_and_two_at_once(scanner, faults, names):
     ids=["plain", "dim", "bright", "tube", "truncated", "fan", "one row", "few views", "three turns"],
 )
 def test_a_sound_scan_is_left_alone(scan):
-    auto, none = solved(scan()), solved(scan(), correct="none")
+    auto, none = solved(scan()), solved_without_pilots(scan(), correct="none")
     assert (auto.made, auto.warned) == ({}, "")
     np.testing.assert_array_equal(auto.volume, none.volume)
 
@@ -102,7 +114,11 @@ def test_hardening_is_named_and_mended_only_if_asked():
 def test_flats_before_and_after_are_interpolated(tmp_path):
     scan = raw(beam_drift=0.08)
     both = solved(scan)
-    assert loss(both.volume) < 1 < loss(solved(dataclasses.replace(scan, flats_after=None)).volume)
+    assert (
+        loss(both.volume)
+        < 1
+        < loss(solved_without_pilots(dataclasses.replace(scan, flats_after=None)).volume)
+    )
     parts = scan.darks, scan.flats, scan.projections, scan.flats_after
     keys = np.repeat([2, 1, 0, 1], list(map(len, parts)))
     with h5py.File(tmp_path / "a.nx", "w") as file:
@@ -124,7 +140,7 @@ def test_eight_bits_are_enough():
 
 def test_a_sample_that_touches_the_edge_gets_no_flicker():
     thing = phantoms.Ellipsoids([phantoms.Ellipsoid(1, (14, 5, 0), (32, 22, 1e4))])
-    with_air, without = (solved(raw(thing), subtract_air=wanted) for wanted in (True, False))
+    with_air, without = (solved_without_pilots(raw(thing), subtract_air=wanted) for wanted in (True, False))
     assert loss(with_air.volume, thing) < loss(without.volume, thing) + 0.1
 
 

@@ -9,6 +9,8 @@ from dgm_tomo import InputError
 from dgm_tomo.files.angle_lists import read_angles
 from dgm_tomo.files.contents import Cone
 from dgm_tomo.files.formats import contents_of
+from dgm_tomo.inputs.opening import open_input
+from dgm_tomo.options import Options
 from tests.files import instruments
 
 FRAMES = np.random.default_rng(0).integers(1, 6e4, (5, 9, 12)).astype(np.uint16)
@@ -71,15 +73,13 @@ def test_nikons_list_wins_over_its_step_and_a_folder_stands_for_its_file(tmp_pat
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda f: instruments.nikon(f, FRAMES, 1, HelicalPitch=4), "helical"),
-        (lambda f: instruments.nikon(f, FRAMES, 1, ObjectTilt=30), "laminography"),
         (lambda f: instruments.nikon(f, FRAMES, 1, DetectorPixelSizeY=2), "not square"),
         (lambda f: instruments.nikon(f, FRAMES, 1, Projections=7), "lacks 2 of them, from number 6"),
         (lambda f: instruments.nikon(f, FRAMES, 1, Projections=10**12), "Projections .* up to"),
         (lambda f: instruments.nikon(f, FRAMES, 1, DetectorPixelsX=24), "binned or cropped"),
         (lambda f: instruments.nikon(f, FRAMES, 1, SrcToObject=None), "no SrcToObject"),
         (lambda f: instruments.nikon(f, FRAMES, 1, SrcToObject=200), "less than"),
-        (lambda f: instruments.skyscan(f, FRAMES, 1, {"Scanning Trajectory": "SPIRAL"}), "helical"),
+        (lambda f: instruments.skyscan(f, FRAMES, 1, {"Scanning Trajectory": "SADDLE"}), "saddle"),
         (lambda f: instruments.skyscan(f, FRAMES, 1, {"Number of connected scans": 3}), "stitched"),
         (lambda f: instruments.skyscan(f, FRAMES, "fast"), "Rotation Step .* 'fast'"),
         (
@@ -87,12 +87,6 @@ def test_nikons_list_wins_over_its_step_and_a_folder_stands_for_its_file(tmp_pat
                 f / "a.txrm", FRAMES, DEGREES, None, {"ImageInfo/ImageWidth": np.int32(2**30)}
             ),
             "claims",
-        ),
-        (
-            lambda f: instruments.zeiss(
-                f / "a.txrm", FRAMES, DEGREES, None, {"ImageInfo/YPosition": np.float32(400 * DEGREES)}
-            ),
-            "helical",
         ),
     ],
 )
@@ -157,6 +151,7 @@ def test_a_cut_off_mrc_stack_is_refused(tmp_path):
     ("name", "text", "angles"),
     [
         ("a.txt", FEI_LOG.replace("80.00", "4.00"), [-8, -7, -6, -5, -4, -2, 0, 2, 4, 5, 6]),
+        ("a.csv", "index,angle,time\n,deg,s\n0,-3.5,2.1\n1,0.5,2.4\n2,4.5,2.7\n", [-3.5, 0.5, 4.5]),
         (
             "a.pcp",
             "ImgNr\tRotPos\tU\tI\tMeanGV\tDevGV\tUse\tCValue\tXDShift\tTime\n"
@@ -180,8 +175,7 @@ def test_other_instruments_angle_files(tmp_path, name, text, angles):
         ("a.dm3", b"\0\0\0\3", "DM3"),
         ("a.mat", b"MATLAB 5.0", "MAT"),
         ("a.jpg", b"\xff\xd8\xff", "JPEG"),
-        ("a.tif", b"\x89PNG", "PNG"),
-        ("a.png", b"", "PNG"),
+        ("a.tif", b"\xff\xd8\xff", "JPEG"),
     ],
 )
 def test_a_foreign_format_is_named_with_a_way_to_convert_it(tmp_path, name, start, kind):
@@ -198,3 +192,19 @@ def test_real_files(scans):
     assert read_angles(scans / "vendor-files/frames.mdoc")[0].tolist() == [-0.000488] * 2
     with pytest.raises(InputError, match=r"3142 projections .* has none"):
         opened(scans / "vendor-files/radiogram.xtekct")
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda f: instruments.nikon(f, FRAMES, 1, HelicalScan=1),
+        lambda f: instruments.skyscan(f, FRAMES, 1, {"Scanning Trajectory": "SPIRAL"}),
+        lambda f: instruments.zeiss(
+            f / "a.txrm", FRAMES, DEGREES, None, {"ImageInfo/YPosition": np.float32(400 * DEGREES)}
+        ),
+    ],
+)
+def test_a_helix_whose_file_does_not_say_its_pitch_needs_the_flag(tmp_path, write):
+    with pytest.raises(InputError, match=r"helical.*give --pitch"):
+        open_input(path := write(tmp_path), Options())
+    assert open_input(path, Options(pitch=2)).source.geometry.pitch == 2

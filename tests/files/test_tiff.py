@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgm_tomo as dt
-from dgm_tomo.files.readers.folders import tiff_series
+from dgm_tomo.files.readers.folders import image_series
 from dgm_tomo.files.readers.tiff import TiffFrames
 from tests.cases import write
 
@@ -115,20 +115,20 @@ def test_a_folder_is_read_in_numeric_order_without_its_strays(tmp_path):
     names = [f"s_{k}.tif" for k in range(1, 13)]
     for name in names:
         (tmp_path / name).touch()
-    assert tiff_series(tmp_path) == ([tmp_path / name for name in names], [])
+    assert image_series(tmp_path) == ([tmp_path / name for name in names], [], [])
     strays = ["flat_1.tif", "overview.tif", "scan.log", "._s_1.tif"]
     for name in strays:
         (tmp_path / name).touch()
     (tmp_path / names.pop(6)).unlink()
-    series, (left_out, missing) = tiff_series(tmp_path)
+    series, left_out, (missing,) = image_series(tmp_path)
     assert [path.name for path in series] == names
-    assert all(name in left_out.text for name in strays)
+    assert {path.name for path in left_out} == set(strays)
     assert "numbers 7" in missing.text
-    assert tiff_series(tmp_path / "s_1*.tif")[0][-1].name == "s_12.tif"
+    assert image_series(tmp_path / "s_1*.tif")[0][-1].name == "s_12.tif"
 
 
 def test_two_series_in_a_folder_are_not_mixed(tmp_path):
     for name in "a_1", "a_2", "b_1", "b_2":
         (tmp_path / f"{name}.tif").touch()
     with pytest.raises(dt.InputError, match="glob"):
-        tiff_series(tmp_path)
+        image_series(tmp_path)

@@ -10,7 +10,7 @@ import zarr
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.files.readers.folders import tiff_series
+from dgm_tomo.files.readers.folders import image_series
 from dgm_tomo.files.writers.preview import scale_bar
 from dgm_tomo.files.writers.tiff import TiffVolume
 from dgm_tomo.inputs.opening import open_input
@@ -177,7 +177,7 @@ def test_a_steep_tilt_of_a_short_round_object_is_found(tmp_path):
 def test_signs_and_decimals_in_names_give_their_order(tmp_path, names):
     for name in names:
         (tmp_path / f"{name}.tif").touch()
-    assert [path.stem for path in tiff_series(tmp_path)[0]] == names
+    assert [path.stem for path in image_series(tmp_path)[0]] == names
 
 
 def test_files_that_are_named_by_their_angles_get_those_in_any_list(tmp_path):
@@ -327,4 +327,4 @@ def test_flags_that_cannot_work_are_refused(tmp_path, options, cause):
     [(0.002, "mm", (100, "200 µm")), (1, None, (100, "100 pixels")), (5e-9, "m", (100, "500 nm"))],
 )
 def test_the_scale_bar_has_a_round_length(voxel, unit, bar):
-    assert scale_bar(TiffVolume(None, range(1), 400, voxel, unit)) == (pytest.approx(bar[0]), bar[1])
+    assert scale_bar(TiffVolume(None, range(1), (400, 400), voxel, unit)) == (pytest.approx(bar[0]), bar[1])

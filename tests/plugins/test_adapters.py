@@ -115,3 +115,17 @@ def test_a_slice_of_nans_alone_in_its_chunk_is_zero():
         volume = like_tomopy(np.stack([DATA[0], np.nan * DATA[1]]), CENTER + 0.5, chunks=2)
     assert error(volume[0], truth()) < 0.1
     assert not volume[1].any()
+
+
+@pytest.mark.parametrize(
+    ("side", "options"), [(64, {}), (65, {}), (64, {"output_size": 50}), (48, {"circle": False})]
+)
+def test_iradon_lines_up_with_scikit_images(side, options):
+    from skimage.transform import iradon, radon
+
+    down, across = np.indices((side, side))
+    image = np.exp(-((down - 22) ** 2 + (across - 36) ** 2) / 12) * (np.hypot(down - 22, across - 36) < 9)
+    views = radon(image, theta := np.arange(0, 180, 2.0), circle=options.get("circle", True))
+    ours, theirs = dt.plugins.iradon(views, theta, iterations=12, **options), iradon(views, theta, **options)
+    assert ours.dtype == theirs.dtype
+    assert error(ours, theirs) < 0.08  # half a pixel's shift gives 0.15

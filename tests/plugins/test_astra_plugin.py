@@ -4,7 +4,7 @@ import pytest
 import dgm_tomo as dt
 from dgm_tomo.geometry.setup import Setup
 from dgm_tomo.plugins import for_astra, register_astra
-from dgm_tomo.projectors import backends
+from dgm_tomo.projectors import astra_bridge, backends
 from tests.cases import ANGLES, N, error, sinogram, truth
 
 astra = pytest.importorskip("astra")
@@ -14,15 +14,22 @@ GEOMETRY = astra.geom_postalignment(astra.create_proj_geom("parallel", 1, N, ANG
 register_astra()
 
 
+def on_the_plain_projector(**options):
+    """What `reconstruct` gives with the projector that the plugin is handed, which stays exactly A."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(astra_bridge, "own_blur", lambda *_: None)
+        return dt.reconstruct(DATA, ANGLES, center=CENTER, backend="astra-cpu", **options)
+
+
 @pytest.fixture(scope="module")
 def expected():
-    return dt.reconstruct(DATA, ANGLES, center=CENTER, backend="astra-cpu")
+    return on_the_plain_projector()
 
 
 def create(options=None, grid=(N, N), data=DATA, geometry=GEOMETRY):
     volume = astra.create_vol_geom(*grid)
     cfg = astra.astra_dict("DGM")
-    cfg["ProjectorId"] = astra.create_projector("linear", geometry, volume)
+    cfg["ProjectorId"] = astra.create_projector("strip", geometry, volume)
     cfg["ProjectionDataId"] = astra.data2d.create("-sino", geometry, data)
     cfg["ReconstructionDataId"] = astra.data2d.create("-vol", volume)
     cfg["option"] = options or {}
@@ -64,12 +71,7 @@ def test_options_survive_astras_text():
     algorithm, image = create({**ours, "lower": -np.inf, "MaxConstraint": 0.03, "ReconstructionMaskId": mask})
     astra.algorithm.run(algorithm, 100)
     limits = {"lower": None, "upper": 0.03, "support": truth() > 0}
-    assert (
-        error(
-            image(), dt.reconstruct(DATA, ANGLES, center=CENTER, backend="astra-cpu", **ours, **limits).volume
-        )
-        < 1e-3
-    )
+    assert error(image(), on_the_plain_projector(**ours, **limits).volume) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -88,7 +90,7 @@ def test_any_grid_of_the_users():
 
 
 def test_optomo_and_create_reconstruction(expected):
-    projector = astra.create_projector("linear", GEOMETRY, astra.create_vol_geom(N))
+    projector = astra.create_projector("strip", GEOMETRY, astra.create_vol_geom(N))
     assert error(astra.OpTomo(projector).reconstruct("DGM", DATA.copy(), 1000), expected.volume) < 1e-3
     assert error(astra.create_reconstruction("DGM", projector, DATA.copy(), 1000)[1], expected.volume) < 1e-3
     with pytest.warns(dt.DgmWarning, match="unfinished"):

@@ -2,6 +2,7 @@
 
 Device arrays mix neither with host arrays nor across devices, and memory is finite. When it runs out, a
 direct 2D call leaves its output as it was, a direct 3D call leaves zeros, and neither says anything.
+The projections are those of `astra_kernels`.
 """
 
 import threading
@@ -12,10 +13,16 @@ from collections import Counter
 import astra.experimental
 import numpy as np
 
-from dgm_tomo.projectors import astra_bridge, backends, devices
+from dgm_tomo.job import cluster
+from dgm_tomo.projectors import astra_bridge, devices
+from tests.projectors import astra_kernels
 
 OutOfMemoryError = type("OutOfMemoryError", (MemoryError,), {"__module__": "cupy.cuda.memory"})
 _thread = threading.local()
+
+
+class Abort(BaseException):
+    """Stands for the end of the process, as when ASTRA cannot copy 3D host arrays to the GPU."""
 
 
 def current():
@@ -24,12 +31,9 @@ def current():
 
 class Machine:
     def __init__(self, gpus=2, memory=2**28):
-        self.gpus, self.memory, self.limit, self.hidden = (
-            gpus,
-            memory,
-            0,
-            0,
-        )  # `hidden` is taken, yet looks free
+        self.gpus, self.memory, self.limit = gpus, memory, 0
+        self.hidden = 0  # memory that is taken, yet looks free to a plan
+        self.moved, self.projectors, self.on_call = Counter(), 0, lambda: None  # bytes "up" and "down"
         self.used, self.calls, self.failures = Counter(), Counter(), 0
         self.lock = threading.RLock()
 
@@ -74,6 +78,7 @@ class Array:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
     def __dlpack__(self, **options):
+        machine.moved["down"] += self.values.nbytes
         return self.values.copy().__dlpack__(**options)
 
     def __len__(self):
@@ -100,6 +105,14 @@ def _unwrapped(value):
     if isinstance(value, Array) and value.device != current():
         raise ValueError(f"the array is on device {value.device}, and the current one is {current()}")
     return value.values if isinstance(value, Array) else value
+
+
+def _for_astra(array):
+    """The values that ASTRA works on. It copies those of a host array."""
+    if isinstance(array, Array):
+        return _unwrapped(array)
+    machine.moved["by ASTRA"] += array.nbytes
+    return array
 
 
 def _on_device(function):
@@ -150,7 +163,9 @@ def _asarray(values, dtype=None, device=None, copy=None):
     with _Device(device):
         if isinstance(values, Array) and not copy and dtype in (None, values.dtype):
             return values
-        return Array(np.array(values.values if isinstance(values, Array) else values, dtype))
+        array = Array(np.array(values.values if isinstance(values, Array) else values, dtype))
+        machine.moved["up"] += 0 if isinstance(values, Array) else array.values.nbytes
+        return array
 
 
 _pool = types.SimpleNamespace(
@@ -171,47 +186,49 @@ cupy = _Module(
 
 
 def install(patch, with_cupy=True, **sizes):
-    """Returns the machine, which counts each GPU's calls."""
+    """Returns the machine, which counts each GPU's calls and all transfers."""
     vars(machine).update(vars(Machine(**sizes)), used=machine.used)
     _thread.gpu, made, linked = 0, {}, {}
-    real_projector, real_create = astra_bridge.astra_projector, astra.create_projector
-    real_2d = {way: getattr(astra.projector, f"direct_{way}") for way in ("FP", "BP")}
+    real_create, real_2d = (
+        astra.create_projector,
+        {way: getattr(astra.projector, f"direct_{way}") for way in ("FP", "BP")},
+    )
     real_link, real_shared = astra.data2d.link, astra.data2d.get_shared
 
     def create_projector(kind, geometry, grid, options=None):
         identity = real_create(kind, geometry, grid, options)
-        if kind == "cuda":
-            on_cpu = "linear" if "parallel" in geometry["type"] else "line_fanflat"
-            made[identity] = real_create(on_cpu, geometry, grid), (options or {}).get("GPUindex")
+        if kind.startswith("cuda"):
+            made[identity] = geometry, (options or {}).get("GPUindex")
+            machine.projectors += 1
         return identity
 
-    def astra_projector(setup, gpu, stacked=None):
-        projector = real_projector(setup, gpu, stacked)
-        if len(projector.image_shape) == 3:
-            made[projector._identity] = backends.build(setup, "fourier" if stacked else "cone-cpu")
-        return projector
+    def project(way, identity, volume, views):
+        machine.calls[current()] += 1
+        machine.on_call()
+        if way == "FP":
+            views[...] = astra_kernels.forward(made[identity][0], volume)
+        else:
+            volume[...] = astra_kernels.back(made[identity][0], views, volume.shape)
 
     def direct_2d(way):
         def call(identity, source, out):
-            on_cpu, gpu = made.get(identity, (identity, None))
-            _thread.gpu = current() if gpu is None else gpu
-            source, out = (_unwrapped(a) if isinstance(a, Array) else a for a in (source, out))
+            if identity not in made:
+                return real_2d[way](identity, source, out=out)
+            _thread.gpu = current() if made[identity][1] is None else made[identity][1]
+            source, out = map(_for_astra, (source, out))
             if machine.has_room(source.nbytes + out.nbytes):
-                machine.calls[current()] += 1
-                real_2d[way](on_cpu, source, out=out)
+                project(way, identity, *((source, out) if way == "FP" else (out, source)))
 
         return call
 
     def project_3d(way, identity, volume, views):
-        volume, views = (_unwrapped(a) if isinstance(a, Array) else a for a in (volume, views))
+        on_host, (volume, views) = isinstance(volume, np.ndarray), map(_for_astra, (volume, views))
         (views if way == "FP" else volume)[...] = 0
         if not machine.has_room(volume.nbytes + views.nbytes):
+            if on_host:
+                raise Abort
             return False
-        machine.calls[current()] += 1
-        A, mirrored = made[identity], volume[:, ::-1]
-        call, source, out = (A._forward, mirrored, views) if way == "FP" else (A._adjoint, views, mirrored)
-        source = np.ascontiguousarray(source)
-        out[...] = call(source) if len(A.image_shape) == 3 else list(map(call, source))
+        project(way, identity, volume, views)
         return True
 
     def composite(way):
@@ -247,11 +264,12 @@ def install(patch, with_cupy=True, **sizes):
         lambda k: np.empty_like(real_shared(k)) if linked.get(k) else real_shared(k),
     )
     patch.setattr(astra, "use_cuda", lambda: True)
+    for module in astra_bridge, cluster:
+        patch.setattr(module, "has_gpu", lambda: astra.use_cuda())
     patch.setattr(astra, "get_gpu_info", gpu_info)
     patch.setattr(astra, "set_gpu_index", lambda gpu: setattr(_thread, "gpu", gpu))
     patch.setattr(astra, "create_projector", create_projector)
-    for module in "astra_bridge", "astra_batches":
-        patch.setattr(f"dgm_tomo.projectors.{module}.astra_projector", astra_projector)
+    patch.setattr(devices, "unused_bytes", lambda: machine.memory - machine.hidden - machine.used[current()])
     patch.setattr(devices, "probed_cupy", lambda: (cupy, None) if with_cupy else (None, "not installed"))
     patch.setattr(devices, "is_on_gpu", lambda array: isinstance(array, Array))
     return machine

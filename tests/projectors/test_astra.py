@@ -41,10 +41,9 @@ def test_an_absent_gpu_is_an_error_and_not_a_crash(geometry, rows):
 @needs_no_gpu
 def test_auto_takes_the_gpu_and_a_call_that_fails_in_silence_is_noticed(monkeypatch):
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
-    A = dt.projector(ANGLES, 16)
-    assert A.backend == "astra-cuda"
+    monkeypatch.setattr(astra_bridge, "has_gpu", lambda: True)
     with pytest.raises(RuntimeError, match="projection failed"):
-        A.forward(np.ones((16, 16)))
+        dt.projector(ANGLES, 16)
 
 
 def test_the_package_runs_without_astra():
@@ -57,9 +56,9 @@ def test_the_package_runs_without_astra():
 
 
 @pytest.mark.parametrize("extra", [(0, 0), (3, 8)])
-@pytest.mark.parametrize("middle_row", [None, 9.3])
-def test_astra_sees_a_voxel_where_the_cone_back_end_does(middle_row, extra):
-    setup = Setup(dt.ConeBeam(FULL_TURN[::23], 30, 45, 0.5, middle_row), 48, 21.7, 40, 30, extra)
+@pytest.mark.parametrize("orbit", [{}, {"middle_row": 9.3}, {"lean": 0.5, "pitch": 0.6}])
+def test_astra_sees_a_voxel_where_the_cone_back_end_does(orbit, extra):
+    setup = Setup(dt.ConeBeam(FULL_TURN[::23], 30, 45, 0.5, **orbit), 48, 21.7, 40, 30, extra)
     volume = np.zeros(setup.image_shape, np.float32)
     volume[19:21, 10:12, 25:27] = 1
     shadows = backends.build(setup, "cone-cpu").forward(volume).swapaxes(0, 1)
@@ -92,10 +91,10 @@ def test_a_parallel3d_geometry_needs_no_gpu():
 class StandIn:
     """Projects a stack slice by slice, as ASTRA's parallel3d does."""
 
-    def __init__(self, setup, gpu, stacked=None, flip=1):
+    def __init__(self, setup, gpu, stacked=None):
         A = backends.build(setup, "fourier")
         self.forward = A.forward
-        self._forward = lambda stack: np.stack([A.forward(image[::flip]) for image in stack])
+        self._forward = lambda stack: np.stack([A.forward(image) for image in stack])
         self._adjoint = lambda stack: np.stack([A.adjoint(views) for views in stack])
 
 
@@ -107,12 +106,6 @@ def test_batches_give_each_thread_its_own_slice(monkeypatch):
     with ThreadPoolExecutor(8) as pool:
         found = list(pool.map(lambda image: batched.adjoint(batched.forward(image)), images))
     np.testing.assert_array_equal(found, [single.adjoint(single.forward(image)) for image in images])
-
-
-def test_mirrored_batches_are_noticed(monkeypatch):
-    monkeypatch.setattr(astra_batches, "astra_projector", lambda *a, **k: StandIn(*a, **k, flip=-1))
-    with pytest.raises(RuntimeError, match="disagree"):
-        astra_batches.BatchedParallel(Setup(dt.ParallelBeam(ANGLES), 32, 15.5, 32), 0)
 
 
 def test_the_stop_holds_on_an_unmatched_pair(monkeypatch):

@@ -7,6 +7,9 @@ from scipy.sparse.linalg import lsqr
 
 import dgm_tomo as dt
 import phantoms
+from dgm_tomo.projectors import devices
+from dgm_tomo.projectors.astra_bridge import has_gpu
+from dgm_tomo.solver.arrays import to_host
 from tests.cases import error, needs_astra, needs_gpu
 
 UNEVEN = np.random.default_rng(0).uniform(-1, 6, 40)
@@ -115,3 +118,45 @@ def test_cone_cpu_does_not_depend_on_its_threads():
 def test_impossible_geometries_are_refused(make, cause):
     with pytest.raises(dt.InputError, match=cause):
         make()
+
+
+ORBITS = [
+    (np.inf, {"pitch": 9, "lean": 0.2}),
+    (np.inf, {"lean": 1.1}),
+    (110, {"pitch": -7}),
+    (110, {"lean": -0.6}),
+    (70, {"curved": True, "pitch": 8, "lean": 0.1}),
+]
+
+
+@pytest.mark.parametrize("backend", ["cone-cpu", pytest.param("astra-cuda", marks=needs_astra)])
+@pytest.mark.parametrize(("source", "orbit"), ORBITS)
+def test_any_orbit_gives_the_exact_line_integrals_and_has_a_transpose(backend, source, orbit, monkeypatch):
+    if backend == "astra-cuda" and not has_gpu():
+        pytest.importorskip("tests.projectors.fake_gpu").install(monkeypatch, gpus=1)
+    angles, thing, is_cone = np.sort(UNEVEN), phantoms.asymmetric_3d(54, 30), source < np.inf
+    exact = phantoms.Scanner(
+        angles, ROWS, 64, 33.2, source, cone=is_cone, level=2.5 * is_cone, **orbit
+    ).traced(thing)
+    beam = (
+        dt.ConeBeam(angles, source, source, 2, 22, **orbit) if is_cone else dt.ParallelBeam(angles, **orbit)
+    )
+    A = dt.projector(beam, 64, backend, center=33.2, rows=ROWS, size=60)
+    image = thing.image(60, A.image_shape[0], samples=2)
+    found = to_host(A.forward(devices.upload(image, 0 if backend == "astra-cuda" else None)))
+    assert error(found, exact) < 0.03
+    for axis in 0, 2:
+        places = np.indices(exact.shape)[axis]
+        assert np.average(places, weights=found) == pytest.approx(np.average(places, weights=exact), abs=0.04)
+    y = A.forward(x := np.random.default_rng(1).standard_normal(A.image_shape))
+    assert np.vdot(x, A.adjoint(y)) == pytest.approx(
+        np.vdot(y, y), rel=0.3 if backend == "astra-cuda" else 1e-4
+    )
+
+
+@pytest.mark.parametrize("backend", ["fourier", pytest.param("astra-cpu", marks=needs_astra)])
+def test_a_curved_fan(backend):
+    thing = phantoms.rod(64, 4)
+    exact = phantoms.Scanner(UNEVEN, 1, 64, 33.2, 70, curved=True).traced(thing)[0]
+    A = dt.projector(dt.FanBeam(UNEVEN, 70, 35, 1.5, curved=True), 64, backend, center=33.2)
+    assert error(A.forward(thing.cut(0).image(64)), exact) < 0.015

@@ -7,16 +7,22 @@ import types
 
 import numpy as np
 import pytest
+import tifffile
+from scipy.ndimage import gaussian_filter1d
 
 import dgm_tomo as dt
 import phantoms
+from dgm_tomo.errors import DeviceError
 from dgm_tomo.job import cluster
 from dgm_tomo.plugins import tomopy_algorithm
 from dgm_tomo.projectors import astra_bridge, devices
-from tests.cases import ANGLES, SCALE, error, needs_no_gpu, scan_of, write
+from dgm_tomo.solver.arrays import to_host
+from dgm_tomo.solver.penalties import fresh_primal
+from dgm_tomo.solver.total_variation import LineSolvedTV
+from tests.cases import ANGLES, SCALE, error, scan_of, write
+from tests.projectors import astra_kernels
 
 astra = pytest.importorskip("astra")
-pytestmark = needs_no_gpu
 SIZE, VIEWS = 40, ANGLES[::4]
 THING = phantoms.asymmetric(SIZE)
 STACK, TRUTH = (
@@ -55,15 +61,121 @@ def test_a_stack_is_solved_on_the_devices(gpus, options):
     assert machine.calls.total() > 10
 
 
-@pytest.mark.parametrize("with_cupy", [True, False])
-def test_a_cones_slabs_take_turns_on_the_gpus(gpus, tmp_path, with_cupy):
-    import tifffile
+@pytest.mark.parametrize(
+    "name", ["parallel", "fan", "stack", "cone", "wide-cone", "laminography", "leaning-helix"]
+)
+def test_the_stand_in_projects_as_astras_kernels_do(scans, name):
+    if not (path := scans.parent / "gpu-reference" / f"{name}.npz").exists():
+        pytest.skip("the outputs of ASTRA's kernels are not beside the scans")
+    known = np.load(path)
+    rows, *_, columns = known["sinogram"].shape
+    geometry = {"type": str(known["kind"]), "Vectors": known["vectors"], "DetectorRowCount": rows}
+    geometry |= dict.fromkeys(["DetectorCount", "DetectorColCount"], columns)
+    assert error(astra_kernels.forward(geometry, known["volume"]), known["forward"]) < 0.01
+    assert error(astra_kernels.back(geometry, known["sinogram"], known["volume"].shape), known["back"]) < 0.01
 
+
+@pytest.mark.parametrize("blur", [0, 0.8])
+@pytest.mark.parametrize("backend", ["astra-cuda", "astra-cpu"])
+def test_astras_own_blur_costs_nothing(gpus, backend, blur):
+    thing, _ = phantoms.foam(96), gpus()
+    exact = SCALE * thing.integrals(phantoms.parallel_rays(ANGLES, 96))
+    data = phantoms.photon_noise(gaussian_filter1d(exact, blur) if blur else exact, 1e6)
+    ours, theirs = (
+        phantoms.psnr(dt.reconstruct(data, ANGLES, backend=own, blur=blur).volume, SCALE * thing.image(96))
+        for own in ("fourier", backend)
+    )
+    assert theirs == pytest.approx(ours, abs=0.9)  # with the plain projector, it is off by 1 to 3 dB
+
+
+def test_a_wide_cones_back_projection_has_the_weights_of_a_transpose(gpus):
+    beam, views, _ = dt.ConeBeam(SCANNER.angles[:1], 40, 0), np.ones((40, 1, 32), np.float32), gpus()
+    ours, theirs = (dt.projector(beam, 32, own, rows=40).adjoint(views) for own in ("cone-cpu", "astra-cuda"))
+    assert theirs[3:7, 13:19, 3:7].sum() == pytest.approx(ours[3:7, 13:19, 3:7].sum(), rel=0.02)
+
+
+def test_tv_takes_the_same_steps_on_the_device(gpus):
+    xi, _ = np.float32(np.random.default_rng(0).normal(size=(5, 12, 14))), gpus()
+    here, there = (fresh_primal(LineSolvedTV(0.3, dt.Nonnegative())) for _ in range(2))
+    for step in 1, 2:
+        assert error(to_host(there(devices.upload(step * xi, 0))), here(step * xi)) < 1e-4
+
+
+@pytest.mark.parametrize("penalty", ["nonneg", "tv"])
+def test_a_cone_goes_to_the_gpu_once_and_its_projectors_are_kept(gpus, penalty):
+    machine = gpus(gpus=1)
+    result = dt.reconstruct(CONE, BEAM, penalty=penalty, blur=0.6, backend="astra-cuda")
+    assert (machine.moved["up"] + machine.moved["by ASTRA"]) / CONE.nbytes < 2
+    assert machine.moved["down"] / result.volume.nbytes < 2
+    assert machine.projectors <= 6 < machine.calls.total()
+
+
+def test_a_coupled_stacks_transfers_do_not_grow_with_its_steps(gpus):
+    for steps in 2, 12:
+        machine = gpus(gpus=1)
+        result = dt.reconstruct(STACK, VIEWS, iterations=steps, couple_slices=True, backend="astra-cuda")
+        assert machine.moved["up"] / STACK.nbytes < 2
+        assert machine.moved["down"] / (STACK.nbytes + result.volume.nbytes) < 1.5
+
+
+@pytest.mark.parametrize("with_cupy", [True, False])
+def test_several_gpus_take_a_cones_slabs_at_once(gpus, tmp_path, with_cupy):
     expected, machine = dt.reconstruct(CONE, BEAM).volume, gpus(with_cupy=with_cupy)
-    path = write(tmp_path / "a.tif", CONE)
-    dt.reconstruct_file(path, tmp_path / "v.tif", BEAM, layout="sinograms", slab_size=21, correct="none")
+    both, waited = threading.Barrier(2, timeout=60), set()
+
+    def meet():
+        if threading.get_ident() not in waited:
+            waited.add(threading.get_ident())
+            both.wait()
+
+    machine.on_call, path = meet, write(tmp_path / "a.tif", CONE)
+    options = {"layout": "sinograms", "slab_size": 21, "correct": "none", "backend": "astra-cuda"}
+    dt.reconstruct_file(path, tmp_path / "v.tif", BEAM, **options)
     assert error(tifffile.imread(tmp_path / "v.tif"), expected) < 0.05
     assert machine.calls[0] and machine.calls[1]
+
+
+def test_a_cone_that_exceeds_the_gpu_uses_host_memory_before_the_disk(gpus, tmp_path, monkeypatch):
+    monkeypatch.setattr("dgm_tomo.projectors.astra_bridge._LINE_BYTES", 128)
+    monkeypatch.setattr("dgm_tomo.cone.pieces.Paged", lambda *_: pytest.fail("paged"))
+    expected, machine = dt.reconstruct(CONE, BEAM).volume, gpus(gpus=1)
+    machine.memory = machine.used[0] + 900_000
+    dt.reconstruct_file(
+        write(tmp_path / "a.tif", CONE), tmp_path / "v.tif", BEAM, layout="sinograms", correct="none"
+    )
+    assert error(tifffile.imread(tmp_path / "v.tif"), expected) < 0.05
+    assert machine.moved["by ASTRA"] > CONE.nbytes
+
+
+@pytest.mark.parametrize("backend", ["auto", "astra-cuda"])
+@pytest.mark.parametrize("with_cupy", [True, False])
+@pytest.mark.parametrize("scan", [(CONE, BEAM), (STACK, VIEWS)], ids=["cone", "stack"])
+def test_a_full_gpu_ends_in_our_own_error(gpus, scan, with_cupy, backend):
+    machine = gpus(gpus=1, with_cupy=with_cupy)
+    machine.hidden = machine.memory - 2000
+    with pytest.raises(DeviceError, match=r"the GPU failed .* backend for the CPU"):
+        dt.reconstruct(*scan, backend=backend)
+
+
+@pytest.mark.parametrize("fault", [np.flip, lambda views: np.roll(views, 1, -1), lambda views: 1.2 * views])
+@pytest.mark.parametrize("scan", [(CONE, BEAM), (STACK[:2], VIEWS)], ids=["cone", "stack"])
+def test_auto_leaves_a_gpu_that_projects_otherwise(gpus, monkeypatch, scan, fault):
+    expected, right, _ = dt.reconstruct(*scan, iterations=2).volume, astra_kernels.forward, gpus()
+    monkeypatch.setattr(astra_kernels, "forward", lambda *given: fault(right(*given)))
+    with pytest.warns(dt.DgmWarning, match="differ from the CPU's"):
+        assert error(dt.reconstruct(*scan, iterations=2).volume, expected) == 0
+
+
+def test_proved_settings_take_a_true_transpose(gpus):
+    machine = gpus()
+    assert dt.reconstruct(STACK[0], VIEWS, proved=True, iterations=3).slices[0].proved
+    assert not machine.calls
+
+
+def test_the_check_keeps_to_its_table(command, monkeypatch):
+    monkeypatch.setattr("dgm_tomo.cli.check.BACKENDS", ("auto", "cone-cpu"))
+    (line,) = [line for line in command("check")[1].splitlines() if "cone" in line]
+    assert line.startswith("cone-cpu") and "ok" in line
 
 
 def test_a_failed_3d_call_raises_and_returns_no_zeros(gpus):

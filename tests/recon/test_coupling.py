@@ -2,7 +2,6 @@
 
 import functools
 
-import array_api_strict as xp
 import dask.array
 import numpy as np
 import pytest
@@ -11,9 +10,9 @@ import tifffile
 import dgm_tomo as dt
 import phantoms
 from dgm_tomo.model.weighting import CoupledWeighting, Weighting
-from dgm_tomo.projectors import devices
+from dgm_tomo.solver.arrays import in_turn
 from dgm_tomo.survey import coupling
-from dgm_tomo.threads import Executor, in_turn
+from dgm_tomo.threads import Executor
 from tests.cases import error, frozen, write
 
 N, ROWS = 64, 18
@@ -159,9 +158,9 @@ def test_it_can_be_asked_for_with_a_given_stop_but_not_with_entropy():
         solved(penalty="entropy", couple_slices=True)
 
 
-def test_it_keeps_to_the_array_api(monkeypatch):
+def test_it_keeps_to_the_array_api(use_strict_arrays):
     expected = usual().volume
-    monkeypatch.setattr(devices, "upload", lambda array, gpu: xp.asarray(array))
+    use_strict_arrays()
     assert error(solved().volume, expected) < 2e-3
 
 

@@ -16,7 +16,7 @@ from dgm_tomo.model.detector import Blur, Sharpening
 from dgm_tomo.prepare.noise import measure_noise
 from dgm_tomo.recon.calibration import smoothed_counts
 from phantoms import psnr
-from tests.cases import disk_full_at, error, frozen, needs_astra, needs_no_gpu, write
+from tests.cases import disk_full_at, error, frozen, needs_astra, write
 
 ROWS, COLUMNS = 10, 64
 HALF_TURN = np.arange(90) * np.pi / 90
@@ -150,7 +150,6 @@ def test_dask_and_slabs_undo_the_blur_too(kind, tmp_path):
 
 
 @needs_astra
-@needs_no_gpu
 @pytest.mark.parametrize("kind", ["parallel", "cone"])
 def test_the_gpu_path_undoes_the_blur_too(kind, monkeypatch):
     from tests.projectors import fake_gpu

@@ -3,7 +3,6 @@
 import functools
 import json
 
-import array_api_strict as xp
 import numpy as np
 import pytest
 import tifffile
@@ -12,7 +11,6 @@ import dgm_tomo as dt
 import phantoms
 from dgm_tomo.options import Options
 from dgm_tomo.priors.outline import outline_of
-from dgm_tomo.projectors import devices
 from dgm_tomo.recon import count
 from dgm_tomo.survey.source import array_source
 from dgm_tomo.survey.survey import Survey, survey_scan
@@ -168,10 +166,10 @@ def test_a_sheet_is_not_taken_for_air(values, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{"one_material": True}, {"thickness": 24}])
-def test_they_keep_to_the_array_api(options, monkeypatch):
+def test_they_keep_to_the_array_api(options, use_strict_arrays):
     scan = (tilted()[0], TILTS) if "thickness" in options else (scanned(PLATE), ANGLES)
     expected = solved(*scan, **options).volume
-    monkeypatch.setattr(devices, "upload", lambda array, gpu: xp.asarray(array))
+    use_strict_arrays()
     assert error(solved(*scan, **options).volume, expected) < 0.01
 
 

@@ -1,10 +1,8 @@
-import array_api_strict as xp
 import numpy as np
 import pytest
 
 import dgm_tomo as dt
 import phantoms
-from dgm_tomo.projectors import devices
 from tests.cases import ANGLES, SCALE, N, clean_result, error, scan_of, sinogram, stack, truth
 
 TRUE_NOISE = float(np.std(sinogram() - sinogram(photons=1e14)))
@@ -98,10 +96,9 @@ def test_similar_slices_are_equally_sharp():
 
 
 @pytest.mark.parametrize("penalty", ["nonneg", "tv", "l1", "entropy"])
-def test_the_whole_reconstruction_keeps_to_the_array_api(penalty, monkeypatch):
+def test_the_whole_reconstruction_keeps_to_the_array_api(penalty, use_strict_arrays):
     expected = dt.reconstruct(sinogram(), ANGLES, penalty=penalty).volume
-    uploads = []
-    monkeypatch.setattr(devices, "upload", lambda array, gpu: uploads.append(1) or xp.asarray(array))
+    uploads = use_strict_arrays()
     tolerance = 0.015 if penalty == "tv" else 2e-3  # other arrays get the plainer inner solver
     assert error(dt.reconstruct(sinogram(), ANGLES, penalty=penalty).volume, expected) < tolerance
     assert uploads

@@ -116,3 +116,18 @@ def test_line_solved_tv_flattens_wide_ripples_sooner():
         return [primal(xi).std() for _ in range(4)][-1]
 
     assert ripples(LineSolvedTV(1.0)) < ripples(dt.TotalVariation(1.0)) / 2
+
+
+def test_tv_of_a_volume_is_the_same_however_threads_share_it():
+    xi = np.random.default_rng(0).normal(size=(19, 70, 9)).astype(np.float32)
+
+    def backwards(task, count):
+        for k in reversed(range(count)):
+            task(k)
+
+    in_order, reordered = (
+        LineSolvedTV(0.3, **own)._warm_started()(xi) for own in ({}, {"run_tasks": backwards})
+    )
+    np.testing.assert_array_equal(in_order, reordered)
+    converged = LineSolvedTV(0.3, line_steps=500, run_tasks=backwards)._warm_started()(xi)
+    np.testing.assert_allclose(converged, dt.TotalVariation(0.3, inner_steps=2000).primal(xi), atol=2e-3)

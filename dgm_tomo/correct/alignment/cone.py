@@ -49,9 +49,8 @@ def _level_row(fans: SampledRows, deviation: Deviation, assumed: float) -> tuple
     first, span = 0, fans.shape[0]
     while span >= _ROWS:
         rows = np.array([first + k for k in sample_indices(span, _ROWS)])
-        rises, weights = np.transpose(
-            [probe.rise(deviation) for probe in trial.probes(rows.tolist(), deviation)]
-        )
+        probes = trial.probes(rows.tolist(), deviation)
+        rises, weights = np.transpose(fans.for_each(lambda probe: probe.rise(deviation), probes))
         if np.count_nonzero(weights > FAINT_CONTRAST**2 * weights.max()) < _ROWS / 2:
             break
         (slope, offset), covariance = np.polyfit(rows - found, rises, 1, w=weights, cov=True)

@@ -25,7 +25,7 @@ REVERSED_ROTATION = Notice(
 _CURVED = Notice(
     "curved-detector",
     "the detector seems to be curved, as an arc about the source, but was taken to be flat",
-    "resample the views on to a flat detector",
+    "give --curved",
 )
 ROUGH_BINS = 24  # across the detector, at the scale on which gross faults are tried
 _ARC_FACTORS = 0.5, 0.9, 1.1, 2  # on the given arc, that are tried
@@ -60,7 +60,9 @@ def explanations_for(trial: Trial) -> list[Explanation]:
     """All that may be wrong with this scan's geometry."""
     sampled = trial.sampled
     found = [_across(trial), _other_arc(trial), *_lost_frames(trial), *_unstored_gaps(trial)]
-    found += [_fan(sampled)] if sampled.geometry.rays_are_parallel else [_reversed(sampled), _curved(sampled)]
+    found += (
+        [_fan(sampled)] if sampled.geometry.rays_are_parallel else [_reversed(sampled), *_curved(sampled)]
+    )
     if sampled.shape[0] > 2:
         found += [_along(trial), _tilt(sampled)]
         if not sampled.is_of_a_cone:  # whose lean is another middle row
@@ -73,7 +75,7 @@ def explanations_for(trial: Trial) -> list[Explanation]:
 def fixed_alternatives(trial: Trial) -> list[Explanation]:
     """The explanations that have nothing to fit: a curved detector, and the file's tilt with either sign."""
     sampled = trial.sampled
-    found = [] if sampled.geometry.rays_are_parallel else [_curved(sampled)]
+    found = [] if sampled.geometry.rays_are_parallel else _curved(sampled)
     if sampled.options.tilt is None and sampled.shape[0] > 2:
         size = math.tan(sampled.origin.recorded_tilt) * _tilt_lever(sampled)
         found += [dataclasses.replace(_tilt(sampled), guesses=[own], is_fixed=True) for own in (size, -size)]
@@ -88,17 +90,13 @@ def _reversed(sampled: SampledRows) -> Explanation:
     )
 
 
-def _curved(sampled: SampledRows) -> Explanation:
+def _curved(sampled: SampledRows) -> list[Explanation]:
     """An arc about the source, on which the ray at the fan angle γ falls at d·γ in place of d·tan γ."""
     distance, places = sampled.geometry.source_in_voxels, sampled.scan.setup.places
     shifts = distance * np.arctan(places / distance) - places
-    return Explanation(
-        "curved",
-        lambda _: Deviation(columns=shifts),
-        lambda _: _CURVED,
-        [np.abs(shifts).max()],
-        is_fixed=True,
-    )
+    traits: dict[str, Any] = {"guesses": [np.abs(shifts).max()], "is_fixed": True}
+    arc = Explanation("curved", lambda _: Deviation(columns=shifts), lambda _: _CURVED, **traits)
+    return [] if sampled.geometry.curved else [arc]
 
 
 def _motion(trial: Trial, way: str, guesses: list[np.ndarray], limit: float) -> Explanation:
@@ -204,21 +202,27 @@ def _fan(sampled: SampledRows) -> Explanation:
 
 
 def _lean(sampled: SampledRows) -> Explanation:
-    def warning(size: float) -> Notice:
-        way, degrees = "away from" if size > 0 else "towards", math.degrees(abs(size) / _radius(sampled))
-        return Notice(
-            "leaning-axis",
-            f"the axis seems to lean along the beam, by roughly {degrees:.2g} degrees (its end at higher "
-            f"rows {way} the source), which blurs the volume away from the axis",
-            "set the axis square to the beam. If the beam is a cone, give --geometry cone",
-        )
+    radius = _radius(sampled)
+    return Explanation(
+        "lean", lambda size: Deviation(rise=size / radius), lambda size: lean_notice(size / radius)
+    )
 
-    return Explanation("lean", lambda size: Deviation(rise=size / _radius(sampled)), warning)
+
+def lean_notice(lean: float) -> Notice:
+    """The warning of a lean, in radians, that is not mended."""
+    way, degrees = "away from" if lean > 0 else "towards", math.degrees(lean)
+    return Notice(
+        "leaning-axis",
+        f"the axis seems to lean along the beam, by roughly {abs(degrees):.2g} degrees (its end at higher "
+        f"rows {way} the source), which blurs the volume away from the axis",
+        f"give --correct auto, or --lean {degrees:.2g}. If the beam is a cone, give --geometry cone",
+    )
 
 
 def _helix(sampled: SampledRows) -> Explanation:
     angles = sampled.geometry.angles
     turns = float(np.ptp(angles)) / (2 * np.pi)
+    way, unit = angles[-1] - angles[0], sampled.geometry.voxel_size / sampled.origin.binning
     travel = (angles - angles.mean()) / np.ptp(angles) * 2
 
     def warning(size: float) -> Notice | None:
@@ -229,7 +233,7 @@ def _helix(sampled: SampledRows) -> Explanation:
             "helix",
             f"the scan seems to be a helix, as the sample travels steadily along the axis, by {pitch:.3g} "
             "rows a turn. It was taken for a circle, so the slices are mixed",
-            "in parallel beam, --correct auto,motion shifts the views back",
+            f"give --pitch, which is about {math.copysign(pitch, size * way) * unit:.3g}",
         )
 
     guesses = [sampled.shape[0] * share for share in (-0.5, -0.25, 0.25, 0.5)]

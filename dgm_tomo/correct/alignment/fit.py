@@ -49,7 +49,8 @@ class Account:
         return Account(self.given, {each.name: self.sizes[each.name] for each in rest}, rest)
 
     def residuals(self, probes: list[Probe]) -> np.ndarray:
-        return np.array([probe.fitted(self.deviation)[1] for probe in probes], float)
+        deviation, for_each = self.deviation, probes[0].trial.sampled.for_each
+        return np.array(for_each(lambda probe: probe.fitted(deviation)[1], probes), float)
 
 
 def fit_sizes(trial: Trial, rows: list[int], account: Account, rounds: int = _ROUNDS) -> Account:
@@ -93,6 +94,7 @@ class _ViewShifts:
     def __init__(self, probes: list[Probe], deviation: Deviation, ways: list[str]) -> None:
         trial = probes[0].trial
         self._probes, self._order = probes, np.argsort(trial.pilot.angles)
+        self._for_each = trial.sampled.for_each
         self._supports = [probe.fitted(deviation)[0] != 0 for probe in probes]
         self._slopes = np.array(
             [[trial.slope(probe.row, deviation, way) for way in ways] for probe in probes]
@@ -115,13 +117,18 @@ class _ViewShifts:
 
     def change(self, unknowns: np.ndarray) -> np.ndarray:
         """How the shifts change the residuals."""
+
+        def change_of(probe: Probe, views: np.ndarray, support: np.ndarray) -> np.ndarray:
+            return probe.without_nuisance(probe.fit.linear_residual(views, support))
+
         views = np.sum(self._slopes * self.in_pixels(unknowns)[..., None], axis=1).astype(np.float32)
-        each = zip(self._probes, views, self._supports, strict=True)
-        return np.array([p.without_nuisance(p.fit.linear_residual(own, support)) for p, own, support in each])
+        return np.array(self._for_each(change_of, self._probes, views, self._supports))
 
     def _transposed(self, residuals: np.ndarray) -> np.ndarray:
-        each = zip(self._probes, residuals, self._supports, strict=True)
-        views = np.array([p.fit.transposed(p.without_nuisance(own), support) for p, own, support in each])
+        def views_of(probe: Probe, residual: np.ndarray, support: np.ndarray) -> np.ndarray:
+            return probe.fit.transposed(probe.without_nuisance(residual), support)
+
+        views = np.array(self._for_each(views_of, self._probes, residuals, self._supports))
         return self._boosted(self._scales * np.sum(self._slopes * views[:, None], axis=(0, -1))).ravel()
 
     def solve(self, residuals: np.ndarray, others: np.ndarray, steps: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import copy
 import dataclasses
 import functools
 import math
+import threading
 import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from ...prepare.gaps import fill_gaps
 from ...prepare.resampling import LANCZOS_REACH, at_columns, shift_views
 from ...solver.iteration import Iterate, unweighted
 from ...solver.penalties import Box
+from ...threads import cached
 from ..pilot import LinearPilot
 from ..sampled import SampledRows
 
@@ -61,13 +63,15 @@ class BinnedRows:
     def __init__(self, sampled: SampledRows, bin_counts: Iterable[int]) -> None:
         self._sampled, self._rows = sampled, dict[int, dict[int, np.ndarray]]()
         self._bins = [Bins.gaussian(sampled.shape[2], sampled.center, count) for count in set(bin_counts)]
+        self.reading = threading.Lock()  # probes are fitted on threads, and a source has one reader
 
     def __call__(self, rows: Iterable[int], bin_count: int) -> list[np.ndarray]:
         rows, sampled = list(rows), self._sampled
-        missing = sorted(set(rows) - self._rows.keys())
-        for index, row in zip(missing, sampled.rows(missing) if missing else (), strict=True):
-            sinogram = sampled.with_air_at_zero(fill_gaps(row.values))
-            self._rows[index] = {bins.count: bins.average(sinogram) for bins in self._bins}
+        with self.reading:
+            missing = sorted(set(rows) - self._rows.keys())
+            for index, row in zip(missing, sampled.rows(missing) if missing else (), strict=True):
+                sinogram = sampled.with_air_at_zero(fill_gaps(row.values))
+                self._rows[index] = {bins.count: bins.average(sinogram) for bins in self._bins}
         return [self._rows[row][bin_count] for row in rows]
 
 
@@ -92,8 +96,8 @@ class Trial:
     def probes(self, rows: Sequence[int], deviation: Deviation) -> list["Probe"]:
         """Those slices, without the rays that the deviation takes off the detector."""
         self.binned(k for row in rows for k in self._rows_near(self.heights(row, deviation)))  # in one pass
-        for row in set(rows) - self._probes.keys():
-            self._probes[row] = Probe(self, row)
+        new = sorted(set(rows) - self._probes.keys())
+        self._probes |= zip(new, self.sampled.for_each(functools.partial(Probe, self), new), strict=True)
         return [self._probes[row].within(deviation) for row in rows]
 
     def binned(self, rows: Iterable[int]) -> list[np.ndarray]:
@@ -133,7 +137,8 @@ class Trial:
                 share * fill_gaps(own.values)
                 for share, own in zip(shares, self.sampled.rows(rows), strict=True)
             )
-            self._wholes[row] = sum(views) / shares.sum()
+            with self._store.reading:
+                self._wholes[row] = sum(views) / shares.sum()
         return self._wholes[row]
 
     def slope(self, row: int, deviation: Deviation, way: str) -> np.ndarray:
@@ -179,7 +184,7 @@ class Probe:
             np.float32
         )
 
-    @functools.cached_property
+    @cached
     def _rise(self) -> np.ndarray:
         return self._depth_moments(
             self.trial.pilot.fitted(self.trial.slope(self.row, Deviation(), "along"))[0]

@@ -7,15 +7,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import Notice
+from ...geometry.beams import Geometry
+from ...options import LEAN
 from ...prepare.center import rows_to_sample
 from ...prepare.resampling import unbinned_index
 from ..fault import Fault
 from ..sampled import SampledRows
 from .cone import as_fans, find_middle_row
-from .explanations import split_shifts
+from .explanations import lean_notice, split_shifts
 from .fit import Account
 from .judge import Verdict, judge
 from .motion import Motion
+from .orbit import check_orbit, measured_lean
 from .score import Deviation
 from .tilt import Tilt
 
@@ -31,12 +34,15 @@ class Misalignment:
     notices: list[Notice] = field(default_factory=list)  # other warnings
     center: float | None = None  # to use in place of the one that was found
     middle_row: float | None = None  # a cone's, if it is not the geometry's
+    orbit: Geometry | None = None  # with the lean that was found, or the signs that a file left open
 
 
 def find_misalignment(sampled: SampledRows) -> Misalignment:
     """Judge the scan's geometry. What the user gave is never mended away."""
     options, fans = sampled.options, as_fans(sampled)
     given = Deviation(tilt=math.tan(options.tilt or 0))
+    if sampled.geometry.is_orbit:
+        return _of_an_orbit(sampled)
     verdict = judge(fans, given) if fans.allows_pilots else Verdict(Account(given))
     middle_row, notices = None, list[Notice]()
     if fans.is_of_a_cone and fans.allows_pilots and not verdict.account.causes:
@@ -47,6 +53,10 @@ def find_misalignment(sampled: SampledRows) -> Misalignment:
             fans, verdict = level, judge(level, given)
 
     account, causes = verdict.account, verdict.account.causes
+    if [cause.code for cause in causes] == ["leaning-axis"]:
+        tilts = [fault for fault in _faults_of(account, fans) if isinstance(fault, Tilt)]
+        if leaning := with_lean(sampled.with_faults(*sampled.faults, *tilts), account.deviation.rise):
+            return leaning
     faults = _faults_of(Account(given) if causes else account, fans)
     if options.tilt is not None and "tilt" in account.sizes:
         found, stated = math.degrees(math.atan(account.deviation.tilt)), math.degrees(options.tilt)
@@ -66,6 +76,28 @@ def find_misalignment(sampled: SampledRows) -> Misalignment:
     if options.center is None:
         return Misalignment(mended, causes, notices, center, middle_row)
     return Misalignment(mended, [*causes, _center_notice(center, sampled)], notices, None, middle_row)
+
+
+def _of_an_orbit(sampled: SampledRows) -> Misalignment:
+    """The same for a helix or a leaning axis. It can only be told whether the given values fit."""
+    sampled = sampled.with_faults(*sampled.faults, *_faults_of(Account(Deviation()), sampled))
+    orbit, causes = check_orbit(sampled)
+    found = sampled.found_center
+    if not (orbit or causes) and found is not None and abs(found - sampled.center) > 2:
+        causes = [_center_notice(found, sampled)]
+    return Misalignment(sampled, causes, orbit=orbit)
+
+
+def with_lean(sampled: SampledRows, rough: float | None = None) -> Misalignment | None:
+    """The scan with its lean, if it has one: mended if it may be run in that geometry, or else named."""
+    options = sampled.options
+    is_free = options.lean is None and not (options.one_material or options.thickness or options.images)
+    can_run = sampled.may_lean and options.backend in ("auto", "astra-cuda")
+    if sampled.geometry.is_3d or (lean := measured_lean(sampled, rough)) is None:
+        return None
+    if LEAN in options.corrections.wanted and is_free and can_run:
+        return Misalignment(sampled, orbit=sampled.geometry.with_orbit(0, lean))
+    return Misalignment(sampled, [lean_notice(lean)])
 
 
 def _other_center(verdict: Verdict, sampled: SampledRows, faults: list[Fault]) -> float | None:

@@ -1,6 +1,6 @@
 """Rays that the beam does not reach: it was off, or a part of the rig stood in its way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -49,6 +49,13 @@ class LostBeam(Fault):
             return f"a rig hides all or part of views {in_ranges(views)} (counted from 0)"
         noun, verb = ("view", "has") if len(self.views) == 1 else ("views", "have")
         return f"{noun} {in_ranges(self.views)} (counted from 0) {verb} no beam"
+
+    def for_views(self, views: range) -> Self:
+        dark = tuple(view - views.start for view in self.views if view in views)
+        hidden = tuple(
+            (view - views.start, start, stop) for view, start, stop in self.hidden if view in views
+        )
+        return replace(self, views=dark, hidden=hidden)
 
     def mend_row(self, rows: Rows, index: int) -> Row:
         row = rows.at(index)

@@ -5,11 +5,14 @@ So a profile's odd part measures the stripes' power, and what both sides have be
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
+from ...machine import compiled
 from ...prepare import spectrum
-from ...prepare.resampling import at_columns
+from ...prepare.air import median_of
+from ...prepare.resampling import lanczos_taps
 
 _FINEST_WIDTH = 0.7  # in pixels, of the blur that removes the first octave
 _BROADEST_HALF_WAVES = 5  # across the detector: a profile alone cannot tell smoother stripes from the object
@@ -51,7 +54,7 @@ def stripes_in(
     usual = np.array(list(map(_usual_power, 2 * odd**2, doubt)))
     # A stripe that stands above the usual ones must also stand out in each profile alone.
     local = np.maximum(usual[:, None], 2 * (uneven - 2 * doubt - count / 2 * error))
-    shared = np.minimum(power, [_peak_opposite(own, axis, np.inf) for own in power])
+    shared = np.minimum(power, _peak_opposite(power, axis, np.inf))
     stripes = np.maximum(local, power - shared - count / 2 * error)
     concentric = np.maximum(shared - 2 * (local + error), 0)
     missed = 1 - stripes / (stripes + error + _CONCENTRIC_WEIGHT * concentric)  # by Wiener's gain
@@ -74,9 +77,25 @@ def _octaves(columns: int) -> tuple[np.ndarray, ...]:
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """The median over the first axis. For so few values, a sort is several times quicker than NumPy's."""
-    ordered = np.sort(np.moveaxis(values, 0, -1))
-    return (ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2
+    """The median over a short first axis."""
+    return middle_mean(values, (len(values) - 1) // 2)
+
+
+def middle_mean(values: Any, extremes: int) -> np.ndarray:
+    """The mean of a few arrays, without so many of the highest and of the lowest values at each place."""
+    ordered = np.array(values, np.float32)
+    _sort_across(ordered.reshape(len(ordered), -1))
+    return ordered[extremes : len(ordered) - extremes].mean(axis=0)
+
+
+@compiled(fastmath=True)
+def _sort_across(rows: np.ndarray) -> None:
+    """Sort each column by exchanging neighbours. Whole rows go at once, so it beats NumPy for a few."""
+    for turn in range(len(rows)):
+        for k in range(turn % 2, len(rows) - 1, 2):
+            low, high = rows[k], rows[k + 1]
+            for j in range(len(low)):
+                low[j], high[j] = min(low[j], high[j]), max(low[j], high[j])
 
 
 def _median_of_five(profiles: np.ndarray) -> np.ndarray:
@@ -93,7 +112,7 @@ def _usual_power(squares: np.ndarray, errors: np.ndarray) -> float:
     squares, errors = squares[squares != 0], errors[squares != 0]
     if not len(squares):
         return 0.0
-    expected = errors + max(2 * _median(squares) - _median(errors), 0)
+    expected = errors + max(2 * median_of(squares) - median_of(errors), 0)
     weights = expected**-2
     return max(weights @ (np.minimum(squares, _ALONE_RATIO**2 * expected) - errors) / weights.sum(), 0)
 
@@ -113,8 +132,22 @@ def high_pass(columns: int, half_waves: float) -> np.ndarray:
 
 def odd_part(profiles: np.ndarray, axis: float) -> np.ndarray:
     """Half of each profile less its mirror image about the axis, or 0 where that is off the detector."""
-    places = 2 * axis - np.arange(profiles.shape[-1])
-    return (profiles - at_columns(profiles, places)) / 2 * ((places >= 0) & (places <= len(places) - 1))
+    columns = profiles.shape[-1]
+    return (_odd_matrix(float(axis), columns) @ profiles.reshape(-1, columns).T).T.reshape(profiles.shape)
+
+
+@functools.lru_cache(maxsize=4)
+def _odd_matrix(axis: float, columns: int) -> Any:
+    """`odd_part` as a sparse matrix."""
+    from scipy.sparse import csr_array
+
+    places = 2 * axis - np.arange(columns)
+    indices, weights = lanczos_taps(places, columns)
+    weights = (
+        np.vstack([np.ones(columns, np.float32), -weights]) / 2 * ((places >= 0) & (places <= columns - 1))
+    )
+    entries = weights.T.ravel(), np.vstack([np.arange(columns), indices]).T.ravel()
+    return csr_array((*entries, len(weights) * np.arange(columns + 1)), shape=(columns, columns))
 
 
 def stands_alone(sizes: np.ndarray, axis: float) -> np.ndarray:
@@ -127,5 +160,6 @@ def stands_alone(sizes: np.ndarray, axis: float) -> np.ndarray:
 
 def _peak_opposite(sizes: np.ndarray, axis: float, beyond: float) -> np.ndarray:
     """The largest size next to each column's mirror image, or `beyond` if that is off the detector."""
-    columns, peaks = np.arange(len(sizes)), np.max([np.roll(sizes, k) for k in (-1, 0, 1)], axis=0)
-    return np.interp(2 * axis - columns, columns, peaks, beyond, beyond)
+    columns, peaks = np.arange(sizes.shape[-1]), np.max([np.roll(sizes, k, -1) for k in (-1, 0, 1)], axis=0)
+    each = (np.interp(2 * axis - columns, columns, own, beyond, beyond) for own in np.atleast_2d(peaks))
+    return np.reshape(list(each), sizes.shape)

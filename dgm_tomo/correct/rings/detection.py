@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -58,11 +58,11 @@ class Rings(Fault):
         # Stripes stay with the detector, however the object moves.
         unmoved = sampled.with_faults(*(fault for fault in sampled.faults if fault.in_frames))
         rows = Rows(unmoved.by_index.__getitem__, sampled.shape[0], sampled.geometry)
-        powers, (faint_limit, strong_limit) = [], _harmless_sizes(unmoved, richest := sampled.richest_row)
-        changes = {}
-        for index in sampled.informative_rows:
-            changes[index] = change = fill_gaps(found.mend_row(rows, index).values) - unmoved.sinograms[index]
-            powers.append(spectrum.power(change[found._pilot(rows, index).views] / sampled.contrast))
+        faint_limit, strong_limit = _harmless_sizes(unmoved, richest := sampled.richest_row)
+        views, indices = found._pilot(rows, richest).views, sampled.informative_rows
+        mended = zip(indices, sampled.for_each(functools.partial(found.mend_row, rows), indices), strict=True)
+        changes = {index: fill_gaps(row.values) - unmoved.sinograms[index] for index, row in mended}
+        powers = [spectrum.power(change[views] / sampled.contrast) for change in changes.values()]
         # An object can pass for stripes in a row or two, but a detector has them in most.
         power = sorted(powers, key=lambda own: _visibility(own, faint_limit))[len(powers) // 2]
         strong = _visibility(power, strong_limit) > _VISIBLE_SHARE
@@ -101,12 +101,18 @@ class Rings(Fault):
             values = np.where(np.isnan(values), values, fill_gaps(np.where(erratic, np.nan, values)))
         return row.with_values(values)
 
+    def for_views(self, views: range) -> Self:
+        """No motion is mended where views are taken apart, so the axis stands alike in all."""
+        return self if len(views) == len(self.across) else replace(self, across=self.across[:1] * len(views))
+
     def _near(self, index: int, count: int) -> range:
         return range(max(index - self.neighbours, 0), min(index + self.neighbours + 1, count))
 
     def _pilot(self, rows: Rows, index: int) -> RingPilot:
         beam, columns = rows.geometry, rows.at(index).values.shape[1]
-        return _pilot_for(beam.angles.tobytes(), beam.source_in_voxels, columns, self.center, self.across)
+        return _pilot_for(
+            beam.angles.tobytes(), beam.source_in_voxels, beam.curved, columns, self.center, self.across
+        )
 
     def _look(self, rows: Rows, index: int) -> tuple[Pair, np.ndarray]:
         """What the pilot sees of a row, and its erratic pixels, which are filled in for that."""
@@ -130,8 +136,10 @@ class Rings(Fault):
 
 
 @functools.lru_cache(maxsize=1)
-def _pilot_for(angles: bytes, source: float, columns: int, center: float, across: tuple) -> RingPilot:
-    return RingPilot(np.frombuffer(angles), source, columns, center, np.array(across))
+def _pilot_for(
+    angles: bytes, source: float, curved: bool, columns: int, center: float, across: tuple
+) -> RingPilot:
+    return RingPilot(np.frombuffer(angles), source, columns, center, np.array(across), curved)
 
 
 def _are_real(sampled: SampledRows, changes: dict[int, np.ndarray], harmless: float) -> bool:
@@ -145,6 +153,8 @@ def _are_real(sampled: SampledRows, changes: dict[int, np.ndarray], harmless: fl
     shared, apart = (pixel_noise((halves[:, 0] + sign * halves[:, 1]) / 2) for sign in (1, -1))
     if shared > max(harmless * sampled.contrast, 2 * apart):
         return True
+    if sampled.is_of_an_orbit:
+        return False
     pilot = sampled.quick_pilot(sampled.fine_bins)
     before, change = (
         np.array([pilot.fitted(pilot.binned(views))[1] for views in each], float)

@@ -17,7 +17,7 @@ from ...model.weighting import Ramp
 from ...prepare import spectrum
 from ...prepare.resampling import shift_views
 from ...projectors import backends
-from .bands import high_pass, odd_part, stripes_in
+from .bands import high_pass, middle_mean, odd_part, stripes_in
 
 _BINS = 128  # across the image, which has twice as many spokes, and at most that many views
 _SECTORS = 16  # of the image and of the views: each measures the stripes on its own
@@ -34,7 +34,15 @@ class RingPilot:
     `across` is how far the axis stands from `center` in each view. An `offset` adds to that in one row.
     """
 
-    def __init__(self, angles: np.ndarray, source: float, columns: int, center: float, across: np.ndarray):
+    def __init__(
+        self,
+        angles: np.ndarray,
+        source: float,
+        columns: int,
+        center: float,
+        across: np.ndarray,
+        curved: bool = False,
+    ):
         reach, turn = max(center + 0.5, columns - 0.5 - center), arc_of(angles, 2 * np.pi)
         order, count = np.argsort(turn.places), min(columns, round(_BINS * columns / reach / 2))
         ends = np.cumsum([0, *turn.shares()[order]])
@@ -45,7 +53,7 @@ class RingPilot:
         self._crossover = smooth_rise(2 - 2 * np.arange(columns) / count)  # the image's share of each cosine
 
         self.views = order[:: math.ceil(len(angles) / _BINS / 2)]
-        beam = beam_in_pixels(angles[self.views], source, bins.width)
+        beam = beam_in_pixels(angles[self.views], source, bins.width, curved)
         coverage = Coverage(beam, count, bins.center)
         self._weights = coverage.redundancy_weights(turn.closed).astype(np.float32)
         # On a full turn, a stripe and its opposite ray's can cancel. These are their sizes when they do.
@@ -88,8 +96,7 @@ class RingPilot:
         looks, axis = [(image / scale, means / scale) for image, means in looks], self._center + offset
         (image, means), own = looks[0], np.zeros(len(self._crossover))
         if len(looks) > 1:  # without the extremes, what one row has alone stays out of the others
-            middle = np.s_[len(looks) // 4 : len(looks) - len(looks) // 4]
-            around = [np.sort(parts, axis=0)[middle].mean(axis=0) for parts in zip(*looks, strict=True)]
+            around = [middle_mean(parts, len(looks) // 4) for parts in zip(*looks, strict=True)]
             own = self._fit((image - around[0], means - around[1]), rings, 0, axis, patterns[:0])[0]
             image, means = _less(image, rings, spectrum.cosines(own)[:count]), means - own
         along = (np.roll(image, 1, axis=0) - np.roll(image, -1, axis=0)) * _BINS / (2 * np.pi * self._radii)

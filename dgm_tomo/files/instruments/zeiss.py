@@ -1,16 +1,17 @@
 """Zeiss (Xradia) .txrm and .xrm: OLE files with a stream for each frame and each fact."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ...errors import InputError
 from ...prepare.counts import INTENSITIES
 from ..contents import PROJECTIONS, VERTICAL, Cone, Contents
-from ..frames import Frames, Indices, cut_off, reading, require_within_limits
+from ..frames import Frames, Indices, cut_off, read_raw_rows, reading, require_within_limits, runs
 from .lab_scans import unsupported
 
 SUFFIXES = (".txrm", ".xrm")
@@ -57,13 +58,15 @@ def _reference_frames(path: Path, file: Any) -> Frames | None:
 
 
 def _take_geometry(contents: Contents, path: Path, file: Any) -> None:
-    """Put the pixel size and any cone in `contents`. An error for a helical scan."""
+    """Put the pixel size and any cone in `contents`."""
     if (voxel := _number(file, "ImageInfo/PixelSize", "<f4")) <= 0:
         return
     count, rows, _ = contents.frames.shape
     heights = _values(file, "ImageInfo/YPosition", "<f4", count)
     if heights is not None and np.ptp(heights) > _MOST_RISE * rows * voxel:
-        raise unsupported(path, f"a helical scan, whose stage rises by {np.ptp(heights):.3g} um")
+        contents.lost["pitch"] = (
+            f"{path} describes a helical scan, whose stage rises by {np.ptp(heights):.3g} um in all"
+        )
     source_distance, detector_distance = (
         abs(_number(file, f"ImageInfo/{end}toRADistance", "<f4")) for end in "SD"
     )
@@ -80,7 +83,7 @@ def _take_geometry(contents: Contents, path: Path, file: Any) -> None:
 class ZeissFrames(Frames):
     """The frames in those streams of a Zeiss file."""
 
-    reads_rows = False
+    reads_rows = True
 
     def __init__(self, path: Path, file: Any, streams: list[str], type_stream: str) -> None:
         rows, columns = (
@@ -90,21 +93,66 @@ class ZeissFrames(Frames):
         code = int(_required_values(path, file, type_stream, "<i4")[0])
         if code not in _TYPES:
             raise InputError(f"{path} has the unknown data type {code}: export it as TIFF")
-        self.paths, self.dtype, self._streams = [path], np.dtype(_TYPES[code]), streams
+        self.paths, self.dtype = [path], np.dtype(_TYPES[code])
         self.shape = len(streams), rows, columns
         require_within_limits(path, self.shape, self.dtype)
         size = rows * columns * self.dtype.itemsize
         sizes = {"/".join(name).lower(): file.get_size(name) for name in file.listdir() if "mage" in name[-1]}
         if len(streams) * size > path.stat().st_size or any(sizes.get(s.lower(), 0) < size for s in streams):
             raise cut_off(path)
+        self._pieces = _pieces_of(file, streams, size)
 
     def read(self, frames: Indices, rows: Indices) -> np.ndarray:
-        out, (_, height, width) = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), self.shape
-        with _opened(self.paths[0]) as file:
+        out, row_runs = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), runs(rows)
+        with reading(self.paths[0]), self.paths[0].open("rb") as file:
             for k, target in zip(frames, out, strict=True):
-                values = np.frombuffer(file.openstream(self._streams[k]).read(), self.dtype, height * width)
-                target[...] = values.reshape(height, width)[np.asarray(rows)]
+                own = self._pieces[k]
+                stream: Any = io.BytesIO(own) if isinstance(own, bytes) else _Stream(file, own)
+                target[...] = read_raw_rows(stream, 0, self.dtype, self.shape[2], row_runs)
         return out
+
+
+def _pieces_of(file: Any, streams: list[str], size: int) -> list[bytes | list[range]]:
+    """For each stream, the runs of the file's bytes that hold its first `size`; or a tiny one's content.
+
+    olefile takes seconds to open a large file, so the frames are read without it.
+    """
+    table, length = np.frombuffer(file.fat, np.uint32), file.sectorsize  # each sector's successor
+    ends = np.flatnonzero(table != np.arange(1, len(table) + 1, dtype=np.uint32))  # of runs of sectors
+    entries = {
+        f"{folder.name}/{entry.name}".lower(): entry for folder in file.root.kids for entry in folder.kids
+    }
+
+    def pieces(name: str) -> bytes | list[range]:
+        if (entry := entries[name.lower()]).size < file.minisectorcutoff:
+            return file.openstream(name).read()
+        sector, found, left = entry.isectStart, [], size
+        while left > 0:
+            last = int(ends[np.searchsorted(ends, sector)])
+            found.append(range((sector + 1) * length, (last + 2) * length))  # the header comes first
+            sector, left = int(table[last]), left - len(found[-1])
+        return found
+
+    return list(map(pieces, streams))
+
+
+class _Stream:
+    """Runs of a file's bytes, read as one file."""
+
+    def __init__(self, file: BinaryIO, pieces: list[range]) -> None:
+        self._file, self._pieces, self._place = file, pieces, 0
+
+    def seek(self, place: int) -> None:
+        self._place = place
+
+    def read(self, count: int) -> bytes:
+        parts, start = [], self._place
+        for piece in self._pieces:
+            if wanted := piece[max(start, 0) : max(start + count, 0)]:
+                self._file.seek(wanted.start)
+                parts.append(self._file.read(len(wanted)))
+            start -= len(piece)
+        return b"".join(parts)
 
 
 @contextlib.contextmanager

@@ -11,60 +11,71 @@ from natsort import natsorted
 from ...errors import InputError, Notice
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+PNG_SUFFIXES = (".png",)
 _NUMBER = re.compile(r"([-+]?)(\d+)(\.\d+)?", re.ASCII)
-_NOT_DATA = re.compile(r"flat|dark|white|thumb|preview", re.IGNORECASE)
+# In the names of each kind. Short words must stand alone.
+FIELD_WORDS = {
+    "flats": re.compile(
+        r"flat|white|open[-_ ]?beam|(?<![a-z])(?:ob|ff|io|ref|bright)(?![a-z])", re.IGNORECASE
+    ),
+    "darks": re.compile(r"dark|(?<![a-z])(?:dc|df|di)(?![a-z])", re.IGNORECASE),
+}
+_NOT_DATA = re.compile("|".join(["thumb|preview", *(own.pattern for own in FIELD_WORDS.values())]), re.I)
+_MOST_SNAPSHOTS = 10  # PNG files for each TIFF file, that can be pictures of the scan rather than the scan
 
 
-def tiff_series(where: Path) -> tuple[list[Path], list[Notice]]:
-    """The TIFF files in a file, folder or glob, in numeric order, and warnings about strays and gaps."""
+def image_series(where: Path) -> tuple[list[Path], list[Path], list[Notice]]:
+    """The images of a file, folder or glob in numeric order, the other entries, and a warning of any gaps."""
     if where.is_file():
-        return [where], []
+        return [where], [], []
     entries = list(where.iterdir()) if where.is_dir() else [Path(name) for name in glob.glob(str(where))]
     entries = natsorted(entries, key=lambda path: str(path).lower())
-    tiffs = [p for p in entries if p.suffix.lower() in TIFF_SUFFIXES and p.name[0] != "." and p.is_file()]
-    if not tiffs:
-        cause = "holds no TIFF file" if entries or where.is_dir() else "does not exist"
+    tiffs, pngs = (
+        [path for path in entries if path.suffix.lower() in own and path.name[0] != "." and path.is_file()]
+        for own in (TIFF_SUFFIXES, PNG_SUFFIXES)
+    )
+    if not (images := pngs if len(pngs) > _MOST_SNAPSHOTS * len(tiffs) else tiffs):
+        cause = "holds no TIFF or PNG file" if entries or where.is_dir() else "does not exist"
         raise InputError(f"{where} {cause}: check the path")
-    series = _largest_family(where, [p for p in tiffs if not _is_aside(p, tiffs)])
+    series = _largest_family(where, _without_asides(images))
     require_one_axis(where, _micro_manager_axes(series))
     series, counter = _sort_by_number(series)
-    strays = [path.name for path in natsorted(set(entries) - set(series))]
-    notices = (
-        [Notice("stray-files", f"left out of {where}, as not part of the series: {_short_list(strays)}")]
-        if strays
-        else []
-    )
+    others, notices = natsorted(set(entries) - set(series)), []
     if missing := _missing_numbers(counter):
-        notices.append(
-            Notice(
-                "missing-files",
-                f"the series in {where} lacks the numbers {_short_list(missing)}",
-                "check that it is whole",
-            )
-        )
-    return series, notices
+        text = f"the series in {where} lacks the numbers {_short_list(missing)}"
+        notices.append(Notice("missing-files", text, "check that it is whole"))
+    return series, others, notices
 
 
-def _is_aside(path: Path, tiffs: list[Path]) -> bool:
-    """Whether the name is that of a flat, a dark or a thumbnail, by a word that is not in every name."""
-    words = _NOT_DATA.findall(path.name)
-    return any(not all(word in other.name for other in tiffs) for word in words)
+def stray_notices(where: Path, strays: list[Path]) -> list[Notice]:
+    """A warning of those entries, if there are any."""
+    names = _short_list([path.name for path in strays])
+    return (
+        [Notice("stray-files", f"left out of {where}, as not part of the series: {names}")] if strays else []
+    )
 
 
-def _family(path: Path) -> str:
+def _without_asides(images: list[Path]) -> list[Path]:
+    """Those not named as flats, darks or thumbnails are, by a word that is not in every name."""
+    words = [set(_NOT_DATA.findall(path.stem.lower())) for path in images]
+    shared = set.intersection(*words)
+    return [path for path, own in zip(images, words, strict=True) if own == shared]
+
+
+def family_of(path: Path) -> str:
     """A file's name with # for each number, which all files of a series share."""
     return re.sub(r"[-+]?\d+(\.\d+)?", "#", path.stem.lower())
 
 
-def _largest_family(where: Path, tiffs: list[Path]) -> list[Path]:
+def _largest_family(where: Path, images: list[Path]) -> list[Path]:
     """The files of the commonest family. An error unless it has at least twice as many as the next."""
-    families = Counter(map(_family, tiffs)).most_common(2)
+    families = Counter(map(family_of, images)).most_common(2)
     if len(families) == 1:
-        return tiffs
+        return images
     if not families or 2 * families[1][1] > families[0][1]:
         kinds = " and ".join(name for name, _ in families) or "flats and darks"
         raise InputError(f"{where} holds more than one series ({kinds}): name one with a glob in quotes")
-    return [path for path in tiffs if _family(path) == families[0][0]]
+    return [path for path in images if family_of(path) == families[0][0]]
 
 
 def angles_in_names(series: list[Path]) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError, Notice
 from ..contents import PROJECTIONS, SINOGRAMS, Contents
-from ..frames import Frames, Swapped, reading
+from ..frames import Frames, Swapped, reading, require_within_limits
 from .hdf5_frames import (
     Hdf5Frames,
     dangling_link,
@@ -20,6 +20,8 @@ from .hdf5_frames import (
     text_in,
     values_in,
 )
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 
 # Data Exchange's groups, and its names for the pixel size.
 _DETECTOR, _ROTATION = "/measurement/instrument/detector", "/process/acquisition/rotation"
@@ -113,6 +115,7 @@ def read_nexus(
         for lost in filter(None, (dangling_link(file, f"{entry}{_NXTOMO_FRAMES}") for entry in file)):
             raise InputError(lost)
     frames = "/" + frames.lstrip("/") if frames else _find_frames(path, datasets)
+    require_within_limits(path, file[frames].shape, file[frames].dtype)
     count = len(file[frames])
     entry = frames.split("/instrument/")[0] if "/instrument/" in frames else "/" + frames.split("/")[1]
     detector, rotation = f"{entry}/instrument/detector", f"{entry}/sample/rotation_angle"

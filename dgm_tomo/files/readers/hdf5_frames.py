@@ -3,6 +3,7 @@
 Links are checked because HDF5 itself reads a missing file as fill values.
 """
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +13,12 @@ import h5py
 import hdf5plugin  # noqa: F401  registers the detectors' compression filters
 import numpy as np
 
-from ...errors import InputError
+from ...errors import MAX_VIEWS, InputError
 from ..contents import Contents, convert_length, known_length
 from ..frames import Frames, Indices, reading, require_within_limits, runs
 
 _MOST_NESTING = 16  # of virtual datasets: more is taken for a circle
+_MOST_UNWRITTEN_BYTES = 2**24  # of a dataset that is mostly unwritten: a placeholder for a dark is that
 
 
 class Hdf5Frames(Frames):
@@ -59,12 +61,14 @@ def number_in(file: h5py.File, name: str) -> float | None:
     """The first value of a numeric dataset, or None if there is none."""
     dataset = get(file, name)
     is_number = isinstance(dataset, h5py.Dataset) and dataset.size and dataset.dtype.kind in "fiub"
-    return float(np.ravel(dataset[()])[0]) if is_number else None
+    return float(dataset[(0,) * dataset.ndim]) if is_number else None
 
 
 def values_in(file: h5py.File, name: str) -> np.ndarray:
     """A dataset's values in one dimension. An error if a file that holds them is missing."""
     files_of(file[name], Path(file.filename))
+    if file[name].size > 100 * MAX_VIEWS:
+        raise InputError(f"{name} in {file.filename} has the shape {file[name].shape}: check the name")
     return np.ravel(file[name][()])
 
 
@@ -118,6 +122,11 @@ def files_of(dataset: h5py.Dataset, owner: Path, depth: int = 0) -> set[Path]:
     files = {home}
     if depth > _MOST_NESTING:
         raise InputError(f"the virtual datasets of {owner} refer to each other in a circle: mend them")
+    if (1 - (share := _written_share(dataset))) * dataset.nbytes > _MOST_UNWRITTEN_BYTES and share < 0.5:
+        raise InputError(
+            f"{dataset.name} in {home} claims the shape {dataset.shape}, but holds only {share:.0%} of that: "
+            "check that the scan was finished, and that the file is whole"
+        )
     sources = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()} if dataset.is_virtual else set()
     for file_name, name in sorted(sources):
         if "%b" in file_name + name:  # as many as there are, so none can be missing
@@ -137,6 +146,22 @@ def files_of(dataset: h5py.Dataset, owner: Path, depth: int = 0) -> set[Path]:
                 raise InputError(f"{owner} takes values from another dataset, but {cause}")
             files |= {path.absolute()} | files_of(inner, owner, depth + 1)
     return files
+
+
+def _written_share(dataset: h5py.Dataset) -> float:
+    """The share of a dataset that is stored, or mapped to others. HDF5 reads the rest as fill values."""
+    if dataset.is_virtual:
+        spaces = [source.vspace for source in dataset.virtual_sources()]
+        try:
+            return sum(space.get_select_npoints() for space in spaces) / max(dataset.size, 1)
+        except (RuntimeError, ValueError):  # a mapping without an end has no count
+            return 1.0
+    if dataset.chunks:
+        count = math.prod(
+            -(-length // side) for length, side in zip(dataset.shape, dataset.chunks, strict=True)
+        )
+        return dataset.id.get_num_chunks() / max(count, 1)
+    return dataset.id.get_storage_size() / max(dataset.nbytes, 1)
 
 
 def _search_paths(name: str, home: Path) -> Iterator[Path]:

@@ -16,9 +16,9 @@ import numpy as np
 import tifffile
 
 from ...errors import InputError
-from ..contents import Contents, convert_length, known_length
+from ..contents import convert_length, known_length
 from ..frames import Frames, Indices, cut_off, read_raw_rows, reading, require_within_limits, runs
-from .folders import angles_in_names, require_one_axis, tiff_series
+from .folders import require_one_axis
 
 _MICRO_MANAGER_TAG = 51123
 _MICRO_MANAGER_AXES = {"time": "Frame", "z": "Slice", "channel": "Channel", "position": "Position"}
@@ -77,16 +77,6 @@ class TiffFrames(Frames):
             # Straight to the page: walking there from the first would take quadratic time over a stack.
             tiff.filehandle.seek(frame.offset)
             return tifffile.TiffPage(tiff, index=0).asarray().reshape(-1, *self.shape[1:])[frame.plane]
-
-
-def read_tiff(path_or_glob: Path) -> Contents:
-    """The stack in a TIFF file, a folder or a glob."""
-    paths, notices = tiff_series(path_or_glob)
-    frames = TiffFrames([path.absolute() for path in paths])
-    contents = Contents(frames, named_angles=angles_in_names(paths), is_only_a_scale=True, notices=notices)
-    if frames.pixel_size:
-        contents.pixel_size, contents.pixel_height, contents.length_unit = frames.pixel_size
-    return contents
 
 
 @contextmanager

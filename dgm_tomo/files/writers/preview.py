@@ -1,4 +1,4 @@
-"""The picture beside a volume: three cuts through it, the curve of its stop and a residual sinogram."""
+"""The pictures beside a volume and beside a sweep of centres."""
 
 import math
 from dataclasses import dataclass
@@ -34,23 +34,24 @@ def subsample(image: np.ndarray, longest: int = 1024) -> np.ndarray:
 
 
 def draw_preview(path: Path, volume: Volume, stop: SliceStop) -> None:
-    """Write the preview as a PNG."""
+    """Write a PNG with three cuts through the volume, the curve of a stop and a residual sinogram."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 9))
     axes = figure.subplot_mosaic("ayb\nx.c", width_ratios=(1, 1, 0.9))
     figure.subplots_adjust(0.02, 0.06, 0.98, 0.95, wspace=0.22, hspace=0.22)
-    middle, size, slices = volume.size // 2, volume.size, volume.slices
+    (height, width), slices = volume.image_shape, volume.slices[: volume.shape[-3]]
     read = map(volume.read, slices[:: math.ceil(len(slices) / _MOST_SLICES)])
-    through_row, through_column = np.stack(
-        [(image[middle].copy(), image[:, middle].copy()) for image in read], 1
+    through_row, through_column = map(
+        np.array,
+        zip(*((image[height // 2].copy(), image[:, width // 2].copy()) for image in read), strict=True),
     )
     ends = np.array([np.percentile(cut, [0.1, 99.9]) for cut in (stop.image, through_row, through_column)])
     low, high = ends[:, 0].min(), ends[:, 1].max()
     cuts = {
-        "a": (stop.title, stop.image, (0, size, size, 0)),
-        "x": (f"Row {middle} of every slice", through_row, (0, size, len(slices), 0)),
-        "y": (f"Column {middle} of every slice", through_column.T, (0, len(slices), size, 0)),
+        "a": (stop.title, stop.image, (0, width, height, 0)),
+        "x": (f"Row {height // 2} of every slice", through_row, (0, width, len(slices), 0)),
+        "y": (f"Column {width // 2} of every slice", through_column.T, (0, len(slices), height, 0)),
     }
     for name, (title, cut, extent) in cuts.items():
         shown = axes[name].imshow(
@@ -69,9 +70,27 @@ def draw_preview(path: Path, volume: Volume, stop: SliceStop) -> None:
     figure.savefig(path, format="png", dpi=100)
 
 
+def draw_sweep(path: Path, images: np.ndarray, centers: list[float], title: str) -> None:
+    """Write a PNG with the images side by side, on one grey scale, each under its centre."""
+    from matplotlib.figure import Figure
+
+    columns = math.ceil(math.sqrt(len(images) * 1.25))
+    rows, side = math.ceil(len(images) / columns), min(5.0, 30 / columns)  # inches
+    figure = Figure(figsize=(side * columns, 1.08 * side * rows + 0.5))
+    figure.subplots_adjust(0.005, 0.005, 0.995, 1 - 0.8 / figure.get_figheight(), wspace=0.02, hspace=0.09)
+    figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), fontsize=15)
+    low, high = np.percentile(subsample(images[len(images) // 2]), [0.1, 99.9])
+    for k, (image, center) in enumerate(zip(images, centers, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, k, frame_on=False)
+        axes.imshow(subsample(image), cmap="gray", vmin=low, vmax=high if high > low else low + 1)
+        axes.set_title(f"--center {center:g}", fontsize=13, y=1)
+        axes.set_axis_off()
+    figure.savefig(path, format="png", dpi=100)
+
+
 def scale_bar(volume: Volume) -> tuple[float, str]:
     """A round length of up to a third of the side, in voxels and in words."""
-    most, unit = volume.size * volume.voxel_size / 3, volume.unit
+    most, unit = volume.image_shape[1] * volume.voxel_size / 3, volume.unit
     most, unit = in_fitting_unit(most, unit) if unit else (most, None)
     power = 10 ** math.floor(math.log10(most))
     length = max(k * power for k in (1, 2, 5) if k == 1 or k * power <= most)
@@ -83,7 +102,7 @@ def _draw_scale_bar(axes: Any, volume: Volume) -> None:
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
     bar = AnchoredSizeBar(
-        axes.transData, *scale_bar(volume), "lower right", pad=0.3, size_vertical=volume.size / 120
+        axes.transData, *scale_bar(volume), "lower right", pad=0.3, size_vertical=volume.image_shape[0] / 120
     )
     axes.add_artist(bar)
 

@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 
 from ..contents import UNITS, in_fitting_unit
+from .contiguous import ContiguousVolume
 from .volume import Volume, flush_to_disk
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25  # leaves room for the directories
@@ -22,7 +23,7 @@ def _imagej_options(volume: Volume) -> dict[str, Any]:
         size, unit = in_fitting_unit(size, unit)
     # Without a unit, ImageJ ignores the resolution.
     name = UNITS[unit][0] if unit else "pixel" if size == 1 else "unit"
-    metadata: dict[str, Any] = {"axes": "ZYX", "spacing": size, "unit": name}
+    metadata: dict[str, Any] = {"axes": volume.axes.upper(), "spacing": size, "unit": name}
     if volume.scale:  # ImageJ's straight-line calibration
         metadata |= {
             "cf": 0,
@@ -33,42 +34,27 @@ def _imagej_options(volume: Volume) -> dict[str, Any]:
     return {"imagej": True, "resolution": (min(1 / size, _LARGEST_RATIONAL),) * 2, "metadata": metadata}
 
 
-class TiffVolume(Volume):
+class TiffVolume(ContiguousVolume):
     """An ImageJ stack, or past 4 GB a BigTIFF with OME metadata, which Fiji opens through Bio-Formats."""
+
+    has_time_axis = True
 
     def create(self) -> None:
         options = _imagej_options(self)
         is_big = self.dtype.itemsize * np.prod(self.shape, dtype=float) > _CLASSIC_TIFF_BYTES
         if is_big or ".ome." in self.path.name.lower():
-            metadata: dict[str, Any] = {"axes": "ZYX"}
+            metadata: dict[str, Any] = {"axes": self.axes.upper()}
             for axis in "XYZ":
                 metadata[f"PhysicalSize{axis}"] = self.voxel_size
                 metadata[f"PhysicalSize{axis}Unit"] = UNITS[self.unit][1] if self.unit else "pixel"
             if self.scale:
-                metadata["Description"] = f"value = {self.scale.low!r} + {self.scale.step!r} * stored"
+                metadata["Description"] = self.scale.in_words()
             options = {"ome": True, "bigtiff": is_big, "metadata": metadata}
         tifffile.imwrite(self.path, shape=self.shape, dtype=self.dtype, photometric="minisblack", **options)
 
-    def _seek(self, file: Any, index: int) -> None:
-        """Move to a slice's pixels. The slices lie one after another, uncompressed."""
-        with tifffile.TiffFile(file) as tiff:
-            start = tiff.pages.first.dataoffsets[0]
-        file.seek(start + self.slices.index(index) * self.dtype.itemsize * self.size**2)
-
-    def write(self, index: int, image: np.ndarray) -> None:
-        with self.path.open("r+b") as file:
-            self._seek(file, index)
-            file.write(np.ascontiguousarray(image, self.dtype).data)
-            flush_to_disk(file)
-
-    def read(self, index: int) -> np.ndarray:
-        with self.path.open("rb") as file:
-            self._seek(file, index)
-            return np.fromfile(file, self.dtype, self.size**2).reshape(self.size, self.size)
-
-    @staticmethod
-    def is_one(path: Path) -> bool:
-        return path.is_file()
+    def _header_bytes(self) -> int:
+        with tifffile.TiffFile(self.path) as tiff:
+            return tiff.pages.first.dataoffsets[0]
 
 
 class FolderVolume(Volume):
@@ -86,7 +72,7 @@ class FolderVolume(Volume):
             flush_to_disk(file)
 
     def read(self, index: int) -> np.ndarray:
-        return tifffile.imread(self._file(index)).reshape(self.size, self.size)
+        return tifffile.imread(self._file(index)).reshape(self.image_shape)
 
     @staticmethod
     def is_one(path: Path) -> bool:

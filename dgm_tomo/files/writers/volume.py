@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,9 @@ class Scale:
         """The value of one integer step."""
         return (self.high - self.low) / np.iinfo(self.dtype).max
 
+    def in_words(self) -> str:
+        return f"value = {self.low!r} + {self.step!r} * stored"
+
     def encode(self, image: np.ndarray) -> np.ndarray:
         """The image as integers, rounded and clipped."""
         levels = np.rint((image.astype(float) - self.low) / self.step)
@@ -30,18 +33,25 @@ class Scale:
 
 @dataclass(frozen=True)
 class Volume(ABC):
-    """A stack of square slices in one of the output formats. It holds no open file."""
+    """A stack of slices in one of the output formats. It holds no open file."""
 
     path: Path
     slices: range  # of the whole scan, which are also the indices for `write` and `read`
-    size: int
+    image_shape: tuple[int, ...]  # of a slice
     voxel_size: float
     unit: str | None
     scale: Scale | None = None  # without one, float32
+    frames: int | None = None  # of a time series, in which `slices` counts on through all frames
+    has_time_axis: ClassVar[bool] = False  # whether the format can hold one
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.slices), self.size, self.size
+    def shape(self) -> tuple[int, ...]:
+        counts = (self.frames, len(self.slices) // self.frames) if self.frames else (len(self.slices),)
+        return *counts, *self.image_shape
+
+    @property
+    def axes(self) -> str:
+        return "tzyx"[-len(self.shape) :]
 
     @property
     def dtype(self) -> np.dtype:
@@ -61,6 +71,11 @@ class Volume(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """Complete the volume once every slice is written. It may be called again."""
+
+    @staticmethod
+    def companions(path: Path) -> list[Path]:
+        """The other files that belong to a volume at `path`."""
+        return []
 
     @staticmethod
     @abstractmethod

@@ -16,6 +16,8 @@ _SMALLEST_LEVEL = 32  # pixels along a side
 class ZarrVolume(Volume):
     """OME-Zarr 0.4. Each level of its pyramid is half as large each way as the one before."""
 
+    has_time_axis = True
+
     def create(self) -> None:
         import zarr
 
@@ -25,9 +27,8 @@ class ZarrVolume(Volume):
     def _new_level(self, level: int, shape: tuple[int, ...]) -> Any:
         import zarr
 
-        side = min(shape[-1], 1024)
         options: dict[str, Any] = {
-            "chunks": (1, side, side),
+            "chunks": (*[1] * (len(shape) - 2), *(min(side, 1024) for side in shape[-2:])),
             "chunk_key_encoding": {"name": "v2", "separator": "/"},
         }
         return zarr.create_array(
@@ -46,25 +47,29 @@ class ZarrVolume(Volume):
         return zarr.open_array(str(self.path / "0"), mode="r+", zarr_format=2)
 
     def write(self, index: int, image: np.ndarray) -> None:
-        self._first_level()[self.slices.index(index)] = image
+        self._first_level()[self._place(index)] = image
 
     def read(self, index: int) -> np.ndarray:
-        return self._first_level()[self.slices.index(index)]
+        return self._first_level()[self._place(index)]
+
+    def _place(self, index: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(self.slices.index(index), self.shape[:-2])))
 
     def finish(self) -> None:
         """Build the pyramid, and write the OME metadata."""
         import zarr
 
-        level, spans = self._first_level(), [np.ones(3, int)]
-        while level.shape[-1] >= 2 * _SMALLEST_LEVEL:
-            factors = min(level.shape[0], 2), 2, 2
+        level, spans = self._first_level(), [np.ones(len(self.shape), int)]
+        while min(level.shape[-2:]) >= 2 * _SMALLEST_LEVEL:
+            factors = (1, deep := min(level.shape[-3], 2), 2, 2)[-level.ndim :]
             smaller = self._new_level(len(spans), tuple((np.array(level.shape) // factors).tolist()))
-            for k in range(smaller.shape[0]):
-                mean = binned(level[k * factors[0] : (k + 1) * factors[0]], factors)[0]
-                smaller[k] = np.rint(mean) if self.scale else mean
+            for *frame, k in np.ndindex(smaller.shape[:-2]):
+                mean = binned(level[(*frame, slice(k * deep, (k + 1) * deep))], factors[-3:])[0]
+                smaller[(*frame, k)] = np.rint(mean) if self.scale else mean
             level, spans = smaller, [*spans, spans[-1] * factors]
         unit = {"unit": UNITS[self.unit][2]} if self.unit else {}
-        axes = [{"name": axis, "type": "space", **unit} for axis in "zyx"]
+        axes = [{"name": "t", "type": "time"}] * bool(self.frames)
+        axes += [{"name": axis, "type": "space", **unit} for axis in "zyx"]
         datasets = [
             {"path": str(k), "coordinateTransformations": self._coordinate_transformations(span)}
             for k, span in enumerate(spans)
@@ -79,7 +84,7 @@ class ZarrVolume(Volume):
     def _coordinate_transformations(self, span: np.ndarray) -> list[dict[str, Any]]:
         """The scale and shift of a level whose voxels span that many of the first one's."""
         shift = {"type": "translation", "translation": (self.voxel_size * (span - 1) / 2).tolist()}
-        scale = {"type": "scale", "scale": (self.voxel_size * span).tolist()}
+        scale = {"type": "scale", "scale": [1.0] * bool(self.frames) + (self.voxel_size * span[-3:]).tolist()}
         return [scale, shift] if span.max() > 1 else [scale]
 
     @staticmethod
