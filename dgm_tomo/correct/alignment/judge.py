@@ -25,6 +25,7 @@ _LEAST_MENDED, _LEAST_NAMED = 0.2, 0.75  # pixels, from which a fault matters
 _THIN_BLUR, _MOST_BLUR = 0.8, 6  # in rows; with less, the noise would depend on where a row is taken
 _EXCESS = 1.3  # the misfit over the noise, from which a scan is examined
 _MOST_NOISE = 0.05  # of the data's power: more may be a jitter that is too large to show as one
+_SLIGHT_MISFIT = 1e-3  # likewise: a fault that leaves less is too small to need the rough scales
 _SECTORS = 16  # runs of views, in any one of which the square of that is enough
 
 
@@ -61,8 +62,9 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
     thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
-    trials = [_trial(sampled, count, store) for count in scales] if _has_excess(thin, account) else []
-    doubtful = None
+    if not _has_excess(thin, account, _SLIGHT_MISFIT):
+        scales = scales[-1:] if _has_excess(thin, account) else []
+    trials, doubtful = [_trial(sampled, count, store) for count in scales], None
     for trial in trials:
         # A cause ends the search, so one that is small for this scale is left to the next.
         least = 0 if trial is trials[-1] else trial.pilot.bins.width / 2
@@ -127,8 +129,11 @@ def _noise(probes: list[Probe], residuals: np.ndarray) -> float:
     return sum(map(Probe.noise, probes, residuals), 1e-300)
 
 
-def _has_excess(trial: Trial, account: Account) -> bool:
-    """Whether the misfit is above the noise, in all views or in a run of them. Jitter is not noise."""
+def _has_excess(trial: Trial, account: Account, allowed: float = 0) -> bool:
+    """Whether the misfit is above the noise and an `allowed` share of the data, in all views or in a run.
+
+    Jitter is not noise.
+    """
     probes = trial.probes(trial.rows, account.deviation)
     residuals, noise = account.residuals(probes), 1e-300
     for probe, residual in zip(probes, residuals, strict=True):
@@ -136,7 +141,7 @@ def _has_excess(trial: Trial, account: Account) -> bool:
             slope = probe.fit.signal(trial.slope(probe.row, account.deviation, way)).astype(float)
             shifts = np.sum(slope * residual, axis=1) / (np.sum(slope**2, axis=1) + 1e-300)
             residual = residual - slope * shifts[:, None]
-        noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error
+        noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error + allowed * probe.power
     excess = np.sum(residuals**2, axis=(0, 2))[np.argsort(trial.pilot.angles)] / noise
     worst = max(part.mean() for part in np.array_split(excess, min(_SECTORS, len(excess) // 2)))
     return bool(excess.mean() > _EXCESS or worst > _EXCESS**2)
