@@ -12,7 +12,7 @@ from ..model import coarse
 from ..model.coupling import stiffness_of
 from ..model.data import ProblemData, mend_gaps, prepare_data
 from ..model.detector import Blur, with_blur
-from ..model.mass_limit import MassLimit, SmoothedWithinMass, mass_of
+from ..model.mass_limit import MassLimit, WithinMass, mass_of
 from ..model.problem import penalty_on_device
 from ..model.scan import Scan
 from ..model.start import blurred_image, constraint_of, has_start
@@ -76,7 +76,7 @@ def gather_rows(
         mass += mass_of((sinogram if left_out is None else sinogram * kept)[mass_views])
         count += sinogram.size if left_out is None else int(np.count_nonzero(kept))
         if before is not None:
-            changes.append(spectrum.power(sinogram - before))
+            changes.append(spectrum.power(sinogram, less=before))
         before = sinogram
         details.append(spectrum.detail(spectrum.power(sinogram[:: max(len(sinogram) // _MASS_VIEWS, 1)])))
         gaps.append(own_gaps)
@@ -237,12 +237,10 @@ def _penalty(
 
     penalty = bounds if only_bounds else penalty
     if isinstance(penalty, Box | Nonnegative) and data.mass > 0:
-        return limit(penalty)
+        return WithinMass([limit(penalty)])
     if storage.folder:
         penalty = PagedPenalty(penalty, description, A.slab.piece_bytes, storage.folder)
-    return (
-        SmoothedWithinMass(penalty, [limit(bounds)]) if description.leaves_haze and data.mass > 0 else penalty
-    )
+    return WithinMass([limit(bounds)], penalty) if description.leaves_haze and data.mass > 0 else penalty
 
 
 def _truncated_start(parts: SlabParts, sample: ProblemData) -> Array:

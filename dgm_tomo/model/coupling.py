@@ -90,7 +90,7 @@ def halo_for(penalty: Description) -> int:
 
 def change_between(a: ProblemData, b: ProblemData) -> np.ndarray:
     """The power spectrum of the difference between two slices' sinograms."""
-    return spectrum.power(b.sinogram - a.sinogram)
+    return spectrum.power(b.sinogram, less=a.sinogram)
 
 
 def changes_along(slices: Sequence[ProblemData]) -> list[np.ndarray]:

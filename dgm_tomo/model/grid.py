@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from concurrent.futures import Future
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ..projectors.base import Projector
 from ..solver.arrays import Array, ForEach, noise_like
 from ..solver.iteration import Weighting as AnyWeighting
 from ..solver.iteration import unweighted
-from ..solver.penalties import Penalty, fresh_primal
 from ..solver.steps import squared_norm
 from ..threads import by_rows, once
 from .weighting import Ramp, Weighting
@@ -121,18 +119,3 @@ class RowwiseProjector(Projector):
             views,
             self._run_tasks,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class RowwisePenalty:
-    """The sum of one penalty for each row."""
-
-    penalties: Sequence[Penalty]
-    run_tasks: ForEach
-
-    def primal(self, xi: Array) -> Array:
-        return self._warm_started()(xi)
-
-    def _warm_started(self) -> Callable[[Array], Array]:
-        primals = list(map(fresh_primal, self.penalties))
-        return lambda xi: by_rows(lambda row: primals[row](xi[row, ...]), xi.shape, xi, self.run_tasks)

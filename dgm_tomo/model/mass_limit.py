@@ -8,7 +8,7 @@ import numpy as np
 
 from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
-from ..solver.arrays import Array, ForEach, dot, empty, namespace, stepped
+from ..solver.arrays import Array, ForEach, dot, empty, in_turn, namespace, stepped
 from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative, Penalty, fresh_primal
 from ..threads import by_rows
@@ -27,27 +27,13 @@ class MassLimit:
 
     bounds: Box | Nonnegative
     lengths: Array  # A*1
-    total: float  # Σy
+    total: float  # Σy; infinite for no limit
 
-    def primal(self, xi: Array) -> Array:
-        return self._warm_started()(xi)
-
-    def _warm_started(self) -> Callable[[Array], Array]:
-        """A primal map that starts each search for μ from the last one's result."""
-        mu = 0.0
-
-        def primal(xi: Array) -> Array:
-            nonlocal mu
-            x, mu = self.solved(xi, mu)
-            return x
-
-        return primal
-
-    def solved(self, xi: Array, mu: float) -> tuple[Array, float]:
-        """primal(ξ) and its μ, by Newton's method within a bracket, from that μ."""
+    def solve(self, xi: Array, mu: float, x: Array) -> float:
+        """Fill `x` with primal(ξ), and return its μ: by Newton's method within a bracket, from that μ."""
         low, high = -math.inf, math.inf
         for _ in range(_MOST_NEWTON_STEPS):
-            x, mass, slope = self._clip(xi, mu)
+            mass, slope = self._clip(xi, mu, x)
             surplus = mass - self.total
             if abs(surplus) <= _MASS_TOLERANCE * self.total or (surplus < 0 and mu == 0):
                 break
@@ -56,63 +42,72 @@ class MassLimit:
                 break  # the bounds allow no less
             mu = max(mu + surplus / slope, 0.0) if slope else high
             mu = mu if low < mu < high else (max(low, 0.0) + high) / 2
-        return x, mu
+        return mu
 
-    def _clip(self, xi: Array, mu: float) -> tuple[Array, float, float]:
-        """x = clip(ξ − μ A*1), its mass ⟨A*1, x⟩, and its fall with μ: Σ (A*1)² over unclipped pixels."""
+    def _clip(self, xi: Array, mu: float, x: Array) -> tuple[float, float]:
+        """Fill x = clip(ξ − μ A*1). Returns its mass ⟨A*1, x⟩, and its fall with μ: Σ (A*1)² where free."""
         if isinstance(xi, Paged):
-            x, mass, slope = empty(xi.shape, xi), 0.0, 0.0
+            sums = np.zeros(2)
             for page in xi.pages():
-                x[page], own_mass, own_slope = replace(self, lengths=self.lengths[page])._clip(xi[page], mu)
-                mass, slope = mass + own_mass, slope + own_slope
-            return x, mass, slope
+                own = xi[page]
+                clipped = empty(own.shape, own)
+                sums += replace(self, lengths=self.lengths[page])._clip(own, mu, clipped)
+                x[page] = clipped
+            return sums[0], sums[1]
         if isinstance(xi, np.ndarray) and isinstance(self.bounds, Nonnegative):
-            x = np.empty(xi.shape, np.float32)
             rows = -1, xi.shape[-1]
-            return x, *_clip_at_zero(xi.reshape(rows), self.lengths.reshape(rows), x.reshape(rows), mu)
+            return _clip_at_zero(xi.reshape(rows), self.lengths.reshape(rows), x.reshape(rows), mu)
         shifted = xi - mu * self.lengths
-        x = self.bounds.primal(shifted)
+        x[...] = self.bounds.primal(shifted)
         free = namespace(x).astype(x == shifted, x.dtype) * self.lengths
-        return x, dot(x, self.lengths), dot(free, free)
+        return dot(x, self.lengths), dot(free, free)
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothedWithinMass:
-    """A penalty that smooths, such as TV, under the `limits`: one for the image, or one for each row.
+class WithinMass:
+    """The `limits`, one for the image or one for each row, and under them any penalty that smooths, as TV.
 
     Smoothing commutes with a shift by μ A*1, which is nearly flat. So one smoothing with the last step's μ is
     enough, and the search for the new μ then only clips.
     """
 
-    penalty: Penalty
-    limits: Sequence[MassLimit | None]
+    limits: Sequence[MassLimit]
+    smoothing: Penalty | None = None
     run_tasks: ForEach | None = None  # given if the limits are the rows'
 
     @property
     def weight(self) -> float | None:
-        return getattr(self.penalty, "weight", None)
+        return getattr(self.smoothing, "weight", None)
 
     def primal(self, xi: Array) -> Array:
         return self._warm_started()(xi)
 
     def _warm_started(self) -> Callable[[Array], Array]:
-        smoothed, mus = fresh_primal(self.penalty), [0.0] * len(self.limits)
+        """A primal map that starts each search for μ from the last one's result."""
+        smoothed = None if self.smoothing is None else fresh_primal(self.smoothing)
+        mus = [0.0] * len(self.limits)
 
-        def shifted(k: int, xi: Array) -> Array:
-            limit = self.limits[k]
-            return stepped(xi, -mus[k], limit.lengths, overwrite=False) if limit and mus[k] else xi
+        def part(image: Array, k: int) -> Array:
+            return image[k, ...] if self.run_tasks else image
 
-        def limited(k: int, x: Array) -> Array:
-            if limit := self.limits[k]:
-                x, mus[k] = limit.solved(_unshifted(x, limit, mus[k]), mus[k])
+        def shifted(xi: Array) -> Array:
+            def own(k: int) -> Array:
+                return stepped(part(xi, k), -mus[k], self.limits[k].lengths, overwrite=False)
+
+            return by_rows(own, xi.shape, xi, self.run_tasks) if self.run_tasks else own(0)
+
+        def primal(xi: Array) -> Array:
+            source = smoothed(shifted(xi) if any(mus) else xi) if smoothed else xi
+            x = empty(xi.shape, xi)
+
+            def limit(k: int) -> None:
+                own = _unshifted(part(source, k), self.limits[k], mus[k]) if smoothed else part(source, k)
+                mus[k] = self.limits[k].solve(own, mus[k], part(x, k))
+
+            (self.run_tasks or in_turn)(limit, len(mus))
             return x
 
-        def for_each(change: Callable[[int, Array], Array], image: Array) -> Array:
-            if self.run_tasks is None:
-                return change(0, image)
-            return by_rows(lambda row: change(row, image[row, ...]), image.shape, image, self.run_tasks)
-
-        return lambda xi: for_each(limited, smoothed(for_each(shifted, xi)))
+        return primal
 
 
 def _unshifted(x: Array, limit: MassLimit, mu: float) -> Array:

@@ -22,9 +22,9 @@ from .convolution import Convolution, projector_for_views
 from .coupling import stiffness_of
 from .data import ProblemData, inner_rows, sample_rows
 from .detector import Blur, with_blur
-from .grid import RowwisePenalty, RowwiseProjector
+from .grid import RowwiseProjector
 from .held_out import HeldOutViews
-from .mass_limit import MassLimit, SmoothedWithinMass
+from .mass_limit import MassLimit, WithinMass
 from .start import constraint_of, has_start, run_steps, start_of
 from .tuning import Tuning, weighting_for
 from .weighting import CoupledWeighting, Weighting
@@ -122,7 +122,7 @@ def problem_for_stop(data: ProblemData, tuning: Tuning, stop: Stop) -> tuple[Pro
         return _with_proved_step(data, tuning, problem, stop), None
     if isinstance(problem.penalty, Entropy):
         return problem, "the theorems take a constant step"
-    if isinstance(problem.penalty, MassLimit | RowwisePenalty | SmoothedWithinMass) or has_start(data):
+    if isinstance(problem.penalty, WithinMass) or has_start(data):
         return problem, "the limit on the image's mass, or its start, comes from noisy data"
     return problem, _why_unproved(data, tuning, problem, stop, tuning.stretch)
 
@@ -153,14 +153,11 @@ def with_mass_limit(data: ProblemData, penalty: Penalty) -> Penalty:
         own = np.broadcast_to(weights, data.sinogram.shape)
         return grid.projector.adjoint(grid.upload(own[row] if data.is_stack else own))
 
-    pairs = list(zip(all_bounds, masses.tolist(), strict=True))
     limits = [
-        MassLimit(own, lengths_of(k), mass) if mass > 0 else None for k, (own, mass) in enumerate(pairs)
+        MassLimit(bounds, lengths_of(k), mass if mass > 0 else math.inf)
+        for k, (bounds, mass) in enumerate(zip(all_bounds, masses.tolist(), strict=True))
     ]
-    if not only_clips:
-        return SmoothedWithinMass(penalty, limits, data.run_tasks if data.is_stack else None)
-    each = [limit or bounds for limit, (bounds, _) in zip(limits, pairs, strict=True)]
-    return RowwisePenalty(each, data.run_tasks) if data.is_stack else each[0]
+    return WithinMass(limits, None if only_clips else penalty, data.run_tasks if data.is_stack else None)
 
 
 def _rough_image(problem: Problem) -> np.ndarray:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import ducc0
 import numpy as np
 
 from ..errors import Notice, warn
@@ -221,9 +222,11 @@ def _center_by_harmonics(views: np.ndarray, places: np.ndarray, near: float | No
     kept = np.arange(bases[0].shape[1])[:, None] <= needed[: len(omega)]
     slopes, center = np.diff(views, axis=1), (n - 1) / 2  # slopes do not see an offset or flicker
     window = np.ones(n - 1) if near is None or not cut else _symmetric_window(n, near)
+    padded = np.zeros((len(views), 2 * n), views.dtype)
     for _ in range(4 if cut else 1):
-        spectra = np.fft.rfft(slopes * window, 2 * n)[:, 1 : len(omega) + 1] / (np.exp(1j * omega) - 1)
-        even, odd = (kept * (basis.T @ spectra) for basis in bases)
+        np.multiply(slopes, window, out=padded[:, : n - 1])
+        spectra = ducc0.fft.r2c(padded, axes=(1,))[:, 1 : len(omega) + 1] / (np.exp(1j * omega) - 1)
+        even, odd = (kept * (basis.T @ spectra.view(float)).view(complex) for basis in bases)
         swing = np.sum(odd**2 - even**2, axis=0)  # the part of the misfit that depends on the axis
         power = np.sum(np.abs(spectra) ** 2, axis=0)
         least = power - (np.sum(np.abs(even) ** 2 + np.abs(odd) ** 2, axis=0) + np.abs(swing)) / 2

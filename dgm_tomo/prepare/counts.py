@@ -64,12 +64,12 @@ def _mean_field(name: str, frames: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def minus_log(counts: np.ndarray, flat: Any, dark: Any) -> np.ndarray:
     """−log((counts − dark) / (flat − dark)), with NaN where either difference is not positive."""
-    signal, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
+    values, open_beam = counts - dark, np.asarray(flat - dark, np.float32)
+    unusable = None if values.min() > 0 and open_beam.min() > 0 else ~((values > 0) & (open_beam > 0))
     with np.errstate(all="ignore"):
-        values = signal / open_beam
-        np.negative(np.log(values, out=values), out=values)
-    if not (signal.min() > 0 and open_beam.min() > 0):
-        values[~((signal > 0) & (open_beam > 0))] = np.nan
+        np.log(np.divide(open_beam, values, out=values), out=values)
+    if unusable is not None:
+        values[unusable] = np.nan
     return values
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..solver.arrays import Array, constant_like, namespace, to_host
 
+_CACHED_VALUES = 2**16  # of views that are transformed together on the host
+
 
 def frequencies(columns: int) -> np.ndarray:
     """The frequency of each cosine, with 1 at Nyquist.
@@ -56,12 +58,18 @@ def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
     return from_cosines(cosines(views)[..., :columns] * math.sqrt(columns / views.shape[-1]))
 
 
-def power(views: Array) -> np.ndarray:
-    """The mean square at each frequency: σ² for white noise."""
+def power(views: Array, less: Array = None) -> np.ndarray:
+    """The mean square at each frequency, of the views or of the views `less` others: σ² for white noise."""
     xp, columns = namespace(views), views.shape[-1]
-    spectra = xp.reshape(cosines(views), (-1, columns))
-    spectra *= spectra
-    return to_host(xp.mean(spectra, axis=0)).astype(float)
+    views, less = (own if own is None else xp.reshape(own, (-1, columns)) for own in (views, less))
+    count, total = views.shape[0], np.zeros(columns)
+    batch = max(_CACHED_VALUES // columns if xp is np else count, 1)
+    for start in range(0, count, batch):
+        part = np.s_[start : min(start + batch, count), ...]
+        spectra = cosines(views[part] if less is None else views[part] - less[part])
+        spectra *= spectra
+        total += to_host(xp.sum(spectra, axis=0))
+    return total / count
 
 
 def roughness(spectrum: np.ndarray) -> float:

@@ -109,7 +109,7 @@ def noise_like(model: Array, seed: int = 0) -> Array:
 
 
 def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0
+    return norm(values) / math.sqrt(values.size) if values.size else 0.0
 
 
 ForEach = Callable[[Callable[[int], object], int], None]  # runs a task for 0 to count − 1, perhaps on threads

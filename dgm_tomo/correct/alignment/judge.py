@@ -141,7 +141,8 @@ def _has_excess(trial: Trial, account: Account, allowed: float = 0) -> bool:
             slope = probe.fit.signal(trial.slope(probe.row, account.deviation, way)).astype(float)
             shifts = np.sum(slope * residual, axis=1) / (np.sum(slope**2, axis=1) + 1e-300)
             residual = residual - slope * shifts[:, None]
-        noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error + allowed * probe.power
+        noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error
+        noise += allowed * probe.power
     excess = np.sum(residuals**2, axis=(0, 2))[np.argsort(trial.pilot.angles)] / noise
     worst = max(part.mean() for part in np.array_split(excess, min(_SECTORS, len(excess) // 2)))
     return bool(excess.mean() > _EXCESS or worst > _EXCESS**2)
