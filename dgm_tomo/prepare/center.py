@@ -91,16 +91,17 @@ def _center_of(sinogram: np.ndarray, geometry: Geometry) -> float | None:
     views, places = sinogram[order] / np.float32(contrast), arc.places[order]
     if geometry.source_in_voxels == math.inf:
         return _parallel_center(views, places, arc.step)
-    center: float | None = (sinogram.shape[1] - 1) / 2
+    assumed = (sinogram.shape[1] - 1) / 2
     for _ in range(3):  # the rebinning depends on the centre, but weakly
-        if center is None:
-            break
-        fan_angles = geometry.fan_angles(np.arange(sinogram.shape[1]) - center)
+        fan_angles = geometry.fan_angles(np.arange(sinogram.shape[1]) - assumed)
         inside = np.full(len(places), True)
         if not arc.closed:
             inside = (places + fan_angles[0] > -arc.step) & (places + fan_angles[-1] < places[-1] + arc.step)
         rebinned = interpolate_views(views, places, places[inside, None] + fan_angles, arc.closed)
         center = _parallel_center(rebinned, places[inside], arc.step) if inside.any() else None
+        if center is None or abs(center - assumed) < 0.5:
+            break
+        assumed = center
     return center
 
 

@@ -92,8 +92,6 @@ class FourierFan(Projector):
     """Fan beam: each ray is a parallel ray too, and is interpolated from a dense parallel sinogram."""
 
     def __init__(self, setup: Setup) -> None:
-        from scipy.sparse import csr_array
-
         super().__init__("fourier", setup.image_shape, setup.data_shape, setup.geometry.voxel_size)
         fan_angles = setup.geometry.fan_angles(setup.places)
         half_turns, angles = np.divmod(setup.geometry.angles[:, None] - fan_angles, np.pi)
@@ -108,27 +106,44 @@ class FourierFan(Projector):
         self._dense_shape = (len(used), width)
         self._lines = _RadialLines(used * angle_step, width, center, setup.size, oversampling)
 
-        corners = (np.searchsorted(used, row) * width + column.astype(int))[:, None] + [
-            0,
-            1,
-            width,
-            width + 1,
-        ]
-        shares = np.stack(
-            [a * b for a in (1 - row_share, row_share) for b in (1 - column_share, column_share)]
-        )
-        starts = np.arange(0, corners.size + 1, 4)
-        index = np.int32 if max(corners.size, math.prod(self._dense_shape)) < 2**31 else np.int64
-        self._rebin = csr_array(
-            (shares.T.ravel().astype(np.float32), corners.ravel().astype(index), starts.astype(index)),
-            shape=(len(corners), math.prod(self._dense_shape)),
-        )
+        corners = np.searchsorted(used, row) * width + column.astype(int)
+        self._cells = corners.astype(np.uint32), row_share.astype(np.float32), column_share.astype(np.float32)
 
     def _forward(self, image: np.ndarray) -> np.ndarray:
-        return (self._rebin @ self._lines.forward(image).ravel()).reshape(self.data_shape)
+        rays = np.empty(self.data_shape, np.float32)
+        _interpolate(self._lines.forward(image), *self._cells, rays.ravel())
+        return rays
 
     def _adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        return self._lines.adjoint((self._rebin.T @ sinogram.ravel()).reshape(self._dense_shape))
+        dense = np.zeros(self._dense_shape, np.float32)
+        _spread(dense, *self._cells, sinogram.ravel())
+        return self._lines.adjoint(dense)
+
+
+@_compiled
+def _interpolate(
+    dense: np.ndarray, corners: np.ndarray, down: np.ndarray, along: np.ndarray, rays: np.ndarray
+) -> None:
+    """Fill `rays` bilinearly: each from its corner in the flattened `dense`, and its shares beyond that."""
+    values, width, one = dense.ravel(), np.uint64(dense.shape[1]), np.uint64(1)
+    for ray in range(len(rays)):
+        near, far = np.uint64(corners[ray]), corners[ray] + width
+        first = values[near] + along[ray] * (values[near + one] - values[near])
+        second = values[far] + along[ray] * (values[far + one] - values[far])
+        rays[ray] = first + down[ray] * (second - first)
+
+
+@_compiled
+def _spread(
+    dense: np.ndarray, corners: np.ndarray, down: np.ndarray, along: np.ndarray, rays: np.ndarray
+) -> None:
+    """The transpose of `_interpolate`, which adds to `dense`."""
+    values, width, one = dense.ravel(), np.uint64(dense.shape[1]), np.uint64(1)
+    for ray in range(len(rays)):
+        second = down[ray] * rays[ray]
+        for place, value in (np.uint64(corners[ray]), rays[ray] - second), (corners[ray] + width, second):
+            values[place] += value - along[ray] * value
+            values[place + one] += along[ray] * value
 
 
 class RadialSpectra:
