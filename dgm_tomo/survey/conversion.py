@@ -260,7 +260,7 @@ class PreparedRows:
 
     def __init__(self, source: Source, conversion: Conversion, keeps_counts: bool = False) -> None:
         self._source, self._conversion, self._keeps_counts = source, conversion, keeps_counts
-        self._stored: dict[int, np.ndarray] = {}
+        self._stored: dict[int, np.ndarray | None] = {}  # None once it has been converted
         self._stages: list[dict[Hashable, Future]] = [
             {} for _ in range(len(conversion.resampling_faults) + 2)
         ]
@@ -300,7 +300,9 @@ class PreparedRows:
 
         def make(row: int) -> Row:
             if not stage:
-                row_alone = self._conversion.before_resampling(source, row, self._stored[row])
+                stored, self._stored[row] = self._stored[row], None
+                assert stored is not None
+                row_alone = self._conversion.before_resampling(source, row, stored)
                 return row_alone if self._keeps_counts else dataclasses.replace(row_alone, counts=None)
             earlier: Callable[[int], Row] = functools.partial(self._at_stage, stage - 1)
             if stage == 1:
