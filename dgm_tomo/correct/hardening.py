@@ -7,12 +7,11 @@ import numpy as np
 
 from ..errors import Notice
 from ..prepare.counts import undo_hardening
-from .checks.evenness import CLEAR, LEAST_EFFECT, Evenness, best_size
+from .checks.evenness import Evenness, best_size
+from .evidence import CLEAR, LEAST_EFFECT, MARGIN
 from .fault import Fault
 from .rows import Row, Rows
 from .sampled import SampledRows
-
-_MARGIN = 1.3  # the factor by which a loser must leave more unevenness than the winner
 
 
 class _Fit(NamedTuple):
@@ -33,9 +32,9 @@ class Hardening(Fault):
         """The a that makes the image most even, if it beats scatter. If the user named it, a draw will do."""
         hardening, scatter = sampled.measured(_fit_causes)
         if "hardening" not in sampled.options.corrections.named:
-            wins = hardening.is_clear and _MARGIN * hardening.left < scatter.left
+            wins = hardening.is_clear and MARGIN * hardening.left < scatter.left
             return cls(hardening.size) if wins else None
-        if hardening.left > min(1 / _MARGIN, _MARGIN * scatter.left):
+        if hardening.left > min(1 / MARGIN, MARGIN * scatter.left):
             return None
         # The curve overshoots on scatter, so where that fits better, it goes only as far as scatter would.
         return cls(hardening.size * min(min(hardening, scatter).effect / hardening.effect, 1))
@@ -53,11 +52,11 @@ def check_scatter(sampled: SampledRows) -> list[Notice]:
     if any(isinstance(fault, Hardening) for fault in sampled.faults):
         return []
     hardening, scatter = sampled.measured(_fit_causes)
-    if not (best := min(hardening, scatter)).is_clear or _MARGIN * hardening.left < scatter.left:
+    if not (best := min(hardening, scatter)).is_clear or MARGIN * hardening.left < scatter.left:
         return []
     harm = f"brightens the shadow, so the values are up to {100 * best.effect / (1 + best.effect):.0f} % low"
     remedy = "narrow the beam, move the detector back, or subtract what is measured behind a beam stop"
-    if _MARGIN * scatter.left < hardening.left:
+    if MARGIN * scatter.left < hardening.left:
         return [Notice("scatter", f"scatter {harm}", remedy)]
     remedy = f'For hardening, give --correct auto,hardening (correct="auto,hardening"). For scatter, {remedy}'
     both = Notice("hardening-or-scatter", f"beam hardening or scatter (the data fit both) {harm}", remedy)

@@ -12,7 +12,7 @@ from ..model.coarse import MOMENTUM_ALPHA
 from ..model.grid import Grid
 from ..model.held_out import HeldOutViews
 from ..model.pilot import Bins, Pilot, bin_places
-from ..model.scan import Extent
+from ..model.scan import WIDEST_GRID, Extent
 from ..model.weighting import Ramp, Weighting
 from ..projectors import backends
 from ..solver.iteration import Problem
@@ -62,7 +62,7 @@ class LinearPilot(Pilot):
 
     def _linear_problem(self, bins: Bins) -> Problem:
         beam = beam_in_pixels(self.angles, self.source_distance, bins.width, self._curved)
-        size = int(min(self._extent.size / bins.width + 5, 1.4 * self.source_distance / bins.width))
+        size = int(min(self._extent.size / bins.width + 5, WIDEST_GRID * self.source_distance / bins.width))
         projector = backends.build(Setup(beam, bins.count, bins.center, size), "fourier", 1, 0)
         redundancy = Coverage(beam, bins.count, bins.center).redundancy_weights(self._extent.half_acquisition)
         grid = Grid(projector, redundancy, None)

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..correct.alignment.cone import as_fans
-from ..correct.alignment.judge import SIGMAS
 from ..correct.alignment.motion import Motion
+from ..correct.evidence import SIGMAS
 from ..correct.sampled import SampledRows
 from ..model.data import prepare_data
 from ..model.detector import Detector, with_blur

@@ -8,8 +8,8 @@ from ...errors import Notice
 from ...prepare.air import FAINT_CONTRAST
 from ...prepare.resampling import unbinned_index
 from ...prepare.stacks import sample_indices
+from ..evidence import SIGMAS
 from ..sampled import SampledRows
-from .judge import SIGMAS
 from .score import Deviation, Trial
 
 _ROWS = 8  # whose rise is measured in each round

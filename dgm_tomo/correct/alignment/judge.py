@@ -13,20 +13,17 @@ import numpy as np
 
 from ...geometry.beams import beam_in_pixels
 from ...prepare.center import centers_of
+from ..evidence import EXCESS, SECTORS, SIGMAS, SLIGHT_MISFIT
 from ..sampled import SampledRows
 from .explanations import CENTER, ROUGH_BINS, Explanation, explanations_for, fixed_alternatives
 from .fit import Account, fit_sizes
 from .score import BinnedRows, Deviation, Probe, Trial
 
-SIGMAS = 4  # of the score's scatter: one false alarm in 30 000 trials
 _MODEL_ERROR = 0.15  # the share of the noise that counts as unexplained, as it is known no better
 _PART = 0.25  # of what is left: the gain from which an explanation may be one of several
 _LEAST_MENDED, _LEAST_NAMED = 0.2, 0.75  # pixels, from which a fault matters
 _THIN_BLUR, _MOST_BLUR = 0.8, 6  # in rows; with less, the noise would depend on where a row is taken
-_EXCESS = 1.3  # the misfit over the noise, from which a scan is examined
 _MOST_NOISE = 0.05  # of the data's power: more may be a jitter that is too large to show as one
-_SLIGHT_MISFIT = 1e-3  # likewise: a fault that leaves less is too small to need the rough scales
-_SECTORS = 16  # runs of views, in any one of which the square of that is enough
 
 
 @dataclass(frozen=True)
@@ -57,12 +54,15 @@ class Verdict:
 
 
 def judge(sampled: SampledRows, given: Deviation) -> Verdict:
-    """The verdict on a scan, from rough scales to fine ones: a fault shows best near its own size."""
+    """The verdict on a scan, from rough scales to fine ones: a fault shows best near its own size.
+
+    So a slight misfit needs only the finest.
+    """
     found, scales = sampled.found_center, _scales(sampled)
     store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
     thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
-    if not _has_excess(thin, account, _SLIGHT_MISFIT):
+    if not _has_excess(thin, account, SLIGHT_MISFIT**2):
         scales = scales[-1:] if _has_excess(thin, account) else []
     trials, doubtful = [_trial(sampled, count, store) for count in scales], None
     for trial in trials:
@@ -144,8 +144,8 @@ def _has_excess(trial: Trial, account: Account, allowed: float = 0) -> bool:
         noise += min(probe.noise(residual), _MOST_NOISE * probe.power) + probe.own_error
         noise += allowed * probe.power
     excess = np.sum(residuals**2, axis=(0, 2))[np.argsort(trial.pilot.angles)] / noise
-    worst = max(part.mean() for part in np.array_split(excess, min(_SECTORS, len(excess) // 2)))
-    return bool(excess.mean() > _EXCESS or worst > _EXCESS**2)
+    worst = max(part.mean() for part in np.array_split(excess, min(SECTORS, len(excess) // 2)))
+    return bool(excess.mean() > EXCESS or worst > EXCESS**2)
 
 
 def _extend(trial: Trial, account: Account) -> Account | None:

@@ -24,13 +24,13 @@ from ...prepare import spectrum
 from ...prepare.gaps import fill_gaps
 from ...prepare.resampling import binned_index
 from ...prepare.stacks import sample_indices
+from ..evidence import CLEAR, MARGIN
 from ..sampled import SampledRows
 from .explanations import REVERSED_ROTATION
+from .score import FIT_STEPS
 
-_BINS, _VIEWS, _STEPS = 40, 90, 12  # of the miniature, and of a fit to it
+_BINS, _VIEWS = 40, 90  # of the miniature
 _LARGE_LEAN = 1 / 6  # a slope, around which one is sought that the judge missed
-# Of two misfits, from which the lower one's geometry is worth a warning, and is taken though not given.
-_CLEAR_RATIO, _CERTAIN_RATIO = 0.8, 0.7
 _SIZES = 0.5, 0.8, 0.94, 1, 1.06, 1.25, 2  # factors on the given pitch or lean, that are tried first
 _Factors = tuple[float, float, float]  # on the angles, the pitch and the lean
 
@@ -98,7 +98,7 @@ class Miniature:
         size = min(data.extent.size, widest - (widest - data.scan.setup.size) % 2)
         data = dataclasses.replace(data, extent=dataclasses.replace(data.extent, size=size, truncated=False))
         problem = problem_for(data, choose_tuning(data))
-        last = run_steps(problem, _STEPS).current
+        last = run_steps(problem, FIT_STEPS).current
         return last.x, last.misfit / (problem.misfit(problem.data) or 1)
 
     def misfit(self, beam: Geometry) -> float:
@@ -130,7 +130,7 @@ def measured_lean(sampled: SampledRows, rough: float | None) -> float | None:
 
     start, bound = (
         rough or min(-_LARGE_LEAN, _LARGE_LEAN, key=misfit),
-        misfit(1e-9) * (1 if rough else _CERTAIN_RATIO),
+        misfit(1e-9) * (1 if rough else CLEAR),
     )
     if not rough and misfit(start) > misfit(1e-9):
         return None
@@ -170,7 +170,7 @@ def check_orbit(sampled: SampledRows) -> tuple[Geometry | None, list[Notice]]:
     tried += [best_size(lambda size: (1, size, 1))] if beam.pitch else []
     tried += [best_size(lambda size: (1, 1, size))] if beam.lean else []
     turn, pitch, lean = best = min(tried, key=lambda own: misfit(*own))
-    if misfit(*best) > _CLEAR_RATIO * misfit(1, 1, 1):
+    if MARGIN * misfit(*best) > misfit(1, 1, 1):
         return None, []
     if turn < 0:
         return None, [REVERSED_ROTATION]
@@ -200,7 +200,7 @@ def plate_height(sampled: SampledRows, thickness: float) -> int:
     inner = image[:, half, half]
     detail = np.array([spectrum.power(own) @ spectrum.frequencies(own.shape[1]) ** 2 for own in inner])
     tried = np.arange(int(heights[0]), int(heights[-1]) + 1)
-    windows = smooth_rise((thickness / 2 - np.abs(heights - tried[:, None])) / (2 * down) + 0.75)
+    windows = smooth_rise((thickness / 2 - np.abs(heights - tried[:, None])) / (2 * down) + 0.5)
     found = tried[np.argmax(windows @ detail)]
     near = detail * (np.abs(heights - found) < thickness / 2 + 2 * down)
     middle = (miniature.rows.start + miniature.rows.stop - sampled.shape[0]) / 2

@@ -8,13 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ...penalties.description import typical_value
+from ..evidence import AIR_SHARE, LEAST_EFFECT
 from ..sampled import SampledRows
 
-LEAST_EFFECT = 0.05  # the share by which a fault must change the values to be worth a warning
-CLEAR = 0.7  # the most unevenness that a cause may leave, as a share of what its control leaves
 _LEAST_BINS, _MOST_BINS = 40, 112  # of the pilot: on fewer, all parts are edges
 QUICK_STEPS = 6  # of a fit that need not converge
-_AIR_LEVEL = 0.1  # of the object's typical value
 
 
 class Evenness:
@@ -26,7 +24,7 @@ class Evenness:
         self.image, self.sums = self.fitted(self.pilot.binned(self.sinogram))
         self.is_absorption = np.abs(self.sinogram).max() < 15  # or else e^−y is no share of the light
         self.typical = typical_value(self.image)
-        self.inside = self.image > _AIR_LEVEL * self.typical
+        self.inside = self.image > AIR_SHARE * self.typical
         offsets = np.indices(self.image.shape) - (self.pilot.size - 1) / 2
         self.seen = np.hypot(*offsets) < self.pilot.size / 2 - 3  # all but the grid's margin
 

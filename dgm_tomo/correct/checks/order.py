@@ -5,6 +5,7 @@ import numpy as np
 from ...errors import Notice
 from ...prepare.air import band_means
 from ...prepare.center import interpolate_views
+from ..evidence import MARGIN
 from ..sampled import SampledRows
 
 _LEAST_CHANGE = 0.02  # of the views, from one turn to another
@@ -28,7 +29,7 @@ def check_view_order(sampled: SampledRows) -> list[Notice]:
     views = band_means(sampled.sinograms[sampled.richest_row])
     views -= views.mean(axis=1, keepdims=True)
     as_stored, by_angle = (np.abs(each[3:] - each[:-3]).mean() for each in (views, views[order]))
-    return [_SORTED_VIEWS] if as_stored < 0.8 * by_angle else []
+    return [_SORTED_VIEWS] if MARGIN * as_stored < by_angle else []
 
 
 def check_turns_agree(sampled: SampledRows) -> list[Notice]:

@@ -5,10 +5,11 @@ import numpy as np
 from ...errors import Notice
 from ...prepare.air import band_means, find_air, pixel_noise
 from ...solver.penalties import Box
+from ..evidence import AIR_TOLERANCE, CLEAR, LEAST_EFFECT, SLIGHT_MISFIT
 from ..frames.borders import Borders
 from ..hardening import check_scatter
 from ..sampled import SampledRows
-from .evenness import CLEAR, LEAST_EFFECT, QUICK_STEPS, Evenness, best_size
+from .evenness import QUICK_STEPS, Evenness, best_size
 
 _MAX_WIDTH_RATIO = 2.2  # the object's over the detector's, up to which the wider grid makes up for truncation
 _FAINT = 0.015  # the depth of fringes over the contrast, and their mass over the object's, that costs little
@@ -33,7 +34,7 @@ def _check_offset(sampled: SampledRows) -> list[Notice]:
     # A cylinder's squared shadow is proportional to R² − s².
     places = 2 * ((np.arange(count) + 0.5) / count - (sampled.center + 0.5) / sinogram.shape[1])
     fall, top = np.polyfit(places**2, np.mean(bands**2, axis=0), 1)
-    if np.percentile(bands, 5) < -0.03 * sampled.contrast - pixel_noise(sinogram):
+    if np.percentile(bands, 5) < -AIR_TOLERANCE * sampled.contrast - pixel_noise(sinogram):
         symptom = "the flats are darker than the projections"
     elif sampled.extent.truncated and 0 < -fall * _MAX_WIDTH_RATIO**2 < top:
         symptom = "they fit only a far wider object, or flats that are too bright"
@@ -119,7 +120,7 @@ def _check_negative(sampled: SampledRows) -> list[Notice]:
         if -image.min() > 2 * LEAST_EFFECT * image.max():
             free = max(pilot.misfit(values), pilot.misfit_share(sampled.noise(pilot), values))
             # A missing wedge or noise makes a free image negative too, but a bounded one fits them as well.
-            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, 0.03):
+            if pilot.misfit(values, steps=60, penalty=Box()) > max(1.6 * free, SLIGHT_MISFIT):
                 text = "the object has negative values, which the lower bound of 0 cuts off"
                 remedy = "give --lower -inf (lower=None), or the least value that it can have"
                 return [Notice("negative-values", text, remedy)]

@@ -8,12 +8,12 @@ import numpy as np
 from ...prepare.air import DARK_LOG_DROP, band_means, find_air
 from ...prepare.gaps import Runs, fill_gaps, mask_of, runs_of, wide_gaps
 from ...prepare.stacks import FEWEST_COLUMNS
+from ..evidence import AIR_SHARE
 from ..fault import Fault, in_ranges
 from ..rows import Row, Rows
 from ..sampled import SampledRows
 from .borders import lit_columns
 
-_AIR_SHARE = 0.1  # of a shadow's least depth: how uneven the air may be
 _CLEAR_VIEWS = 25  # the percentage of the views, at least, that nothing hides
 _STEP_VIEWS = 100  # a shadow comes within one part in so many of the views; a sheet darkens far more slowly
 _BANDS = 32  # in which the detector is judged; one more band on each side of a shadow is its penumbra
@@ -102,7 +102,7 @@ def _find_dark_bands(bands: np.ndarray, drop: float) -> np.ndarray | None:
         opaque = bands > max(np.median(bands[dark]) - drop / 2, usual.min() + drop)
         share = opaque[clear].any(axis=1).mean()
         # Where a side shows no air, the object's own metal may come into view. But that stays for long.
-        is_air = usual[[0, -1]] < usual.min() + _AIR_SHARE * drop
+        is_air = usual[[0, -1]] < usual.min() + AIR_SHARE * drop
         touched = dark[:, [0, -1]].any(axis=0)
         crosses = dark[binary_dilation(lost)].any() or (touched.all() and share < _CLEAR_VIEWS / 100)
         if not (crosses or (is_air[touched].all() and find_air(bands[clear]))):

@@ -8,6 +8,7 @@ import numpy as np
 from ...prepare.air import contrast_of, faded_columns, find_air, pixel_noise
 from ...prepare.gaps import fill_gaps
 from ...prepare.stacks import FEWEST_COLUMNS
+from ..evidence import AIR_TOLERANCE
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import QUICK_VIEWS, SampledRows
@@ -16,7 +17,6 @@ _UNLIT_COLUMN_SHARE = 0.1  # of the row's open beam
 _UNLIT_ROW_SHARE = 0.01  # of the brightest sampled row's open beam
 _MISSING_SHARE = 0.25  # without flats: of an unlit column's values, which are below the dark by chance
 _BORDER_NOISE_RATIO = 4.0  # without flats: a border's noise over that of lit columns
-_AIR_TOLERANCE = 0.02  # of the contrast: how far from the air's level, beyond noise, a value is still air
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _widths_from_views(row: Row) -> tuple[int, int]:
     scatter = np.median(np.abs(np.diff(views, 2, axis=0)), axis=0)
     scatter[missing.mean(axis=0) > _MISSING_SHARE] = np.inf
     # An edge that moves scatters too, by a share of the contrast.
-    least = _BORDER_NOISE_RATIO * max(np.median(scatter), _AIR_TOLERANCE * contrast_of(views))
+    least = _BORDER_NOISE_RATIO * max(np.median(scatter), AIR_TOLERANCE * contrast_of(views))
 
     def noisy_width(scatter: np.ndarray) -> int:
         count = int(np.argmin(scatter > least))
@@ -106,7 +106,7 @@ def _fill_borders_with_air(row: Row, start: int, stop: int) -> np.ndarray:
     if not (air := find_air(lit)) and row.open_beam is None:
         return values
     air_level = air.correction(however_small=True) if air else np.zeros((1, 1), np.float32)
-    leeway = 4 * pixel_noise(lit) + _AIR_TOLERANCE * contrast_of(lit)
+    leeway = 4 * pixel_noise(lit) + AIR_TOLERANCE * contrast_of(lit)
     for border, edge in (np.s_[:, :start], start), (np.s_[:, stop:], stop - 1):
         values[border] = np.where(np.abs(values[:, [edge]] - air_level) < leeway, air_level, np.nan)
     return values

@@ -9,6 +9,7 @@ from ...prepare.air import pixel_noise
 from ...prepare.counts import is_saturated
 from ...prepare.gaps import fill_gaps
 from ...prepare.stacks import FEWEST_COLUMNS
+from ..evidence import LEAST_EFFECT
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -17,7 +18,6 @@ _ZINGER_SIGMAS = 5.0  # a zinger's least depth, in standard deviations of the no
 _NEIGHBOUR_RANGES = 3.0  # the depth that it needs beyond that, in ranges of its neighbours' values
 _MIN_ENERGY_RATIO = 5.0  # of the bright spots over the dark ones
 _CHANCE_DEPTH_SHARE = 0.2  # of the contrast: the depth of a gap between grains that opens for one view
-_MIN_DEPTH_SHARE = 0.05  # of the contrast
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Zingers(Fault):
     @classmethod
     def find(cls, sampled: SampledRows) -> Self | None:
         """The zingers, if they are named, or if bright spots far outweigh dark ones, as noise never does."""
-        (_, view_count, columns), least = sampled.shape, _MIN_DEPTH_SHARE * sampled.contrast
+        (_, view_count, columns), least = sampled.shape, LEAST_EFFECT * sampled.contrast
         if min(view_count, columns) < FEWEST_COLUMNS:
             return None
         spikes = [_find_spikes(sinogram, least) for sinogram in sampled.sinograms.values()]

@@ -16,6 +16,7 @@ from ...prepare.air import pixel_noise
 from ...prepare.gaps import fill_gaps
 from ...prepare.phase import noise_gain
 from ...prepare.stripes import LEAST_STRIPE_VIEWS
+from ..evidence import EXCESS
 from ..fault import Fault
 from ..rows import Row, Rows
 from ..sampled import SampledRows
@@ -25,7 +26,6 @@ from .pilot import Pair, RingPilot
 _NEIGHBOURS = 3  # rows on each side, with which a row is compared
 _NOISE_SHARES = 0.1, 0.42  # of the noise: stripes that are worth mending, and worth a warning
 _VISIBLE_SHARE = 0.03  # of the object's value: such rings are worth a warning, and half of that mending
-_FLAT_NOISE_MARGIN = 1.3  # times the flats' own noise, whose stripes are in every scan and no fault
 
 _looks = weakref.WeakKeyDictionary[Row, tuple[Pair, np.ndarray]]()  # each row serves its neighbours too
 
@@ -176,12 +176,15 @@ def _visibility(power: np.ndarray, harmless: float) -> float:
 
 
 def _harmless_sizes(sampled: SampledRows, index: int) -> np.ndarray:
-    """The sizes of white stripes, over the contrast, that are not worth mending, and not worth a warning."""
+    """The sizes of white stripes, over the contrast, that are not worth mending, and not worth a warning.
+
+    The flats' own noise makes stripes in every scan, which are no fault.
+    """
     views, flats = sampled.sinograms[index], sampled.robust_fields.flat_count if sampled.robust_fields else 0
     ripples = (views - views.mean(axis=0)) * noise_gain(sampled.origin.phase_filter_length) / sampled.contrast
     # Counting noise in y grows as exp(y/2), so this has the air's noise everywhere.
     in_flats = pixel_noise(ripples * np.exp(-np.maximum(views, 0) / 2)) / math.sqrt(flats) if flats else 0.0
-    return np.maximum(np.multiply(_NOISE_SHARES, pixel_noise(ripples)), _FLAT_NOISE_MARGIN * in_flats)
+    return np.maximum(np.multiply(_NOISE_SHARES, pixel_noise(ripples)), EXCESS * in_flats)
 
 
 def _erratic_columns(views: np.ndarray, axis: float) -> np.ndarray:

@@ -17,10 +17,10 @@ from ...model.weighting import Ramp
 from ...prepare import spectrum
 from ...prepare.resampling import shift_views
 from ...projectors import backends
+from ..evidence import SECTORS
 from .bands import high_pass, middle_mean, odd_part, stripes_in
 
 _BINS = 128  # across the image, which has twice as many spokes, and at most that many views
-_SECTORS = 16  # of the image and of the views: each measures the stripes on its own
 _FLAT_SHARE = 0.4  # of the image, whose ripple is that of its flat parts
 _CHANCE_SIGMAS = 7.0  # of an image's error, whose tails are heavy unless rows cancel the object
 _RIDGE = 1e-5  # for the stripes that make no rings
@@ -46,7 +46,7 @@ class RingPilot:
         reach, turn = max(center + 0.5, columns - 0.5 - center), arc_of(angles, 2 * np.pi)
         order, count = np.argsort(turn.places), min(columns, round(_BINS * columns / reach / 2))
         ends = np.cumsum([0, *turn.shares()[order]])
-        overlaps = np.diff(np.clip(_SECTORS * ends / ends[-1] - np.arange(_SECTORS)[:, None], 0, 1))
+        overlaps = np.diff(np.clip(SECTORS * ends / ends[-1] - np.arange(SECTORS)[:, None], 0, 1))
         self._sectors = overlaps[:, np.argsort(order)].astype(np.float32)
         self._bins = bins = Bins.band_limited(columns, center, count)
         self._center, self._across, self._arc = center, across, turn.length
@@ -114,7 +114,7 @@ class RingPilot:
         from scipy.ndimage import uniform_filter
 
         (image, means), count, crossover = look, self._bins.count, self._crossover
-        arcs = self._radii[-image.shape[1] :] * np.pi / _SECTORS
+        arcs = self._radii[-image.shape[1] :] * np.pi / SECTORS
 
         def weights_from(cosines: np.ndarray, spin: int = 0) -> np.ndarray:
             """Each pixel's weight, by the ripple that those stripes leave around it."""
@@ -140,7 +140,7 @@ class RingPilot:
         normal = normal_matrix(weights := weights_from(zero := np.zeros(count), spin=_BINS))
         normal += _RIDGE * np.trace(normal) / count * np.eye(count)
         free = np.linalg.solve(normal, pulls(weights, zero).sum(axis=0))
-        broad = widened(free + _SECTORS * np.linalg.solve(normal, pulls(weights, free).T).T)
+        broad = widened(free + SECTORS * np.linalg.solve(normal, pulls(weights, free).T).T)
         smooth = spectrum.filtered(means.astype(float), crossover)
         broad += self._unseen * odd_part(smooth.mean(axis=0) - broad, axis)  # the object gives that none
         sigmas = _CHANCE_SIGMAS if np.ndim(slopes) else 0
@@ -157,9 +157,9 @@ class RingPilot:
 
 def _less(image: np.ndarray, rings: np.ndarray, cosines: np.ndarray) -> np.ndarray:
     """The image less the rings of stripes with those cosines."""
-    in_sectors = (rings.reshape(-1, len(cosines)) @ cosines.astype(np.float32)).reshape(_SECTORS, 1, -1)
-    return (image.reshape(_SECTORS, -1, image.shape[1]) - in_sectors).reshape(image.shape)
+    in_sectors = (rings.reshape(-1, len(cosines)) @ cosines.astype(np.float32)).reshape(SECTORS, 1, -1)
+    return (image.reshape(SECTORS, -1, image.shape[1]) - in_sectors).reshape(image.shape)
 
 
 def _by_sector(image: np.ndarray) -> np.ndarray:
-    return image.reshape(_SECTORS, -1, image.shape[1]).mean(axis=1)
+    return image.reshape(SECTORS, -1, image.shape[1]).mean(axis=1)
