@@ -20,7 +20,7 @@ from ..results import GIVEN, NO_OUTLINE, Guess, Material
 from ..run.memory import decide_coupling, free_bytes, survey_bytes
 from ..run.scaling import unscaled_material
 from ..survey.source import Source
-from ..survey.survey import NOT_IN_ORBITS, Survey, survey_scan
+from ..survey.survey import Survey, not_sought, survey_scan
 
 _PLATE_BASIS = "in slices along the axis, where the most detail lies; the volume is centred there"
 
@@ -139,11 +139,10 @@ class Plan:
             )
         if self.options.views_per_frame:
             lines["time series"] = f"{len(self.frames)} x {self.options.views_per_frame} (frames x views)"
-        if self.geometry.is_orbit and (
-            left := [n for n in NOT_IN_ORBITS if n in self.options.corrections.wanted]
-        ):
+        if left := not_sought(self.geometry, self.options):
+            hint = "; --correct auto,blur reads the blur from the noise" if "blur" in left else ""
             lines["not sought"] = (
-                f"{', '.join(left)} (they cannot be found in this geometry; --tilt and --blur can be given)"
+                f"{', '.join(left)} (no row is a slice; --tilt and --blur can be given{hint})"
             )
         for name, guess in self.guesses.items():
             value = {True: "yes", False: "no"}[guess.value] if isinstance(guess.value, bool) else guess.value

@@ -5,14 +5,14 @@ views leave the noise, with whatever correlation a scintillator or a filter has 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import spectrum
-from .air import median_of
+from .air import median_of, shadow_columns
 
 _ORDER = 4  # of the differences between views
 _TILE = 32  # columns in which a spectrum is taken
@@ -66,6 +66,29 @@ def measure_noise(sinogram: np.ndarray, neighbour: np.ndarray | None, order: np.
         row_correlation=float(np.average(shared, weights=shape)) if shared else None,
         shared=shared or (0.0,),
     )
+
+
+def correlation_in_air(sinograms: Iterable[np.ndarray], order: np.ndarray) -> tuple[float, float]:
+    """The noise's correlation between neighbouring columns beside the object, and its standard error.
+
+    There no detail can pass for noise. Differences between columns leave out the flicker. If a Gaussian blur
+    correlates neighbours by ρ, those two columns apart have 1 + ρ + ρ² + ρ³ times the neighbours' power.
+    """
+    powers, starts = [], _starts(len(order), 4 * _MOST_VIEWS)
+    for sinogram in sinograms:
+        if len(starts) and (shadow := shadow_columns(sinogram)):
+            # The shadow's own blur reaches a little beyond it.
+            for air in sinogram[:, : max(shadow[0] - 2, 0)], sinogram[:, shadow[1] + 3 :]:
+                new = _novelties(air, order, starts).astype(float)
+                apart = new[:, 1:-1] - new[:, :-2], new[:, 2:] - new[:, :-2]
+                powers.append(np.square(apart).reshape(2, -1))
+    near, far = np.hstack([np.zeros((2, 0)), *powers])
+    if not near.any():
+        return 0.0, math.inf
+    tried = np.linspace(0, 1, 101)
+    # Overlapping differences between views share most of their noise.
+    error = 2 * math.sqrt((_ORDER + 1) / len(near))
+    return float(np.interp(far.sum() / near.sum(), np.polyval(np.ones(4), tried), tried)), error
 
 
 def noise_power(sinogram: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 An image with sharp edges predicts held-out views best if A blurs it as the detector does. So the width is
 judged by runs of TV.
+
+In an orbit no row is a slice to run them on. The noise still shows a blur, but not whether fringes have made
+up for it, so there the user must name the correction.
 """
 
 import dataclasses
@@ -22,7 +25,7 @@ from ..model.scan import Scan
 from ..model.tuning import choose_tuning
 from ..options import BLUR, Options
 from ..prepare.gaps import fill_gaps
-from ..prepare.noise import Noise, measure_noise
+from ..prepare.noise import Noise, correlation_in_air, measure_noise
 from ..results import Correction
 from ..threads import in_parallel
 
@@ -48,7 +51,9 @@ def find_detector(sampled: SampledRows, center: float, seeks_blur: bool) -> tupl
     noise, width = _measure_noise(sampled), (options.blur or 0) / binning
     misfits: tuple[float | None, float | None] = None, None
     is_wanted = options.blur is None and seeks_blur and BLUR in options.corrections.wanted
-    if is_wanted and fans.allows_pilots and _can_show_blur(fans):
+    if is_wanted and sampled.geometry.is_orbit and BLUR in options.corrections.named:
+        width = _width_in_air(sampled)
+    elif is_wanted and fans.allows_pilots and _can_show_blur(fans):
         width, misfits = _judge_width(fans, center, noise)
     line = f"the detector's blur of {width * binning:.2g} pixels (standard deviation): undone"
     return Detector(width, noise), [Correction(BLUR, width * binning, "pixels", line, *misfits)] * bool(width)
@@ -112,7 +117,7 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     if gains.sum() <= SIGMAS * gains.std() * math.sqrt(len(gains)):
         return 0, misfits
     # An object that is softer than the widest blur shows nothing of the detector, but the noise still does.
-    width = _width_in_noise(noise) if best is errors[-1] else _best_width(errors)
+    width = _width_for(noise.column_correlation or 0) if best is errors[-1] else _best_width(errors)
     if (width := min(_LOW_SIDE * width, _MOST_WIDTH)) < _LEAST_WIDTH:
         return 0, misfits
     runs = without, blind_run(width)
@@ -132,9 +137,18 @@ def _in_order(task: Callable[[int], np.ndarray], count: int, cores: int) -> Iter
         yield from in_parallel(task, range(count)[first : first + at_once], threads=at_once)
 
 
-def _width_in_noise(noise: Noise) -> float:
+def _width_in_air(sampled: SampledRows) -> float:
+    """The blur that the air's noise shows, or 0. A filter's stays: ours, or any that is too wide."""
+    if sampled.origin.phase_filter_length:
+        return 0
+    correlation, error = correlation_in_air(sampled.sinograms.values(), sampled.scan.coverage.order)
+    width = round(_width_for(correlation), 2)
+    return width if correlation > SIGMAS * error and _LEAST_WIDTH <= width <= _MOST_WIDTH else 0
+
+
+def _width_for(correlation: float) -> float:
     """The blur after the counting. A Gaussian correlates neighbours' noise by exp(−1/4σ²)."""
-    return (-4 * math.log(np.clip(noise.column_correlation or 0, 1e-9, 1 - 1e-9))) ** -0.5
+    return (-4 * math.log(np.clip(correlation, 1e-9, 1 - 1e-9))) ** -0.5
 
 
 def _best_width(errors: list[np.ndarray]) -> float:

@@ -19,7 +19,7 @@ from ..geometry.setup import require_center
 from ..model.data import ProblemData, prepare_data
 from ..model.detector import Detector
 from ..model.scan import Extent, Scan, ScanSummary, Sheet, check_offset_detector, is_too_small
-from ..options import LEAN, Options
+from ..options import BLUR, LEAN, Options
 from ..prepare.air import FAINT_CONTRAST
 from ..prepare.center import NO_CENTER
 from ..prepare.counts import LINE_INTEGRALS
@@ -35,7 +35,6 @@ from .detector import find_detector
 from .sampling import Sampler, sample_cone_height
 from .source import Source
 
-NOT_IN_ORBITS = "tilt", "motion", "hardening", "blur"  # corrections whose search needs a row to be a slice
 _MOST_SAMPLE_BYTES = 2e9  # of sampled rows that are held at once
 # The user's bounds and mask fit only the final size.
 _NO_MASKS: dict = {"lower": 0.0, "upper": None, "support": None}
@@ -283,11 +282,18 @@ def _lean_correction(lean: float) -> Correction:
     return Correction(LEAN, math.degrees(lean), "degrees", line, None, None)
 
 
+def not_sought(geometry: Geometry, options: Options) -> list[str]:
+    """The wanted corrections whose search needs a row to be a slice, if none is."""
+    asked = options.corrections
+    names = ["tilt", "motion", "hardening", *([] if BLUR in asked.named else [BLUR])]
+    return [name for name in names if name in asked.wanted and geometry.is_orbit]
+
+
 def _check_named(geometry: Geometry, options: Options) -> list[Notice]:
     """A warning of corrections that were asked for by name, but cannot be sought in this geometry."""
-    named = [name for name in NOT_IN_ORBITS if name in options.corrections.named and geometry.is_orbit]
+    named = [name for name in not_sought(geometry, options) if name in options.corrections.named]
     text = f"{' and '.join(named)} cannot be found in a helix, with a lean or with ASTRA's vectors"
-    return [Notice("not-sought", text, "a known --tilt or --blur can be given")] if named else []
+    return [Notice("not-sought", text, "a known --tilt can be given")] if named else []
 
 
 def _sampled_rows(sampler: Sampler, source: Source, options: Options, pilots: bool) -> SampledRows:

@@ -158,6 +158,20 @@ def test_a_correction_that_cannot_be_sought_says_so():
         dt.reconstruct(scan(lean=-0.15), beam(lean=-0.15), correct="motion", iterations=1)
 
 
+@pytest.mark.parametrize(("after", "found"), [(0.9, [pytest.approx(0.9, abs=0.12)]), (0, []), (2.5, [])])
+def test_the_blur_that_the_airs_noise_shows_is_undone_in_an_orbit_only_by_name(after, found):
+    thing = phantoms.asymmetric_3d(0.7 * SIZE, 30)
+    exact = phantoms.Scanner(angles_of(), ROWS, SIZE, lean=0.1).integrals(thing)
+    instrument = phantoms.Instrument(blur_before=0, blur_after=after, read_noise=0, flicker=0.003)
+    data = instrument.measured(exact, 1e4) / 20
+    result = dt.reconstruct(data, beam(np.inf, lean=0.1), correct="blur")
+    assert [made.size for made in result.corrections] == found
+    if found:
+        plain = dt.reconstruct(data, beam(np.inf, lean=0.1), correct="auto")
+        assert not plain.corrections
+        assert off(result.volume, thing=thing) < 0.85 * off(plain.volume, thing=thing)
+
+
 @pytest.mark.searches
 def test_rings_are_mended_in_a_helix():
     data = scan(turns=3, pitch=16) + np.float32(np.random.default_rng(0).normal(0, 0.03, (ROWS, 1, SIZE)))
