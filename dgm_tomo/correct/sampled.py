@@ -311,6 +311,6 @@ class SampledRows:
         return self.measured(SampledRows._held_out_misfit, *other.informative_rows)
 
     def _held_out_misfit(self, *rows: int) -> float:
-        return self.pilot(self.fine_bins).held_out_misfit(
+        return self.quick_pilot(self.fine_bins).held_out_misfit(
             [self.with_air_at_zero(self.sinograms[row]) for row in rows], self.for_each
         )

@@ -145,7 +145,10 @@ def _novelties(sinogram: np.ndarray, order: np.ndarray, starts: np.ndarray) -> n
     """Differences between neighbouring views, scaled so that noise keeps its size."""
     gain = math.sqrt(math.comb(2 * _ORDER, _ORDER))
     taps = [np.float32((-1) ** k * math.comb(_ORDER, k) / gain) for k in range(_ORDER + 1)]
-    return np.sum([tap * sinogram[order[starts + k]] for k, tap in enumerate(taps)], axis=0)
+    total = taps[0] * sinogram[order[starts]]
+    for k in range(1, len(taps)):
+        total += taps[k] * sinogram[order[starts + k]]
+    return total
 
 
 def _tile_spectra(views: np.ndarray) -> np.ndarray:

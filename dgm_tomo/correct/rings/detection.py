@@ -191,5 +191,8 @@ def _erratic_columns(views: np.ndarray, axis: float) -> np.ndarray:
     """A mask of the pixels whose error changes from view to view, so that no offset mends them."""
     padded = np.pad(views, ((0, 0), (2, 2)), "edge")
     left, right = padded[:, :-4], padded[:, 4:]
-    spikes = views - np.clip(views, np.minimum(left, right), np.maximum(left, right))  # an edge has none
-    return stands_alone(np.abs(spikes - spikes.mean(axis=0)).mean(axis=0), axis)
+    spikes = np.minimum(left, right)
+    np.clip(views, spikes, np.maximum(left, right), out=spikes)
+    spikes -= views  # an edge has none
+    spikes -= spikes.mean(axis=0)
+    return stands_alone(np.abs(spikes, out=spikes).mean(axis=0), axis)
