@@ -18,6 +18,7 @@ from ..geometry.setup import Setup
 from ..prepare.air import band_means, pixel_noise
 from ..projectors.base import Projector
 from ..projectors.fourier import FourierParallel
+from ..solver.arrays import stepped
 from ..threads import by_rows, cached
 from .data import ProblemData
 from .detector import Blur, stripes_of
@@ -77,10 +78,7 @@ def _are_dense(data: ProblemData, ramp: Ramp) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Convolution:
-    """The gradient of a slice or a stack, as a function of the image. Nothing is computed until it is called.
-
-    It serves one run at a time.
-    """
+    """A step down the gradient of a slice or a stack. Nothing is computed until it is called."""
 
     data: ProblemData
     ramp: Ramp
@@ -89,18 +87,26 @@ class Convolution:
     discounts_stripes: bool = False  # as `Sharpening` does, but once, in b
     kept: np.ndarray | None = None  # 0 for each view that is held out
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        images, size, run_tasks = x.reshape(-1, *x.shape[-2:]), x.shape[-1], self.data.run_tasks
-        target, gradient = self._back_projection, np.empty(images.shape, np.float32)
+    def __call__(self, xi: np.ndarray, step: float, x: np.ndarray, overwrite: bool) -> np.ndarray:
+        """ξ − step · (K ∗ x − b), which may `overwrite` ξ."""
+        size, run_tasks, target = x.shape[-1], self.data.run_tasks, self._back_projection
+        images, starts = x.reshape(-1, size, size), xi.reshape(-1, size, size)
         if not (images[:, size // 2].any() or x.any()):
-            return np.negative(target, out=gradient).reshape(x.shape)
-        (gains, cosines), spectra, period = self.kernel, self._spectra, self.period
+            return stepped(starts, step, target, overwrite=False).reshape(x.shape)
+        (gains, cosines), period, ends = (
+            self.kernel,
+            self.period,
+            starts if overwrite else np.empty_like(starts),
+        )
+        # Those of the images' rows, as (strips, slices, rows, columns of a strip).
+        spectra = np.empty((len(gains), len(images), size, _STRIP), np.complex64)
+        strips = spectra.view(_WHOLE_STRIP)[..., 0]
 
         def transform_row(row: int) -> None:
-            for part, padded, own, in_strips in self._batches(row):
+            for part, padded, own, in_strips in self._batches(row, len(strips)):
                 padded[:, :size] = images[part]
                 ducc0.fft.r2c(padded, axes=(1,), out=own)
-                self._strips[:, *part] = in_strips
+                strips[:, *part] = in_strips
 
         def convolve_strip(k: int) -> None:
             strip = np.empty((len(images), period, _STRIP), np.complex64)
@@ -110,28 +116,26 @@ class Convolution:
             spectra[k] = ducc0.fft.c2c(strip, axes=(1,), forward=False, out=strip)[:, :size]
 
         def transform_back(row: int) -> None:
-            for part, padded, own, in_strips in self._batches(row):
-                in_strips[...] = self._strips[:, *part]
+            for part, padded, own, in_strips in self._batches(row, len(strips)):
+                in_strips[...] = strips[:, *part]
                 ducc0.fft.c2r(own, axes=(1,), lastsize=period, forward=False, out=padded)
-                np.subtract(padded[:, :size], target[part], out=gradient[part])
+                move = target[part] - padded[:, :size]
+                move *= step
+                np.add(starts[part], move, out=ends[part])
 
         run_tasks(transform_row, len(images))
         run_tasks(convolve_strip, len(spectra))
         run_tasks(transform_back, len(images))
-        return gradient.reshape(x.shape)
+        return ends.reshape(x.shape)
 
-    def _batches(self, row: int) -> Iterator[tuple]:
+    def _batches(self, row: int, strips: int) -> Iterator[tuple]:
         """Yield the index of some of a slice's rows, and room for them: padded, as spectra, and in strips."""
         size, padded = self.data.extent.size, np.zeros((_BATCH, self.period), np.float32)
-        spectra = np.zeros((_BATCH, len(self._strips) * _STRIP), np.complex64)
+        spectra = np.zeros((_BATCH, strips * _STRIP), np.complex64)
         for start in range(0, size, _BATCH):
             own = spectra[: size - start]
             part = np.s_[row, start : start + _BATCH]
             yield part, padded[: len(own)], own[:, : self.period // 2 + 1], own.view(_WHOLE_STRIP).T
-
-    @property
-    def _strips(self) -> np.ndarray:
-        return self._spectra.view(_WHOLE_STRIP)[..., 0]
 
     @cached
     def _view_weights(self) -> np.ndarray:
@@ -149,12 +153,6 @@ class Convolution:
     @property
     def _columns(self) -> int:
         return self.data.scan.setup.columns
-
-    @cached
-    def _spectra(self) -> np.ndarray:
-        """Room for the spectra of the images' rows, as (strips, slices, rows, columns of a strip)."""
-        shape = len(self.kernel[0]), len(self.stiffness) + 1, self.data.extent.size, _STRIP
-        return np.empty(shape, np.complex64)
 
     @cached
     def kernel(self) -> tuple[np.ndarray, np.ndarray]:

@@ -269,9 +269,9 @@ def with_blur(
     Given the `noise`'s spectrum, its weighting becomes a `Sharpening`.
     """
     blur = Blur(width, run_tasks, problem.measured)
-    if problem.gradient:
+    if problem.descent:
         changes: dict[str, Any] = {"blur": width, "discounts_stripes": noise is not None}
-        problem = dataclasses.replace(problem, gradient=dataclasses.replace(problem.gradient, **changes))
+        problem = dataclasses.replace(problem, descent=dataclasses.replace(problem.descent, **changes))
     if noise is not None:
         weighting = Sharpening(problem.weighting, blur, _stripe_shares(problem.data, noise))
         problem = dataclasses.replace(problem, weighting=weighting)

@@ -91,10 +91,8 @@ class HeldOutViews:
         """The problem in which the held-out views get a residual, but have no effect on the image."""
         if not self.possible:
             return problem
-        if problem.gradient:  # its misfit leaves them out in any case
-            return dataclasses.replace(
-                problem, gradient=dataclasses.replace(problem.gradient, kept=self._kept)
-            )
+        if problem.descent:  # its misfit leaves them out in any case
+            return dataclasses.replace(problem, descent=dataclasses.replace(problem.descent, kept=self._kept))
         kept, weighting = like(self._kept, problem.data), problem.weighting
         if isinstance(weighting, Sharpening):
             weighting = dataclasses.replace(weighting, kept=kept)
@@ -126,7 +124,7 @@ class HeldOutViews:
         `data_power` is for the real detector, also on a coarse grid.
         """
         run = Run(self.blinded(problem), None, cap, callback=lambda _: watch())
-        share = 1 if problem.gradient else self._kept_share
+        share = 1 if problem.descent else self._kept_share
         return self.scores_of(run, lambda step: step.residual, problem, data_power, share)
 
     def scores_of(
@@ -190,7 +188,7 @@ class BlindRun:
 
     def __init__(self, held_out: HeldOutViews, problem: Problem, row: int | None = None) -> None:
         blinded = held_out.blinded(problem)
-        if blinded.gradient:  # the weighting then only gives the misfit, which plays no part here
+        if blinded.descent:  # the weighting then only gives the misfit, which plays no part here
             blinded = dataclasses.replace(blinded, weighting=unweighted)
         self._run, self._errors = Run(blinded, None, math.inf), list[np.ndarray]()
         self._errors_in = lambda residual: held_out.errors(residual, problem, row)

@@ -66,7 +66,12 @@ def problem_for(
     step = steps.longest_step(penalty, tuning.squared_norm / tuning.stretch)
     alpha = MOMENTUM_ALPHA if options.accelerate and not options.is_plain else None
     return dataclasses.replace(
-        constraint_only, penalty=penalty, step=step, alpha=alpha, shows_xi=data is not full
+        constraint_only,
+        penalty=penalty,
+        step=step,
+        alpha=alpha,
+        shows_xi=data is not full,
+        primal_keeps_xi=not isinstance(penalty, WithinMass),
     )
 
 
@@ -111,7 +116,7 @@ def _convolved(
         "start": data.grid.zeros(data.operator(data.grid)),
         "weighting": of_fitted_views,
         "misfit_rows": misfit_rows,
-        "gradient": Convolution(data, tuning.ramp, stiffness),
+        "descent": Convolution(data, tuning.ramp, stiffness),
     }
 
 

@@ -32,9 +32,10 @@ class Problem:
     shows_xi: bool = False  # in each iterate, at the cost of keeping one more image
     misfit_rows: slice | None = None  # of a stack: the rows whose share of the misfit counts, if not all
     steps_taken: int = 0  # 1 if `start` is ξ₁, from a first step that was taken elsewhere
-    # From x to a new array of A*P(Ax − y), if there is a quicker way to that. `operator`, `data` and
+    # A quicker way to ξ − γ A*P(Ax − y), given ξ, γ, x and whether it may overwrite ξ. `operator`, `data` and
     # `weighting` then only measure the residual, and may cover just a sample of the rays.
-    gradient: Any = None
+    descent: Any = None
+    primal_keeps_xi: bool = True  # if the penalty neither holds on to ξ nor returns it, ξ may be overwritten
     # Ordered subsets: other views' `operator`, `data`, `weighting` and `measured`, used in turn with these.
     others: Sequence["Problem"] = ()
 
@@ -90,17 +91,19 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
             problem.misfit(residual, weighted),
             xi_hat if problem.shows_xi else None,
         )
-        xi_next = _gradient_step(subset, xi_hat, x, weighted)
-        del weighted
         is_private = xi is not xi_hat  # no primal map or callback has seen it
+        is_spent = is_private and not (problem.shows_xi or problem.primal_keeps_xi)  # none will see ξ̂ again
+        xi_next = _gradient_step(subset, xi_hat, x, weighted, overwrite=is_spent)
+        del weighted
         xi_hat = xi_next
         if alpha is not None and n > 0 and n + 1 != last:
             xi_hat = extrapolated(xi, xi_next, n / (n + 1 + alpha), overwrite=is_private)
         xi = xi_next
 
 
-def _gradient_step(problem: Problem, xi: Array, x: Array, weighted: Array) -> Array:
+def _gradient_step(problem: Problem, xi: Array, x: Array, weighted: Array, overwrite: bool) -> Array:
     """ξ − γ A*P(Ax − y). A function of its own, so that the gradient is freed at once."""
-    gradient = problem.gradient(x) if problem.gradient else problem.operator.adjoint(weighted)
-    # An operator may return an array that it keeps.
-    return stepped(xi, -problem.step(x, gradient), gradient, overwrite=bool(problem.gradient))
+    if problem.descent:
+        return problem.descent(xi, problem.step(x, None), x, overwrite)
+    gradient = problem.operator.adjoint(weighted)
+    return stepped(xi, -problem.step(x, gradient), gradient, overwrite=False)  # an operator may keep it

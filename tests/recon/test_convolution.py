@@ -19,6 +19,7 @@ from dgm_tomo.model.tuning import choose_tuning
 from dgm_tomo.options import Options
 from dgm_tomo.recon import stop
 from dgm_tomo.solver.iteration import iterate
+from dgm_tomo.solver.penalties import Unconstrained
 from phantoms import psnr
 from tests.cases import error, frozen
 
@@ -72,10 +73,18 @@ def test_its_iterates_are_the_projectors(views, rows, blur, penalty, pixel, blin
     data = data_of(sinograms, beam, blur, penalty, margin=2 * SIZE)
     tuning = dataclasses.replace(choose_tuning(data), penalty_weight=0.5 / pixel if penalty == "tv" else None)
     problems = [problem_for(data, dataclasses.replace(tuning, convolves=own)) for own in (False, True)]
-    assert [bool(problem.gradient) for problem in problems] == [False, True]
+    assert [bool(problem.descent) for problem in problems] == [False, True]
     runs = (iterate(data.held_out.blinded(problem) if blinded else problem) for problem in problems)
     for projected, convolved in itertools.islice(zip(*runs, strict=True), 1, 9):
         assert error(convolved.x, projected.x) < 0.012
+
+
+@pytest.mark.parametrize("penalty", ["nonneg", Unconstrained()], ids=["ours", "one that returns xi"])
+def test_a_later_step_leaves_earlier_images_as_they_were(penalty):
+    data = data_of(exact(180)[1][:3], dt.ParallelBeam(half_turn(180)), 0, penalty)
+    problem = problem_for(data, dataclasses.replace(choose_tuning(data), convolves=True))
+    for image, copy in [(step.x, step.x.copy()) for step in itertools.islice(iterate(problem), 6)]:
+        np.testing.assert_array_equal(image, copy)
 
 
 def with_and_without(monkeypatch, *arguments, **options):
