@@ -109,7 +109,7 @@ def _penalty_weight(parts: SlabParts, guide: Guide) -> float | None:
         )
 
     given = Ingredients(
-        constraint_of(parts.sample), None, rough_image, knee=ramp.knee, plain_knee=guide.tuning.plain_knee
+        constraint_of(parts.sample), None, rough_image, knee=ramp.knee, hurries=guide.tuning.hurries
     )
     return getattr(parts.sample.scan.penalty.build(given), "weight", None)
 

@@ -57,7 +57,7 @@ def problem_for(
         rough_image=lambda: _rough_image(constraint_only),
         data_power=full.power if full.sinogram.ndim == 2 else None,
         knee=tuning.ramp.knee if tuning.ramp and damped else None,
-        plain_knee=tuning.plain_knee if damped else 0.0,
+        hurries=tuning.hurries,
         run_tasks=data.run_tasks,
     )
     penalty = build_penalty(data, ingredients)

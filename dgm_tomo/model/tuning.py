@@ -37,7 +37,7 @@ class Tuning:
     stretch: float  # the step's length, in units of 1/L
     penalty_weight: float | None  # None leaves it to the penalty
     convolves: bool = False  # whether a step is a convolution
-    plain_knee: float = 0.0  # of one slice alone. 0 with a blur, which needs the full weight to be undone
+    hurries: bool = True  # whether the penalty's weight may be lowered to save steps
 
 
 def choose_tuning(
@@ -66,7 +66,6 @@ def choose_tuning(
         squared_norm = grid.measure(weighting, data.operator(grid))
     else:
         squared_norm = grid.squared_norm(ramp, coarse.at_coarse_columns(amplitudes, columns))
-    alone = None if scan.detector.blur else ramp_for(dataclasses.replace(data, slices=()), has_noise_level)
     views_per_radian = len(scan.geometry.angles) / min(scan.coverage.directions.length, math.pi)
     gain = min(1.0, 2 * views_per_radian * scan.geometry.voxel_size**2 / squared_norm)
     return Tuning(
@@ -78,7 +77,8 @@ def choose_tuning(
         stretch=_pace(data, has_noise_level).stretch,
         penalty_weight=scan.options.penalty_weight,
         convolves=convolves,
-        plain_knee=alone.knee if alone else 0.0,
+        # The knee understates the noise where a blur is undone, and where rows are averaged.
+        hurries=not (scan.detector.blur or data.is_stack),
     )
 
 

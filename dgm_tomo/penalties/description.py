@@ -26,8 +26,7 @@ class Ingredients:
     rough_image: Callable[[], np.ndarray] = lambda: np.zeros(1)
     data_power: np.ndarray | None = None  # at each frequency along the detector; None if the image is 3D
     knee: float | None = None  # of the ramp filter; None if fine detail is not damped
-    # The knee of one slice alone: the higher, the cleaner the data, and the lower a weight will do.
-    plain_knee: float = 0.0
+    hurries: bool = False  # whether the weight may be lowered to save steps
     run_tasks: ForEach = in_turn  # spreads the primal map's work over threads
 
 

@@ -28,7 +28,8 @@ _TOO_LITTLE = Notice(
 def _build(given: Ingredients) -> TotalVariation:
     weight = given.weight
     if weight is None:
-        weight = float(np.interp(given.plain_knee, _KNEES, _WEIGHTS)) * typical_value(given.rough_image())
+        weight = float(np.interp(given.knee or 0, _KNEES, _WEIGHTS) if given.hurries else _WEIGHTS[0])
+        weight *= typical_value(given.rough_image())
     if given.knee is None:  # the faster inner solver needs a filter that damps its errors
         return TotalVariation(weight, given.constraint)
     reach = _reach(given.data_power, given.knee)

@@ -97,8 +97,8 @@ def _judge_width(sampled: SampledRows, center: float, noise: Noise) -> tuple[flo
     data = prepare_data(scan, 0, sampled.by_index[sampled.richest_row].values)
     every = 3 if data.extent.half_acquisition else 2  # every other direction could be one side of the object
     held_out = HeldOutViews(scan.coverage, data.usable_views, ends=False, every=every)
-    # Longer steps and a lower weight would find too narrow a blur, and take a soft object for a blurred one.
-    tuning = dataclasses.replace(choose_tuning(data, may_convolve=True), stretch=1, plain_knee=0.0)
+    # A hurried run would find too narrow a blur, and take a soft object for a blurred one.
+    tuning = dataclasses.replace(choose_tuning(data, may_convolve=True), stretch=1, hurries=False)
     sharp = problem_for(data, tuning, held_out)
 
     def blind_run(width: float) -> BlindRun:
