@@ -1,4 +1,4 @@
-"""What counts as evidence of a fault. Every search takes its measure from here, and tunes none of its own."""
+"""What counts as evidence of a fault. These are the thresholds that several searches share."""
 
 SIGMAS = 4  # of a score's scatter, beyond which it is no chance: one false alarm in 30 000 trials
 EXCESS = 1.3  # the factor over the noise, from which there is something to explain

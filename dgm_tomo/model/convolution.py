@@ -93,12 +93,9 @@ class Convolution:
         images, starts = x.reshape(-1, size, size), xi.reshape(-1, size, size)
         if not (images[:, size // 2].any() or x.any()):
             return stepped(starts, step, target, overwrite=False).reshape(x.shape)
-        (gains, cosines), period, ends = (
-            self.kernel,
-            self.period,
-            starts if overwrite else np.empty_like(starts),
-        )
-        # Those of the images' rows, as (strips, slices, rows, columns of a strip).
+        (gains, cosines), period = self.kernel, self.period
+        ends = starts if overwrite else np.empty_like(starts)
+        # The spectra of the images' rows, as (strips, slices, rows, columns of a strip).
         spectra = np.empty((len(gains), len(images), size, _STRIP), np.complex64)
         strips = spectra.view(_WHOLE_STRIP)[..., 0]
 

@@ -79,8 +79,7 @@ def band_means(sinogram: np.ndarray, bands: int = _BANDS) -> np.ndarray:
     """Each view's means over that many bands of columns, as (views, bands)."""
     edges = np.linspace(0, sinogram.shape[1], min(bands, sinogram.shape[1]) + 1).round().astype(int)
     if not sinogram.shape[1] % (len(edges) - 1) and sinogram.dtype == np.float32:  # several times faster
-        sums = sinogram.reshape(-1, edges[1]) @ np.ones(edges[1], np.float32)
-        return sums.reshape(len(sinogram), -1) / np.diff(edges)
+        return np.einsum("vbc->vb", sinogram.reshape(len(sinogram), len(edges) - 1, -1)) / np.diff(edges)
     return np.add.reduceat(sinogram, edges[:-1], axis=1, dtype=float) / np.diff(edges)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..solver.arrays import Array, constant_like, namespace, to_host
 
-_CACHED_VALUES = 2**16  # of views that are transformed together on the host
+_BATCH_VALUES = 2**16  # of views that are transformed together on the host
 
 
 def frequencies(columns: int) -> np.ndarray:
@@ -63,7 +63,7 @@ def power(views: Array, less: Array = None) -> np.ndarray:
     xp, columns = namespace(views), views.shape[-1]
     views, less = (own if own is None else xp.reshape(own, (-1, columns)) for own in (views, less))
     count, total = views.shape[0], np.zeros(columns)
-    batch = max(_CACHED_VALUES // columns if xp is np else count, 1)
+    batch = max(_BATCH_VALUES // columns if xp is np else count, 1)
     for start in range(0, count, batch):
         part = np.s_[start : min(start + batch, count), ...]
         spectra = cosines(views[part] if less is None else views[part] - less[part])

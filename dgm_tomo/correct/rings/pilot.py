@@ -69,7 +69,6 @@ class RingPilot:
         self._cosines = spectrum.from_cosines(np.eye(count, dtype=np.float32))
         images = (self._image(np.tile(c, (len(self.views), 1)), -across.mean()) for c in self._cosines)
         self._rings = np.stack(list(map(_by_sector, images)), axis=-1) / math.sqrt(bins.width)
-        self._ring_slopes = np.diff(self._rings, axis=1)
 
     def look_at(self, sinogram: np.ndarray, offset: float) -> Pair:
         """The image (spokes, radii) of a row without gaps, and its mean view in each sector."""
@@ -89,11 +88,10 @@ class RingPilot:
 
         First come those in which it differs from the other rows, which lie next to it, and then the rest.
         """
-        offset, count = offset + self._across.mean(), self._bins.count
-        rings, ring_slopes = self._rings, self._ring_slopes
+        offset, rings, count = offset + self._across.mean(), self._rings, self._bins.count
         if offset:
             shifted = shift_views(self._cosines, np.full(count, offset / self._bins.width))
-            ring_slopes = np.diff(rings := rings @ spectrum.cosines(shifted).T, axis=1)
+            rings = rings @ spectrum.cosines(shifted).T
         scale = float(np.abs(looks[0][1]).max()) or 1.0  # squares of any data then fit single precision
         looks, axis = [(image / scale, means / scale) for image, means in looks], self._center + offset
         (image, means), own = looks[0], np.zeros(len(self._crossover))
@@ -102,7 +100,8 @@ class RingPilot:
             own = self._fit((image - around[0], means - around[1]), rings, 0, axis, patterns[:0])[0]
             image, means = _less(image, rings, spectrum.cosines(own)[:count]), means - own
         along = (np.roll(image, 1, axis=0) - np.roll(image, -1, axis=0)) * _BINS / (2 * np.pi * self._radii)
-        rest, missed = self._fit((np.diff(image), means), ring_slopes, along[:, 1:], axis, patterns)
+        image, rings = np.diff(image, axis=1), np.diff(rings, axis=1)
+        rest, missed = self._fit((image, means), rings, along[:, 1:], axis, patterns)
         return scale * (own + rest), scale**2 * missed
 
     def _fit(self, look: Pair, rings: np.ndarray, slopes: Any, axis: float, patterns: np.ndarray) -> Pair:
