@@ -20,7 +20,7 @@ from ..solver.penalties import Box
 from ..solver.steps import constant_step
 
 _KNEE = 0.5  # of the ramp filter, where 1 is the bins' Nyquist frequency
-_STEPS = 16  # of a usual fit
+FIT_STEPS = 16  # of a usual fit
 
 
 class LinearPilot(Pilot):
@@ -58,7 +58,7 @@ class LinearPilot(Pilot):
         # The views' moments say nothing if they are cut off, and a missing wedge leaks out of the detector.
         self._coverage = Coverage(beam_in_pixels(angles, source_distance), columns, center)
         self.has_moments = not self._coverage.is_short_arc and not is_cut_off
-        super().__init__(bins, self._linear_problem(bins), _STEPS, views)
+        super().__init__(bins, self._linear_problem(bins), FIT_STEPS, views)
 
     def _linear_problem(self, bins: Bins) -> Problem:
         beam = beam_in_pixels(self.angles, self.source_distance, bins.width, self._curved)

@@ -135,6 +135,7 @@ def test_astras_3d_vectors_need_no_gpu():
         ({"pitch": 16}, {"pitch": -16}, "opposite pitch"),
         ({"lean": 0.2}, {"lean": -0.2}, "opposite"),
         ({"pitch": 16}, {"pitch": 14.8}, "a pitch of about 16"),
+        ({"pitch": 16}, {"pitch": 15.2}, "a pitch of about"),
     ],
 )
 @pytest.mark.searches

@@ -25,9 +25,9 @@ from ...prepare.gaps import fill_gaps
 from ...prepare.resampling import binned_index
 from ...prepare.stacks import sample_indices
 from ..evidence import CLEAR, MARGIN
+from ..pilot import FIT_STEPS
 from ..sampled import SampledRows
 from .explanations import REVERSED_ROTATION
-from .score import FIT_STEPS
 
 _BINS, _VIEWS = 40, 90  # of the miniature
 _LARGE_LEAN = 1 / 6  # a slope, around which one is sought that the judge missed

@@ -28,7 +28,7 @@ from ...threads import cached
 from ..pilot import LinearPilot
 from ..sampled import SampledRows
 
-FIT_STEPS = 10  # of a run whose misfit is scored, and of the run that gives its start
+_STEPS = 10  # of each of a fit's two parts
 _PILOT_ERROR = 0.005  # of the data: what no image on so coarse a grid explains
 _PROBES = 4  # rows, half of which are fitted and half scored
 
@@ -289,7 +289,7 @@ class Fit:
 
     def _run(self, spectra: np.ndarray, **changes: Any) -> Iterate:
         own: dict[str, Any] = {"operator": self, "data": spectra, "weighting": unweighted}
-        return run_steps(dataclasses.replace(self._pilot.problem, **own, **changes), FIT_STEPS).current
+        return run_steps(dataclasses.replace(self._pilot.problem, **own, **changes), _STEPS).current
 
     def signal(self, views: np.ndarray) -> np.ndarray:
         """The views as the score sees them, before any fit."""
@@ -301,7 +301,7 @@ class Fit:
             Box(self._lower, support=self._pilot.disc),
             Weighting(self._amplitudes, self._pilot.ramp),
         )
-        start = self._pilot.run(views, FIT_STEPS, penalty=box, weighting=weighting, shows_xi=True).current.xi
+        start = self._pilot.run(views, _STEPS, penalty=box, weighting=weighting, shows_xi=True).current.xi
         last = self._run(self._whitened(views), penalty=box, start=start)
         return last.x, -last.residual * self._gain
 
