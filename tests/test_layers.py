@@ -7,7 +7,7 @@ import importlib.util
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """version errors machine solver threads geometry prepare penalties selections options flags
+LAYERS = """version errors machine kernels solver threads geometry prepare penalties selections options flags
 projectors linear files results model priors recon cone correct survey inputs run job api plugins cli"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -7,14 +7,15 @@ applied to the spectra.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import ducc0
 import numpy as np
 
 from ..geometry.beams import Geometry
 from ..geometry.setup import Setup
+from ..kernels.fft import GROUP, Transform, good_length
+from ..kernels.lanes import LANES, aligned, load, store
+from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
 from ..projectors.base import Projector
 from ..projectors.fourier import FourierParallel
@@ -33,9 +34,8 @@ _DENSE_OVERLAP, _DENSE_DAMPING = 0.44, 0.1
 _FILLED_SHARE = 0.2  # of the usual line integral, that nearly all exceed if an object fills the view
 _FAINT_STRIPES = 0.02  # of the noise's power, for a penalty that would restore a wall that they hide
 _SHORT_PADDING = 0.125  # of the grid's side, within which K dies out if they are. Sparse ones give it streaks
-_STRIP = 16  # columns of a spectrum that are transformed together
-_WHOLE_STRIP = np.dtype((np.void, 8 * _STRIP))  # copied as one item, which is quicker
-_BATCH = 64  # rows of an image or a sinogram, likewise
+_BATCH = 64  # rows of an image that are stepped together, while they are in the cache
+_STRIPS = 8  # of spectra in one task, over all rows of a stack
 
 
 def can_convolve(data: ProblemData, ramp: Ramp) -> bool:
@@ -65,7 +65,8 @@ def dense_norm(data: ProblemData, ramp: Ramp) -> float | None:
     if not _are_dense(data, ramp):
         return None
     plain = Convolution(data, ramp, np.zeros((0, data.scan.setup.columns)))
-    return float(plain.kernel[0].max()) * plain.period**2
+    gains, counted = plain.kernel[0].max(axis=1).ravel(), _for_half_spectrum(np.ones(plain.period // 2 + 1))
+    return float(np.max(gains / np.maximum(counted, 1))) * plain.period**2
 
 
 def _are_dense(data: ProblemData, ramp: Ramp) -> bool:
@@ -94,45 +95,28 @@ class Convolution:
         if not (images[:, size // 2].any() or x.any()):
             return stepped(starts, step, target, overwrite=False).reshape(x.shape)
         (gains, cosines), period = self.kernel, self.period
-        ends = starts if overwrite else np.empty_like(starts)
-        # The spectra of the images' rows, as (strips, slices, rows, columns of a strip).
-        spectra = np.empty((len(gains), len(images), size, _STRIP), np.complex64)
-        strips = spectra.view(_WHOLE_STRIP)[..., 0]
+        ends, transform = starts if overwrite else np.empty_like(starts), Transform(period, size)
+        spectra = _room_for_spectra(len(gains), len(images), size)  # of the images' rows
+        mixing, count = RowMixing(self.blur, self.stiffness, blurs_first=True), max(_STRIPS // len(images), 1)
 
-        def transform_row(row: int) -> None:
-            for part, padded, own, in_strips in self._batches(row, len(strips)):
-                padded[:, :size] = images[part]
-                ducc0.fft.r2c(padded, axes=(1,), out=own)
-                strips[:, *part] = in_strips
+        def convolve_strips(k: int) -> None:
+            strips = np.s_[k * count : (k + 1) * count]
+            of_rows = spectra[strips].reshape(-1, *spectra.shape[2:])
+            whole = _room_for_spectra(len(gains[strips]), len(images), period)
+            transform.of_columns(of_rows, lines := whole.reshape(-1, *whole.shape[2:])[:, :period])
+            mixing(whole, gains[strips], cosines[strips])
+            transform.to_columns(lines, of_rows)
 
-        def convolve_strip(k: int) -> None:
-            strip = np.empty((len(images), period, _STRIP), np.complex64)
-            strip[:, :size], strip[:, size:] = spectra[k], 0
-            ducc0.fft.c2c(strip, axes=(1,), out=strip)
-            self._mix(strip, gains[k], cosines[k], blurs_first=True)
-            spectra[k] = ducc0.fft.c2c(strip, axes=(1,), forward=False, out=strip)[:, :size]
+        def step_image(row: int) -> None:
+            for part in np.array_split(np.arange(size), max(size // _BATCH, 1)):
+                own, convolved = np.s_[row, part[0] : part[-1] + 1], np.empty((len(part), size), np.float32)
+                transform.to_rows(spectra[:, *own], convolved)
+                _descend(starts[own], np.float32(step), convolved, target[own], ends[own])
 
-        def transform_back(row: int) -> None:
-            for part, padded, own, in_strips in self._batches(row, len(strips)):
-                in_strips[...] = strips[:, *part]
-                ducc0.fft.c2r(own, axes=(1,), lastsize=period, forward=False, out=padded)
-                move = target[part] - padded[:, :size]
-                move *= step
-                np.add(starts[part], move, out=ends[part])
-
-        run_tasks(transform_row, len(images))
-        run_tasks(convolve_strip, len(spectra))
-        run_tasks(transform_back, len(images))
+        run_tasks(lambda row: transform.of_rows(images[row], spectra[:, row, :size]), len(images))
+        run_tasks(convolve_strips, math.ceil(len(gains) / count))
+        run_tasks(step_image, len(images))
         return ends.reshape(x.shape)
-
-    def _batches(self, row: int, strips: int) -> Iterator[tuple]:
-        """Yield the index of some of a slice's rows, and room for them: padded, as spectra, and in strips."""
-        size, padded = self.data.extent.size, np.zeros((_BATCH, self.period), np.float32)
-        spectra = np.zeros((_BATCH, strips * _STRIP), np.complex64)
-        for start in range(0, size, _BATCH):
-            own = spectra[: size - start]
-            part = np.s_[row, start : start + _BATCH]
-            yield part, padded[: len(own)], own[:, : self.period // 2 + 1], own.view(_WHOLE_STRIP).T
 
     @cached
     def _view_weights(self) -> np.ndarray:
@@ -145,7 +129,7 @@ class Convolution:
         size = self.data.extent.size
         is_dense = self.kept is None and _are_dense(self.data, self.ramp)
         padded = size * (1 + (_SHORT_PADDING if is_dense else 1))
-        return 2 * ducc0.fft.good_size(math.ceil(padded / 2), True)
+        return 2 * good_length(padded / 2)
 
     @property
     def _columns(self) -> int:
@@ -172,32 +156,63 @@ class Convolution:
         # A detector that sees the whole grid, with its corners.
         left, right = (max(math.ceil(size / math.sqrt(2) - reach), 0) for reach in (center, columns - center))
         width = left + columns + right
-        length = ducc0.fft.good_size(width + (size if data.extent.truncated else columns), True)
-        cosines = _nearest_cosines(np.fft.rfftfreq(length) * 2, columns)
-        gains = _filter_gains(self.ramp, columns, length) * self._blur_gains[cosines] / length
-        stripes = stripes_of(sinograms, data.noise)[:, None] if self.discounts_stripes else np.float32(0)
-        (before, after), count = continuations(data, left, right), max(_BATCH // len(sinograms), 4)
+        length = 2 * good_length((width + (size if data.extent.truncated else columns)) / 2)
+        cosines = _nearest_cosines(2 * _half_spectrum(length), columns)
+        gains = (
+            _for_half_spectrum(_filter_gains(self.ramp, columns, length)) * self._blur_gains[cosines] / length
+        )
+        stripes = (
+            stripes_of(sinograms, data.noise) if self.discounts_stripes else np.zeros_like(sinograms[:, 0])
+        )
+        (before, after), transform = continuations(data, left, right), Transform(length, width)
+        mixing = RowMixing(self.blur, self.stiffness, blurs_first=False)
         filtered = np.empty((*sinograms.shape[:2], width), np.float32)
+        gains, cosines = gains.reshape(-1, 1, LANES), np.repeat(cosines.reshape(-1, 1, LANES), GROUP, axis=1)
+
+        weights = np.pad(self._view_weights, ((0, GROUP), (0, 0)))
 
         def filter_views(k: int) -> None:
-            views = np.s_[k * count : (k + 1) * count]
-            own = sinograms[:, views] - stripes
-            padded = np.zeros((*own.shape[:2], length), np.float32)
-            padded[..., left : left + columns] = own
-            padded[..., :left], padded[..., left + columns : width] = before[:, views], after[:, views]
-            spectra, weights = ducc0.fft.r2c(padded, axes=(2,)), self._view_weights[views]
-            self._mix(spectra, weights * gains, np.tile(cosines, len(weights)), blurs_first=False)
-            ducc0.fft.c2r(spectra, axes=(2,), lastsize=length, forward=False, out=padded)
-            filtered[:, views] = padded[..., :width]
+            views = np.s_[k * GROUP : (k + 1) * GROUP]
+            spectra = _room_for_spectra(len(gains), len(sinograms), GROUP)
+            for row, own in enumerate(filtered[:, views]):
+                own[:, :left], own[:, left + columns :] = before[row, views], after[row, views]
+                np.subtract(sinograms[row, views], stripes[row], out=own[:, left : left + columns])
+                transform.of_rows(own, spectra[:, row])
+            mixing(spectra, gains * weights[views], cosines)
+            for row, own in enumerate(filtered[:, views]):
+                transform.to_rows(spectra[:, row], own)
 
-        data.run_tasks(filter_views, math.ceil(sinograms.shape[1] / count))
+        data.run_tasks(filter_views, math.ceil(sinograms.shape[1] / GROUP))
         wide = data.grid.recent(_projector, data.scan.geometry, width, center + left, size)
         shape = len(sinograms), size, size
         return by_rows(lambda row: wide.adjoint(filtered[row]), shape, filtered, data.run_tasks)
 
-    @cached
-    def _mix(self) -> RowMixing:
-        return RowMixing(self.blur, self.stiffness)
+
+def _room_for_spectra(strips: int, rows: int, points: int) -> np.ndarray:
+    """An empty array (strips, rows, `points` + 1, 8). The spare point keeps rows from sharing cache lines' slots."""
+    return aligned(strips * rows * (points + 1) * LANES, np.complex64).reshape(strips, rows, -1, LANES)
+
+
+@compiled()
+def _descend(xi: np.ndarray, step: float, convolved: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """out = ξ − step · (K ∗ x − b), where `out` may be ξ."""
+    whole = out.size - out.size % LANES
+    for i in range(0, whole, LANES):
+        store(out, i, load(xi, i) + step * (load(b, i) - load(convolved, i)))
+    for i in range(whole, out.size):
+        out.flat[i] = xi.flat[i] + step * (b.flat[i] - convolved.flat[i])
+
+
+def _half_spectrum(length: int) -> np.ndarray:
+    """The frequencies from 0 to Nyquist in cycles a pixel, and a few more that fill the last strip."""
+    return np.arange(LANES * (length // 2 // LANES + 1), dtype=np.float32) / length
+
+
+def _for_half_spectrum(gains: np.ndarray) -> np.ndarray:
+    """Gains from 0 to Nyquist, in whole strips. All but those two are doubled, to stand for their mirrors."""
+    factors = np.full(gains.shape[-1], 2, np.float32)
+    factors[[0, -1]] = 1
+    return np.pad(gains * factors, [(0, 0)] * (gains.ndim - 1) + [(0, -len(factors) % LANES)])
 
 
 def _filter_gains(ramp: Ramp, columns: int, length: int) -> np.ndarray:
@@ -213,7 +228,7 @@ def _filter_gains(ramp: Ramp, columns: int, length: int) -> np.ndarray:
 
 def _nearest_cosines(f: np.ndarray, columns: int) -> np.ndarray:
     """The number of the nearest of a view's cosines, for each frequency."""
-    return np.minimum(np.round(f * columns), columns - 1).astype(np.int32)
+    return np.minimum(np.round(f * columns), columns - 1).astype(np.uint32)
 
 
 def projector_for_views(data: ProblemData, views: np.ndarray) -> Projector:
@@ -238,12 +253,10 @@ def _kernel_spectrum(
     taps = np.fft.irfft(_filter_gains(ramp, columns, 4 * reach))[np.abs(np.arange(-reach, reach + 1))]
     views = np.outer(np.frombuffer(view_weights, np.float32), taps.astype(np.float32))
     kernel = _projector(beam, len(taps), reach, period - 1).adjoint(views)
-    kernel = np.fft.ifftshift(np.pad(kernel, (1, 0)))
-    gains = ducc0.fft.r2c(kernel).real * np.float32(beam.voxel_size / period**2)
-    down, along = (2 * own(period).astype(np.float32) for own in (np.fft.fftfreq, np.fft.rfftfreq))
-
-    def in_strips(values: np.ndarray) -> np.ndarray:
-        padded = np.pad(values, ((0, 0), (0, -len(along) % _STRIP)))
-        return np.ascontiguousarray(padded.reshape(period, -1, _STRIP).swapaxes(0, 1))
-
-    return in_strips(gains), in_strips(_nearest_cosines(np.hypot(down[:, None], along), columns))
+    transform, along = Transform(period, period - 1, origin=period // 2 - 1), _half_spectrum(period)
+    spectra = _room_for_spectra(len(along) // LANES, 1, period)[:, 0, :period]
+    transform.of_rows(kernel, spectra)
+    transform.of_columns(spectra, spectra)
+    factors = _for_half_spectrum(np.full(period // 2 + 1, beam.voxel_size / period**2, np.float32))
+    radii = np.hypot(np.fft.fftfreq(period).astype(np.float32)[:, None], along.reshape(-1, 1, LANES))
+    return spectra.real * factors.reshape(-1, 1, LANES), _nearest_cosines(2 * radii, columns)

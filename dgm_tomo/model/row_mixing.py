@@ -1,132 +1,151 @@
 """The blur, its sharpening and the coupling, applied across the rows of a stack's spectra in one pass."""
 
+from typing import Any
+
+import numba
 import numpy as np
 
+from ..kernels.lanes import LANES, aligned, all_of, load, store
 from ..machine import compiled
 from .detector import Blur, mirrored
-from .weighting import thomas_shares
 
-_TILE = 128  # frequencies that are mixed together, so that all rows stay in the cache
-_compiled = compiled(fastmath=True, error_model="numpy")
+_TILE = 4 * LANES  # frequencies that are mixed together, so that all rows stay in the first cache
+_compiled = compiled(error_model="numpy")
+_inlined = numba.njit(inline="always", error_model="numpy")
 
 
 class RowMixing:
-    """B Q (1 + ∇*C∇)⁻¹ Q, without the part of B that acts along a row. `stiffness` is C."""
+    """B Q (1 + ∇*C∇)⁻¹ Q, without the part of B that acts along a row. `stiffness` is C.
 
-    def __init__(self, blur: float, stiffness: np.ndarray) -> None:
-        taps = Blur(blur).taps if blur else np.ones(1)
-        sharpening = Blur(blur).sharpening(stiffness.shape[1])
-        own, links = thomas_shares(stiffness)
-        # Each value twice: for the real and the imaginary part.
-        shares = (np.array(table * (1 + 1j), np.complex64) for table in (own, own * links[1:]))
-        self._tables: tuple = (
-            taps.astype(np.float32),
-            np.float32(blur**2 / 2),
-            sharpening.astype(np.float32),
-            *shares,
-        )
+    If it `blurs_first`, there is one more B before all that.
+    """
 
-    def __call__(
-        self, spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray, blurs_first: bool
-    ) -> None:
-        """Mix the spectra in place, after one more B if it `blurs_first`, and multiply them by the `gains`.
+    def __init__(self, blur: float, stiffness: np.ndarray, blurs_first: bool) -> None:
+        self._sharpening = Blur(blur).sharpening(stiffness.shape[1]).astype(np.float32)
+        self._links = np.ascontiguousarray(np.pad(stiffness, ((0, 1), (0, 0))).T, np.float32)
+        taps = np.pad(Blur(blur).taps, (0, 1)) if blur else np.ones(1)
 
-        `cosines` has the number of the nearest of a view's cosines, for each point of a row's spectrum.
+        def with_sharpening(taps: np.ndarray) -> np.ndarray:
+            """The taps that Q's gain along a row multiplies, and those of its part across the rows."""
+            across = np.convolve(np.concatenate([taps[:0:-1], taps]), [-1, 2, -1])[len(taps) : -1]
+            return np.array([taps, blur**2 / 2 * across], np.float32)
+
+        self._before = with_sharpening(taps if blurs_first else np.eye(min(len(taps), 2))[0])
+        self._after = with_sharpening(taps)
+
+    def __call__(self, spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray) -> None:
+        """Mix the spectra (strips, rows, points, 8) in place, and multiply them by the `gains`.
+
+        `cosines` has the number of the nearest of a view's cosines, which must rise along the last axis. Like
+        the gains it is (strips, points, 8), and may leave out the last points.
         """
-        values = spectra.reshape(len(spectra), -1).view(np.float32)
-        if len(values) == 1:
-            _scale(values[0], gains.ravel(), cosines.ravel(), self._tables[2])
+        if spectra.shape[1] == 1:
+            _scale(spectra, gains, cosines, self._sharpening)
         else:
-            _mix(values, gains.ravel(), cosines.ravel(), blurs_first, *self._tables)
+            _mix(spectra, gains, cosines, self._sharpening, self._links, self._before, self._after)
 
 
 @_compiled
-def _scale(values: np.ndarray, gains: np.ndarray, cosines: np.ndarray, sharpening: np.ndarray) -> None:
+def _scale(spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray, sharpening: np.ndarray) -> None:
     """`_mix` for a single row."""
-    for j in range(len(gains)):
-        gain = gains[j] * sharpening[np.uint32(cosines[j])] ** 2
-        values[2 * j] *= gain
-        values[2 * j + 1] *= gain
+    factors = np.empty(gains[0].size, np.float32)
+    for strip in range(len(gains)):
+        own, numbers, first = gains[strip].ravel(), cosines[strip].ravel(), strip * spectra[0].size
+        for j in range(len(factors)):
+            factors[j] = own[j] * sharpening[numbers[j]] * sharpening[numbers[j]]
+        for j in range(0, len(factors), LANES):
+            store(spectra, first + j, load(spectra, first + j) * load(factors, j))
 
 
 @_compiled
 def _mix(
-    values: np.ndarray,
+    spectra: np.ndarray,
     gains: np.ndarray,
     cosines: np.ndarray,
-    blurs_first: bool,
-    taps: np.ndarray,
-    share: float,
     sharpening: np.ndarray,
-    own: np.ndarray,
-    onward: np.ndarray,
+    links: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
 ) -> None:
-    """`values` are complex numbers as pairs, with a row for each slice."""
-    # Slices of arrays would cost as much as the sums, so all is indexed, by numbers that cannot be negative.
-    rows = len(values)
-    a, b = np.zeros((rows, 2 * _TILE), np.float32), np.zeros((rows, 2 * _TILE), np.float32)
-    gain, sharp = np.zeros(2 * _TILE, np.float32), np.zeros(2 * _TILE, np.float32)
-    factors = np.zeros((2, _TILE), np.complex64)
-    pairs, numbers = factors.view(np.float32), np.zeros(_TILE, np.uint32)
-    for start in range(0, len(gains), _TILE):
-        count, first = min(_TILE, len(gains) - start), np.uint64(2 * start)
-        for j in range(count):
-            numbers[j] = cosines[start + j]
-            gain[2 * j] = gain[2 * j + 1] = gains[start + j]
-            sharp[2 * j] = sharp[2 * j + 1] = sharpening[numbers[j]]
-        for row in range(rows):
-            for j in range(np.uint64(2 * count)):
-                a[row, j] = values[row, first + j] * gain[j]
-        if share and blurs_first:
-            _blur_rows(a, taps, b)
-            a, b = b, a
-        if share:
-            _sharpen_rows(a, sharp, share, b)
-            a, b = b, a
-        # Thomas's algorithm, as L D Lᵀ. `b` keeps the share that each row passes on to the next.
-        for row in range(rows):
-            for j in range(_TILE):
-                factors[0, j], factors[1, j] = own[row, numbers[j]], onward[row, numbers[j]]
-            if row + 1 < rows:
-                for j in range(2 * _TILE):
-                    a[row + 1, j] += pairs[1, j] * a[row, j]
-            for j in range(2 * _TILE):
-                a[row, j] *= pairs[0, j]
-                b[row, j] = pairs[1, j]
-        for back in range(1, rows):
-            here, beyond = np.uint64(rows - 1 - back), np.uint64(rows - back)
-            for j in range(2 * _TILE):
-                a[here, j] += b[here, j] * a[beyond, j]
-        if share:
-            _sharpen_rows(a, sharp, share, b)
-            _blur_rows(b, taps, a)
-        for row in range(rows):
-            for j in range(np.uint64(2 * count)):
-                values[row, first + j] = a[row, j]
-
-
-@_compiled
-def _blur_rows(values: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """B across the rows, which are mirrored at their ends."""
-    for row in range(len(values)):
-        tap = taps[0]
-        for j in range(2 * _TILE):
-            out[row, j] = tap * values[row, j]
-        for step in range(1, len(taps)):
-            low, high, tap = (
-                mirrored(row - step, len(values)),
-                mirrored(row + step, len(values)),
-                taps[step],
+    """C changes slowly with the frequency, so among eight it is interpolated between the outer two."""
+    rows, apart, count, reach = spectra.shape[1], spectra[0, 0].size, gains[0].size, after.shape[1] - 1
+    # A tile of all rows, with mirrored ones beyond both ends.
+    a, b = (
+        aligned((rows + 2 * reach) * _TILE, np.complex64),
+        aligned((rows + 2 * reach) * _TILE, np.complex64),
+    )
+    onward, along, shares = (
+        np.empty(rows * _TILE, np.float32),
+        np.empty(_TILE, np.float32),
+        np.empty(_TILE, np.float32),
+    )
+    numbers, first_row, behind = cosines.ravel(), reach * _TILE, np.empty((2, _TILE), np.float32)
+    for strip in range(len(gains)):
+        for start in range(0, count, _TILE):
+            width, point, place = (
+                min(_TILE, count - start),
+                strip * count + start,
+                strip * rows * apart + start,
             )
-            for j in range(2 * _TILE):
-                out[row, j] += tap * (values[low, j] + values[high, j])
+            own = numbers[point : point + width]
+            for j in range(width):
+                low, high = np.float32(own[j & -LANES]), np.float32(own[j | (LANES - 1)])
+                along[j], shares[j] = (
+                    sharpening[own[j]],
+                    (np.float32(own[j]) - low) / max(high - low, np.float32(1)),
+                )
+            for row in range(rows):
+                for j in range(0, width, LANES):
+                    store(
+                        a,
+                        first_row + row * _TILE + j,
+                        load(spectra, place + row * apart + j) * load(gains, point + j),
+                    )
+            _mirror_ends(a, rows, reach)
+            # Thomas's algorithm. `behind` has the last row's link, and what is left of that in this row's pivot.
+            behind[:] = 0
+            for row in range(rows):
+                for j in range(0, width, LANES):
+                    i, low, high = (
+                        first_row + row * _TILE + j,
+                        links[own[np.uint64(j)], row],
+                        links[own[np.uint64(j + LANES - 1)], row],
+                    )
+                    link, value = (
+                        low + (high - low) * load(shares, j),
+                        _filtered(a, i, load(along, j), before),
+                    )
+                    last_link, inverse = load(behind, j), all_of(1) / (1 + link + load(behind, _TILE + j))
+                    store(b, i, (value + load(b, i - _TILE) * last_link if row else value) * inverse)
+                    store(onward, row * _TILE + j, link * inverse)
+                    store(behind, j, link)
+                    store(behind, _TILE + j, link - link * link * inverse)
+            for row in range(rows - 2, -1, -1):
+                for j in range(0, width, LANES):
+                    i = first_row + row * _TILE + j
+                    store(b, i, load(b, i) + load(b, i + _TILE) * load(onward, row * _TILE + j))
+            _mirror_ends(b, rows, reach)
+            for row in range(rows):
+                for j in range(0, width, LANES):
+                    mixed = _filtered(b, first_row + row * _TILE + j, load(along, j), after)
+                    store(spectra, place + row * apart + j, mixed)
 
 
 @_compiled
-def _sharpen_rows(values: np.ndarray, along: np.ndarray, share: float, out: np.ndarray) -> None:
-    """Q, given its gain `along` the rows."""
-    for row in range(len(values)):
-        low, high = mirrored(row - 1, len(values)), mirrored(row + 1, len(values))
-        for j in range(2 * _TILE):
-            own = values[row, j]
-            out[row, j] = along[j] * own + share * (own + own - values[low, j] - values[high, j])
+def _mirror_ends(tile: np.ndarray, rows: int, reach: int) -> None:
+    """Fill the `reach` rows before a tile's own, and those after them."""
+    for step in range(1, reach + 1):
+        for row in -step, rows - 1 + step:
+            source = (reach + np.int64(mirrored(row, rows))) * _TILE
+            for j in range(0, _TILE, LANES):
+                store(tile, (reach + row) * _TILE + j, load(tile, source + j))
+
+
+@_inlined
+def _filtered(tile: np.ndarray, i: int, along: Any, taps: np.ndarray) -> Any:
+    """Q B across the rows at index `i`, given Q's gain `along` them."""
+    scaled, added = load(tile, i) * taps[0, 0], load(tile, i) * taps[1, 0]
+    for step in range(1, taps.shape[1]):
+        pair = load(tile, i - step * _TILE) + load(tile, i + step * _TILE)
+        scaled, added = scaled + pair * taps[0, step], added + pair * taps[1, step]
+    return scaled * along + added

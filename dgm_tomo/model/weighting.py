@@ -41,7 +41,7 @@ class CoupledWeighting:
 
     def __init__(self, slice_weighting: Weighting, stiffness: np.ndarray, run_tasks: ForEach) -> None:
         self._slice_weighting, self._run_tasks = slice_weighting, run_tasks
-        own, links = thomas_shares(stiffness)
+        own, links = _thomas_shares(stiffness)
         # Each row's own share, and those of its neighbours before and after it.
         shares = own * slice_weighting.response, own * links[:-1], own * links[1:]
         self._shares = [like(share[:, None], slice_weighting.amplitudes[0, ...]) for share in shares]
@@ -71,7 +71,7 @@ class CoupledWeighting:
         return spectra
 
 
-def thomas_shares(stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _thomas_shares(stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For Thomas's algorithm on 1 + ∇*C∇: each row's inverse pivot, and C with no link beyond either end."""
     links = np.pad(stiffness.astype(float), ((1, 1), (0, 0)))
     own = np.zeros_like(links[1:])

@@ -22,7 +22,7 @@ def frequencies(columns: int) -> np.ndarray:
 def cosines(views: Array, out: np.ndarray | None = None) -> Array:
     """The orthonormal cosine transform of each view."""
     if isinstance(views, np.ndarray):
-        return ducc0.fft.dct(views, 2, axes=(views.ndim - 1,), inorm=1, out=out)
+        return _on_host(views, out, inverse=False)
     # On a GPU: the FFT of the view joined to its mirror image, which is real once it is shifted.
     xp, columns = namespace(views), views.shape[-1]
     spectra = xp.fft.rfft(xp.concat([views, xp.flip(views, axis=-1)], axis=-1))[..., :columns]
@@ -32,10 +32,18 @@ def cosines(views: Array, out: np.ndarray | None = None) -> Array:
 def from_cosines(spectra: Array) -> Array:
     """The views with those cosine transforms. `spectra` may be overwritten."""
     if isinstance(spectra, np.ndarray):
-        return ducc0.fft.dct(spectra, 3, axes=(spectra.ndim - 1,), inorm=1, out=spectra)
+        return _on_host(spectra, spectra, inverse=True)
     columns = spectra.shape[-1]
     shifted = spectra * constant_like(_shifts(columns)[1], spectra)
     return namespace(spectra).fft.irfft(shifted, n=2 * columns)[..., :columns] * 1
+
+
+def _on_host(values: np.ndarray, out: np.ndarray | None, inverse: bool) -> np.ndarray:
+    from ..kernels.fft import cosine_transform, has_quick_cosines
+
+    if has_quick_cosines(values):
+        return cosine_transform(values, np.empty_like(values) if out is None else out, inverse)
+    return ducc0.fft.dct(values, 3 if inverse else 2, axes=(values.ndim - 1,), inorm=1, out=out)
 
 
 @functools.lru_cache(8)

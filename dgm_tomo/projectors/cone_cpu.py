@@ -13,10 +13,10 @@ import numba
 import numpy as np
 
 from ..geometry.setup import Setup
+from ..kernels.lanes import LANES, counting, least, load, most, store
 from ..machine import compiled
 from ..threads import in_parallel
 from .base import Projector
-from .intrinsics import LANES, all_of, counting, least, load, minus, most, plus, store, times
 from .panels import Panels, interpolate, panels_for, slanted
 
 _VIEWS = 8  # that share one pass over the volume
@@ -172,32 +172,31 @@ def _walk(step: float, levels: np.ndarray, k: int, cell: int, pad: int) -> tuple
     """Where the lowest lane begins for `cell`, the stride of eight cells, and each lane's lag behind it."""
     lag = min((LANES - 1) * (np.float64(step) - 1), 0.0)
     place = pad + np.float64(levels[0, k]) + (cell - np.float64(levels[1, k])) * np.float64(step) + lag
-    lags = minus(all_of(lag + 1), times(counting(), all_of(step - f32(1))))
+    lags = (lag + 1) - counting() * (step - f32(1))
     return np.int64(place * _ONE), np.int64(step * f32(LANES * _ONE)), lags
 
 
 @_inlined
-def _sums(values: np.ndarray, origin: int, place: int, lags: object, step: float, taps: int) -> object:
+def _sums(values: np.ndarray, origin: int, place: int, lags: Any, step: float, taps: int) -> Any:
     """The sums of `values` over eight cells, from the part of each that lies before each tap."""
-    base, zero, width = origin + (place >> _BITS), all_of(0), all_of(step)
-    before = minus(lags, times(all_of(i32(place & (_ONE - 1))), all_of(1 / _ONE)))
+    base, before = origin + (place >> _BITS), lags - f32(i32(place & (_ONE - 1))) * f32(1 / _ONE)
     a, b = load(values, base), load(values, base + 1)
-    total = times(least(most(before, zero), width), minus(a, b))
+    total = least(most(before, 0), step) * (a - b)
     for tap in range(2, taps):
-        a, b, before = b, load(values, base + tap), plus(before, all_of(1))
-        total = plus(total, times(least(most(before, zero), width), minus(a, b)))
-    return plus(total, times(width, b))
+        a, b, before = b, load(values, base + tap), before + 1
+        total += least(most(before, 0), step) * (a - b)
+    return total + step * b
 
 
 @_inlined
-def _shares(left: float, right: float, c: int, columns: int, weight: float) -> tuple[object, object]:
+def _shares(left: float, right: float, c: int, columns: int, weight: float) -> tuple[float, float]:
     """The weighted parts of a shadow that fall on columns c and c + 1.
 
     Most shadows touch no more than two.
     """
     edge = f32(i32(c + 1))
     own, other = min(right, edge) - max(left, edge - f32(1)), min(right, f32(i32(columns))) - edge
-    return all_of(own * weight), all_of(min(max(other, f32(0)), f32(1)) * weight)
+    return own * weight, min(max(other, f32(0)), f32(1)) * weight
 
 
 @_compiled
@@ -230,8 +229,8 @@ def project(pillars: np.ndarray, inside: np.ndarray, beams: np.ndarray, pad: int
                         beside = here + height * (c + 1 < columns)
                         for v in range(low, high, LANES):
                             sums = _sums(pillars, (i * size + j) * length, place, lags, step, taps)
-                            store(panels, here + v, plus(load(panels, here + v), times(own, sums)))
-                            store(panels, beside + v, plus(load(panels, beside + v), times(other, sums)))
+                            store(panels, here + v, load(panels, here + v) + own * sums)
+                            store(panels, beside + v, load(panels, beside + v) + other * sums)
                             place += stride
 
 
@@ -255,7 +254,7 @@ def back_project(
                 # A row of columns first: a value that was just stored is slow to load askew.
                 for j in range(TILE):
                     k = i * TILE + j
-                    left, right, kept = shadows[1, k], shadows[2, k], all_of(0)
+                    left, right, kept = shadows[1, k], shadows[2, k], f32(0)
                     if not inside[top + i, first + j] or right <= 0 or left >= columns:
                         spans[1, k] = 0
                         continue
@@ -268,16 +267,14 @@ def back_project(
                         here, out = (view * columns + c) * height, j * (height + LANES)
                         beside = here + height * (c + 1 < columns)
                         for v in range(lowest, highest, LANES):
-                            pair = plus(
-                                times(own, load(panels, here + v)), times(other, load(panels, beside + v))
-                            )
-                            store(mixed, out + v, plus(pair, times(kept, load(mixed, out + v))))
-                        kept = all_of(1)
+                            pair = own * load(panels, here + v) + other * load(panels, beside + v)
+                            store(mixed, out + v, pair + kept * load(mixed, out + v))
+                        kept = f32(1)
                 for j in range(TILE):
                     k, here = i * TILE + j, (i * size + first + j) * length + pad
                     low, high, taps, step = spans[0, k], spans[1, k], spans[2, k], steps[k]
                     place, stride, lags = _walk(step, levels, k, low, pad)
                     for z in range(low, high, LANES):
                         sums = _sums(mixed, j * (height + LANES), place, lags, step, taps)
-                        store(pillars, here + z, plus(load(pillars, here + z), sums))
+                        store(pillars, here + z, load(pillars, here + z) + sums)
                         place += stride

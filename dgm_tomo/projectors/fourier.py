@@ -7,62 +7,109 @@ of the time.
 
 import math
 import queue
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-import ducc0
 import numba
 import numpy as np
 from scipy.special import i0
 
 from ..geometry.setup import Setup
+from ..kernels.fft import GROUP, Transform, good_length, in_strips
+from ..kernels.lanes import LANES, aligned, conjugate, load, product, store
 from ..machine import compiled
 from .base import Projector
-from .intrinsics import TAPS, add_weighted, weighted_sum
+from .patches import TAPS, add_weighted, weighted_sum
 
 _OVERSAMPLING = 1.4  # with four taps, projections come out right to about 0.2 %
-_MARGIN = 2  # columns mirrored beyond each end of the half spectrum
+_MARGIN = 2  # columns beyond each end of the half spectrum
 # Positions on the grid are integers with this many bits for the fraction, of which the top ones pick the
 # taps.
 _FRACTION_BITS, _TABLE_BITS = 32, 10
-_CACHED_CELLS = 96_000  # rows and lines go through all their steps in batches that stay in the cache
+_CACHED_CELLS = 24_000  # lines go through all their steps in batches that stay in the cache
 _compiled = compiled(fastmath=True, error_model="numpy")
 
 
 class _RadialLines:
     """Parallel projections with `oversampling` detector columns to a voxel.
 
-    The pixel's own sinc response is left out on purpose: the detector's width already matches it.
+    The image's spectrum is gridded with a Kaiser-Bessel kernel. The pixel's own sinc response is left out on
+    purpose: the detector's width already matches it.
     """
 
     def __init__(self, angles: np.ndarray, columns: int, center: float, size: int, oversampling: int = 1):
         reach = max(center, columns - 1 - center) / oversampling
         # The period is long enough that the image's corners never wrap onto the detector.
-        period = ducc0.fft.good_size(math.ceil(max(reach + size / math.sqrt(2), 2 * reach)) + 2, True)
-        self._length, self._columns, self._views = period * oversampling, columns, len(angles)
+        period = good_length(math.ceil(max(reach + size / math.sqrt(2), 2 * reach)) + 2)
+        side = 2 * good_length(_OVERSAMPLING * size / 2)
+        self._size, self._side, self._data_shape = size, side, (len(angles), columns)
+        table, shading = _kaiser_bessel(size, side)
+        self._taps = np.repeat(table.ravel(), 2)  # for the real and the imaginary part
+        self._along = Transform(side, size, origin=size // 2, lowest=-_MARGIN, shading=shading)
+        self._down = Transform(side, size, origin=size // 2, shading=shading)
+        self._of_views = Transform(period * oversampling, columns)
+
+        # Half lines, as the image is real. Each frequency but the first stands for its mirror too.
+        self._points = points = (period + 1) // 2
         grid_origin = size // 2 - (size - 1) / 2
         shifts = grid_origin * (np.cos(angles) - np.sin(angles)) + center / oversampling
-        # Half lines, as the image is real.
-        phases = _waves(-shifts, 2 * np.pi / period, (period + 1) // 2) / np.float32(period)
-        self._spectra = RadialSpectra(angles, 2 * np.pi / period, size, phases)
+        phases = _waves(-shifts, 2 * np.pi / period, LANES * math.ceil(points / LANES))
+        phases *= np.where(np.arange(phases.shape[1]), np.float32(2 / period), np.float32(1 / period))
+        # A line that points into the missing half is the conjugate of its opposite.
+        signs = np.where(np.cos(angles) < 0, -1.0, 1.0)
+        strides = np.stack([-np.sin(angles), np.cos(angles)], axis=1) * signs[:, None]
+        strides = np.round(strides * side / period * 2**_FRACTION_BITS).astype(np.int64)
+        order = np.argsort(angles % np.pi, kind="stable")  # neighbouring lines share cached cells
+        batch = GROUP * math.ceil(_CACHED_CELLS / (GROUP * points))
+        self._batches = [
+            (_as_slice(views), (strides[views], signs[views] < 0, phases[views], points))
+            for views in np.split(order, range(batch, len(order) - GROUP, batch))
+        ]
+        self._idle: queue.SimpleQueue = queue.SimpleQueue()
+
+    @contextmanager
+    def _buffers(self) -> Iterator[list[np.ndarray]]:
+        """Lend one thread a grid, and room for a batch's spectra. Fresh pages would be slow."""
+        try:
+            buffers = self._idle.get_nowait()
+        except queue.Empty:
+            lines = max(GROUP, *(len(strides) for _, (strides, *_) in self._batches))
+            shapes = (self._side + TAPS, self._side // 2 + 1 + 2 * _MARGIN), (lines, self._points)
+            buffers = [
+                aligned(rows * LANES * math.ceil(width / LANES), np.complex64).reshape(rows, -1)
+                for rows, width in shapes
+            ]
+        yield buffers
+        self._idle.put(buffers)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        sinogram = np.empty((self._views, self._columns), np.float32)
-        for views, spectra in self._spectra.forward(image, self._length // 2 + 1):
-            padded = ducc0.fft.c2r(spectra, axes=(1,), lastsize=self._length, forward=False)
-            sinogram[views] = padded[:, : self._columns]
+        sinogram = np.empty(self._data_shape, np.float32)
+        with self._buffers() as (grid, spectra):
+            self._along.of_rows(image, strips := in_strips(grid))
+            self._down.of_columns(strips, strips)  # its last rows repeat the first
+            spectra[:] = 0
+            for views, lines in self._batches:
+                _gather(grid.view(np.float32), *lines, self._taps, spectra)
+                self._of_views.to_rows(in_strips(spectra), rows := sinogram[views])
+                sinogram[views] = rows  # unless they are there already
         return sinogram
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        def spectra_of(views: np.ndarray) -> np.ndarray:
-            padded = np.zeros((len(views), self._length), np.float32)
-            # Each frequency stands for its mirror too.
-            np.multiply(sinogram[views], 2, out=padded[:, : self._columns])
-            spectra = ducc0.fft.r2c(padded, axes=(1,))
-            spectra[:, 0] /= 2
-            return spectra
+        image = np.empty((self._size, self._size), np.float32)
+        with self._buffers() as (grid, spectra):
+            grid.view(np.uint8).fill(0)
+            for views, lines in self._batches:
+                self._of_views.of_rows(sinogram[views], in_strips(spectra))
+                _scatter(grid.view(np.float32), *lines, self._taps, spectra)
+            grid[:TAPS] += grid[self._side :]
+            self._down.to_columns(strips := in_strips(grid), strips)
+            self._along.to_rows(strips, image)
+        return image
 
-        return self._spectra.adjoint(spectra_of)
+
+def _as_slice(numbers: np.ndarray) -> np.ndarray | slice:
+    """The numbers as a slice if they are consecutive, which takes rows without a copy."""
+    return slice(numbers[0], numbers[-1] + 1) if np.all(np.diff(numbers) == 1) else numbers
 
 
 def _waves(shifts: np.ndarray, step: float, count: int) -> np.ndarray:
@@ -146,146 +193,6 @@ def _spread(
             values[place + one] += along[ray] * value
 
 
-class RadialSpectra:
-    """An image's spectrum on radial lines, by gridding with a Kaiser-Bessel kernel.
-
-    Line v, point k is Σ image · exp(−i k `step` (x cos θᵥ + y sin θᵥ)) · factors[v, k].
-    x and y count from the pixel (size // 2, size // 2), y towards row 0, and k · step ≤ π.
-    """
-
-    def __init__(self, angles: np.ndarray, step: float, size: int, factors: np.ndarray) -> None:
-        self._size, self._side = (
-            size,
-            2 * ducc0.fft.good_size(max(math.ceil(_OVERSAMPLING * size / 2), 8), True),
-        )
-        # A line that points into the missing half is the conjugate of its opposite.
-        signs = np.where(np.cos(angles) < 0, -1.0, 1.0)
-        strides = np.stack([-np.sin(angles), np.cos(angles)], axis=1) * signs[:, None]
-        strides = np.round(strides * step * self._side / (2 * np.pi) * 2**_FRACTION_BITS).astype(np.int64)
-        order = np.argsort(strides[:, 0], kind="stable")  # neighbouring lines share cached cells
-        table, correction = _kaiser_bessel(size, self._side)
-        taps = np.repeat(table.ravel(), 2)  # for the real and the imaginary part
-        lines = strides[order], signs[order].astype(np.float32), factors[order].astype(np.complex64)
-        self._batches = [
-            (order[part], [a[part] for a in lines]) for part in _batches(0, len(order), factors.shape[1])
-        ]
-        self._taps, self._correction = taps, correction.astype(np.float32)
-        # The image's middle moves to index 0, so its first half wraps round to the grid's end.
-        half = size // 2
-        self._empty = slice(size - half, self._side - half)
-        self._strips = [
-            (part, slice(part.start + shift, part.stop + shift))
-            for start, stop, shift in ((half, size, -half), (0, half, self._side - half))
-            for part in _batches(start, stop, self._side // 2)
-        ]
-        self._idle: queue.SimpleQueue = queue.SimpleQueue()
-
-    @contextmanager
-    def _buffers(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Lend a strip and a grid to one thread. They are reused, as fresh pages cost as much as the FFT."""
-        try:
-            buffers = self._idle.get_nowait()
-        except queue.Empty:
-            strip_shape = (max(part.stop - part.start for part, _ in self._strips), self._side)
-            grid_shape = (self._side + TAPS, self._side // 2 + 1 + 2 * _MARGIN)
-            buffers = np.empty(strip_shape, np.float32), np.empty(grid_shape, np.complex64)
-        yield buffers
-        self._idle.put(buffers)
-
-    def forward(self, image: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield batches of line numbers, with their spectra padded with zeros to `width`."""
-        side, image = self._side, np.ascontiguousarray(image)
-        with self._buffers() as (strip, grid):
-            strip[:, self._empty] = grid[self._empty] = 0
-            for part, place in self._strips:
-                rows = strip[: part.stop - part.start]
-                _wrap(image[part], self._correction[part], self._correction, rows)
-                ducc0.fft.r2c(rows, axes=(1,), out=grid[place, _MARGIN:-_MARGIN])
-            _mirror_into_margins(grid[:side])
-            ducc0.fft.c2c(grid[:side], axes=(0,), out=grid[:side])
-            grid[side:] = grid[:TAPS]
-            for numbers, (strides, signs, factors) in self._batches:
-                spectra = np.zeros((len(numbers), width), np.complex64)
-                _gather(grid.view(np.float32), strides, signs, factors, self._taps, spectra)
-                yield numbers, spectra
-
-    def adjoint(self, spectra_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The transpose of `forward`, as an image.
-
-        `spectra_of` gives the spectra for a batch of line numbers.
-        """
-        side, image = self._side, np.empty((self._size, self._size), np.float32)
-        with self._buffers() as (strip, grid):
-            grid.view(np.uint8).fill(0)
-            for numbers, (strides, signs, factors) in self._batches:
-                _scatter(grid.view(np.float32), strides, signs, factors, self._taps, spectra_of(numbers))
-            grid[:TAPS] += grid[side:]
-            ducc0.fft.c2c(grid[:side], axes=(0,), forward=False, out=grid[:side])
-            _fold_margins(grid[:side])
-            for part, place in self._strips:
-                rows = strip[: part.stop - part.start]
-                ducc0.fft.c2r(
-                    grid[place, _MARGIN:-_MARGIN], axes=(1,), lastsize=side, forward=False, out=rows
-                )
-                _unwrap(rows, self._correction[part], self._correction, image[part])
-        return image
-
-
-def _batches(start: int, stop: int, cells_in_each: int) -> list[slice]:
-    """A range in parts that each fit the cache."""
-    count = 16 * max(1, _CACHED_CELLS // (16 * cells_in_each))  # whole vectors of transforms
-    return [slice(first, min(first + count, stop)) for first in range(start, stop, count)]
-
-
-@_compiled
-def _wrap(image: np.ndarray, down: np.ndarray, along: np.ndarray, rows: np.ndarray) -> None:
-    """Copy image rows into the grid's, with the shading undone and the middle column moved to index 0."""
-    half = len(along) // 2
-    for i in range(len(image)):
-        _scale(image[i, half:], down[i], along[half:], rows[i])
-        _scale(image[i, :half], down[i], along[:half], rows[i, rows.shape[1] - half :])
-
-
-@_compiled
-def _unwrap(rows: np.ndarray, down: np.ndarray, along: np.ndarray, image: np.ndarray) -> None:
-    """The transpose of `_wrap`."""
-    half = len(along) // 2
-    for i in range(len(image)):
-        _scale(rows[i], down[i], along[half:], image[i, half:])
-        _scale(rows[i, rows.shape[1] - half :], down[i], along[:half], image[i])
-
-
-@numba.njit(inline="always")
-def _scale(values: np.ndarray, factor: float, factors: np.ndarray, out: np.ndarray) -> None:
-    for j in range(len(factors)):
-        out[j] = values[j] * factor * factors[j]
-
-
-@_compiled
-def _mirror_into_margins(grid: np.ndarray) -> None:
-    """Fill each column of the margins with the conjugate of the one that it mirrors."""
-    last = grid.shape[1] - 1 - _MARGIN
-    for i in range(len(grid)):
-        for k in range(1, _MARGIN + 1):
-            grid[i, _MARGIN - k], grid[i, last + k] = (
-                np.conj(grid[i, _MARGIN + k]),
-                np.conj(grid[i, last - k]),
-            )
-
-
-@_compiled
-def _fold_margins(grid: np.ndarray) -> None:
-    """The transpose of `_mirror_into_margins`, made ready for the inverse real FFT."""
-    last = grid.shape[1] - 1 - _MARGIN
-    for i in range(len(grid)):
-        for k in range(1, _MARGIN + 1):
-            grid[i, _MARGIN + k] += np.conj(grid[i, _MARGIN - k])
-            grid[i, last - k] += np.conj(grid[i, last + k])
-        # That FFT counts every column twice but these, and `_scatter` has halved them all.
-        grid[i, _MARGIN] *= 2
-        grid[i, last] *= 2
-
-
 def _kaiser_bessel(size: int, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The taps for each fraction of a cell, and the inverse of the shading that they give the image."""
     ratio = min(side / size, 2)
@@ -315,42 +222,43 @@ def _corner(height: int, width: int, row_position: int, column_position: int) ->
 def _gather(
     grid: np.ndarray,
     strides: np.ndarray,
-    signs: np.ndarray,
-    factors: np.ndarray,
+    is_flipped: np.ndarray,
+    phases: np.ndarray,
+    points: int,
     taps: np.ndarray,
-    out: np.ndarray,
+    spectra: np.ndarray,
 ) -> None:
-    """Interpolate the grid along each line into `out`, times the line's factors."""
-    (height, width), count = grid.shape, factors.shape[1]
-    real, imaginary = np.empty(count, np.float32), np.empty(count, np.float32)
+    """Interpolate the grid at so many points along each line, into `spectra`, times the line's phases."""
+    (height, width), length = grid.shape, phases.shape[1]
     for line in range(len(strides)):
         rise, run = strides[line]
-        for k in range(count):
+        for k in range(points):
             corner, down, along = _corner(height, width, k * rise, k * run)
-            real[k], imaginary[k] = weighted_sum(grid, corner, width, taps, down, along)
-        spectrum, phases, sign = out[line], factors[line], signs[line]
-        for k in range(count):
-            spectrum[k] = complex(real[k], imaginary[k] * sign) * phases[k]
+            real, imaginary = weighted_sum(grid, corner, width, taps, down, along)
+            spectra[line, k] = complex(real, imaginary)
+        for i in range(line * length, (line + 1) * length, LANES):
+            values = conjugate(load(spectra, i)) if is_flipped[line] else load(spectra, i)
+            store(spectra, i, product(values, load(phases, i)))
 
 
 @_compiled
 def _scatter(
     grid: np.ndarray,
     strides: np.ndarray,
-    signs: np.ndarray,
-    factors: np.ndarray,
+    is_flipped: np.ndarray,
+    phases: np.ndarray,
+    points: int,
     taps: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
-    """The transpose of `_gather`, halved: add each line's spectrum onto the grid."""
-    (height, width), count = grid.shape, factors.shape[1]
-    real, imaginary, half = np.empty(count, np.float32), np.empty(count, np.float32), np.float32(0.5)
+    """The transpose of `_gather`: add each line's spectrum, which is overwritten, onto the grid."""
+    (height, width), length = grid.shape, phases.shape[1]
     for line in range(len(strides)):
-        spectrum, phases, sign = spectra[line], factors[line], signs[line]
-        for k in range(count):
-            value = spectrum[k] * np.conj(phases[k])
-            real[k], imaginary[k] = value.real * half, value.imag * half * sign
+        for i in range(line * length, (line + 1) * length, LANES):
+            values = product(load(spectra, i), conjugate(load(phases, i)))
+            store(spectra, i, conjugate(values) if is_flipped[line] else values)
         rise, run = strides[line]
-        for k in range(count):
+        for k in range(points):
             corner, down, along = _corner(height, width, k * rise, k * run)
-            add_weighted(grid, corner, width, taps, down, along, real[k], imaginary[k])
+            value = spectra[line, k]
+            add_weighted(grid, corner, width, taps, down, along, value.real, value.imag)
