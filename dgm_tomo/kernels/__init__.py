@@ -1,1 +1,1 @@
-"""What compiled loops are built from: vectors of eight values, and Fourier transforms on them."""
+"""What compiled loops are built from: vectors of eight values, Fourier transforms, and room for arrays."""

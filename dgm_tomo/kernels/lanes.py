@@ -229,3 +229,18 @@ def product(_: Any, values: Any, factor: Any) -> tuple:
         return _alternate(builder, difference, total)
 
     return _COMPLEX(_COMPLEX, _COMPLEX if factor == _COMPLEX else types.complex64), code
+
+
+@in_line
+def prefetch(_: Any, array: Any, index: Any) -> tuple:
+    """Begin to bring a value into the cache. Any index is safe."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = builder.bitcast(address(context, builder, array, *arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            function, [place, *map(cgutils.int32_t, (0, 2, 1))]
+        )  # to read, into the second cache, data
+
+    return types.none(array, types.intp), code

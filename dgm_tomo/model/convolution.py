@@ -14,7 +14,8 @@ import numpy as np
 from ..geometry.beams import Geometry
 from ..geometry.setup import Setup
 from ..kernels.fft import GROUP, Transform, good_length
-from ..kernels.lanes import LANES, aligned, load, store
+from ..kernels.lanes import LANES, load, store
+from ..kernels.recycling import empty_array
 from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
 from ..projectors.base import Projector
@@ -95,7 +96,7 @@ class Convolution:
         if not (images[:, size // 2].any() or x.any()):
             return stepped(starts, step, target, overwrite=False).reshape(x.shape)
         (gains, cosines), period = self.kernel, self.period
-        ends, transform = starts if overwrite else np.empty_like(starts), Transform(period, size)
+        ends, transform = starts if overwrite else empty_array(starts.shape), Transform(period, size)
         spectra = _room_for_spectra(len(gains), len(images), size)  # of the images' rows
         mixing, count = RowMixing(self.blur, self.stiffness, blurs_first=True), max(_STRIPS // len(images), 1)
 
@@ -166,7 +167,7 @@ class Convolution:
         )
         (before, after), transform = continuations(data, left, right), Transform(length, width)
         mixing = RowMixing(self.blur, self.stiffness, blurs_first=False)
-        filtered = np.empty((*sinograms.shape[:2], width), np.float32)
+        filtered = empty_array((*sinograms.shape[:2], width))
         gains, cosines = gains.reshape(-1, 1, LANES), np.repeat(cosines.reshape(-1, 1, LANES), GROUP, axis=1)
 
         weights = np.pad(self._view_weights, ((0, GROUP), (0, 0)))
@@ -190,7 +191,7 @@ class Convolution:
 
 def _room_for_spectra(strips: int, rows: int, points: int) -> np.ndarray:
     """An empty array (strips, rows, `points` + 1, 8). The spare point keeps rows from sharing cache lines' slots."""
-    return aligned(strips * rows * (points + 1) * LANES, np.complex64).reshape(strips, rows, -1, LANES)
+    return empty_array((strips, rows, points + 1, LANES), np.complex64)
 
 
 @compiled()

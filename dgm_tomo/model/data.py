@@ -137,9 +137,16 @@ def stack_slices(
     changes: Sequence[np.ndarray],
     run_tasks: ForEach = in_turn,
     gpu: int | None = None,
+    sinograms: np.ndarray | None = None,
 ) -> ProblemData:
-    """Neighbouring slices as one stack, on the widest grid that any of them needs."""
-    first, sinograms = slices[0], np.stack([data.sinogram for data in slices])
+    """Neighbouring slices as one stack, on the widest grid that any of them needs.
+
+    If their `sinograms` are one array already, giving it saves a copy.
+    """
+    first, sinograms = (
+        slices[0],
+        np.stack([data.sinogram for data in slices]) if sinograms is None else sinograms,
+    )
     extent = max((data.extent for data in slices), key=dataclasses.astuple)
     return ProblemData(
         scan=first.scan,
@@ -193,6 +200,5 @@ def inner_rows(sample: slice) -> slice:
 def substack(stack: ProblemData, rows: slice) -> ProblemData:
     """Some consecutive rows of a stack, as a stack of their own."""
     assert stack.changes is not None
-    return stack_slices(
-        stack.slices[rows], list(stack.changes[rows.start : rows.stop - 1]), stack.run_tasks, stack.gpu
-    )
+    changes = list(stack.changes[rows.start : rows.stop - 1])
+    return stack_slices(stack.slices[rows], changes, stack.run_tasks, stack.gpu, stack.sinogram[rows])

@@ -17,7 +17,7 @@ from ..prepare import spectrum
 from ..prepare.air import pixel_noise
 from ..prepare.noise import Noise
 from ..projectors.base import Projector
-from ..solver.arrays import Array, ForEach, constant_like, in_turn, namespace, to_host
+from ..solver.arrays import Array, ForEach, constant_like, empty, in_turn, namespace, to_host
 from ..solver.iteration import Problem, Weighting
 from ..threads import by_rows, cached
 
@@ -125,7 +125,7 @@ class Blur:
     def _in_one_pass(self, kernel: Callable[..., None], views: np.ndarray, weights: Any) -> np.ndarray:
         """B or Q by its compiled `kernel`. To these filters, a lone row is its own neighbour."""
         rows = np.ascontiguousarray(views).reshape(-1, *views.shape[-2:])
-        result = np.empty_like(rows)
+        result = empty(rows.shape, rows)
         self.run_tasks(lambda row: kernel(rows, row, weights, result[row]), len(rows))
         return result.reshape(views.shape)
 

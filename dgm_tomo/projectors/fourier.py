@@ -16,7 +16,8 @@ from scipy.special import i0
 
 from ..geometry.setup import Setup
 from ..kernels.fft import GROUP, Transform, good_length, in_strips
-from ..kernels.lanes import LANES, aligned, conjugate, load, product, store
+from ..kernels.lanes import LANES, conjugate, load, prefetch, product, store
+from ..kernels.recycling import empty_array
 from ..machine import compiled
 from .base import Projector
 from .patches import TAPS, add_weighted, weighted_sum
@@ -27,6 +28,7 @@ _MARGIN = 2  # columns beyond each end of the half spectrum
 # taps.
 _FRACTION_BITS, _TABLE_BITS = 32, 10
 _CACHED_CELLS = 24_000  # lines go through all their steps in batches that stay in the cache
+_AHEAD = 32  # floats along a row of the grid, which later lines will need
 _compiled = compiled(fastmath=True, error_model="numpy")
 
 
@@ -76,8 +78,7 @@ class _RadialLines:
             lines = max(GROUP, *(len(strides) for _, (strides, *_) in self._batches))
             shapes = (self._side + TAPS, self._side // 2 + 1 + 2 * _MARGIN), (lines, self._points)
             buffers = [
-                aligned(rows * LANES * math.ceil(width / LANES), np.complex64).reshape(rows, -1)
-                for rows, width in shapes
+                empty_array((rows, LANES * math.ceil(width / LANES)), np.complex64) for rows, width in shapes
             ]
         yield buffers
         self._idle.put(buffers)
@@ -234,6 +235,7 @@ def _gather(
         rise, run = strides[line]
         for k in range(points):
             corner, down, along = _corner(height, width, k * rise, k * run)
+            prefetch(grid, corner + _AHEAD)
             real, imaginary = weighted_sum(grid, corner, width, taps, down, along)
             spectra[line, k] = complex(real, imaginary)
         for i in range(line * length, (line + 1) * length, LANES):
@@ -258,7 +260,8 @@ def _scatter(
             values = product(load(spectra, i), conjugate(load(phases, i)))
             store(spectra, i, conjugate(values) if is_flipped[line] else values)
         rise, run = strides[line]
-        for k in range(points):
-            corner, down, along = _corner(height, width, k * rise, k * run)
-            value = spectra[line, k]
-            add_weighted(grid, corner, width, taps, down, along, value.real, value.imag)
+        for first in range(TAPS):  # a patch that overlaps the one just stored would have to wait for it
+            for k in range(first, points, TAPS):
+                corner, down, along = _corner(height, width, k * rise, k * run)
+                value = spectra[line, np.uint64(k)]
+                add_weighted(grid, corner, width, taps, down, along, value.real, value.imag)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
+import numpy as np
+
 from ..files.frames import runs
-from ..machine import return_freed_memory
 from ..model.coupling import FEWEST_ROWS, change_between, linked_runs, related_runs
 from ..model.data import ProblemData, stack_slices
 from ..priors.material import with_material_prior
@@ -19,6 +20,7 @@ Deliver = Callable[[int, Outcome], object]  # takes a finished row and its outco
 
 def solve_coupled_block(
     slices: dict[int, ProblemData],
+    sinograms: np.ndarray,
     wanted: Collection[int],
     deliver: Deliver,
     executor: Executor,
@@ -26,7 +28,7 @@ def solve_coupled_block(
 ) -> None:
     """Solve a block and deliver its `wanted` rows: linked rows as stacks, and the rest by `solve_block`.
 
-    `slices` has consecutive rows. The coupled ones are taken out of it, so that they are held only once.
+    `slices` has consecutive rows, whose `sinograms` are one array. The coupled ones are taken out of it.
     """
     rows, stacks = sorted(slices), {}
     changes = executor.for_each(lambda row: change_between(slices[row], slices[row + 1]), rows[:-1])
@@ -42,7 +44,11 @@ def solve_coupled_block(
     for run in linked_runs([slices[row] for row in rows], changes):
         if len(run) >= FEWEST_ROWS:
             stacks[rows[run.start]] = stack_slices(
-                [slices.pop(rows[k]) for k in run], changes[run.start : run.stop - 1], run_on_gpu, gpu
+                [slices.pop(rows[k]) for k in run],
+                changes[run.start : run.stop - 1],
+                run_on_gpu,
+                gpu,
+                sinograms[run.start : run.stop],
             )
 
     def solve_stack(first: int) -> None:
@@ -54,7 +60,6 @@ def solve_coupled_block(
                 outcome = stack_outcomes(stack, end)
             run_on_gpu(lambda k: deliver(first + chosen[k], outcome(chosen[k])), len(chosen))
 
-    return_freed_memory()
     executor.for_each(solve_stack, list(stacks))
     solve_block(slices, [row for row in wanted if row in slices], deliver, executor)
 

@@ -13,6 +13,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from ..cone.slabs import Slab, halves_of
 from ..cone.solving import solve_slab
+from ..kernels.recycling import empty_array, recycling
+from ..model.data import ProblemData
 from ..model.scan import Scan
 from ..projectors import devices
 from ..recon.block import solve_block, solve_coupled_block
@@ -74,41 +76,63 @@ def _run_blocks(
     source: Source, task: Task, scan: Scan, blocks: list[Block], sink: Sink, capacity: Capacity
 ) -> None:
     """Solve blocks of rows on a pool of threads. The caller's thread reads while earlier ones are solved."""
-    conversion = task.survey.conversion
     running: set[Future] = set()
-    prepared, lock = PreparedRows(source, conversion), threading.Lock()
-    uses = Counter(row for block in blocks for row in prepared.needed_for(block.rows))
+    prepared, lock = PreparedRows(source, task.survey.conversion), threading.Lock()
+    # One block fewer is solved than is in flight, as the last one's rows are still being mended.
+    solving = threading.Semaphore(max(capacity.blocks - bool(task.survey.coupled_rows), 1))
 
-    def solve(block: Block) -> None:
-        """Prepare a block's rows, release those that no other block needs, and solve it."""
-        # The rows of a cone that does not go in slabs are one problem.
-        parts = [block.rows] if scan.geometry.is_3d else [range(row, row + 1) for row in block.rows]
-        rows_by_start, needed = {part.start: part for part in parts}, prepared.needed_for(block.rows)
-        wanted = [part.start for part in parts if scan.geometry.is_3d or part.start in block.wanted]
-        if conversion.faults:  # first, or the threads would wait for each other at the same neighbours
-            executor.for_each(prepared.before_resampling, needed)
-        problems = executor.for_each(
-            lambda start: prepared.slice_data(scan, rows_by_start[start]), rows_by_start
-        )
-        slices = dict(zip(rows_by_start, problems, strict=True))
-        del problems
+    def parts_of(block: Block) -> dict[int, range]:
+        """The rows of each problem, by its first. A cone that does not go in slabs is one problem."""
+        if scan.geometry.is_3d:
+            return {block.rows.start: block.rows}
+        return {row: range(row, row + 1) for row in block.rows}
+
+    uses = Counter(
+        row for block in blocks for part in parts_of(block).values() for row in prepared.needed_for(part)
+    )
+
+    def prepare(rows: range) -> ProblemData:
+        """A problem's data. Rows that no other needs are released at once, while their memory is in the cache."""
+        data = prepared.slice_data(scan, rows)
         with lock:
-            uses.subtract(needed)
+            uses.subtract(needed := prepared.needed_for(rows))
             for row in needed:
                 if not uses[row]:
                     prepared.release(row)
-        solver = functools.partial(solve_coupled_block, leader=task.leader) if block.coupled else solve_block
+        return data
+
+    def solve_coupled(block: Block) -> None:
+        sinograms = empty_array((len(block.rows), *source.shape[1:]))
+
+        def prepare_in_place(row: int) -> ProblemData:
+            data, place = prepare(range(row, row + 1)), sinograms[row - block.rows.start]
+            place[...] = data.sinogram
+            return dataclasses.replace(data, sinogram=place)
+
+        def deliver(row: int, outcome: Outcome) -> None:
+            sink(range(row, row + 1), outcome)
+
+        slices = dict(zip(block.rows, executor.for_each(prepare_in_place, block.rows), strict=True))
+        with solving:
+            solve_coupled_block(slices, sinograms, block.wanted, deliver, executor, task.leader)
+
+    def solve_uncoupled(block: Block) -> None:
+        parts = parts_of(block)
+        if scan.geometry.is_3d:  # one task would take all the rows in turn
+            executor.for_each(prepared.before_resampling, prepared.needed_for(block.rows))
+        slices = dict(zip(parts, executor.for_each(lambda first: prepare(parts[first]), parts), strict=True))
         # An orbit's volume has slices of its own.
-        delivered = {0: range(scan.image_shape[0])} if scan.geometry.is_orbit else rows_by_start
-        solver(slices, wanted, lambda k, outcome: sink(delivered[k], outcome), executor)
+        delivered = {0: range(scan.image_shape[0])} if scan.geometry.is_orbit else parts
+        wanted = list(parts) if scan.geometry.is_3d else block.wanted
+        solve_block(slices, wanted, lambda first, outcome: sink(delivered[first], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
-    with ThreadPoolExecutor(capacity.blocks) as foremen, Executor(capacity.threads) as executor:
+    with recycling(), ThreadPoolExecutor(capacity.blocks) as foremen, Executor(capacity.threads) as executor:
         for group in in_groups(blocks, capacity.rows_per_read):
             prepared.read(row for block in group for row in prepared.needed_for(block.rows))
             for block in group:
                 _wait_until(running, capacity.blocks - 1)
-                running.add(foremen.submit(solve, block))
+                running.add(foremen.submit(solve_coupled if block.coupled else solve_uncoupled, block))
         _wait_until(running, 0)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeAlias
 import array_api_compat
 import numpy as np
 
+from ..kernels.recycling import empty_array
 from .paged import Paged
 
 Array: TypeAlias = Any
@@ -50,6 +51,8 @@ def empty(shape: tuple[int, ...], model: Array) -> Array:
     """Kept where `model` is."""
     if isinstance(model, Paged):
         return Paged(shape, model.folder)
+    if isinstance(model, np.ndarray):
+        return empty_array(shape, model.dtype)
     return namespace(model).empty(shape, dtype=model.dtype)
 
 
@@ -99,7 +102,7 @@ def _are_large(a: Array, b: Array) -> bool:
 def _in_one_pass(a: np.ndarray, factor: float, b: np.ndarray, from_b: bool, overwrite: bool) -> np.ndarray:
     from .array_kernels import add_scaled
 
-    out = a if overwrite else np.empty_like(a)
+    out = a if overwrite else empty_array(a.shape)
     add_scaled(a.ravel(), np.float32(factor), b.ravel(), from_b, out.ravel())
     return out
 
