@@ -55,8 +55,13 @@ def aligned(count: int, dtype: Any) -> np.ndarray:
 
 def address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     """LLVM's pointer to the eight values that begin at `index` in an array of that `kind`."""
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _OF_DTYPE[kind.dtype].vector.as_pointer())
+    return builder.bitcast(
+        _pointer(context, builder, kind, array, index), _OF_DTYPE[kind.dtype].vector.as_pointer()
+    )
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
 def pick(builder: Any, vector: Any, places: list[int], second: Any = None) -> Any:
@@ -90,6 +95,26 @@ def store(_: Any, array: Any, index: Any, values: Any) -> tuple:
         builder.store(vector, address(context, builder, array, *arguments[:2]), align=4)
 
     return types.none(array, types.intp, values), code
+
+
+@in_line
+def load_one(_: Any, array: Any, index: Any) -> tuple:
+    """As `load`, for one real value: the same code can then finish a row that is no multiple of eight."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, *arguments))
+
+    return types.float32(array, types.intp), code
+
+
+@in_line
+def store_one(_: Any, array: Any, index: Any, value: Any) -> tuple:
+    """As `store`, for one real value."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]))
+
+    return types.none(array, types.intp, types.float32), code
 
 
 @in_line
@@ -131,15 +156,14 @@ def all_of(_: Any, value: Any) -> tuple:
 
 @in_line
 def square_root(_: Any, values: Any) -> tuple:
-    """The roots of eight real values."""
+    """The roots of eight real values, or of one."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_REAL.vector, [_REAL.vector])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v8f32"), arguments
-        )
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = "llvm.sqrt.v8f32" if values == _REAL else "llvm.sqrt.f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    return _REAL(_REAL), code
+    return (_REAL(_REAL) if values == _REAL else types.float32(types.float32)), code
 
 
 @in_line
@@ -171,11 +195,17 @@ def _alternate(builder: Any, real: Any, imaginary: Any) -> Any:
     return pick(builder, real, [k + 2 * LANES * (k % 2) for k in _FLOATS], imaginary)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, result: _Lanes) -> Any:
+def _spread(context: Any, builder: Any, value: Any, kind: Any, result: Any) -> Any:
     """A number or a vector as wide as the `result`. A real value goes to both parts of a complex one."""
-    if not isinstance(kind, _Lanes):
-        return copies(builder, context.cast(builder, value, kind, types.float32), result.floats)
-    return value if kind == result else pick(builder, value, [k // 2 for k in _FLOATS])
+    if isinstance(kind, _Lanes):
+        return value if kind == result else pick(builder, value, [k // 2 for k in _FLOATS])
+    single = context.cast(builder, value, kind, types.float32)
+    return copies(builder, single, result.floats) if isinstance(result, _Lanes) else single
+
+
+def _all_spread(context: Any, builder: Any, signature: Any, arguments: Any) -> list:
+    pairs = zip(arguments, signature.args, strict=True)
+    return [_spread(context, builder, value, kind, signature.return_type) for value, kind in pairs]
 
 
 def _result_of(*kinds: Any) -> _Lanes | None:
@@ -187,8 +217,7 @@ def _define(functions: tuple, operation: Callable[[Any, Any, Any], Any]) -> None
     """Let those Python functions stand for an LLVM operation on two vectors, or on a vector and a number."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        return operation(builder, *(_spread(context, builder, *own, signature.return_type) for own in pairs))
+        return operation(builder, *_all_spread(context, builder, signature, arguments))
 
     for function in functions:
         type_callable(function)(lambda _: lambda a, b: _result_of(a, b))
@@ -197,20 +226,26 @@ def _define(functions: tuple, operation: Callable[[Any, Any, Any], Any]) -> None
             lower_builtin(function, _Lanes, number)(lower_builtin(function, number, _Lanes)(code))
 
 
-def least(a: Any, b: Any) -> Any:
-    """The smaller value in each lane."""
-
-
-def most(a: Any, b: Any) -> Any:
-    """The larger value in each lane."""
-
-
 _define((operator.add, operator.iadd), lambda code, a, b: code.fadd(a, b, flags=_FLAGS))
 _define((operator.sub, operator.isub), lambda code, a, b: code.fsub(a, b, flags=_FLAGS))
 _define((operator.mul, operator.imul), lambda code, a, b: code.fmul(a, b, flags=_FLAGS))
 _define((operator.truediv,), lambda code, a, b: code.fdiv(a, b, flags=_FLAGS))
-_define((least,), lambda code, a, b: code.select(code.fcmp_ordered("<", a, b), a, b))
-_define((most,), lambda code, a, b: code.select(code.fcmp_ordered(">", a, b), a, b))
+
+
+def _chooser(comparison: str) -> Any:
+    """A function that takes, lane by lane, its first value if the comparison holds, and else the second."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = _all_spread(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+    def typed(_: Any, a: Any, b: Any) -> tuple:
+        return (_result_of(a, b) or types.float32)(a, b), code
+
+    return in_line(typed)
+
+
+least, most = _chooser("<"), _chooser(">")
 
 
 @in_line

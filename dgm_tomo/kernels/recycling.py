@@ -5,6 +5,7 @@ longer than the step that fills it.
 """
 
 import contextlib
+import itertools
 import math
 import threading
 import weakref
@@ -15,7 +16,9 @@ import numpy as np
 
 _LEAST_BYTES = 2**25  # the C library keeps smaller arrays itself
 _SPARE = 1.25  # the room that is reserved, over that asked for. It takes no memory until it is written
-_ALIGNMENT = 64  # bytes, for vectors
+_PAGE, _CACHE_LINE = 4096, 64  # bytes
+# Arrays begin at different lines of a page. Otherwise the same voxel of each would compete for one cache slot.
+_offsets = itertools.cycle(range(0, _PAGE * 9, _CACHE_LINE * 9))
 
 _lock, _idle, _runs = threading.RLock(), list[np.ndarray](), list[None]()
 
@@ -36,8 +39,15 @@ def empty_array(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     """As `np.empty`, but aligned for vectors, and perhaps in the memory of an array that was dropped."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     is_recycled = _runs and size >= _LEAST_BYTES
-    room = _recycled(size + _ALIGNMENT) if is_recycled else np.empty(size + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, room, offset=-room.ctypes.data % _ALIGNMENT)
+    room = _recycled(size + _PAGE) if is_recycled else np.empty(size + _PAGE, np.uint8)
+    return np.ndarray(shape, dtype, room, offset=(next(_offsets) - room.ctypes.data) % _PAGE)
+
+
+def zero_array(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+    """An `empty_array` that is filled with zeros."""
+    array = empty_array(shape, dtype)
+    array.view(np.uint8).fill(0)
+    return array
 
 
 def _recycled(size: int) -> np.ndarray:

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
-from ..solver.arrays import Array, ForEach, dot, empty, in_turn, namespace, stepped
+from ..solver.arrays import Array, ForEach, dot, empty, in_turn, namespace
 from ..solver.paged import Paged
 from ..solver.penalties import Box, Nonnegative, Penalty, fresh_primal
-from ..threads import by_rows
 
 _MASS_TOLERANCE = 1e-4  # a share of Σy
 _MOST_NEWTON_STEPS = 30
@@ -91,17 +90,22 @@ class WithinMass:
             return image[k, ...] if self.run_tasks else image
 
         def shifted(xi: Array) -> Array:
-            def own(k: int) -> Array:
-                return stepped(part(xi, k), -mus[k], self.limits[k].lengths, overwrite=False)
+            result = empty(xi.shape, xi)
 
-            return by_rows(own, xi.shape, xi, self.run_tasks) if self.run_tasks else own(0)
+            def shift(k: int) -> None:
+                _shift(part(xi, k), -mus[k], self.limits[k].lengths, False, part(result, k))
+
+            (self.run_tasks or in_turn)(shift, len(mus))
+            return result
 
         def primal(xi: Array) -> Array:
             source = smoothed(shifted(xi) if any(mus) else xi) if smoothed else xi
             x = empty(xi.shape, xi)
 
             def limit(k: int) -> None:
-                own = _unshifted(part(source, k), self.limits[k], mus[k]) if smoothed else part(source, k)
+                own = part(source, k)
+                if smoothed and mus[k]:  # pixels that are zero stay so if μ falls
+                    _shift(own, mus[k], self.limits[k].lengths, True, own := empty(own.shape, own))
                 mus[k] = self.limits[k].solve(own, mus[k], part(x, k))
 
             (self.run_tasks or in_turn)(limit, len(mus))
@@ -110,14 +114,26 @@ class WithinMass:
         return primal
 
 
-def _unshifted(x: Array, limit: MassLimit, mu: float) -> Array:
-    """An image with μ A*1 added back, but for the pixels that are zero, which stay so if μ falls."""
-    if isinstance(x, Paged):
-        whole = empty(x.shape, x)
-        for page in x.pages():
-            whole[page] = _unshifted(x[page], replace(limit, lengths=limit.lengths[page]), mu)
-        return whole
-    return stepped(x, mu, limit.lengths * namespace(x).astype(x != 0, x.dtype), overwrite=True) if mu else x
+def _shift(image: Array, mu: float, lengths: Array, keeps_zeros: bool, out: Array) -> None:
+    """Fill `out` with the image plus μ A*1. If it `keeps_zeros`, pixels that are zero stay so."""
+    if isinstance(image, Paged):
+        for page in image.pages():
+            own = image[page]
+            _shift(own, mu, lengths[page], keeps_zeros, moved := empty(own.shape, own))
+            out[page] = moved
+    elif isinstance(image, np.ndarray):
+        _shift_on_host(image.ravel(), np.float32(mu), lengths.ravel(), keeps_zeros, out.reshape(-1))
+    else:
+        moving = lengths * namespace(image).astype(image != 0, image.dtype) if keeps_zeros else lengths
+        out[...] = image + mu * moving
+
+
+@compiled()
+def _shift_on_host(
+    image: np.ndarray, mu: float, lengths: np.ndarray, keeps_zeros: bool, out: np.ndarray
+) -> None:
+    for j in range(len(out)):
+        out[j] = image[j] if keeps_zeros and image[j] == 0 else image[j] + mu * lengths[j]
 
 
 @compiled(fastmath={"reassoc", "contract", "nsz"})

@@ -105,7 +105,7 @@ class _AlongLines:
         self.calls += 1
         if self.calls > _HANDOVER or not (box and penalty.weight):
             return self.later(xi)
-        if not self.lines and isinstance(xi, np.ndarray):
+        if not self.lines and isinstance(xi, np.ndarray) and xi.dtype == np.float32:
             from .total_variation_lines import Denoiser
 
             self.lines = Denoiser(xi, penalty.weight, penalty.reach, *box._limits(xi))

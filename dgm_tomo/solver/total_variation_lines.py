@@ -12,46 +12,68 @@ A step makes two passes, which threads share: one over the slices, and one over 
 common. The result does not depend on the number of threads.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
 
+from ..kernels.lanes import (
+    LANES,
+    aligned,
+    all_of,
+    least,
+    load,
+    load_one,
+    most,
+    square_root,
+    store,
+    store_one,
+    transpose,
+)
+from ..kernels.recycling import empty_array, zero_array
 from ..machine import compiled
 from .arrays import ForEach, in_turn
 from .total_variation_arrays import KAPPA, LEAD, RELAXATION
 
 # Finite-math flags stay off: a missing bound is infinite.
-_compiled = compiled(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+_MATH: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+_compiled, _inlined = compiled(**_MATH), numba.njit(inline="always", **_MATH)
 
 _SLICES, _ROWS = 8, 64  # in one thread's task
+_BAND = 2 * LANES  # rows that are solved along their length together
+_KAPPA, _INVERSE_KAPPA, _RELAXATION, _LEAD = np.array([KAPPA, 1 / KAPPA, RELAXATION, LEAD], np.float32)
 
 
 class Denoiser:
-    """Each call goes on from where the last one ended."""
+    """For float32 images. Each call goes on from where the last one ended."""
 
     def __init__(
         self, like: np.ndarray, weight: float, rho: float, lower: np.ndarray, upper: np.ndarray
     ) -> None:
-        self._shape, real = (1, *like.shape)[-3:], like.dtype.type
-        self.field = np.zeros((like.ndim, *like.shape), real)  # w
-        self._v, self._kept = np.zeros(self._shape, real), np.zeros(self._shape, real)
+        self._shape = (1, *like.shape)[-3:]
+        self.field = zero_array((like.ndim, *like.shape))  # w
+        self._v, self._kept = zero_array(self._shape), zero_array(self._shape)
         self._bounds = _as_rows(lower, like.shape), _as_rows(upper, like.shape)
-        self._constants = tuple(map(real, (weight, rho, KAPPA, RELAXATION, LEAD)))
-        self._lines = tuple(_factored(n, rho / (1 + KAPPA)).astype(real) for n in self._shape)
+        self._constants = np.float32(weight), np.float32(rho)
+        deep, down, along = (_factored(n, rho / (1 + KAPPA)) for n in self._shape)
+        down[0] /= 1 + KAPPA
+        self._lines = deep, down, np.pad(along, ((0, 0), (0, -along.shape[1] % LANES)))
 
     def __call__(self, xi: np.ndarray, steps: int, run_tasks: ForEach = in_turn) -> np.ndarray:
-        volume, x = np.ascontiguousarray(xi).reshape(self._shape), np.empty(self._shape, xi.dtype)
+        volume, x = np.ascontiguousarray(xi).reshape(self._shape), empty_array(self._shape)
         # `kept` is x less its share of ξ between calls, and holds the move within one.
         kept, w, (slices, rows, columns) = self._kept, self.field.reshape(-1, *self._shape), self._shape
-        state = volume, x, kept, *self._bounds, self._lines, self._constants
+        state = volume, x, kept, *self._bounds, self._lines
         firsts, bands = range(0, slices, _SLICES), range(0, rows, _ROWS)
-        seams = np.zeros((len(firsts), rows if xi.ndim == 3 else 1, columns), xi.dtype)
+        seams = zero_array((len(firsts), rows if xi.ndim == 3 else 1, columns))
 
         def start(n: int) -> None:
             part = np.s_[firsts[n] : firsts[n] + _SLICES]
-            _start(volume[part].ravel(), x[part].ravel(), kept[part].ravel(), self._constants[-1])
+            _start(volume[part].ravel(), x[part].ravel(), kept[part].ravel())
 
         def within_slices(n: int) -> None:
             for k in range(slices)[firsts[n] : firsts[n] + _SLICES]:
-                _within_slice(*state, w, self._v, seams[n], k)
+                _within_slice(*state, self._constants, w, self._v, seams[n], k)
 
         def take_step(is_last: bool) -> None:
             seams[0] = 0
@@ -70,7 +92,7 @@ class Denoiser:
 def _as_rows(bound: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Whole rows, so the inner loops vectorise; the other axes stay at length 1 where they can."""
     bound = bound.reshape((1, 1, 1, *bound.shape)[-3:])
-    return np.array(np.broadcast_to(bound, (*bound.shape[:2], shape[-1])), order="C")
+    return np.array(np.broadcast_to(bound, (*bound.shape[:2], shape[-1])), np.float32, order="C")
 
 
 def _factored(length: int, rho: float) -> np.ndarray:
@@ -79,19 +101,19 @@ def _factored(length: int, rho: float) -> np.ndarray:
     for j in range(length):
         neighbours = (j > 0) + (j < length - 1)
         shares[j] = 1 / (1 + rho * neighbours - (rho**2 * shares[j - 1] if j else 0))
-    return np.stack([shares, rho * shares])
+    return np.array([shares, rho * shares], np.float32)
 
 
 @_compiled
-def _start(xi: np.ndarray, x: np.ndarray, kept: np.ndarray, lead: float) -> None:
+def _start(xi: np.ndarray, x: np.ndarray, kept: np.ndarray) -> None:
     for j in range(len(x)):
-        x[j] = kept[j] + lead * xi[j]
+        x[j] = kept[j] + _LEAD * xi[j]
 
 
 @_compiled
 def _seam(x: np.ndarray, w: np.ndarray, constants: tuple, behind: np.ndarray, k: int) -> None:
     """What slice k will pass on to the next, so that another thread can begin there."""
-    weight, rho = constants[:2]
+    weight, rho = constants
     rows, columns = behind.shape
     slopes = np.zeros(columns, x.dtype)
     for i in range(rows):
@@ -121,54 +143,85 @@ def _within_slice(
 ) -> None:
     """Slice k's multipliers, and its move solved along its rows and columns."""
     slices, rows, columns = x.shape
-    weight, rho, kappa, relaxation, _ = constants
-    one = x.dtype.type(1)
     _, down, along = lines
-    slopes, above, eliminated = (
-        np.zeros(columns, x.dtype),
-        np.zeros(columns, x.dtype),
-        np.zeros(columns, x.dtype),
+    width, whole = along.shape[1], (columns - 1) // LANES * LANES  # the last column has no slope
+    band, turned = aligned(_BAND * width, np.float32), aligned(_BAND * width, np.float32)
+    above, flux, flat = (
+        np.zeros(columns, np.float32),
+        np.zeros(columns + 1, np.float32),
+        np.zeros(columns, np.float32),
     )
-    flux, spare = np.zeros(columns + 1, x.dtype), np.zeros(columns, x.dtype)
-    for i in range(rows):
-        here, below, beyond = x[k, i], x[k, min(i + 1, rows - 1)], x[min(k + 1, slices - 1), i]
-        w_deep, w_down, w_along, out = w[0, k, i], w[-2, k, i], w[-1, k, i], move[k, i]
-        for j in range(columns - 1):
-            slopes[j] = here[j + 1] - here[j]
-        if len(w) == 2:
+    eliminated = np.zeros(columns, np.float32)
+    band[:] = 0
+    for top in range(0, rows, _BAND):
+        for i in range(top, min(top + _BAND, rows)):
+            here, out = x[k, i], band[(i - top) * width :]
+            images = here, x[k, min(i + 1, rows - 1)], x[min(k + 1, slices - 1), i], xi[k, i]
+            multipliers = w[0, k, i] if len(w) == 3 else flat, w[-2, k, i], w[-1, k, i], v[k, i]
+            bounds, passed = (
+                (_row_of(lower, k, i), _row_of(upper, k, i)),
+                (behind[i % len(behind)], above, flux),
+            )
+            for j in range(0, whole, LANES):
+                lack = _update(
+                    load, store, j, load(here, j + 1), images, multipliers, bounds, passed, constants
+                )
+                store(out, j, lack)
+            for j in range(whole, columns):
+                right = here[min(j + 1, columns - 1)]
+                out[j] = _update(
+                    load_one, store_one, j, right, images, multipliers, bounds, passed, constants
+                )
             for j in range(columns):
-                b, c = w_down[j] + rho * (below[j] - here[j]), w_along[j] + rho * slopes[j]
-                shrink = _shrink(b * b + c * c, weight)
-                flux[j + 1] = _relax(w_along, j, c * shrink, relaxation)
-                falling = _relax(w_down, j, b * shrink, relaxation)
-                out[j], above[j] = falling - above[j], falling
-        else:
-            before = behind[i]
+                out[j] -= flux[j]
+        _solve_along(band, turned, along)
+        for i in range(top, min(top + _BAND, rows)):
+            solved, out, own, share = band[(i - top) * width :], move[k, i], down[0, i], down[1, i]
             for j in range(columns):
-                a = w_deep[j] + rho * (beyond[j] - here[j])
-                b, c = w_down[j] + rho * (below[j] - here[j]), w_along[j] + rho * slopes[j]
-                spare[j] = _shrink(a * a + b * b + c * c, weight)
-            for j in range(columns):
-                flux[j + 1] = _relax(w_along, j, (w_along[j] + rho * slopes[j]) * spare[j], relaxation)
-            for j in range(columns):
-                falling = _relax(w_down, j, (w_down[j] + rho * (below[j] - here[j])) * spare[j], relaxation)
-                out[j], above[j] = falling - above[j], falling
-            for j in range(columns):
-                sinking = _relax(w_deep, j, (w_deep[j] + rho * (beyond[j] - here[j])) * spare[j], relaxation)
-                out[j], before[j] = out[j] + sinking - before[j], sinking
-        source, push, low, high = xi[k, i], v[k, i], _row_of(lower, k, i), _row_of(upper, k, i)
-        for j in range(columns):
-            pushed = here[j] + push[j] / kappa
-            held = _relax(push, j, kappa * (pushed - _clip(pushed, low[j], high[j])), relaxation)
-            out[j] = (out[j] + flux[j + 1] - flux[j] + source[j] - here[j] - held) / (one + kappa)
-        if i % 4 == 3 or i == rows - 1:
-            _solve_along(move[k], i - i % 4, i, along)
-            for row in range(i - i % 4, i + 1):
-                out, own, share = move[k, row], down[0, row], down[1, row]
-                for j in range(columns):
-                    eliminated[j] = out[j] = own * out[j] + share * eliminated[j]
+                eliminated[j] = out[j] = own * solved[j] + share * eliminated[j]
     for i in range(rows - 2, -1, -1):
-        _combine(move[k, i], one, move[k, i + 1], down[1, i])
+        _add_times(move[k, i], move[k, i + 1], down[1, i])
+
+
+@_inlined
+def _update(
+    get: Any,
+    put: Any,
+    j: int,
+    right: Any,
+    images: tuple,
+    multipliers: tuple,
+    bounds: tuple,
+    passed: tuple,
+    constants: tuple,
+) -> Any:
+    """Update the multipliers at column `j` of a row, which `get` and `put` do for one pixel or for eight.
+
+    Returns what M⁻¹ is applied to, but for the flux from the left. `passed` are the fluxes into the next
+    slice, row and column.
+    """
+    here, (weight, rho) = get(images[0], j), constants
+    deep, down, along, held = (
+        get(multipliers[0], j),
+        get(multipliers[1], j),
+        get(multipliers[2], j),
+        get(multipliers[3], j),
+    )
+    a, b = deep + rho * (get(images[2], j) - here), down + rho * (get(images[1], j) - here)
+    c, pushed = along + rho * (right - here), here + held * _INVERSE_KAPPA
+    shrink = _shrink(a * a + b * b + c * c, weight)
+    a, b, c = a * shrink, b * shrink, c * shrink
+    s = _KAPPA * (pushed - least(most(pushed, get(bounds[0], j)), get(bounds[1], j)))
+    put(multipliers[0], j, deep + _RELAXATION * (a - deep))
+    put(multipliers[1], j, down + _RELAXATION * (b - down))
+    put(multipliers[2], j, along + _RELAXATION * (c - along))
+    put(multipliers[3], j, held + _RELAXATION * (s - held))
+    a, b, c = a + a - deep, b + b - down, c + c - along
+    lack = get(images[3], j) - here - (s + s - held) + (a - get(passed[0], j)) + (b - get(passed[1], j)) + c
+    put(passed[0], j, a)
+    put(passed[1], j, b)
+    put(passed[2], j + 1, c)
+    return lack
 
 
 @_compiled
@@ -179,14 +232,12 @@ def _across_slices(
     lower: np.ndarray,
     upper: np.ndarray,
     lines: tuple,
-    constants: tuple,
     first: int,
     is_last: bool,
 ) -> None:
     """Solves the move across the slices, and makes it, in the band of rows from `first` on."""
-    slices, rows, columns = x.shape
-    deep, (relaxation, lead), one = lines[0], constants[3:], x.dtype.type(1)
-    solved = np.zeros((slices + 2, columns), x.dtype)  # with zeros beyond both ends
+    (slices, rows, columns), deep = x.shape, lines[0]
+    solved = np.zeros((slices + 2, columns), np.float32)  # with zeros beyond both ends
     for i in range(first, min(first + _ROWS, rows)):
         for k in range(slices):
             row, before, out, own, share = move[k, i], solved[k], solved[k + 1], deep[0, k], deep[1, k]
@@ -194,39 +245,45 @@ def _across_slices(
                 out[j] = own * row[j] + share * before[j]
         for k in range(slices - 1, -1, -1):
             kept, out, source, step = move[k, i], x[k, i], xi[k, i], solved[k + 1]
-            _combine(step, one, solved[k + 2], deep[1, k])
+            _add_times(step, solved[k + 2], deep[1, k])
             if not is_last:
-                _combine(out, one, step, relaxation)
+                _add_times(out, step, _RELAXATION)
                 continue
             for j in range(columns):
-                kept[j] = out[j] + relaxation * step[j] - lead * source[j]
+                kept[j] = out[j] + _RELAXATION * step[j] - _LEAD * source[j]
             low, high = _row_of(lower, k, i), _row_of(upper, k, i)
             for j in range(columns):
-                out[j] = _clip(out[j] + step[j], low[j], high[j])
+                out[j] = least(most(out[j] + step[j], low[j]), high[j])
 
 
 @_compiled
-def _solve_along(image: np.ndarray, first: int, last: int, line: np.ndarray) -> None:
-    """Up to four rows at once, as each point must wait for the one before it. A repeated row does no harm."""
-    a, b, c, d = image[first], image[min(first + 1, last)], image[min(first + 2, last)], image[last]
-    own, other = line[0], line[1]
-    p = q = r = s = image.dtype.type(0)
-    for j in range(len(a)):
-        u, n = own[j], other[j]
-        p, q, r, s = u * a[j] + n * p, u * b[j] + n * q, u * c[j] + n * r, u * d[j] + n * s
-        a[j], b[j], c[j], d[j] = p, q, r, s
-    p = q = r = s = image.dtype.type(0)
-    for back in range(len(a)):
-        k = np.uint64(len(a) - 1 - back)
-        n = other[k]
-        p, q, r, s = a[k] + n * p, b[k] + n * q, c[k] + n * r, d[k] + n * s
-        a[k], b[k], c[k], d[k] = p, q, r, s
+def _solve_along(band: np.ndarray, turned: np.ndarray, line: np.ndarray) -> None:
+    """Solve a band's rows along their length. They are `turned`, as each point must wait for the one before."""
+    own, other, width = line[0], line[1], line.shape[1]
+    p = q = all_of(0)
+    for first in range(0, width, LANES):
+        for half in 0, LANES:
+            transpose(band, half * width + first, width, turned, first * _BAND + half, _BAND)
+        for k in range(LANES):
+            j, i = np.uint64(first + k), (first + k) * _BAND
+            p, q = other[j] * p + own[j] * load(turned, i), other[j] * q + own[j] * load(turned, i + LANES)
+            store(turned, i, p)
+            store(turned, i + LANES, q)
+    p = q = all_of(0)
+    for first in range(width - LANES, -1, -LANES):
+        for k in range(LANES - 1, -1, -1):
+            j, i = np.uint64(first + k), (first + k) * _BAND
+            p, q = load(turned, i) + other[j] * p, load(turned, i + LANES) + other[j] * q
+            store(turned, i, p)
+            store(turned, i + LANES, q)
+        for half in 0, LANES:
+            transpose(turned, first * _BAND + half, _BAND, band, half * width + first, width)
 
 
 @_compiled
-def _combine(row: np.ndarray, own: float, neighbour: np.ndarray, share: float) -> None:
+def _add_times(row: np.ndarray, other: np.ndarray, share: float) -> None:
     for j in range(len(row)):
-        row[j] = own * row[j] + share * neighbour[j]
+        row[j] += share * other[j]
 
 
 @_compiled
@@ -234,21 +291,6 @@ def _row_of(bound: np.ndarray, k: int, i: int) -> np.ndarray:
     return bound[k % bound.shape[0], i % bound.shape[1]]
 
 
-@_compiled
-def _clip(value: float, low: float, high: float) -> float:
-    value = value if value > low else low
-    return value if value < high else high
-
-
-@_compiled
-def _shrink(squared_length: float, weight: float) -> float:
-    length = np.sqrt(squared_length)
-    return weight / (length if length > weight else weight)
-
-
-@_compiled
-def _relax(multiplier: np.ndarray, j: int, wanted: float, relaxation: float) -> float:
-    """Moves the multiplier towards `wanted`, and returns its reflection there."""
-    old = multiplier[j]
-    multiplier[j] = old + relaxation * (wanted - old)
-    return wanted + wanted - old
+@_inlined
+def _shrink(squared_length: Any, weight: float) -> Any:
+    return weight / most(square_root(squared_length), weight)
