@@ -20,7 +20,7 @@ from ..machine import compiled
 from ..prepare.air import band_means, pixel_noise
 from ..projectors.base import Projector
 from ..projectors.fourier import FourierParallel
-from ..solver.arrays import stepped
+from ..solver.arrays import norm, stepped
 from ..threads import by_rows, cached
 from .data import ProblemData
 from .detector import Blur, stripes_of
@@ -93,7 +93,7 @@ class Convolution:
         """ξ − step · (K ∗ x − b), which may `overwrite` ξ."""
         size, run_tasks, target = x.shape[-1], self.data.run_tasks, self._back_projection
         images, starts = x.reshape(-1, size, size), xi.reshape(-1, size, size)
-        if not (images[:, size // 2].any() or x.any()):
+        if not (images[:, size // 2].any() or norm(x)):
             return stepped(starts, step, target, overwrite=False).reshape(x.shape)
         (gains, cosines), period = self.kernel, self.period
         ends, transform = starts if overwrite else empty_array(starts.shape), Transform(period, size)

@@ -160,4 +160,4 @@ def mass_of(sinogram: np.ndarray) -> float:
     width = views.shape[1] / bands.shape[1]
     # Bands more than three standard errors below zero.
     sunken = bands[bands < -3 * pixel_noise(views) / math.sqrt(width)]
-    return float(views.sum(dtype=float) - width * sunken.sum())
+    return float(views.sum(axis=1).sum(dtype=float) - width * sunken.sum())

@@ -1,5 +1,6 @@
 """What the detector's edges show: air at some level, or an object that is cut off."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,13 +61,11 @@ def subtract_air(sinograms: Any) -> np.ndarray:
 
 def pixel_noise(sinogram: np.ndarray) -> float:
     """The typical standard deviation of one value, from second differences along the detector."""
-    views = sinogram[:: max(1, sinogram.size // 50_000)]
-    ripples = np.abs(np.diff(views, 2, axis=1)).ravel()
-    if not len(ripples):
-        return 0.0
-    ripples.partition(len(ripples) // 2)  # the median, in a third of its time
+    from ..kernels.counting import kth_size
+
+    ripples = np.diff(sinogram[:: max(1, sinogram.size // 50_000)], 2, axis=1)
     # For Gaussian noise, σ is 1.4826 median absolute values. The difference (1, −2, 1) has variance 6σ².
-    return float(1.4826 * ripples[len(ripples) // 2] / np.sqrt(6))
+    return 1.4826 * kth_size(ripples, ripples.size // 2) / math.sqrt(6) if ripples.size else 0.0
 
 
 def median_of(values: np.ndarray) -> float:
@@ -103,7 +102,7 @@ def find_air(sinogram: np.ndarray, least_contrast: float = 0.0) -> Air | None:
     contrast = max(float(np.percentile(bands.max(axis=1) - floor, 90)), least_contrast)
     sides, noise = [np.full(len(bands), np.inf)], 0.0
     for side in 1, -1:
-        band_noise = pixel_noise(sinogram[:, ::side][:, : max(3, int(2 * width))]) / np.sqrt(width)
+        band_noise = pixel_noise(sinogram[:, ::side][:, : max(3, int(2 * width))][:, ::side]) / np.sqrt(width)
         outer, inner = bands[:, ::side][:, :2].T
         floor_noise = band_noise or pixel_noise(sinogram) / np.sqrt(width)  # a border taken as air has none
         low = np.maximum(outer, inner) - floor <= 0.04 * contrast + 5 * floor_noise
@@ -201,6 +200,7 @@ def _fade(views: np.ndarray, needs_plateau: bool) -> tuple[int, float]:
 def shadow_columns(sinogram: np.ndarray) -> tuple[int, int] | None:
     """The first and last column that the object reaches, in line integrals whose air is at 0."""
     peak = np.median(band_means(sinogram).max(axis=1))
-    hits = np.count_nonzero(sinogram > max(0.05 * peak, 0) + 3.5 * pixel_noise(sinogram), axis=0)
+    least = float(max(0.05 * peak, 0) + 3.5 * pixel_noise(sinogram))
+    hits = (sinogram > least).view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(sinogram)))
     reached = np.flatnonzero(hits > 0.02 * len(sinogram) + 1)
     return (int(reached[0]), int(reached[-1])) if len(reached) else None

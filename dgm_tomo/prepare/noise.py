@@ -134,11 +134,13 @@ def _ripple_powers(novelties: np.ndarray, views: np.ndarray) -> Iterator[float]:
     Medians ignore the edges. Darker rays are noisier, so each class of the `views`' values has its own.
     """
     every = np.s_[:: 1 + 2 * (views.size // 2**16)]
-    by_value = np.argsort(views[:, 1:-1].ravel()[every])
+    values = views[:, 1:-1].ravel()[every]
+    steps = (values - values.min()) / (np.ptp(values) or 1) * (2**16 - 1)  # which are sorted by counting
+    by_value = np.argsort(steps.astype(np.uint16), kind="stable")
     for noisy in novelties, views:
-        squares = np.square(np.diff(noisy, 2).ravel()[every][by_value], dtype=float)
-        classes = np.array_split(squares, min(_CLASSES, len(squares)))
-        yield float(np.mean(list(map(median_of, classes)))) / _MEDIAN_SQUARE
+        sizes = np.abs(np.diff(noisy, 2).ravel()[every][by_value])
+        classes = np.array_split(sizes, min(_CLASSES, len(sizes)))
+        yield float(np.mean(np.square(list(map(median_of, classes))))) / _MEDIAN_SQUARE
 
 
 def _novelties(sinogram: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -155,10 +157,11 @@ def _tile_spectra(views: np.ndarray) -> np.ndarray:
     """The power spectrum of each tile, as (tiles, frequencies). Narrow detectors have narrower tiles."""
     width, height = min(_TILE, max(views.shape[1] // 4, 1)), math.ceil(len(views) / _TILE)
     starts = np.unique(np.linspace(0, views.shape[1] - width, -(-views.shape[1] // width)).astype(int))
-    tiles = views[: len(views) // height * height, starts[:, None] + np.arange(width)]
-    powers = np.square(spectrum.cosines(np.ascontiguousarray(tiles)), dtype=float)
-    powers[..., 0] = powers[..., min(1, width - 1)]  # a tile's mean holds the flicker
-    return powers.reshape(-1, height, len(starts), width).mean(axis=1).reshape(-1, width)
+    tiles = views[: len(views) // height * height].take(starts[:, None] + np.arange(width), axis=1)
+    spectra = spectrum.cosines(tiles).reshape(-1, height, len(starts) * width)
+    powers = np.einsum("thf,thf->tf", spectra, spectra, dtype=float).reshape(-1, width) / height
+    powers[:, 0] = powers[:, min(1, width - 1)]  # a tile's mean holds the flicker
+    return powers
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:

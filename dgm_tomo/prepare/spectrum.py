@@ -63,7 +63,13 @@ def filtered(views: Array, response: np.ndarray) -> Array:
 
 def band_limited(views: np.ndarray, columns: int) -> np.ndarray:
     """The same views on fewer columns, without the frequencies that those cannot hold."""
-    return from_cosines(cosines(views)[..., :columns] * math.sqrt(columns / views.shape[-1]))
+    lines, batch = views.reshape(-1, views.shape[-1]), max(_BATCH_VALUES // views.shape[-1], 1)
+    spectra, gain = np.empty((len(lines), columns), views.dtype), math.sqrt(columns / views.shape[-1])
+    for start in range(0, len(lines), batch):
+        np.multiply(
+            cosines(lines[start : start + batch])[:, :columns], gain, out=spectra[start : start + batch]
+        )
+    return from_cosines(spectra).reshape(*views.shape[:-1], columns)
 
 
 def power(views: Array, less: Array = None) -> np.ndarray:
@@ -75,8 +81,7 @@ def power(views: Array, less: Array = None) -> np.ndarray:
     for start in range(0, count, batch):
         part = np.s_[start : min(start + batch, count), ...]
         spectra = cosines(views[part] if less is None else views[part] - less[part])
-        spectra *= spectra
-        total += to_host(xp.sum(spectra, axis=0))
+        total += np.einsum("vf,vf->f", spectra, spectra) if xp is np else to_host(xp.sum(spectra**2, axis=0))
     return total / count
 
 

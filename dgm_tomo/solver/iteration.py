@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .arrays import Array, Operator, dot, extrapolated, namespace, norm, stepped
+from .arrays import Array, Operator, dot, extrapolated, norm, stepped
 from .penalties import Penalty, fresh_primal
 
 StepRule = Callable[[Array, Array], float]
@@ -78,7 +78,7 @@ def iterate(problem: Problem, last: int | None = None) -> Generator[Iterate, Non
     xi = xi_hat = problem.start
     for n in itertools.count(problem.steps_taken):
         x, subset = primal(xi_hat), problem.subset_at(n)
-        if n or namespace(x).any(x != 0):
+        if n or norm(x):
             residual = subset.residual(x)
         else:
             residual = -subset.data if subset.measured is None else -subset.data * subset.measured

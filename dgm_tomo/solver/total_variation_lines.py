@@ -51,7 +51,10 @@ class Denoiser:
         self, like: np.ndarray, weight: float, rho: float, lower: np.ndarray, upper: np.ndarray
     ) -> None:
         self._shape = (1, *like.shape)[-3:]
-        self.field = zero_array((like.ndim, *like.shape))  # w
+        self._axes = like.ndim
+        # w, across the slices, down and along. An image has the first for only one row, which stays zero.
+        first = self._shape if like.ndim == 3 else (1, 1, like.shape[-1])
+        self._w = zero_array(first), zero_array(self._shape), zero_array(self._shape)
         self._v, self._kept = zero_array(self._shape), zero_array(self._shape)
         self._bounds = _as_rows(lower, like.shape), _as_rows(upper, like.shape)
         self._constants = np.float32(weight), np.float32(rho)
@@ -59,10 +62,15 @@ class Denoiser:
         down[0] /= 1 + KAPPA
         self._lines = deep, down, np.pad(along, ((0, 0), (0, -along.shape[1] % LANES)))
 
+    @property
+    def field(self) -> np.ndarray:
+        """w, as gradient projection holds it."""
+        return np.stack(self._w) if self._axes == 3 else np.concatenate(self._w[1:])
+
     def __call__(self, xi: np.ndarray, steps: int, run_tasks: ForEach = in_turn) -> np.ndarray:
         volume, x = np.ascontiguousarray(xi).reshape(self._shape), empty_array(self._shape)
         # `kept` is x less its share of ξ between calls, and holds the move within one.
-        kept, w, (slices, rows, columns) = self._kept, self.field.reshape(-1, *self._shape), self._shape
+        kept, w, (slices, rows, columns) = self._kept, self._w, self._shape
         state = volume, x, kept, *self._bounds, self._lines
         firsts, bands = range(0, slices, _SLICES), range(0, rows, _ROWS)
         seams = zero_array((len(firsts), rows if xi.ndim == 3 else 1, columns))
@@ -111,14 +119,14 @@ def _start(xi: np.ndarray, x: np.ndarray, kept: np.ndarray) -> None:
 
 
 @_compiled
-def _seam(x: np.ndarray, w: np.ndarray, constants: tuple, behind: np.ndarray, k: int) -> None:
+def _seam(x: np.ndarray, w: tuple, constants: tuple, behind: np.ndarray, k: int) -> None:
     """What slice k will pass on to the next, so that another thread can begin there."""
     weight, rho = constants
     rows, columns = behind.shape
     slopes = np.zeros(columns, x.dtype)
     for i in range(rows):
         here, below, beyond, out = x[k, i], x[k, min(i + 1, rows - 1)], x[k + 1, i], behind[i]
-        w_deep, w_down, w_along = w[0, k, i], w[1, k, i], w[2, k, i]
+        w_deep, w_down, w_along = w[0][k, i], w[1][k, i], w[2][k, i]
         for j in range(columns - 1):
             slopes[j] = here[j + 1] - here[j]
         for j in range(columns):
@@ -136,7 +144,7 @@ def _within_slice(
     upper: np.ndarray,
     lines: tuple,
     constants: tuple,
-    w: np.ndarray,
+    w: tuple,
     v: np.ndarray,
     behind: np.ndarray,
     k: int,
@@ -146,18 +154,14 @@ def _within_slice(
     _, down, along = lines
     width, whole = along.shape[1], (columns - 1) // LANES * LANES  # the last column has no slope
     band, turned = aligned(_BAND * width, np.float32), aligned(_BAND * width, np.float32)
-    above, flux, flat = (
-        np.zeros(columns, np.float32),
-        np.zeros(columns + 1, np.float32),
-        np.zeros(columns, np.float32),
-    )
+    above, flux = np.zeros(columns, np.float32), np.zeros(columns + 1, np.float32)
     eliminated = np.zeros(columns, np.float32)
     band[:] = 0
     for top in range(0, rows, _BAND):
         for i in range(top, min(top + _BAND, rows)):
             here, out = x[k, i], band[(i - top) * width :]
             images = here, x[k, min(i + 1, rows - 1)], x[min(k + 1, slices - 1), i], xi[k, i]
-            multipliers = w[0, k, i] if len(w) == 3 else flat, w[-2, k, i], w[-1, k, i], v[k, i]
+            multipliers = _row_of(w[0], k, i), w[1][k, i], w[2][k, i], v[k, i]
             bounds, passed = (
                 (_row_of(lower, k, i), _row_of(upper, k, i)),
                 (behind[i % len(behind)], above, flux),

@@ -119,6 +119,8 @@ def _usual_power(squares: np.ndarray, errors: np.ndarray) -> float:
 
 def _resemblance(profile: np.ndarray, patterns: np.ndarray, independent: float) -> np.ndarray:
     """Each pattern's share in a profile of so many `independent` values, less what chance would give."""
+    if not len(patterns):
+        return np.zeros(0)
     shares = np.linalg.lstsq(patterns.T, profile)[0]
     explained = np.sum((shares @ patterns) ** 2) + 1e-60
     chance = (profile @ profile - explained) * len(patterns) / max(independent - len(patterns), 1e-9)

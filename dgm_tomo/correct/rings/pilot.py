@@ -12,6 +12,8 @@ import numpy as np
 from ...geometry.beams import beam_in_pixels
 from ...geometry.coverage import Coverage, arc_of, smooth_rise
 from ...geometry.setup import Setup
+from ...kernels.counting import kth_size
+from ...machine import compiled
 from ...model.pilot import Bins, bin_places
 from ...model.weighting import Ramp
 from ...prepare import spectrum
@@ -98,7 +100,7 @@ class RingPilot:
         if len(looks) > 1:  # without the extremes, what one row has alone stays out of the others
             around = [middle_mean(parts, len(looks) // 4) for parts in zip(*looks, strict=True)]
             own = self._fit((image - around[0], means - around[1]), rings, 0, axis, patterns[:0])[0]
-            image, means = _less(image, rings, spectrum.cosines(own)[:count]), means - own
+            image, means = _less(image, rings, spectrum.cosines(own)[:count]), means - own.astype(np.float32)
         along = (np.roll(image, 1, axis=0) - np.roll(image, -1, axis=0)) * _BINS / (2 * np.pi * self._radii)
         image, rings = np.diff(image, axis=1), np.diff(rings, axis=1)
         rest, missed = self._fit((image, means), rings, along[:, 1:], axis, patterns)
@@ -110,48 +112,50 @@ class RingPilot:
         A free fit takes concentric walls for stripes too. So `stripes_in` judges it, and gives the next fits
         their prior.
         """
-        from scipy.ndimage import uniform_filter
-
         (image, means), count, crossover = look, self._bins.count, self._crossover
         arcs = self._radii[-image.shape[1] :] * np.pi / SECTORS
 
-        def weights_from(cosines: np.ndarray, spin: int = 0) -> np.ndarray:
-            """Each pixel's weight, by the ripple that those stripes leave around it."""
-            ripple = uniform_filter(
-                _less(image, rings, cosines) ** 2 + slopes**2, 3, mode=("wrap", "nearest")
-            )
+        squared_slopes = slopes**2
+
+        def weights_from(left: np.ndarray, spin: int = 0) -> np.ndarray:
+            """Each pixel's weight, by the ripple around it in what some stripes have `left` of the image."""
+            ripple = _smoothed(left**2 + squared_slopes)
             ripple = np.maximum(ripple, np.roll(ripple, spin, axis=0)) if spin else ripple
-            flat = np.sort(ripple[::2], axis=None)[int(_FLAT_SHARE * ripple[::2].size)] + np.float32(1e-12)
+            flat = kth_size(ripple[::2], int(_FLAT_SHARE * ripple[::2].size)) + 1e-12
             return arcs / flat / (1 + ripple / flat) ** 2
 
         def normal_matrix(weights: np.ndarray) -> np.ndarray:
             weighted = (rings * np.sqrt(_by_sector(weights))[..., None]).reshape(-1, count)
             return (weighted.T @ weighted).astype(float)
 
-        def pulls(weights: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-            """Each sector's pull away from those stripes."""
-            return (_by_sector(weights * _less(image, rings, cosines))[:, None] @ rings)[:, 0]
+        def pulls(weights: np.ndarray, left: np.ndarray) -> np.ndarray:
+            """Each sector's pull away from the stripes that have `left` this of the image."""
+            return (_by_sector(weights * left)[:, None] @ rings)[:, 0]
 
         def widened(cosines: np.ndarray) -> np.ndarray:
-            return spectrum.from_cosines(np.pad(cosines, ((0, 0), (0, len(crossover) - count))) * crossover)
+            spectra = np.zeros((len(cosines), len(crossover)), np.float32)
+            spectra[:, :count] = cosines * crossover[:count]
+            return spectrum.from_cosines(spectra)
 
         # Opposite pixels weigh the same here, or the fit would give a wall an odd part.
-        normal = normal_matrix(weights := weights_from(zero := np.zeros(count), spin=_BINS))
+        normal = normal_matrix(weights := weights_from(image, spin=_BINS))
         normal += _RIDGE * np.trace(normal) / count * np.eye(count)
-        free = np.linalg.solve(normal, pulls(weights, zero).sum(axis=0))
-        broad = widened(free + SECTORS * np.linalg.solve(normal, pulls(weights, free).T).T)
-        smooth = spectrum.filtered(means.astype(float), crossover)
+        free = np.linalg.solve(normal, pulls(weights, image).sum(axis=0))
+        broad = widened(
+            free + SECTORS * np.linalg.solve(normal, pulls(weights, _less(image, rings, free)).T).T
+        )
+        smooth = spectrum.filtered(means.astype(np.float32), crossover)
         broad += self._unseen * odd_part(smooth.mean(axis=0) - broad, axis)  # the object gives that none
         sigmas = _CHANCE_SIGMAS if np.ndim(slopes) else 0
         stripes, usual, missed = stripes_in(means - smooth + broad, axis, patterns, self._arc, sigmas)
 
         spread = np.sqrt(usual[:count] * high_pass(count, 2))
-        start, change = spectrum.cosines(stripes)[:count], zero
+        left, change = _less(image, rings, spectrum.cosines(stripes)[:count]), None
         for _ in range(2):
-            weights = weights_from(start + change)
+            weights = weights_from(left if change is None else _less(left, rings, change))
             normal = np.outer(spread, spread) * normal_matrix(weights) + np.eye(count)
-            change = spread * np.linalg.solve(normal, spread * pulls(weights, start).sum(axis=0))
-        return stripes + widened(change[None])[0], missed
+            change = spread * np.linalg.solve(normal, spread * pulls(weights, left).sum(axis=0))
+        return stripes + widened(np.atleast_2d(change))[0], missed
 
 
 def _less(image: np.ndarray, rings: np.ndarray, cosines: np.ndarray) -> np.ndarray:
@@ -161,4 +165,18 @@ def _less(image: np.ndarray, rings: np.ndarray, cosines: np.ndarray) -> np.ndarr
 
 
 def _by_sector(image: np.ndarray) -> np.ndarray:
-    return image.reshape(SECTORS, -1, image.shape[1]).mean(axis=1)
+    return np.einsum("skr->sr", image.reshape(SECTORS, -1, image.shape[1])) * np.float32(SECTORS / len(image))
+
+
+@compiled(fastmath=True)
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    """The means of 3 × 3 pixels. The spokes go round, and the radii end."""
+    means, sums = np.empty_like(image), np.empty(image.shape[1] + 2, image.dtype)
+    for k in range(len(image)):
+        before, own, after, out = image[k - 1], image[k], image[(k + 1) % len(image)], means[k]
+        for j in range(len(own)):
+            sums[j + 1] = before[j] + own[j] + after[j]
+        sums[0], sums[-1] = sums[1], sums[-2]
+        for j in range(len(own)):
+            out[j] = (sums[j] + sums[j + 1] + sums[j + 2]) * np.float32(1 / 9)
+    return means
