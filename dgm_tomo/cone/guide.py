@@ -27,6 +27,8 @@ from ..solver.iteration import Problem
 
 GUIDE_ROWS = 5  # neighbouring rows that are solved as coupled fan-beam slices
 _MOST_SUBSET_MISFIT = 1.1  # of a run on halves of the views, over that of the run on all
+_FULL_SHARE = 1 / 3  # of the steps, at least, that are taken on the full grid after a coarse start
+_FEWEST_COARSE_STEPS, _FEWEST_COLUMNS = 3, 96  # below these, such a start saves no time
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Guide:
     subsets: list[np.ndarray] | None  # of the views, which those steps use in turn; None is all at once
     end: SolveState  # of the fan-beam slices, without their arrays
     notices: list[Notice]
+    coarse_steps: int = 0  # the first of the steps, which a slab may take on a coarse grid
 
 
 def fan_of(scan: Scan, views: range | None = None) -> Scan:
@@ -80,7 +83,21 @@ def guide_from(slices: Sequence[ProblemData], extent: Extent, row: int) -> Guide
         subsets=subsets,
         end=end,
         notices=notices,
+        coarse_steps=_coarse_steps(stack, steps) if subsets else 0,
     )
+
+
+def _coarse_steps(stack: ProblemData, steps: int) -> int:
+    """How many of the steps may be coarse: none unless the finest detail is nearly linear in the data.
+
+    The rest use each half of the views equally often.
+    """
+    scan, count = stack.scan, steps - 2 * math.ceil(_FULL_SHARE * steps / 2)
+    is_plain = scan.penalty.only_clips and scan.options.accelerate and not (scan.fixed_grid or scan.material)
+    pays = count >= _FEWEST_COARSE_STEPS and scan.setup.columns >= _FEWEST_COLUMNS
+    # What only some views see, as beyond a truncated view or in a short scan, is fitted at other rates.
+    is_whole = cone_norm_factor(scan, stack.extent) == 1 and not stack.extent.truncated
+    return count if is_plain and pays and is_whole else 0
 
 
 def _slab_tuning(stack: ProblemData, end: SolveState) -> tuple[Tuning, int]:

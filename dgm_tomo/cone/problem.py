@@ -133,13 +133,20 @@ def subsets_of(parts: SlabParts, guide: Guide) -> list[np.ndarray]:
 
 
 def slab_problem(
-    parts: SlabParts, guide: Guide, only_bounds: bool = False, only_residual: bool = False
+    parts: SlabParts,
+    guide: Guide,
+    only_bounds: bool = False,
+    only_residual: bool = False,
+    is_binned: bool = False,
+    steps_taken: int = 1,
 ) -> Problem:
     """The solver's problem for a slab, with its first step taken.
 
     The first step is Feldkamp's method with a smooth filter, on rows continued beyond the last. So the slices
-    that only some views see begin near their true values, and do not spoil the rest. With `only_bounds` the
-    penalty is left out, and with `only_residual` the first step too.
+    that only some views see begin near their true values, and do not spoil the rest. A sharper filter stands
+    for more `steps_taken`, but knows nothing of the bounds.
+
+    With `only_bounds` the penalty is left out, and with `only_residual` the first step too.
     """
     data, A, run_tasks, tuning = parts.data, parts.A, parts.run_tasks, guide.tuning
     sample = dataclasses.replace(parts.sample, noise=guide.noise_power)  # the same for every slab
@@ -150,24 +157,26 @@ def slab_problem(
     start, subsets = guess, []
     for views in (all_views := subsets_of(parts, guide)):
         own = A.for_views(views)
-        # A given noise level is that of the data as they are.
+        # A given noise level is that of the data as they are, and bins have blurred them already.
         subset = Problem(
             operator=own,
-            data=data.values if guide.end.noise_level else _blur_by_voxel_shadow(data, views, own, run_tasks),
+            data=_in_views(data.values, views, A.storage)
+            if guide.end.noise_level or is_binned
+            else _blur_by_voxel_shadow(data, views, own, run_tasks),
             penalty=penalty,
             step=constant_step(step * len(all_views)),
             start=None,
             alpha=coarse.MOMENTUM_ALPHA if sample.scan.options.accelerate else None,
             weighting=slab_weighting(parts, views, guide),
             measured=None if data.measured is None else _in_views(data.measured, views, A.storage),
-            steps_taken=1,
+            steps_taken=steps_taken,
         )
         subsets.append(subset := with_blur(subset, blur, sample.noise, run_tasks) if blur else subset)
         if only_residual:
             continue
-        weighted = subset.weighting(
-            subset.data if guess is None else subset.data - subset.operator.forward(guess)
-        )
+        first = slab_weighting(parts, views, guide, steps_taken)
+        first = dataclasses.replace(subset.weighting, plain=first) if blur else first
+        weighted = first(subset.data if guess is None else subset.data - subset.operator.forward(guess))
         weighted = Blur(blur, run_tasks).blurred(weighted) if blur else weighted
         # A helix's views see other slices, and a flat sample's rows end in no more of it.
         ends_matter = beam.repeats_each_turn and not (beam.pitch or beam.is_laminography)
@@ -194,8 +203,11 @@ def _in_views(rows: Array, views: np.ndarray, storage: Storage) -> Array:
     return part
 
 
-def slab_weighting(parts: SlabParts, views: np.ndarray, guide: Guide) -> CoupledWeighting:
-    """The weighting P of those views: the guide's filter, with the rows coupled."""
+def slab_weighting(parts: SlabParts, views: np.ndarray, guide: Guide, steps: int = 1) -> CoupledWeighting:
+    """The weighting P of those views: the guide's filter, with the rows coupled.
+
+    With more `steps`, one step with it goes about as far as so many would without any bounds.
+    """
     data, A, ramp, setup = parts.data, parts.A, guide.tuning.ramp, parts.A.setup
     sample, run_tasks = dataclasses.replace(parts.sample, noise=guide.noise_power), parts.run_tasks
     assert ramp
@@ -204,8 +216,15 @@ def slab_weighting(parts: SlabParts, views: np.ndarray, guide: Guide) -> Coupled
     # A slanted ray is longer than the fan's, for which the step was measured.
     cosines = 1 / np.hypot(1, (np.array(A.slab.rows) - setup.middle_row) / setup.source_in_voxels)
     amplitudes = _Amplitudes(A.storage.upload(shares), cosines.tolist(), data.amplitudes, views)
-    slice_weighting = Weighting(amplitudes, ramp.response(setup.columns))
-    return CoupledWeighting(slice_weighting, stiffness_of(data.changes, sample, ramp), run_tasks)
+    rates = guide.tuning.stretch * guide.tuning.gain * coarse.fitting_rates(sample, ramp)
+    if (blur := Blur(sample.scan.detector.blur)).width:
+        rates *= (blur.response(setup.columns) * blur.sharpening(setup.columns)) ** 2
+    gains = coarse.summed_gain(rates, steps).astype(np.float32)
+    # As a frequency is fitted, what differs from row to row catches up with the rest.
+    stiffness = stiffness_of(data.changes, sample, ramp) * np.clip(
+        gains / coarse.summed_gain(0 * rates, steps), 0, 1
+    )
+    return CoupledWeighting(Weighting(amplitudes, ramp.response(setup.columns) * gains), stiffness, run_tasks)
 
 
 def _penalty(

@@ -1,6 +1,7 @@
 """One slab from its rows to its slices."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -21,6 +22,7 @@ from ..solver.arrays import Array, norm, to_host
 from ..solver.iteration import Problem
 from ..solver.stopping import Discrepancy, Iterations, Run, StopReason
 from ..threads import Executor
+from .coarse_start import started_coarsely
 from .guide import Guide, fan_of
 from .pieces import Storage
 from .problem import SlabParts, SolverRow, slab_parts, slab_problem, subsets_of, taken_views
@@ -65,9 +67,16 @@ def solve_slab(
         return row
 
     with devices.using(gpu):
-        parts = slab_parts(slab, map(watch_edges, rows), scan, guide, scratch, gpu, executor)
+        parts_of = functools.partial(slab_parts, scratch=scratch, gpu=gpu, executor=executor)
+        parts = parts_of(slab, map(watch_edges, rows), scan, guide)
         data, sample = parts.data, parts.sample
-        end = _run_to_stop(slab_problem(parts, guide), parts, guide, scan.options.tau, on_step)
+        # Ray weights and gaps make streaks in a first step, which only the full steps take out.
+        if guide.coarse_steps and data.amplitudes is None:
+            problem, earlier = started_coarsely(parts, scan, guide, parts_of)
+        else:
+            problem, earlier = slab_problem(parts, guide), np.zeros(0)
+        end = _run_to_stop(problem, earlier, parts, guide, scan.options.tau, on_step)
+        del problem
         image, residual = _crop_to_slab(end.x, slab, scan, parts.A.storage), end.residual
     notices = list(guide.notices)
     if any(cut_off):
@@ -87,11 +96,17 @@ def solve_slab(
 
 
 def _run_to_stop(
-    problem: Problem, parts: SlabParts, guide: Guide, tau: float, on_step: Callable[[float], object]
+    problem: Problem,
+    earlier: np.ndarray,
+    parts: SlabParts,
+    guide: Guide,
+    tau: float,
+    on_step: Callable[[float], object],
 ) -> SolveState:
     """The slab's last state, with the residual of only its sample row.
 
-    A given noise level is tested on the slab itself; every other stop is the guide's.
+    A given noise level is tested on the slab itself; every other stop is the guide's. `earlier` is how much
+    higher the squared residual was in the steps before the problem's start.
     """
     data, shown, subsets, end, cap = parts.data, parts.shown, subsets_of(parts, guide), guide.end, guide.steps
     stop: Discrepancy | Iterations | None = None
@@ -113,8 +128,8 @@ def _run_to_stop(
             squares += norm(own) ** 2
             if row == shown:
                 residual[views] = to_host(own)
-    norms = np.array(run.residuals) * math.sqrt(len(subsets))
-    norms = np.sqrt(np.maximum(norms**2 - norms[-1] ** 2 + squares, 0))
+    sampled = len(subsets) * np.append(earlier + run.residuals[0] ** 2, np.square(run.residuals))
+    norms = np.sqrt(np.maximum(sampled - sampled[-1] + squares, 0))
     residuals = (norm(data.values), *norms.tolist())
     end = dataclasses.replace(end, x=run.current.x, residual=residual, residuals=residuals)
     if isinstance(stop, Discrepancy):
