@@ -1,9 +1,11 @@
 """The cores and memory that this process may really use, and Numba's compiler with a writable cache."""
 
 import atexit
+import ctypes
 import functools
 import math
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +35,12 @@ def held_memory() -> int:
     import psutil
 
     return psutil.Process().memory_info().rss
+
+
+def return_freed_memory() -> None:
+    """Give freed memory back to the system. glibc keeps that of small arrays, of no use to large ones."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _cgroup_limit() -> float:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -110,6 +111,18 @@ def pass_seconds(views: int, columns: int) -> float:
     """The time of one direct pass."""
     sinogram = np.random.default_rng(0).random((views, columns), np.float32)
     return least_time(direct_pass(sinogram, half_turn(views)), 9)
+
+
+def second_core_gain(views: int, columns: int) -> float:
+    """How much a second core speeds up bare direct passes. It is well under 2 if both share their hardware."""
+    sinogram = np.random.default_rng(0).random((views, columns), np.float32)
+    passes = [direct_pass(sinogram, half_turn(views)) for _ in range(2)]
+
+    def seconds(threads: int) -> float:
+        with ThreadPoolExecutor(threads) as pool:
+            return timed(lambda: list(pool.map(lambda own: [own() for _ in range(10)], passes)))[0]
+
+    return float(np.median([seconds(1) / seconds(2) for _ in range(5)]))
 
 
 def run_in_passes(arguments: list[object], rows: int, views: int, columns: int) -> tuple[Usage, float]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..model import coarse
 from ..model.coupling import stiffness_of
 from ..model.data import ProblemData, mend_gaps, prepare_data
-from ..model.detector import Blur, with_blur
+from ..model.detector import Blur, Sharpening, with_blur
 from ..model.mass_limit import MassLimit, WithinMass, mass_of
 from ..model.problem import penalty_on_device
 from ..model.scan import Scan
@@ -174,8 +174,9 @@ def slab_problem(
         subsets.append(subset := with_blur(subset, blur, sample.noise, run_tasks) if blur else subset)
         if only_residual:
             continue
-        first = slab_weighting(parts, views, guide, steps_taken)
-        first = dataclasses.replace(subset.weighting, plain=first) if blur else first
+        first = subset.weighting if steps_taken == 1 else slab_weighting(parts, views, guide, steps_taken)
+        if steps_taken > 1 and isinstance(subset.weighting, Sharpening):
+            first = dataclasses.replace(subset.weighting, plain=first)
         weighted = first(subset.data if guess is None else subset.data - subset.operator.forward(guess))
         weighted = Blur(blur, run_tasks).blurred(weighted) if blur else weighted
         # A helix's views see other slices, and a flat sample's rows end in no more of it.

@@ -2,7 +2,7 @@
 
 Each lane of a vector holds another line, so the butterflies are the textbook's, with nothing to shuffle. Two
 real lines go as one complex line. Padding, shifts and shading happen as the lines are copied in and out. All
-that takes about a third of the time of a library's transforms with array operations around them.
+that takes about half the time of a library's transforms with array operations around them.
 
 Spectra are held in *strips* of eight frequencies, as (strips, lines, 8), with any strides on the first two
 axes. A strip of an image's rows is thus eight columns, ready for the second transform.
@@ -81,20 +81,20 @@ class Transform:
 
 def has_quick_cosines(rows: np.ndarray) -> bool:
     """Whether `cosine_transform` takes this array."""
-    is_plain = rows.dtype == np.float32 and rows.flags.c_contiguous and rows.ndim > 1
+    is_plain = rows.dtype == np.float32 and rows.flags.c_contiguous and rows.flags.writeable
     return is_plain and rows.size >= GROUP * rows.shape[-1] and good_length(rows.shape[-1]) == rows.shape[-1]
 
 
 def cosine_transform(rows: np.ndarray, out: np.ndarray, inverse: bool = False) -> np.ndarray:
-    """Fill `out`, which may be `rows`, with their orthonormal cosine transforms of type II, or the inverse."""
+    """Fill `out`, which may be `rows`, with their orthonormal cosine transforms, or the inverse."""
     shape = -1, rows.shape[-1]
-    _cosines(rows.reshape(shape), *_cosine_tables(shape[1], inverse), inverse, out.reshape(shape))
+    _cosines(rows.reshape(shape), _cosine_tables(shape[1], inverse), inverse, out.reshape(shape))
     return out
 
 
 @functools.lru_cache(32)
 def _cosine_tables(length: int, inverse: bool) -> tuple:
-    """The arguments of `_cosines`, by Makhoul's method: the even values go first, then the odd ones reversed.
+    """The tables of `_cosines`, by Makhoul's method: the even values go first, then the odd ones reversed.
 
     With Z the FFT of that, the cosine transform is u[k] Z[k] + conj(u[k]) Z[−k].
     """
@@ -116,7 +116,7 @@ def _plan_for(length: int) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
     assert math.prod(radices) == length
 
     def stages(first: int, points: int, left: list[int]) -> Iterator[tuple[int, int, int, int]]:
-        """Yield each stage's radix, first point, butterflies and span. A part that fits the cache is finished."""
+        """Yield each stage's radix, first point, butterflies and span, a cached part at a time."""
         span = points
         for k, radix in enumerate(left):
             yield radix, first, points // radix, (span := span // radix)
@@ -276,17 +276,13 @@ def _along_strips(strips: np.ndarray, entries: tuple, plan: tuple, exits: tuple,
 
 
 @_compiled
-def _cosines(
-    rows: np.ndarray, entries: tuple, plan: tuple, pairs: tuple, exits: tuple, inverse: bool, out: np.ndarray
-) -> None:
-    (places, own, opposite), length, last = pairs, len(plan[1]), len(rows) - GROUP
+def _cosines(rows: np.ndarray, tables: tuple, inverse: bool, out: np.ndarray) -> None:
+    entries, plan, (places, own, opposite), exits = tables
+    length, last = len(plan[1]), len(rows) - GROUP
     z, paired = aligned(LANES * length, np.complex64), aligned(LANES * length, np.complex64)
     tile, last_rows = aligned(LANES * LANES, np.complex64), rows[last:].copy()  # before `out` overwrites some
     for start in range(0, len(rows), GROUP):
-        if start < last:
-            _take_rows(rows, start, entries, tile, z)
-        else:
-            _take_rows(last_rows, start - start, entries, tile, z)
+        _take_rows(rows if start < last else last_rows, start if start < last else 0, entries, tile, z)
         if not inverse:
             _butterflies(z, plan)
         for k in range(length):

@@ -25,7 +25,7 @@ from ..threads import by_rows, cached
 from .data import ProblemData
 from .detector import Blur, stripes_of
 from .row_mixing import RowMixing
-from .start import continuations
+from .start import continuation
 from .weighting import Ramp
 
 _LEAST_SIZE = 192  # of the grid: below this there is no time to save
@@ -165,7 +165,7 @@ class Convolution:
         stripes = (
             stripes_of(sinograms, data.noise) if self.discounts_stripes else np.zeros_like(sinograms[:, 0])
         )
-        (before, after), transform = continuations(data, left, right), Transform(length, width)
+        continue_views, transform = continuation(data, left, right), Transform(length, width)
         mixing = RowMixing(self.blur, self.stiffness, blurs_first=False)
         filtered = empty_array((*sinograms.shape[:2], width))
         gains, cosines = gains.reshape(-1, 1, LANES), np.repeat(cosines.reshape(-1, 1, LANES), GROUP, axis=1)
@@ -175,8 +175,8 @@ class Convolution:
         def filter_views(k: int) -> None:
             views = np.s_[k * GROUP : (k + 1) * GROUP]
             spectra = _room_for_spectra(len(gains), len(sinograms), GROUP)
+            continue_views(views, filtered[:, views])
             for row, own in enumerate(filtered[:, views]):
-                own[:, :left], own[:, left + columns :] = before[row, views], after[row, views]
                 np.subtract(sinograms[row, views], stripes[row], out=own[:, left : left + columns])
                 transform.of_rows(own, spectra[:, row])
             mixing(spectra, gains * weights[views], cosines)
@@ -190,12 +190,12 @@ class Convolution:
 
 
 def _room_for_spectra(strips: int, rows: int, points: int) -> np.ndarray:
-    """An empty array (strips, rows, `points` + 1, 8). The spare point keeps rows from sharing cache lines' slots."""
+    """An empty array (strips, rows, `points` + 1, 8). The spare point puts rows in other cache slots."""
     return empty_array((strips, rows, points + 1, LANES), np.complex64)
 
 
 @compiled()
-def _descend(xi: np.ndarray, step: float, convolved: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+def _descend(xi: np.ndarray, step: np.float32, convolved: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """out = ξ − step · (K ∗ x − b), where `out` may be ξ."""
     whole = out.size - out.size % LANES
     for i in range(0, whole, LANES):

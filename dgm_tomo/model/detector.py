@@ -80,7 +80,7 @@ class Blur:
         count = views.shape[0]
 
         def at(row: int) -> Array:
-            return views[int(mirrored(row, count)), ...]
+            return views[int(_mirrored(row, count)), ...]
 
         def blurred_row(row: int) -> Array:
             mixed = at(row) * taps[0]
@@ -135,7 +135,7 @@ def _is_host_float32(views: Array) -> bool:
 
 
 @_compiled
-def mirrored(index: int, count: int) -> np.uint64:
+def _mirrored(index: int, count: int) -> np.uint64:
     """The index of a row or a column, which is mirrored if it lies beyond the detector."""
     return np.uint64(index if 0 <= index < count else min(index % (2 * count), (-1 - index) % (2 * count)))
 
@@ -149,10 +149,10 @@ def _blur_row(views: np.ndarray, row: int, taps: np.ndarray, out: np.ndarray) ->
     for view in range(view_count):
         inner[:] = 0
         for step in range(-reach, reach + 1):
-            _add_times(inner, taps[abs(step)], views[mirrored(row + step, rows), view])
+            _add_times(inner, taps[abs(step)], views[_mirrored(row + step, rows), view])
         for step in range(reach):
-            padded[reach - 1 - step] = inner[mirrored(-1 - step, columns)]
-            padded[reach + columns + step] = inner[mirrored(columns + step, columns)]
+            padded[reach - 1 - step] = inner[_mirrored(-1 - step, columns)]
+            padded[reach + columns + step] = inner[_mirrored(columns + step, columns)]
         out[view] = 0
         for step in range(-reach, reach + 1):
             _add_times(out[view], taps[abs(step)], padded[reach + step :])

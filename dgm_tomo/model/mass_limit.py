@@ -130,7 +130,7 @@ def _shift(image: Array, mu: float, lengths: Array, keeps_zeros: bool, out: Arra
 
 @compiled()
 def _shift_on_host(
-    image: np.ndarray, mu: float, lengths: np.ndarray, keeps_zeros: bool, out: np.ndarray
+    image: np.ndarray, mu: np.float32, lengths: np.ndarray, keeps_zeros: bool, out: np.ndarray
 ) -> None:
     for j in range(len(out)):
         out[j] = image[j] if keeps_zeros and image[j] == 0 else image[j] + mu * lengths[j]

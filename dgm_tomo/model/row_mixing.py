@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels.lanes import LANES, aligned, all_of, load, store
 from ..machine import compiled
-from .detector import Blur, mirrored
+from .detector import Blur
 
 _TILE = 4 * LANES  # frequencies that are mixed together, so that all rows stay in the first cache
 _compiled = compiled(error_model="numpy")
@@ -21,17 +21,24 @@ class RowMixing:
     """
 
     def __init__(self, blur: float, stiffness: np.ndarray, blurs_first: bool) -> None:
-        self._sharpening = Blur(blur).sharpening(stiffness.shape[1]).astype(np.float32)
-        self._links = np.ascontiguousarray(np.pad(stiffness, ((0, 1), (0, 0))).T, np.float32)
-        taps = np.pad(Blur(blur).taps, (0, 1)) if blur else np.ones(1)
+        taps, rows = np.pad(Blur(blur).taps, (0, 1)) if blur else np.ones(1), len(stiffness) + 1
+        reach = len(taps) - 1
 
         def with_sharpening(taps: np.ndarray) -> np.ndarray:
-            """The taps that Q's gain along a row multiplies, and those of its part across the rows."""
+            """Q B's taps in pairs: one that Q's gain along a row multiplies, and one of its part across."""
             across = np.convolve(np.concatenate([taps[:0:-1], taps]), [-1, 2, -1])[len(taps) : -1]
-            return np.array([taps, blur**2 / 2 * across], np.float32)
+            return np.stack([taps, blur**2 / 2 * across], axis=1, dtype=np.float32)
 
-        self._before = with_sharpening(taps if blurs_first else np.eye(min(len(taps), 2))[0])
-        self._after = with_sharpening(taps)
+        mirrors = np.pad(np.arange(rows) + reach, reach, "symmetric")
+        beyond = np.flatnonzero(mirrors != np.arange(len(mirrors)))
+        self._sharpening = Blur(blur).sharpening(stiffness.shape[1]).astype(np.float32)
+        self._tables = (
+            self._sharpening,
+            np.ascontiguousarray(np.pad(stiffness, ((0, 1), (0, 0))).T, np.float32),
+            with_sharpening(taps if blurs_first else np.eye(min(len(taps), 2))[0]),
+            with_sharpening(taps),
+            _TILE * np.stack([beyond, mirrors[beyond]], axis=1),
+        )
 
     def __call__(self, spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray) -> None:
         """Mix the spectra (strips, rows, points, 8) in place, and multiply them by the `gains`.
@@ -42,7 +49,7 @@ class RowMixing:
         if spectra.shape[1] == 1:
             _scale(spectra, gains, cosines, self._sharpening)
         else:
-            _mix(spectra, gains, cosines, self._sharpening, self._links, self._before, self._after)
+            _mix(spectra, gains, cosines, self._tables)
 
 
 @_compiled
@@ -58,94 +65,59 @@ def _scale(spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray, sharpeni
 
 
 @_compiled
-def _mix(
-    spectra: np.ndarray,
-    gains: np.ndarray,
-    cosines: np.ndarray,
-    sharpening: np.ndarray,
-    links: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-) -> None:
-    """C changes slowly with the frequency, so among eight it is interpolated between the outer two."""
-    rows, apart, count, reach = spectra.shape[1], spectra[0, 0].size, gains[0].size, after.shape[1] - 1
-    # A tile of all rows, with mirrored ones beyond both ends.
-    a, b = (
-        aligned((rows + 2 * reach) * _TILE, np.complex64),
-        aligned((rows + 2 * reach) * _TILE, np.complex64),
-    )
-    onward, along, shares = (
-        np.empty(rows * _TILE, np.float32),
-        np.empty(_TILE, np.float32),
-        np.empty(_TILE, np.float32),
-    )
-    numbers, first_row, behind = cosines.ravel(), reach * _TILE, np.empty((2, _TILE), np.float32)
+def _mix(spectra: np.ndarray, gains: np.ndarray, cosines: np.ndarray, tables: tuple) -> None:
+    """Mix a tile at a time. Each of its rows is `_TILE` values, with mirrored rows beyond both ends."""
+    sharpening, links, before, after, ends = tables
+    rows, apart, count = spectra.shape[1], spectra[0, 0].size, gains[0].size
+    size, first = (rows + len(ends)) * _TILE, len(ends) // 2 * _TILE
+    a, b, onward = aligned(size, np.complex64), aligned(size, np.complex64), np.empty(size, np.float32)
+    numbers, along, shares = cosines.ravel(), np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
     for strip in range(len(gains)):
         for start in range(0, count, _TILE):
-            width, point, place = (
-                min(_TILE, count - start),
-                strip * count + start,
-                strip * rows * apart + start,
-            )
-            own = numbers[point : point + width]
+            width, point = min(_TILE, count - start), strip * count + start
+            own, place = numbers[point : point + width], strip * rows * apart + start
             for j in range(width):
                 low, high = np.float32(own[j & -LANES]), np.float32(own[j | (LANES - 1)])
-                along[j], shares[j] = (
-                    sharpening[own[j]],
-                    (np.float32(own[j]) - low) / max(high - low, np.float32(1)),
-                )
+                along[j] = sharpening[own[j]]
+                shares[j] = (np.float32(own[j]) - low) / max(high - low, np.float32(1))
             for row in range(rows):
                 for j in range(0, width, LANES):
-                    store(
-                        a,
-                        first_row + row * _TILE + j,
-                        load(spectra, place + row * apart + j) * load(gains, point + j),
-                    )
-            _mirror_ends(a, rows, reach)
-            # Thomas's algorithm. `behind` has the last row's link, and what is left of that in this row's pivot.
-            behind[:] = 0
+                    scaled = load(spectra, place + row * apart + j) * load(gains, point + j)
+                    store(a, first + row * _TILE + j, scaled)
+            _mirror_ends(a, ends)
+            for j in range(0, width, LANES):
+                # Thomas's algorithm. C changes slowly with the frequency, so it is interpolated among eight.
+                low, high, share = links[own[j]], links[own[j + LANES - 1]], load(shares, j)
+                carried, left = load(a, first + j) * 0, all_of(0)
+                for row in range(rows):
+                    i, link = first + row * _TILE + j, low[row] + (high[row] - low[row]) * share
+                    inverse = 1 / (1 + link + left)
+                    solved = (_filtered(a, i, load(along, j), before) + carried) * inverse
+                    carried, left = solved * link, link - link * link * inverse
+                    store(b, i, solved)
+                    store(onward, i, link * inverse)
+            for i in range(first + (rows - 1) * _TILE - LANES, first - 1, -LANES):
+                store(b, i, load(b, i) + load(b, i + _TILE) * load(onward, i))
+            _mirror_ends(b, ends)
             for row in range(rows):
                 for j in range(0, width, LANES):
-                    i, low, high = (
-                        first_row + row * _TILE + j,
-                        links[own[np.uint64(j)], row],
-                        links[own[np.uint64(j + LANES - 1)], row],
-                    )
-                    link, value = (
-                        low + (high - low) * load(shares, j),
-                        _filtered(a, i, load(along, j), before),
-                    )
-                    last_link, inverse = load(behind, j), all_of(1) / (1 + link + load(behind, _TILE + j))
-                    store(b, i, (value + load(b, i - _TILE) * last_link if row else value) * inverse)
-                    store(onward, row * _TILE + j, link * inverse)
-                    store(behind, j, link)
-                    store(behind, _TILE + j, link - link * link * inverse)
-            for row in range(rows - 2, -1, -1):
-                for j in range(0, width, LANES):
-                    i = first_row + row * _TILE + j
-                    store(b, i, load(b, i) + load(b, i + _TILE) * load(onward, row * _TILE + j))
-            _mirror_ends(b, rows, reach)
-            for row in range(rows):
-                for j in range(0, width, LANES):
-                    mixed = _filtered(b, first_row + row * _TILE + j, load(along, j), after)
+                    mixed = _filtered(b, first + row * _TILE + j, load(along, j), after)
                     store(spectra, place + row * apart + j, mixed)
 
 
-@_compiled
-def _mirror_ends(tile: np.ndarray, rows: int, reach: int) -> None:
-    """Fill the `reach` rows before a tile's own, and those after them."""
-    for step in range(1, reach + 1):
-        for row in -step, rows - 1 + step:
-            source = (reach + np.int64(mirrored(row, rows))) * _TILE
-            for j in range(0, _TILE, LANES):
-                store(tile, (reach + row) * _TILE + j, load(tile, source + j))
+@_inlined
+def _mirror_ends(tile: np.ndarray, ends: np.ndarray) -> None:
+    """Copy rows within a tile. Each of the `ends` has the index to fill, and the one to take."""
+    for k in range(len(ends)):
+        for j in range(0, _TILE, LANES):
+            store(tile, ends[k, 0] + j, load(tile, ends[k, 1] + j))
 
 
 @_inlined
 def _filtered(tile: np.ndarray, i: int, along: Any, taps: np.ndarray) -> Any:
     """Q B across the rows at index `i`, given Q's gain `along` them."""
-    scaled, added = load(tile, i) * taps[0, 0], load(tile, i) * taps[1, 0]
-    for step in range(1, taps.shape[1]):
+    scaled, added = load(tile, i) * taps[0, 0], load(tile, i) * taps[0, 1]
+    for step in range(1, len(taps)):
         pair = load(tile, i - step * _TILE) + load(tile, i + step * _TILE)
-        scaled, added = scaled + pair * taps[0, step], added + pair * taps[1, step]
+        scaled, added = scaled + pair * taps[step, 0], added + pair * taps[step, 1]
     return scaled * along + added

@@ -119,31 +119,42 @@ def _nonnegative_problem(data: ProblemData, grid: Grid, views: np.ndarray, knee:
     )
 
 
-def continuations(data: ProblemData, left: int, right: int) -> tuple[np.ndarray, np.ndarray]:
-    """So many columns before the views and after them, each as (rows, views, columns).
+def continuation(data: ProblemData, left: int, right: int) -> Callable[[slice, np.ndarray], None]:
+    """A function that fills so many columns before some views and after them, in (rows, views, all columns).
 
     A truncated object's are the shadows of a run on a coarse grid. What those miss of the views' own ends
     fades out, and so does air that is not quite at zero: the filter would turn a jump into a bright rim.
     """
     views = data.sinogram.reshape(-1, *data.sinogram.shape[-2:])
-    columns, shadows_at = views.shape[2], _shadows(data) if data.extent.truncated else None
+    columns, edge = views.shape[2], np.arange(_EDGE_COLUMNS)
+    shadows, taps_at = _shadows(data) if data.extent.truncated else (None, None)
 
-    def beyond(edge: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        gaps = views[..., edge].mean(axis=2, keepdims=True)
-        reach = columns / _SMALL_COLUMNS * _JOIN_BINS if shadows_at else len(outer)
-        fade = smooth_rise(1 - np.arange(len(outer), dtype=np.float32) / np.float32(max(reach, 1)))
-        if not shadows_at:
-            return gaps * fade
-        return shadows_at(outer) + (gaps - shadows_at(edge).mean(axis=2, keepdims=True)) * fade
+    def terms_beyond(edge: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `outer` columns as a product: of some numbers for each view, and a matrix."""
+        ends, distances = views[..., edge].mean(axis=2, keepdims=True), np.abs(outer - edge[0]) - 1
+        reach = columns / _SMALL_COLUMNS * _JOIN_BINS if taps_at else len(outer)
+        fade = smooth_rise(1 - distances[None] / max(reach, 1)).astype(np.float32)
+        if shadows is None or taps_at is None:
+            return ends, fade
+        taps = taps_at(outer) - taps_at(edge).mean(axis=1, keepdims=True) * fade
+        return np.concatenate([ends, shadows], axis=2), np.vstack([fade, taps])
 
-    edge = np.arange(_EDGE_COLUMNS)
-    return beyond(edge, -1 - np.arange(left))[..., ::-1], beyond(
-        columns - 1 - edge, columns + np.arange(right)
-    )
+    sides = [
+        (np.s_[:left], *terms_beyond(edge, np.arange(-left, 0))),
+        (np.s_[left + columns :], *terms_beyond(columns - 1 - edge, columns + np.arange(right))),
+    ]
+
+    def fill(chosen: slice, wide: np.ndarray) -> None:
+        for side, numbers, matrix in sides:
+            wide[..., side] = np.dot(numbers[:, chosen].reshape(-1, len(matrix)), matrix).reshape(
+                wide[..., side].shape
+            )
+
+    return fill
 
 
-def _shadows(data: ProblemData) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from any columns, also beyond the detector, to a coarse image's line integrals there."""
+def _shadows(data: ProblemData) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """A coarse image's wide views, and a function that gives the matrix from those to any real columns."""
     small = _small(data)
     problem = _nonnegative_problem(small, small.grid, small.sinogram, _SHADOW_KNEE)
     image = run_steps(dataclasses.replace(problem, start=_truncated_start(small)), _SHADOW_STEPS).current.x
@@ -151,11 +162,11 @@ def _shadows(data: ProblemData) -> Callable[[np.ndarray], np.ndarray]:
     views = small.operator(wide.grid_for(small.extent, None)).forward(image)
     views, share = views.reshape(-1, *views.shape[-2:]), small.scan.setup.columns / data.scan.setup.columns
 
-    def at(columns: np.ndarray) -> np.ndarray:
+    def taps_at(columns: np.ndarray) -> np.ndarray:
         distances = (columns + 0.5) * share - 0.5 + left - np.arange(views.shape[2])[:, None]
-        return views @ np.maximum(1 - np.abs(distances), 0).astype(np.float32)
+        return np.maximum(1 - np.abs(distances), 0).astype(np.float32)
 
-    return at
+    return views, taps_at
 
 
 def _cylinder_tail(views: np.ndarray, count: int) -> np.ndarray:

@@ -92,7 +92,7 @@ def _run_blocks(
     )
 
     def prepare(rows: range) -> ProblemData:
-        """A problem's data. Rows that no other needs are released at once, while their memory is in the cache."""
+        """A problem's data. Rows that no other needs are released at once, so that few are held."""
         data = prepared.slice_data(scan, rows)
         with lock:
             uses.subtract(needed := prepared.needed_for(rows))

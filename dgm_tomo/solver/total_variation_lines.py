@@ -262,7 +262,7 @@ def _across_slices(
 
 @_compiled
 def _solve_along(band: np.ndarray, turned: np.ndarray, line: np.ndarray) -> None:
-    """Solve a band's rows along their length. They are `turned`, as each point must wait for the one before."""
+    """Solve a band's rows along their length. They are `turned`, as each point waits for the one before."""
     own, other, width = line[0], line[1], line.shape[1]
     p = q = all_of(0)
     for first in range(0, width, LANES):

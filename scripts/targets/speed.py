@@ -6,7 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from command import pass_seconds, raw_files, run, run_in_passes, run_on_stack, seconds_of, warm_up
+from command import (
+    pass_seconds,
+    raw_files,
+    run,
+    run_in_passes,
+    run_on_stack,
+    second_core_gain,
+    seconds_of,
+    warm_up,
+)
 from common import PENALTIES, SCANS, Case, half_turn, least_time, repeated, timed
 
 import dgm_tomo as dt
@@ -33,6 +42,7 @@ def raw_scan() -> Iterator[Line]:
     yield Line(
         "The same, speed-up from a second core", one.seconds / two.seconds, "×", at_least=1.8, detail=str(two)
     )
+    yield Line("Bare direct passes, speed-up from a second core", second_core_gain(*RAW[1:]), "×")
     with raw_files(*RAW, width=1.6) as arguments:
         one, passes = run_in_passes(arguments, *RAW)
     yield Line(

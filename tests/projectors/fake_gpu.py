@@ -69,7 +69,7 @@ class Array:
     shape, dtype, ndim = (
         property(lambda self, n=n: getattr(self.values, n)) for n in ("shape", "dtype", "ndim")
     )
-    real = property(lambda self: Array(self.values.real, self))
+    real, T = (property(lambda self, n=n: Array(getattr(self.values, n), self)) for n in ("real", "T"))
 
     def __array_namespace__(self, api_version=None):
         return cupy
@@ -128,7 +128,7 @@ def _on_device(function):
     return call
 
 
-_OPERATORS = """add sub mul truediv pow radd rsub rmul rtruediv iadd isub imul itruediv
+_OPERATORS = """add sub mul matmul truediv pow radd rsub rmul rtruediv iadd isub imul itruediv
 neg abs eq ne lt le gt ge and or invert"""
 for _name in _OPERATORS.split():
     setattr(Array, f"__{_name}__", _on_device(getattr(np.ndarray, f"__{_name}__")))

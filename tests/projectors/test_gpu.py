@@ -95,7 +95,7 @@ def test_a_wide_cones_back_projection_has_the_weights_of_a_transpose(gpus):
 
 
 def test_tv_takes_the_same_steps_on_the_device(gpus):
-    xi, _ = np.float32(np.random.default_rng(0).normal(size=(5, 12, 14))), gpus()
+    xi, _ = np.float32(np.random.default_rng(0).normal(size=(5, 18, 21))), gpus()
     here, there = (fresh_primal(LineSolvedTV(0.3, dt.Nonnegative())) for _ in range(2))
     for step in 1, 2:
         assert error(to_host(there(devices.upload(step * xi, 0))), here(step * xi)) < 1e-4

@@ -100,16 +100,16 @@ def test_impossible_penalties_are_refused(make):
         make()
 
 
-@pytest.mark.parametrize("shape", [(13, 18), (1, 9, 6), (5, 10, 7)])
+@pytest.mark.parametrize("shape", [(13, 18), (1, 9, 6), (5, 10, 7), (3, 19, 17)])
 def test_line_solved_tv_converges_to_the_same_image(shape):
     random = np.random.default_rng(4)
-    xi, box = random.normal(0.5, 1, shape), dt.Box(0, 0.7, random.random(shape[-2:]) < 0.9)
+    xi, box = np.float32(random.normal(0.5, 1, shape)), dt.Box(0, 0.7, random.random(shape[-2:]) < 0.9)
     by_lines = LineSolvedTV(0.3, box, line_steps=4000)._warm_started()(xi)
     np.testing.assert_allclose(by_lines, dt.TotalVariation(0.3, box, inner_steps=4000).primal(xi), atol=2e-3)
 
 
 def test_line_solved_tv_flattens_wide_ripples_sooner():
-    xi = 5 + np.outer(*[np.cos(np.arange(128) / 4)] * 2) / 4
+    xi = 5 + np.outer(*[np.cos(np.arange(128, dtype=np.float32) / 4)] * 2) / 4
 
     def ripples(penalty):
         primal = penalty._warm_started()

@@ -150,12 +150,12 @@ class RingPilot:
         stripes, usual, missed = stripes_in(means - smooth + broad, axis, patterns, self._arc, sigmas)
 
         spread = np.sqrt(usual[:count] * high_pass(count, 2))
-        left, change = _less(image, rings, spectrum.cosines(stripes)[:count]), None
+        left, change = _less(image, rings, spectrum.cosines(stripes)[:count]), np.zeros(count)
         for _ in range(2):
-            weights = weights_from(left if change is None else _less(left, rings, change))
+            weights = weights_from(_less(left, rings, change) if change.any() else left)
             normal = np.outer(spread, spread) * normal_matrix(weights) + np.eye(count)
             change = spread * np.linalg.solve(normal, spread * pulls(weights, left).sum(axis=0))
-        return stripes + widened(np.atleast_2d(change))[0], missed
+        return stripes + widened(change[None])[0], missed
 
 
 def _less(image: np.ndarray, rings: np.ndarray, cosines: np.ndarray) -> np.ndarray:
