@@ -114,7 +114,7 @@ def pass_seconds(views: int, columns: int) -> float:
 
 
 def second_core_gain(views: int, columns: int) -> float:
-    """How much a second core speeds up bare direct passes. It is well under 2 if both share their hardware."""
+    """How much a second core speeds up bare direct passes. It is well under 2 if both share hardware."""
     sinogram = np.random.default_rng(0).random((views, columns), np.float32)
     passes = [direct_pass(sinogram, half_turn(views)) for _ in range(2)]
 

@@ -34,7 +34,7 @@ _LEAST_OVERLAP = 0.1  # the frequency up to which views overlap: with fewer of t
 _DENSE_OVERLAP, _DENSE_DAMPING = 0.44, 0.1
 _FILLED_SHARE = 0.2  # of the usual line integral, that nearly all exceed if an object fills the view
 _FAINT_STRIPES = 0.02  # of the noise's power, for a penalty that would restore a wall that they hide
-_SHORT_PADDING = 0.125  # of the grid's side, within which K dies out if they are. Sparse ones give it streaks
+_SHORT_PADDING = 0.125  # of the columns, within which K dies out if they are. Sparse ones give it streaks
 _BATCH = 64  # rows of an image that are stepped together, while they are in the cache
 _STRIPS = 8  # of spectra in one task, over all rows of a stack
 
@@ -129,8 +129,7 @@ class Convolution:
         """The side of the padded image: twice the image's, unless the views are dense."""
         size = self.data.extent.size
         is_dense = self.kept is None and _are_dense(self.data, self.ramp)
-        padded = size * (1 + (_SHORT_PADDING if is_dense else 1))
-        return 2 * good_length(padded / 2)
+        return 2 * good_length((size + (_SHORT_PADDING * self._columns if is_dense else size)) / 2)
 
     @property
     def _columns(self) -> int:

@@ -146,9 +146,8 @@ def continuation(data: ProblemData, left: int, right: int) -> Callable[[slice, n
 
     def fill(chosen: slice, wide: np.ndarray) -> None:
         for side, numbers, matrix in sides:
-            wide[..., side] = np.dot(numbers[:, chosen].reshape(-1, len(matrix)), matrix).reshape(
-                wide[..., side].shape
-            )
+            own = numbers[:, chosen]
+            wide[..., side] = own @ matrix if taps_at else own * matrix
 
     return fill
 
