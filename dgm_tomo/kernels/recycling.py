@@ -18,6 +18,7 @@ from ..machine import return_freed_memory
 
 _LEAST_BYTES = 2**25  # the C library keeps smaller arrays itself
 _SPARE = 1.25  # the room that is reserved, over that asked for. It takes no memory until it is written
+_ROOMIEST = 4  # the largest room that an array may take, over its size
 _PAGE, _CACHE_LINE = 4096, 64  # bytes
 # Arrays begin at different lines of a page. Otherwise the same voxel of each would want one cache slot.
 _offsets = itertools.cycle(range(0, _PAGE * 9, _CACHE_LINE * 9))
@@ -29,7 +30,6 @@ _lock, _idle, _runs = threading.RLock(), list[np.ndarray](), list[None]()
 def recycling() -> Iterator[None]:
     """While any run is within this, the memory of a dropped `empty_array` is kept for the next."""
     _runs.append(None)
-    return_freed_memory()
     try:
         yield
     finally:
@@ -56,11 +56,12 @@ def zero_array(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
 def _recycled(size: int) -> np.ndarray:
     """So many bytes, in the smallest idle room that suits. A new one replaces those just too small."""
     with _lock:
-        suitable = [k for k, room in enumerate(_idle) if size <= len(room) <= 2 * size]
+        suitable = [k for k, room in enumerate(_idle) if size <= len(room) <= _ROOMIEST * size]
         if suitable:
             room = _idle.pop(min(suitable, key=lambda k: len(_idle[k])))
         else:
             _idle[:] = [room for room in _idle if not size / 2 < len(room) < size]
+            return_freed_memory()
             room = np.empty(int(_SPARE * size), np.uint8)
     lent = np.frombuffer(room.data, np.uint8)  # views of this keep it alive, as it has a base of another type
     weakref.finalize(lent, _take_back, room).atexit = False
