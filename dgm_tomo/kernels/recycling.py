@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from ..machine import return_freed_memory
-
 _LEAST_BYTES = 2**25  # the C library keeps smaller arrays itself
 _SPARE = 1.25  # the room that is reserved, over that asked for. It takes no memory until it is written
 _ROOMIEST = 4  # the largest room that an array may take, over its size
@@ -61,7 +59,6 @@ def _recycled(size: int) -> np.ndarray:
             room = _idle.pop(min(suitable, key=lambda k: len(_idle[k])))
         else:
             _idle[:] = [room for room in _idle if not size / 2 < len(room) < size]
-            return_freed_memory()
             room = np.empty(int(_SPARE * size), np.uint8)
     lent = np.frombuffer(room.data, np.uint8)  # views of this keep it alive, as it has a base of another type
     weakref.finalize(lent, _take_back, room).atexit = False

@@ -14,6 +14,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from ..cone.slabs import Slab, halves_of
 from ..cone.solving import solve_slab
 from ..kernels.recycling import empty_array, recycling
+from ..machine import return_freed_memory
 from ..model.data import ProblemData
 from ..model.scan import Scan
 from ..projectors import devices
@@ -114,6 +115,7 @@ def _run_blocks(
 
         slices = dict(zip(block.rows, executor.for_each(prepare_in_place, block.rows), strict=True))
         with solving:
+            return_freed_memory()  # that of the rows' mending
             solve_coupled_block(slices, sinograms, block.wanted, deliver, executor, task.leader)
 
     def solve_uncoupled(block: Block) -> None:
