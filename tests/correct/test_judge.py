@@ -60,6 +60,15 @@ def test_a_lean_is_measured_in_its_own_geometry_or_else_named(surveyed):
     assert number_after("roughly", warned["leaning-axis"]) == pytest.approx(8, abs=3)
 
 
+def test_a_small_tilt_of_a_truncated_scan_is_not_passed_over(surveyed):
+    scanner = phantoms.Scanner(np.arange(200) * np.pi / 200, 16, 160, 79.8)
+    raw = phantoms.raw_scan(
+        phantoms.rod(224, 16, 211), scanner, 2e4, 2.0, 11, phantoms.Instrument(), tilt=1.5
+    )
+    _, made, warned = surveyed(raw)
+    assert "tilt" in made or "doubtful-tilt" in warned
+
+
 def test_a_curved_detector_is_named_and_a_flat_one_is_not(surveyed):
     curved, flat = (surveyed(scan(WHOLE, 2, "grains_3d", 80, curved=own)) for own in (True, False))
     assert (list(curved[2]), flat[2]) == (["curved-detector"], {})

@@ -60,8 +60,7 @@ def judge(sampled: SampledRows, given: Deviation) -> Verdict:
     """
     found, scales = sampled.found_center, _scales(sampled)
     store = BinnedRows(sampled, [sampled.coarse_pilot.bins.count, *scales])
-    # A truncated object's outside is fitted slowly, and what a short fit leaves of it would pass for a fault.
-    thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store, 3 if sampled.extent.truncated else 1)
+    thin = Trial(sampled, sampled.coarse_pilot, _THIN_BLUR, store)
     account = Account(given).resized({CENTER.name: 0.0 if found is None else found - sampled.center})
     if not _has_excess(thin, account, SLIGHT_MISFIT**2):
         scales = scales[-1:] if _has_excess(thin, account) else []

@@ -76,21 +76,13 @@ class BinnedRows:
 
 
 class Trial:
-    """A scan at one scale: binned for `pilot`, and blurred along the axis by `blur` rows.
-
-    Its fits take `patience` times the usual steps.
-    """
+    """A scan at one scale: binned for `pilot`, and blurred along the axis by `blur` rows."""
 
     def __init__(
-        self,
-        sampled: SampledRows,
-        pilot: LinearPilot,
-        blur: float,
-        store: BinnedRows | None = None,
-        patience: int = 1,
+        self, sampled: SampledRows, pilot: LinearPilot, blur: float, store: BinnedRows | None = None
     ) -> None:
         self.sampled, self.pilot, self.blur = sampled, pilot, blur
-        self.fit = Fit(pilot, np.ones(1, np.float32), sampled, patience * _STEPS)
+        self.fit = Fit(pilot, np.ones(1, np.float32), sampled)
         self._store = store or BinnedRows(sampled, [pilot.bins.count])
         self._wholes: dict[int, np.ndarray] = {}
         self._probes: dict[int, Probe] = {}
@@ -210,7 +202,7 @@ class Probe:
             self._versions[key] = other = copy.copy(self)
             weights = np.maximum(2 * uniform_filter(seen.astype(np.float32), 2 * LANCZOS_REACH + 1) - 1, 0)
             other.fit, other._fits, other._versions = (
-                Fit(self.trial.pilot, weights, self.trial.sampled, self.fit.steps),
+                Fit(self.trial.pilot, weights, self.trial.sampled),
                 {},
                 {},
             )
@@ -254,8 +246,8 @@ class Fit:
     the views' sums do not count.
     """
 
-    def __init__(self, pilot: LinearPilot, ray_weights: np.ndarray, sampled: SampledRows, steps: int) -> None:
-        self._pilot, self._ray_weights, self._sampled, self.steps = pilot, ray_weights, sampled, steps
+    def __init__(self, pilot: LinearPilot, ray_weights: np.ndarray, sampled: SampledRows) -> None:
+        self._pilot, self._ray_weights, self._sampled = pilot, ray_weights, sampled
         self._amplitudes = pilot.weighting.amplitudes * np.sqrt(ray_weights)
         self._discounts = {
             axis: np.float32(share) / (np.sum(self._amplitudes**2, axis, keepdims=True) + np.float32(1e-20))
@@ -272,7 +264,7 @@ class Fit:
             return self
         angles, distance = deviation.beam(self._pilot.angles, self._pilot.source_distance)
         pilot = self._pilot.with_beam(angles, max(distance, self._pilot.columns / 2))
-        return Fit(pilot, self._ray_weights, self._sampled, self.steps)
+        return Fit(pilot, self._ray_weights, self._sampled)
 
     def _discounted(self, views: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
         for axis in filter(self._discounts.__contains__, axes):
@@ -297,7 +289,7 @@ class Fit:
 
     def _run(self, spectra: np.ndarray, **changes: Any) -> Iterate:
         own: dict[str, Any] = {"operator": self, "data": spectra, "weighting": unweighted}
-        return run_steps(dataclasses.replace(self._pilot.problem, **own, **changes), self.steps).current
+        return run_steps(dataclasses.replace(self._pilot.problem, **own, **changes), _STEPS).current
 
     def signal(self, views: np.ndarray) -> np.ndarray:
         """The views as the score sees them, before any fit."""
@@ -309,7 +301,7 @@ class Fit:
             Box(self._lower, support=self._pilot.disc),
             Weighting(self._amplitudes, self._pilot.ramp),
         )
-        start = self._pilot.run(views, self.steps, penalty=box, weighting=weighting, shows_xi=True).current.xi
+        start = self._pilot.run(views, _STEPS, penalty=box, weighting=weighting, shows_xi=True).current.xi
         last = self._run(self._whitened(views), penalty=box, start=start)
         return last.x, -last.residual * self._gain
 
