@@ -3,7 +3,6 @@
 import importlib
 import json
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -24,18 +23,18 @@ def listed():
     options.CORRECTIONS.remove("repeats")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def repeats(tmp_path_factory):
-    """As if the file lay in dgm_tomo/correct/frames."""
+    """As if the file lay in dgm_tomo/correct/frames. Imported only once, or it would be found twice."""
     section = GUIDE.read_text(encoding="utf-8").split("## Adding a correction")[1]
     folder = tmp_path_factory.mktemp("frames")
     (folder / "repeats.py").write_text(
         re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], encoding="utf-8"
     )
     frames.__path__.append(str(folder))
-    yield importlib.import_module("dgm_tomo.correct.frames.repeats")
+    module = importlib.import_module("dgm_tomo.correct.frames.repeats")
     frames.__path__.remove(str(folder))
-    del sys.modules["dgm_tomo.correct.frames.repeats"]
+    return module
 
 
 def test_it_is_found_mended_and_warned_of(repeats, listed):
