@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from .errors import InputError
 
+CACHE_LINE = 64  # bytes
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _Function = TypeVar("_Function", bound=Callable)
 

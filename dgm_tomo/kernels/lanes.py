@@ -17,8 +17,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
+from ..machine import CACHE_LINE
+
 LANES = 8
-_CACHE_LINE = 64  # bytes
 _FLAGS = "contract", "nsz"  # LLVM may fuse a product with a sum, but infinities hold
 in_line: Callable[[Any], Any] = intrinsic  # compiled callers leave out the first argument
 
@@ -49,8 +50,8 @@ _FLOATS = range(2 * LANES)
 @register_jitable
 def aligned(count: int, dtype: Any) -> np.ndarray:
     """An empty flat array that begins at a cache line. A vector that lies across two is slow to store."""
-    room = np.empty(count + _CACHE_LINE, dtype)
-    return room[(_CACHE_LINE - np.int64(room.ctypes.data) % _CACHE_LINE) // room.itemsize :][:count]
+    room = np.empty(count + CACHE_LINE, dtype)
+    return room[(CACHE_LINE - np.int64(room.ctypes.data) % CACHE_LINE) // room.itemsize :][:count]
 
 
 def address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:

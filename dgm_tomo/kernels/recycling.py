@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from ..machine import CACHE_LINE
+
 _LEAST_BYTES = 2**25  # the C library keeps smaller arrays itself
 _SPARE = 1.25  # the room that is reserved, over that asked for. It takes no memory until it is written
 _ROOMIEST = 4  # the largest room that an array may take, over its size
-_PAGE, _CACHE_LINE = 4096, 64  # bytes
+_PAGE = 4096  # bytes
 # Arrays begin at different lines of a page. Otherwise the same voxel of each would want one cache slot.
-_offsets = itertools.cycle(range(0, _PAGE * 9, _CACHE_LINE * 9))
+_offsets = itertools.cycle(range(0, _PAGE * 9, CACHE_LINE * 9))
 
 _lock, _idle, _runs = threading.RLock(), list[np.ndarray](), list[None]()
 

@@ -126,7 +126,7 @@ def _run_blocks(
         # An orbit's volume has slices of its own.
         delivered = {0: range(scan.image_shape[0])} if scan.geometry.is_orbit else parts
         wanted = list(parts) if scan.geometry.is_3d else block.wanted
-        return_freed_memory()
+        return_freed_memory()  # that of the rows' mending
         solve_block(slices, wanted, lambda first, outcome: sink(delivered[first], outcome), executor)
 
     # Each block in flight has a thread that only hands out its tasks and waits.
